@@ -1,0 +1,30 @@
+"""Find the optimum of a noisy experiment, and the Hessian there."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from focal_orch.hessian import HessianResult
+    from focal_orch.search import Focal, learn_hessian
+    from focal_orch.store import open_store, recover_hessian
+
+__all__ = ["Focal", "HessianResult", "learn_hessian", "open_store", "recover_hessian"]
+
+# Loaded on first use, so that `focal --help` and `learn_hessian` do not wait for Tiled.
+_HOMES = {
+    "Focal": "search",
+    "HessianResult": "hessian",
+    "learn_hessian": "search",
+    "open_store": "store",
+    "recover_hessian": "store",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'focal_orch' has no attribute {name!r}")
+    return getattr(import_module(f"focal_orch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,11 @@
+import os
+
+# Channel Access broadcasts by default. This must come before anything imports ophyd.
+os.environ.update(
+    EPICS_CA_AUTO_ADDR_LIST="NO",
+    EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
+    EPICS_CA_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+    MPLBACKEND="Agg",
+)
