@@ -1,0 +1,5 @@
+"""Storing runs, and reading them back."""
+
+from focal_orch.store._store import Store, open_store
+
+__all__ = ["Store", "open_store"]

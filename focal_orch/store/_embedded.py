@@ -1,0 +1,177 @@
+"""A Tiled catalog in a folder, served inside this process with no socket."""
+
+import contextlib
+import copy
+import os
+import secrets
+import shutil
+import sqlite3
+from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
+from typing import Any
+
+from bluesky_tiled_plugins.exporters import json_seq_exporter
+from event_model import pack_datum_page
+from filelock import FileLock
+from tiled.catalog import from_uri
+from tiled.catalog.core import REQUIRED_REVISION
+from tiled.client import Context
+from tiled.config import Authentication
+from tiled.media_type_registration import default_serialization_registry
+from tiled.server.app import build_app
+from tiled.utils import ensure_uri
+
+from focal_orch.store import _clients
+from focal_orch.store._folder import Folder, sync
+from focal_orch.store._journal import logger, read
+from focal_orch.store._metadata import to_json
+
+# Tiled keeps its settings per process, so all embedded catalogs must share one key.
+_API_KEY = secrets.token_hex(32)
+_DATABASES = ("catalog.db", "tables.db")
+
+
+class EmbeddedCatalog:
+    """The catalog at `path` of the journals in `folder`."""
+
+    name = "The catalog"
+
+    def __init__(self, folder: Folder, path: Path) -> None:
+        self._path = path
+        self.receipts = path / "complete"
+        # SQLite takes one writer at a time, and Tiled's table driver does not wait its turn.
+        self._lock = FileLock(path.parent / "locks" / "catalog.lock")
+        with self._lock:
+            _discard_if_unusable(path)
+            (path / "arrays").mkdir(parents=True, exist_ok=True)
+            tree = from_uri(
+                f"sqlite:///{path / 'catalog.db'}",
+                writable_storage=[_arrays_uri(path), _tables_uri(path)],
+                readable_storage=_drives(),
+                specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
+                init_if_not_exists=True,
+            )
+            _prepare(path)
+            app = build_app(
+                tree,
+                authentication=Authentication(single_user_api_key=_API_KEY),
+                serialization_registry=_formats(folder),
+            )
+            self._context = Context.from_app(app, api_key=_API_KEY)
+        self._writer = _clients.writer(self._context, [])
+        self._reader = _clients.reader(self._context, [])
+
+    def reader(self) -> Any:
+        return self._reader
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[Any]:
+        with self._lock:
+            yield self._writer
+
+    def settle(self, uid: str) -> None:
+        # SQLite syncs itself. A chunk of an array that a power cut took would read as zeros.
+        for path in (self._path / "arrays" / uid).rglob("*"):
+            sync(path)
+
+    def close(self) -> None:
+        def refuse(request: Any) -> None:
+            raise ValueError("The store is closed. Read its runs before closing it.")
+
+        self._context.close()
+        self._context.http_client.event_hooks["request"].append(refuse)
+
+
+def _arrays_uri(path: Path) -> str:
+    return ensure_uri(path / "arrays")
+
+
+def _tables_uri(path: Path) -> str:
+    return ensure_uri(f"sqlite:///{path / 'tables.db'}")
+
+
+def _drives() -> list[str]:
+    """Detectors may put their files anywhere. Only this process can ask for them."""
+    if os.name != "nt":
+        return ["/"]
+    return [f"{letter}:\\" for letter in "CDEFGHIJKLMNOPQRSTUVWXYZ"]
+
+
+def _connect(path: Path) -> contextlib.closing[sqlite3.Connection]:
+    return contextlib.closing(sqlite3.connect(path, timeout=30))
+
+
+def _discard_if_unusable(path: Path) -> None:
+    """Drop a catalog that is incomplete, damaged or another Tiled's. The journals refill it."""
+    if not path.exists():
+        return
+    try:
+        if all((path / name).exists() for name in (*_DATABASES, "arrays")):
+            with _connect(path / "tables.db") as tables:
+                tables.execute("SELECT count(*) FROM sqlite_master")
+            with _connect(path / "catalog.db") as catalog:
+                (revision,) = catalog.execute("SELECT version_num FROM alembic_version").fetchone()
+                located = catalog.execute("SELECT * FROM focal_location").fetchone()
+            if revision == REQUIRED_REVISION and located:
+                return
+    except sqlite3.DatabaseError as error:
+        damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+        if error.sqlite_errorcode & 0xFF not in damage:
+            raise
+    logger.warning("Rebuilding the catalog at %s from the journals.", path)
+    shutil.rmtree(path)
+
+
+def _prepare(path: Path) -> None:
+    # Without a write-ahead log, a read fails whenever it meets a write.
+    with _connect(path / "tables.db") as tables:
+        tables.execute("PRAGMA journal_mode=WAL")
+    # Tiled records absolute paths, which are wrong once the folder is moved or copied.
+    here = (_arrays_uri(path), _tables_uri(path))
+    with _connect(path / "catalog.db") as catalog, catalog:
+        catalog.execute("CREATE TABLE IF NOT EXISTS focal_location (arrays TEXT, tables TEXT)")
+        before = catalog.execute("SELECT arrays, tables FROM focal_location").fetchone()
+        if before == here:
+            return
+        for old, new in zip(before or (), here, strict=False):
+            catalog.execute(
+                "UPDATE assets SET data_uri = :new || substr(data_uri, length(:old) + 1) "
+                "WHERE substr(data_uri, 1, length(:old)) = :old",
+                {"old": old, "new": new},
+            )
+        catalog.execute("DELETE FROM focal_location")
+        catalog.execute("INSERT INTO focal_location VALUES (?, ?)", here)
+
+
+def _formats(folder: Folder) -> Any:
+    """Tiled's formats, with `run.documents()` answered from the journal, NaN and uids intact."""
+
+    async def export(
+        mimetype: str, adapter: Any, metadata: Any, filter_for_access: Any
+    ) -> AsyncIterator[str]:
+        uid = metadata["start"]["uid"]
+        if not folder.journal(uid).exists():  # Another writer put the run into the catalog.
+            async for line in json_seq_exporter(mimetype, adapter, metadata, filter_for_access):
+                yield line
+            return
+        lines = []
+        name = ""
+        doc: Any
+        for name, doc, _ in read(folder.journal(uid)):
+            if name == "datum":  # Clients know only pages of these.
+                name, doc = "datum_page", pack_datum_page(doc)
+            lines.append(_line(name, doc))
+            if len(lines) == 1000:
+                yield "".join(lines)
+                lines = []
+        if name != "stop" and "stop" in metadata:
+            lines.append(_line("stop", metadata["stop"]))
+        yield "".join(lines)
+
+    formats = copy.deepcopy(default_serialization_registry)
+    formats.register("BlueskyRun", "application/json-seq", export)
+    return formats
+
+
+def _line(name: str, doc: Any) -> str:
+    return f"\x1e{to_json({'name': name, 'doc': doc})}\n"

@@ -1,0 +1,134 @@
+"""The folder that holds a store's journals, and the locks that let processes share it."""
+
+import contextlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from focal_orch.store._journal import Document, seal, start_of, stop_of
+
+FORMAT = 1
+_MARKER = "focal-store.json"
+_SUFFIX = ".journal"
+
+
+class Folder:
+    """Where things are in a store. Nothing here needs Tiled."""
+
+    def __init__(self, path: str | os.PathLike[str], *, create: bool) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self.journals = self.path / "journal"
+        self.catalog = self.path / "catalog"
+        self.reserve = self.path / "reserve"
+        if not (self.path / _MARKER).is_file():
+            if not create:
+                raise FileNotFoundError(f"There is no store at {self.path}.")
+            self._create()
+        self._check_format()
+
+    def journal(self, uid: str) -> Path:
+        if not re.fullmatch(r"[A-Za-z0-9_-]{1,128}", uid):
+            raise ValueError(f"A run's uid may hold only letters, digits, - and _, not {uid!r}.")
+        return self.journals / f"{uid}{_SUFFIX}"
+
+    def uids(self) -> set[str]:
+        return {path.stem for path in self.journals.glob(f"[!.]*{_SUFFIX}")}
+
+    def starts(self, uids: set[str]) -> list[Document]:
+        """The start documents of these runs, oldest first."""
+        starts = (start_of(self.journal(uid)) for uid in uids)
+        return sorted(filter(None, starts), key=lambda start: start["time"])
+
+    def stop(self, uid: str) -> Document | None:
+        """A run's stop document; None while its writer lives."""
+        path = self.journal(uid)
+        if (stop := stop_of(path)) is not None:
+            return stop
+        with self.claim(uid) as abandoned:
+            return seal(path) if abandoned else None
+
+    def lock(self, name: str) -> BaseFileLock:
+        """A lock that the operating system frees when its holder dies."""
+        return FileLock(self.path / "locks" / f"{name}.lock", thread_local=False)
+
+    @contextlib.contextmanager
+    def claim(self, uid: str) -> Iterator[bool]:
+        """Take a run over, unless its writer lives."""
+        with contextlib.ExitStack() as held:
+            try:
+                # One claim at a time, or a second reader would take the first for the writer.
+                held.enter_context(self.lock("claims"))
+                lock = self.lock(uid)
+                lock.acquire(blocking=False)
+                held.callback(release, lock)
+                abandoned = True
+            except Timeout:
+                abandoned = False
+            except OSError:
+                # We may not write here. A living writer would have made its lock file.
+                abandoned = not Path(self.lock(uid).lock_file).exists()
+            yield abandoned
+
+    def take_scan_id(self, highest_elsewhere: int) -> int:
+        """A scan id above all that were stored or handed out."""
+        counter = self.path / "last-scan-id"
+        with self.lock("scan-id"):
+            try:
+                last = int(counter.read_text(encoding="ascii"))
+            except (FileNotFoundError, ValueError):
+                last = 0
+            scan_id = max(last, highest_elsewhere) + 1
+            counter.write_text(str(scan_id), encoding="ascii")
+        return scan_id
+
+    def _create(self) -> None:
+        if self.path.is_file():
+            raise NotADirectoryError(f"{self.path} is a file, and a store is a folder.")
+        marker = self.path / _MARKER
+        # The catalog folder is ours to delete and rebuild, so it must never be somebody else's.
+        if self.catalog.exists() and not marker.exists():
+            raise FileExistsError(
+                f"{self.path} holds a 'catalog' but no {_MARKER}, so it is not a store. "
+                "Choose another folder."
+            )
+        self.journals.mkdir(parents=True, exist_ok=True)
+        draft = self.path / f".{uuid.uuid4()}"
+        draft.write_text(json.dumps({"format": FORMAT}) + "\n", encoding="ascii")
+        sync(draft)
+        draft.replace(marker)
+        sync(self.path)
+
+    def _check_format(self) -> None:
+        marker = self.path / _MARKER
+        try:
+            found = int(json.loads(marker.read_bytes())["format"])
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f'{marker} is damaged. It should hold {{"format": 1}}.') from None
+        if found > FORMAT:
+            raise ValueError(
+                f"The store at {self.path} has format {found}, from a newer focal-orch; "
+                f"this release reads up to format {FORMAT}. Upgrade to open it."
+            )
+
+
+def release(lock: BaseFileLock) -> None:
+    """Free a run's lock, and leave no file behind."""
+    lock.release()
+    with contextlib.suppress(OSError):
+        Path(lock.lock_file).unlink()
+
+
+def sync(path: Path) -> None:
+    """Force a file, or a folder's list of names, onto the disk."""
+    if os.name == "nt" and path.is_dir():  # Windows has no such call, and needs none.
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,132 @@
+"""Copying one run from its journal into a Tiled catalog."""
+
+from pathlib import Path
+from typing import Any
+
+from bluesky_tiled_plugins.writing.consolidators import consolidator_factory
+from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
+from event_model import unpack_event_page
+from tiled.structures.core import Spec
+
+from focal_orch.store._journal import Document, logger, read
+from focal_orch.store._metadata import to_catalog
+from focal_orch.store._stream import Stream
+
+_BATCH_BYTES = 8 << 20
+
+
+class Publication:
+    """Follows a journal. Whatever an earlier attempt left in the catalog is replaced.
+
+    After any error, drop it and make another: what the catalog holds is then unknown.
+    """
+
+    def __init__(self, catalog: Any, journal: Path, start: Document) -> None:
+        self._journal = journal
+        self._start = start
+        self._offset = 0
+        self._streams: dict[str, Stream] = {}
+        self._by_descriptor: dict[str, Stream] = {}
+        self._has_external_data = False
+        try:
+            self._node = catalog[start["uid"]]
+        except KeyError:
+            self._replaced = False
+            self._node = catalog.create_container(
+                start["uid"],
+                metadata=to_catalog({"start": start}),
+                specs=[Spec("BlueskyRun", version="3.0")],
+                access_tags=start.get("tiled_access_tags"),
+            )
+        else:
+            # The run's own node stays, and with it the run's place in the catalog's order.
+            self._replaced = True
+            self._node.delete_contents(recursive=True, external_only=False)
+
+    def has(self, end: int) -> bool:
+        """Whether the journal's first `end` bytes are in the catalog."""
+        return self._offset >= end
+
+    def advance(self, end: int) -> None:
+        """Write one more batch of the journal's first `end` bytes."""
+        limit = self._offset + _BATCH_BYTES
+        for name, doc, offset in read(self._journal, self._offset, end):
+            self._take(name, doc)
+            if offset >= limit:
+                self._offset = offset
+                break
+        else:
+            self._offset = end
+        written = [stream.write() for stream in self._streams.values()]
+        if not all(written):
+            self._offset = 0
+            for stream in self._streams.values():
+                stream.rewind()
+
+    def finish(self, stop: Document) -> None:
+        """Add the stop document, which tells readers that all the data is there."""
+        # A request that timed out in an earlier attempt may have been carried out since.
+        if self._replaced and any(s.stored_rows() != s.rows for s in self._streams.values()):
+            raise RuntimeError("the catalog's rows do not match the journal's")
+        if self._has_external_data:
+            try:
+                self._link_external_data(stop)
+            except ConnectionError:
+                raise
+            except Exception as error:  # Whatever the cause, the other data should be there.
+                logger.warning(
+                    "The catalog cannot link the detector files of run %s: %s. "
+                    "The journal keeps their names.",
+                    self._start["uid"],
+                    error,
+                )
+        metadata = {**self._node.metadata, "start": self._start, "stop": stop}
+        self._node.replace_metadata(to_catalog(metadata), drop_revision=True)
+
+    def _take(self, name: str, doc: Document) -> None:
+        if name == "descriptor" and doc["uid"] not in self._by_descriptor:
+            stream_name = doc.get("name", "primary")
+            if stream_name in self._streams:
+                self._streams[stream_name].reconfigure(doc)
+            else:
+                self._streams[stream_name] = Stream(self._node, doc)
+            self._by_descriptor[doc["uid"]] = self._streams[stream_name]
+        elif name in ("event", "event_page") and doc["descriptor"] in self._by_descriptor:
+            events: Any = [doc] if name == "event" else unpack_event_page(doc)  # type: ignore[arg-type]
+            for event in events:
+                self._by_descriptor[doc["descriptor"]].add(event)
+        elif name in ("resource", "stream_resource"):
+            self._has_external_data = True
+
+    def _link_external_data(self, stop: Document) -> None:
+        """Register the files that detectors, such as cameras, wrote by themselves."""
+        descriptors: dict[str, Any] = {}
+        resources: dict[str, Any] = {}
+        used: set[str] = set()
+        sources: dict[tuple[Stream, str], Any] = {}
+
+        def consume(name: str, doc: Any) -> None:
+            if name == "stream_resource":
+                resources[doc["uid"]] = doc
+            elif name == "stream_datum":
+                stream = self._by_descriptor[doc["descriptor"]]
+                resource = resources[doc["stream_resource"]]
+                key = (stream, resource["data_key"])
+                if key not in sources:
+                    sources[key] = consolidator_factory(resource, descriptors[doc["descriptor"]])
+                elif resource["uid"] not in used:
+                    sources[key].update_from_stream_resource(resource)
+                used.add(resource["uid"])
+                sources[key].consume_stream_datum(doc)
+            elif name == "descriptor":
+                descriptors[doc["uid"]] = doc
+
+        normalizer = RunNormalizer()
+        normalizer.subscribe(consume)
+        for name, doc, _ in read(self._journal):
+            if name != "stop":
+                normalizer(name, doc)
+        normalizer("stop", stop)
+        for (stream, key), consolidator in sources.items():
+            source = consolidator.get_data_source()
+            stream.node.new(source.structure_family, [source], key=key)

@@ -1,0 +1,167 @@
+"""The thread that keeps a catalog up to date with the journals."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+from focal_orch.store._folder import Folder, release
+from focal_orch.store._journal import Document, logger, seal, start_of
+from focal_orch.store._publication import Publication
+from focal_orch.store._recorder import Recording
+
+_MIN_REST, _MAX_REST = 1.0, 15.0
+# Publishing shares the interpreter with the acquisition, so it mostly rests.
+_REST_PER_WORK = 30
+
+
+class Catalog(Protocol):
+    """A Tiled catalog, embedded or on a server."""
+
+    name: str
+    # Holds an empty file for each run that the catalog has in full.
+    receipts: Path
+
+    def reader(self) -> Any:
+        """The client for users."""
+
+    def writing(self) -> contextlib.AbstractContextManager[Any]:
+        """A plain client that may write, and that fails without retrying."""
+
+    def settle(self, uid: str) -> None:
+        """Make a finished run safe against a power cut."""
+
+    def close(self) -> None: ...
+
+
+class Publisher:
+    """Publishes our own runs as they grow, and the runs that dead writers left."""
+
+    def __init__(self, folder: Folder, catalog: Catalog) -> None:
+        self._folder = folder
+        self._catalog = catalog
+        self._runs: dict[Recording, Publication | None] = {}
+        self._changed = threading.Condition()
+        self._asked = self._answered = 0
+        self._closing = False
+        self._reported: set[str] = set()
+        self.error: Exception | None = None
+        self._thread = threading.Thread(target=self._work, name="focal-publish", daemon=True)
+        self._thread.start()
+
+    def follow(self, run: Recording) -> None:
+        self._runs[run] = None
+
+    def catch_up(self, timeout: float | None = None) -> None:
+        """Ask for all that the journals now hold, and wait until it is published or has failed."""
+        with self._changed:
+            self._asked += 1
+            ticket = self._asked
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._answered >= ticket or self._closing, timeout)
+
+    def close(self) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+        for run in self._runs:
+            release(run.lock)
+
+    def _work(self) -> None:
+        rest = _MIN_REST
+        while True:
+            with self._changed:
+                asked = self._changed.wait_for(
+                    lambda: self._asked > self._answered or self._closing, rest
+                )
+                if self._closing:
+                    return
+                ticket = self._asked
+            began = time.monotonic()
+            self._publish_all(orphans=asked or self.error is not None)
+            rest = min(max(_REST_PER_WORK * (time.monotonic() - began), _MIN_REST), _MAX_REST)
+            with self._changed:
+                self._answered = ticket
+                self._changed.notify_all()
+
+    def _publish_all(self, *, orphans: bool) -> None:
+        errors: list[Exception] = []
+
+        @contextlib.contextmanager
+        def surviving(what: str) -> Iterator[None]:
+            try:
+                yield
+            except Exception as error:  # The journal has the data, so nothing here is fatal.
+                errors.append(error)
+                if what not in self._reported:
+                    self._reported.add(what)
+                    logger.warning(
+                        "%s is behind with %s: %s. The shots are safe in %s, and will be added "
+                        "when that is possible.",
+                        *(self._catalog.name, what, str(error).rstrip("."), self._folder.journals),
+                    )
+                logger.debug("Publishing failed.", exc_info=True)
+
+        def reachable() -> bool:
+            return not any(isinstance(error, ConnectionError) for error in errors)
+
+        with surviving("its earlier runs"):
+            for start in self._orphans() if orphans else ():
+                if reachable():
+                    with surviving(f"run {start['uid']}"):
+                        self._adopt(start)
+        for run in list(self._runs):
+            if reachable():
+                with surviving(f"run {run.uid}"):
+                    self._advance(run)
+        self.error = errors[0] if errors else None
+
+    def _orphans(self) -> list[Document]:
+        ours = {run.uid for run in list(self._runs)}
+        published = {path.name for path in self._catalog.receipts.glob("*")}
+        return self._folder.starts(self._folder.uids() - published - ours)
+
+    def _adopt(self, start: Document) -> None:
+        uid = start["uid"]
+        with self._folder.claim(uid) as abandoned:
+            if abandoned and not (self._catalog.receipts / uid).exists():
+                journal = self._folder.journal(uid)
+                publication = self._begin(journal)
+                self._write(publication, journal.stat().st_size)
+                self._finish(publication, journal)
+
+    def _advance(self, run: Recording) -> None:
+        journal = self._folder.journal(run.uid)
+        ended, size = run.ended, run.size
+        publication, self._runs[run] = self._runs[run], None  # It is put back only on success.
+        publication = publication or self._begin(journal)
+        self._write(publication, size)
+        if ended:
+            self._finish(publication, journal)
+            del self._runs[run]
+            release(run.lock)
+        else:
+            self._runs[run] = publication
+
+    def _begin(self, journal: Path) -> Publication:
+        start = start_of(journal)
+        if start is None:
+            raise ValueError(f"{journal} is damaged")
+        with self._catalog.writing() as client:
+            return Publication(client, journal, start)
+
+    def _write(self, publication: Publication, end: int) -> None:
+        while not publication.has(end):
+            with self._catalog.writing():
+                publication.advance(end)
+
+    def _finish(self, publication: Publication, journal: Path) -> None:
+        stop = seal(journal)
+        with self._catalog.writing():
+            publication.finish(stop)
+            self._catalog.settle(journal.stem)
+        self._catalog.receipts.mkdir(parents=True, exist_ok=True)
+        (self._catalog.receipts / journal.stem).touch()

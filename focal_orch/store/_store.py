@@ -1,0 +1,164 @@
+"""The store: a journal that takes each document at once, and a catalog that follows it."""
+
+import contextlib
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+
+from focal_orch.store._folder import Folder
+from focal_orch.store._journal import Document, logger
+from focal_orch.store._location import Location, Server, server_at
+from focal_orch.store._recorder import Recorder
+
+if TYPE_CHECKING:
+    from focal_orch.store._publisher import Catalog
+
+# How long the end of a run waits for a server. Reading `Store.catalog` waits for the rest.
+_SERVER_PATIENCE = 3.0
+
+
+def open_store(
+    location: Location,
+    *,
+    create: bool = True,
+    api_key: str | None = None,
+    journal: Location | None = None,
+) -> "Store":
+    """Open the store in a folder or on a Tiled server, and repair any interrupted run.
+
+    Parameters
+    ----------
+    location
+        A folder, or a Tiled server's URL.
+    create
+        Whether to make a store in a folder that has none. If False, raise FileNotFoundError.
+    api_key
+        The server's key; by default ``$TILED_API_KEY``. It is never stored or logged.
+    journal
+        The local folder that takes the shots on their way to a server; by default, one under the
+        user's data directory.
+    """
+    server = server_at(location, api_key)
+    if server is not None:
+        return _open_server(server, journal or server.default_folder)
+    if api_key is not None or journal is not None:
+        raise ValueError("api_key and journal are for a server, and this store is a folder.")
+    if odd := sorted(set(str(Path(location).expanduser().resolve())) & set("#?")):
+        raise ValueError(f"Tiled cannot use a path with {odd[0]!r} in it. Rename {location}.")
+    return _open_folder(Folder(location, create=create))
+
+
+class Store:
+    """A RunEngine callback that stores every run, and the catalog of those runs.
+
+    Get one from `open_store`. Close it, or use it in a ``with`` block.
+    """
+
+    def __init__(self, folder: Folder, catalog: "Catalog", *, patience: float | None) -> None:
+        from focal_orch.store._publisher import Publisher
+
+        self._folder = folder
+        self._catalog = catalog
+        self._patience = patience
+        self._highest_scan_id: int | None = None
+        self._closed = False
+        self._cleanup = contextlib.ExitStack()
+        self._recorder = Recorder(folder)
+        self._publisher = Publisher(folder, catalog)
+
+    def __call__(self, name: str, doc: Document) -> None:
+        """Store a document. It is safe from a crash of this process once this returns."""
+        self._require_open()
+        if name == "start":
+            self._publisher.follow(self._recorder.begin(doc))
+            if self._highest_scan_id is not None:
+                self._highest_scan_id = max(self._highest_scan_id, _scan_id(doc))
+            return
+        self._recorder.record(name, doc)
+        # The end of a nested run must not hold up the run around it.
+        if name == "stop" and self._recorder.idle:
+            self._publisher.catch_up(0 if self._publisher.error else self._patience)
+
+    @property
+    def catalog(self) -> Any:
+        """The Tiled catalog of runs, with all that has been stored so far. `Broker` accepts it."""
+        self._require_open()
+        self._publisher.catch_up()
+        return self._catalog.reader()
+
+    def next_scan_id(self, md: Any = None) -> int:
+        """Take a scan id that no run in this store has.
+
+        ``RE.scan_id_source = store.next_scan_id`` makes ids count on from one process to the next.
+        """
+        if self._highest_scan_id is None:
+            starts = self._folder.starts(self._folder.uids())
+            if self._patience is not None:  # Other machines may write to a server.
+                with contextlib.suppress(OSError):
+                    latest = self._catalog.reader().values().tail(1)
+                    starts += [run.metadata.get("start", {}) for run in latest]
+            self._highest_scan_id = max(map(_scan_id, starts), default=0)
+        return self._folder.take_scan_id(self._highest_scan_id)
+
+    def close(self) -> None:
+        """Bring the catalog up to date and free it. A run still open is marked as interrupted."""
+        if self._closed:
+            return
+        self._closed = True
+        with self._cleanup, contextlib.closing(self._catalog), contextlib.closing(self._publisher):
+            self._recorder.close()
+            self._publisher.catch_up()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Store at {str(self._folder.path)!r}{', closed' if self._closed else ''}>"
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ValueError(
+                "The store is closed. Open it again, and unsubscribe this one from the RunEngine."
+            )
+
+
+def _scan_id(start: Document) -> int:
+    scan_id = start.get("scan_id")
+    return scan_id if isinstance(scan_id, int) else 0
+
+
+def _open_folder(folder: Folder) -> Store:
+    from focal_orch.store._embedded import EmbeddedCatalog
+
+    store = Store(folder, EmbeddedCatalog(folder, folder.catalog), patience=None)
+    store._publisher.catch_up()
+    return store
+
+
+def _open_server(server: Server, journal: Location) -> Store:
+    from focal_orch.store._remote import RemoteCatalog
+
+    receipts = Path(journal).expanduser().resolve() / "sent" / server.slug
+    catalog = RemoteCatalog(server, receipts)
+    with contextlib.ExitStack() as undo:
+        undo.callback(catalog.close)
+        try:
+            catalog.reader()
+        except ConnectionError as error:
+            if not receipts.exists():  # It has never answered, so the address may be wrong.
+                raise
+            logger.warning("%s Runs will wait in %s until it is back.", error, journal)
+        folder = Folder(journal, create=True)
+        receipts.mkdir(parents=True, exist_ok=True)
+        undo.pop_all()
+    store = Store(folder, catalog, patience=_SERVER_PATIENCE)
+    store._publisher.catch_up(0)
+    return store
