@@ -37,7 +37,7 @@ def prefixed(name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class OneField(Device):
-    """A device whose reading is one field, named as itself, and whose fixed settings are recorded."""
+    """Reads as one field, named as the device, and records its fixed settings."""
 
     _value: Any
 

@@ -1,57 +1,193 @@
-"""Simulated benches."""
+"""Simulated benches: a mask, and a photodiode that sees only what the mask shows."""
 
+import time
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from ophyd.status import Status
 
-from focal_orch.devices._fields import OneField
+from focal_orch.devices._bench import Bench
+from focal_orch.devices._calibration import Calibration
+from focal_orch.devices._mask import Mask, checked_controls
+from focal_orch.devices._photodiode import Detector
+from focal_orch.devices._slm import Controls
+from focal_orch.devices._spectrum import Spectrum, read_spectrum
 from focal_orch.devices._status import FINISHED
-from focal_orch.physics import SHG, Ellipse, Rubidium
+from focal_orch.devices._table import FilePath
+from focal_orch.physics import SHG, Ellipse, Landscape, Laser, Rubidium
 
 
-class _Controls(OneField):
-    def __init__(self, start: np.ndarray, period: float | None, nm: Any) -> None:
-        super().__init__(name="slm")
-        self._value, self.period, self._nm = start, period, nm
-        if period is None:
-            self.limits = (-5.0, 5.0)
+class _SimulatedControls(Controls):
+    """Goes on showing the old controls until the new ones have settled."""
+
+    def __init__(self, start: np.ndarray, settle_time: float) -> None:
+        super().__init__(len(start), settle_time, None, name="slm")
+        self._move(checked_controls(self.name, start, len(start)), 0)
+
+    def _move(self, controls: np.ndarray, settle_time: float) -> Status:
+        def move() -> None:
+            if settle_time:
+                time.sleep(settle_time)
+            self._show(controls)
+            self._value = controls
+
+        if settle_time:
+            return self._worker.submit(move, None)
+        move()
+        return FINISHED
+
+
+class _SimulatedKnobs(_SimulatedControls):
+    period = None
+    limits = (-5.0, 5.0)
+
+    def _show(self, controls: np.ndarray) -> None:
+        low, high = self.limits
+        if controls.min() < low or controls.max() > high:
+            raise ValueError(f"{self.name} takes controls from {low} to {high}")
+        self.shown = controls
 
     def _settings(self) -> dict[str, Any]:
-        return {"wavelengths": self._nm, "period": self.period}
+        return {"n": len(self._value), "limits": self.limits}
 
-    def set(self, value: ArrayLike) -> Any:
-        self._value = np.array(value, dtype=float)
+
+class _SimulatedSLM(_SimulatedControls):
+    period = 2 * np.pi
+
+    def __init__(self, start: np.ndarray, settle_time: float, mask: Mask) -> None:
+        self._mask = mask
+        super().__init__(start, settle_time)
+
+    def _show(self, controls: np.ndarray) -> None:
+        self.shown = self._mask.levels(controls)[self._mask.starts] * self._mask.step
+
+    def _settings(self) -> dict[str, Any]:
+        return self._mask.settings()
+
+
+class _SimulatedPhotodiode(Detector):
+    def __init__(
+        self,
+        landscape: Landscape,
+        slm: _SimulatedSLM | _SimulatedKnobs,
+        offset: np.ndarray,
+        shots: int,
+        rng: np.random.Generator,
+        model: dict[str, Any],
+    ) -> None:
+        super().__init__(shots, None, name="photodiode")
+        self.landscape, self.offset = landscape, offset
+        self._slm, self._rng, self._model = slm, rng, model
+        self._gain = 1.0
+
+    def _acquire(self, shots: int) -> Status:
+        self._value = sum(self._shoot() for _ in range(shots)) / shots
         return FINISHED
 
+    def _shoot(self) -> float:
+        model, normal = self._model, self._rng.standard_normal
+        seen = self._slm.shown + self.offset
+        if model["phase_noise"]:
+            seen += model["phase_noise"] * normal(len(seen))
+        gain = self._gain * (1 + model["fluctuation"] * normal())
+        self._gain *= (1 + model["drift"]) ** 1e-3
+        return float(gain * self.landscape.signal(seen) + model["noise"] * normal())
 
-class _Photodiode(OneField):
-    def __init__(self, measure: Any) -> None:
-        super().__init__(name="photodiode")
-        self._measure, self._value = measure, 0.0
+    def _settings(self) -> dict[str, Any]:
+        return self._model
+
+
+class SimulatedBench(Bench):
+    """A bench with `slm` and `photodiode`, which also knows the truth about its landscape."""
+
+    def __init__(self, slm: Controls, photodiode: _SimulatedPhotodiode) -> None:
+        self.slm, self.photodiode = slm, photodiode
+        self.maximize = photodiode.landscape.maximize
+        super().__init__([photodiode], slm, {"maximize": self.maximize})
+
+    def true_signal(self, x: ArrayLike) -> Any:
+        """The signal at a point, or at rows of points, without noise or drift."""
+        return self.photodiode.landscape.signal(self._seen(x))
+
+    def true_hessian(self, x: ArrayLike) -> np.ndarray:
+        """The exact Hessian of the loss at a point."""
+        return self.photodiode.landscape.hessian(self._seen(x))
+
+    def disturb(self, shift: ArrayLike) -> None:
+        """Add `shift` to what the light sees from now on, as a knock to the optics would."""
+        self.photodiode.offset = self._seen(checked_controls("disturb", shift, self._n))
 
     @property
-    def hints(self) -> dict[str, Any]:
-        return {"fields": [self.name]}
+    def _n(self) -> int:
+        return self.photodiode.landscape.n
 
-    def trigger(self) -> Any:
-        self._value = float(self._measure())
-        return FINISHED
-
-
-class SimulatedBench:
-    def __init__(self, name: str, n: int, noise: float, seed: int) -> None:
-        rng = np.random.default_rng([seed, 7])
-        model = {"shg": SHG, "rubidium": Rubidium, "ellipse": Ellipse}[name](n, seed=seed)
-        start = {"shg": rng.uniform(0, 2 * np.pi, n), "ellipse": rng.uniform(-1, 1, n)}
-        nm = model.laser.wavelengths(n) if model.period else None
-        self.slm = _Controls(start.get(name, np.zeros(n)), model.period, nm)
-        self.photodiode = _Photodiode(lambda: model(self.slm._value) + noise * rng.normal())
-        self.true_hessian, self.true_signal = model.hessian, model.signal
-        self.maximize, self.options = model.maximize, {"maximize": model.maximize}
-        self.detectors, self.controls = [self.photodiode], self.slm
+    def _seen(self, x: ArrayLike) -> np.ndarray:
+        return self.photodiode.landscape._points(x) + self.photodiode.offset
 
 
-def simulated_bench(name: str, n: int = 80, noise: float = 0.01, seed: int = 0) -> SimulatedBench:
-    """A simulated SLM and photodiode: "shg", "rubidium" or "ellipse"."""
-    return SimulatedBench(name, n, noise, seed)
+def simulated_bench(
+    name: str,
+    n: int = 80,
+    noise: float = 0.01,
+    seed: int | None = 0,
+    *,
+    shots: int = 1,
+    fluctuation: float = 0.0,
+    phase_noise: float | None = None,
+    drift: float = 0.0,
+    settle_time: float = 0.0,
+    bits: int = 12,
+    dispersion: float = 0.0,
+    spectrum: Spectrum | FilePath | None = None,
+    rotated: bool = False,
+    shifted: bool = False,
+) -> SimulatedBench:
+    """A simulated SLM of `n` controls and a photodiode, on "shg", "rubidium" or "ellipse".
+
+    A reading is the mean of `shots` shots. Each has `noise` added to its signal, a relative
+    `fluctuation` of it, and `phase_noise` on each control (0.025 on the ellipse, otherwise 0).
+    `drift` is the signal's relative change in 1,000 shots. The mask takes `settle_time` seconds.
+
+    The laser benches have a mask of `bits`, a residual `dispersion` in fs², and optionally a
+    measured `spectrum`. The ellipse can be `rotated` and `shifted`.
+    """
+    if name not in ("shg", "rubidium", "ellipse"):
+        raise ValueError(f"there is no simulated bench {name!r}: choose shg, rubidium or ellipse")
+    if phase_noise is None:
+        phase_noise = 0.025 if name == "ellipse" else 0.0
+    levels = {"noise": noise, "fluctuation": fluctuation, "phase_noise": phase_noise}
+    for key, level in levels.items():
+        if not 0 <= level < np.inf:
+            raise ValueError(f"{key} must be finite and not negative, not {level!r}")
+    if not (-1 < drift < np.inf and np.isfinite(dispersion)):
+        raise ValueError("drift must be above -1, and both drift and dispersion finite")
+    model = {key: float(level) for key, level in (levels | {"drift": drift}).items()}
+    # A stream of its own, so that the noise is unrelated to a strategy with the same seed.
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xBE9C,)))
+
+    slm: _SimulatedSLM | _SimulatedKnobs
+    landscape: Landscape
+    if name == "ellipse":
+        if dispersion or spectrum is not None:
+            raise ValueError("the ellipse has no laser, so it takes no dispersion or spectrum")
+        landscape = Ellipse(n, rotated=rotated, shifted=shifted, seed=int(rng.integers(2**63)))
+        slm = _SimulatedKnobs(landscape.centre + rng.uniform(-1, 1, n), settle_time)
+        offset = np.zeros(n)
+        extras: dict[str, Any] = {"rotated": rotated, "shifted": shifted}
+    else:
+        if rotated or shifted:
+            raise ValueError("only the ellipse can be rotated or shifted")
+        if isinstance(spectrum, str | PathLike):
+            spectrum = read_spectrum(spectrum)
+        laser = Laser() if spectrum is None else Laser.measured(*spectrum)
+        landscape = (SHG if name == "shg" else Rubidium)(n, laser=laser)
+        calibration = Calibration(wavelengths=laser.wavelengths(laser.pixels))
+        start = rng.uniform(0, 2 * np.pi, n) if name == "shg" else np.zeros(n)
+        slm = _SimulatedSLM(start, settle_time, Mask(n, laser.pixels, bits, calibration))
+        frequency = laser.frequencies(n)
+        offset = dispersion / 2 * (frequency - frequency.mean()) ** 2
+        extras = {"dispersion": float(dispersion), "amplitudes": laser.amplitudes(n)}
+    record = {"simulation": name, "seed": str(seed), **model, **extras}
+    return SimulatedBench(slm, _SimulatedPhotodiode(landscape, slm, offset, shots, rng, record))

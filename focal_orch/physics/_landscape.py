@@ -1,7 +1,6 @@
 """What the model landscapes have in common."""
 
 from abc import ABC, abstractmethod
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ class Landscape(ABC):
     period: float | None = 2 * np.pi
 
     def __init__(self, n: int, noise: float, seed: int | None) -> None:
-        if not isinstance(n, Integral) or not 2 <= n <= MAX_CONTROLS:
+        if not isinstance(n, int | np.integer) or not 2 <= n <= MAX_CONTROLS:
             raise ValueError(f"n must be a whole number from 2 to {MAX_CONTROLS}, not {n!r}")
         if not 0 <= noise < np.inf:
             raise ValueError(f"noise must be finite and not negative, not {noise!r}")

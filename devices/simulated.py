@@ -1,0 +1,17 @@
+"""A rehearsal: simulated SHG with a measured spectrum, and a real lab's imperfections."""
+
+from pathlib import Path
+
+from focal_orch.devices import simulated_bench
+
+bench = simulated_bench(
+    "shg",
+    n=40,
+    spectrum=Path(__file__).parent / "calibration" / "spectrum.csv",
+    noise=0.01,
+    fluctuation=0.01,
+    dispersion=300,  # fs²
+)
+
+detectors = [bench.photodiode]
+controls = bench.slm

@@ -1,0 +1,61 @@
+"""Lines and numbers, as instruments, spreadsheets and people write them."""
+
+import codecs
+import re
+from pathlib import Path
+
+MAX_BYTES = 20_000_000
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_LOOKALIKES = str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\0\x1a\ufeff\u200b")
+
+
+def read_lines(path: Path) -> list[str]:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise ValueError(f"{path} is over {MAX_BYTES // 10**6} MB, the limit for a table")
+    if raw.startswith(_WORKBOOKS):
+        raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV or text")
+    return re.split(r"\r*\n|\r", _decode(raw).translate(_LOOKALIKES))
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    even, odd = raw[0::2].count(0), raw[1::2].count(0)
+    if abs(even - odd) > len(raw) / 4:
+        return raw.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        # Digits are the same in every code page, so a wrong guess cannot change a number.
+        return raw.decode("cp1252", errors="replace")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d+|\.)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell))
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """The cell's value, if it is a number with this decimal mark."""
+    if not _NUMBERS[decimal].fullmatch(cell):
+        return None
+    grouping = " '," if decimal == "." else " '."
+    return float(cell.translate(str.maketrans(decimal, ".", grouping)))

@@ -1,0 +1,160 @@
+import threading
+
+import numpy as np
+import ophyd
+import pytest
+from bluesky import plan_stubs as bps
+from bluesky.plans import count
+from event_model import DocumentNames, schema_validators
+
+from focal_orch.devices import read_spectrum, simulated_bench
+
+NAMES = ["shg", "rubidium", "ellipse"]
+
+
+def shots(bench, x, number=1):
+    bench.slm.set(x).wait(5)
+    taken = []
+    for _ in range(number):
+        bench.photodiode.trigger().wait(5)
+        taken.append(bench.photodiode.read()["photodiode"]["value"])
+    return np.array(taken)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("n", [2, 7, 640])
+def test_a_quiet_bench_reads_its_true_signal(name, n):
+    bench = simulated_bench(name, n, noise=0, phase_noise=0, bits=24)
+    x = np.random.default_rng(0).normal(0, 1, n)
+    assert shots(bench, x) == pytest.approx(bench.true_signal(x), rel=1e-4)
+    assert bench.slm.read()["slm"]["value"].tobytes() == x.tobytes()
+    assert bench.true_hessian(x).shape == (n, n)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_run_records_the_settings(engine, name):
+    bench, documents = simulated_bench(name, 7, shots=3), []
+    engine(count([bench.photodiode, bench.slm]), lambda *pair: documents.append(pair))
+    descriptor = dict(documents)["descriptor"]
+    schema_validators[DocumentNames.descriptor].validate(descriptor)
+    assert isinstance(bench.slm, ophyd.Device) and isinstance(bench.photodiode, ophyd.Device)
+    assert descriptor["hints"] == {"photodiode": {"fields": ["photodiode"]}, "slm": {"fields": []}}
+    assert descriptor["configuration"]["photodiode"]["data"]["photodiode_shots"] == 3
+    slm = descriptor["configuration"]["slm"]["data"]
+    if name == "ellipse":
+        assert (bench.slm.period, bench.slm.limits) == (None, (-5, 5))
+        assert bench.options == {"maximize": False}
+    else:
+        assert [key for key in slm if key.endswith("_wavelengths")] == ["slm_wavelengths"]
+        assert slm["slm_wavelengths"][3] == pytest.approx(780, abs=0.3)
+
+
+def test_a_shot_starts_no_thread(monkeypatch):
+    bench = simulated_bench("shg", 8)
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
+    assert bench.slm.set(np.zeros(8)).success
+    assert bench.photodiode.trigger().success
+
+
+def test_seeds_fix_the_start_and_the_noise():
+    def record(seed):
+        bench = simulated_bench("shg", 8, seed=seed)
+        return [*bench.slm.read()["slm"]["value"], *shots(bench, np.zeros(8), 2)]
+
+    assert record(1) == record(1)
+    assert not set(record(1)) & set(record(2))
+    assert not simulated_bench("rubidium").slm.read()["slm"]["value"].any()
+
+
+def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine):
+    bench = simulated_bench("shg", 16, noise=0, settle_time=0.3)
+    status = bench.slm.set(np.zeros(16))
+    bench.photodiode.trigger()
+    assert not status.done
+    assert bench.photodiode.read()["photodiode"]["value"] < 0.6
+    status.wait(5)
+    engine(bps.mv(bench.slm.settle_time, 0))
+    assert shots(bench, np.zeros(16)) == pytest.approx(1)
+
+
+def test_the_light_sees_whole_levels():
+    bench = simulated_bench("shg", 8, noise=0, bits=2)
+    x = np.array([0.7, -0.7] * 4)
+    assert bench.true_signal(x) < 0.9
+    assert shots(bench, x) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("imperfection", "mean", "scatter"),
+    [
+        ({"noise": 0.1}, 1, 0.1),
+        ({"noise": 0.1, "shots": 4}, 1, 0.05),
+        ({"noise": 0, "fluctuation": 0.03}, 1, 0.03),
+    ],
+)
+def test_noise_has_the_stated_size(imperfection, mean, scatter):
+    taken = shots(simulated_bench("shg", 8, **imperfection), np.zeros(8), 2000)
+    assert taken.mean() == pytest.approx(mean, abs=0.01)
+    assert taken.std() == pytest.approx(scatter, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "level"), [("shg", 0.05, 0.05), ("ellipse", None, 0.025)]
+)
+def test_input_noise_costs_half_the_hessians_trace(name, given, level):
+    bench, x = simulated_bench(name, 20, noise=0, phase_noise=given), np.zeros(20)
+    loss = abs(shots(bench, x, 2000).mean() - bench.true_signal(x))
+    assert loss == pytest.approx(level**2 * np.trace(bench.true_hessian(x)) / 2, rel=0.06)
+
+
+def test_drift_is_per_thousand_shots():
+    taken = shots(simulated_bench("shg", 8, noise=0, drift=-0.05), np.zeros(8), 1001)
+    assert taken[[0, -1]] == pytest.approx([1, 0.95])
+
+
+def test_dispersion_and_disturbance_move_the_optimum():
+    bench = simulated_bench("shg", 40, noise=0, dispersion=400)
+    frequency = (
+        2
+        * np.pi
+        * 299.792458
+        / np.array(bench.slm.read_configuration()["slm_wavelengths"]["value"])
+    )
+    optimum = -200 * (frequency - frequency.mean()) ** 2
+    assert shots(bench, np.zeros(40)) < 0.6
+    assert shots(bench, optimum) == pytest.approx(1, abs=1e-4)
+    ideal = simulated_bench("shg", 40).true_hessian(np.zeros(40))
+    assert bench.true_hessian(optimum) == pytest.approx(ideal, abs=1e-5)
+    knock = np.random.default_rng(0).normal(0, 0.5, 40)
+    bench.disturb(knock)
+    assert shots(bench, optimum) < 0.9
+    assert shots(bench, optimum - knock) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_measured_spectrum_shapes_the_hessian(benches):
+    path = benches / "calibration" / "spectrum.csv"
+    bench, spectrum = simulated_bench("shg", 60, spectrum=path), read_spectrum(path)
+    nm = bench.slm.read_configuration()["slm_wavelengths"]["value"]
+    stiffness = np.diag(bench.true_hessian(np.zeros(60)))
+    assert np.corrcoef(stiffness, np.interp(nm, *spectrum))[0, 1] > 0.98
+    assert simulated_bench("shg", 60, spectrum=spectrum).true_signal(nm) == bench.true_signal(nm)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: simulated_bench("sgh"), "choose shg"),
+        (lambda: simulated_bench("shg", 641), "to 640"),
+        (lambda: simulated_bench("shg", noise=np.nan), "noise"),
+        (lambda: simulated_bench("shg", shots=0), "shots"),
+        (lambda: simulated_bench("shg", settle_time=-1), "settle_time"),
+        (lambda: simulated_bench("shg", rotated=True), "only the ellipse"),
+        (lambda: simulated_bench("ellipse", dispersion=1), "no laser"),
+        (lambda: simulated_bench("ellipse", 2).slm.set([0, 6]), "from -5.0 to 5.0"),
+        (lambda: simulated_bench("shg", 2).slm.set([0, np.nan]), "finite"),
+        (lambda: simulated_bench("shg", 2).slm.set([0, 1, 2]), "takes 2 controls"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises(ValueError, match=message):
+        mistake()
