@@ -1,0 +1,6 @@
+"""Bluesky plans."""
+
+from focal_orch.plans._focal import focal, survey
+from focal_orch.plans._resume import resume
+
+__all__ = ["focal", "resume", "survey"]

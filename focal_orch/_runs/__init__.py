@@ -1,0 +1,18 @@
+"""What a FOCAL run stores, and reading it back from any catalog's run."""
+
+from focal_orch._runs._history import History, checkpoint, generations, read_history, stored_result
+from focal_orch._runs._schema import FORMAT, KEY, result_fields, wavelengths
+from focal_orch._runs._stored import StoredRun
+
+__all__ = [
+    "FORMAT",
+    "KEY",
+    "History",
+    "StoredRun",
+    "checkpoint",
+    "generations",
+    "read_history",
+    "result_fields",
+    "stored_result",
+    "wavelengths",
+]

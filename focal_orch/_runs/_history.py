@@ -1,0 +1,101 @@
+"""From a chain of stored runs to what the strategy was told."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from focal_orch._runs._schema import result_from, wavelengths
+from focal_orch._runs._stored import StoredRun
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._space import Array, Shots
+from focal_orch.search._settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A run and those that it goes on from, oldest first, and all their told shots."""
+
+    runs: list[StoredRun]
+    shots: Shots
+
+    @property
+    def settings(self) -> Settings:
+        return self.runs[-1].settings
+
+    @property
+    def configuration(self) -> dict[str, dict[str, Any]]:
+        """The devices' settings, from the last run that took a shot."""
+        return next((run.configuration for run in self.runs[::-1] if run.configuration), {})
+
+    @property
+    def wavelengths(self) -> Array | None:
+        controls = self.runs[-1].entry["controls"]
+        return wavelengths(self.configuration, controls, len(self.settings.x0))
+
+
+def read_history(run: Any) -> History:
+    """The history of a catalog's run, a Header or a `StoredRun`."""
+    runs = (run if isinstance(run, StoredRun) else StoredRun(run)).chain()
+    parts = []
+    for index, link in enumerate(runs):
+        part = _shots(link, index)
+        # A run that was resumed while it was still alive has shots that its sequel never saw.
+        if index + 1 < len(runs):
+            part = part[: runs[index + 1].entry["earlier"] - link.entry["earlier"]]
+            if link.entry["earlier"] + len(part) < runs[index + 1].entry["earlier"]:
+                raise ValueError(f"run {link.uid[:8]} lacks shots that a later run went on from")
+        parts.append(part)
+    return History(runs, Shots.join(parts))
+
+
+def checkpoint(history: History) -> tuple[Settings, dict[str, Any] | None]:
+    """The last state that rests on told shots alone, and the settings that it was made under."""
+    for run in history.runs[::-1]:
+        columns = run.read("checkpoints")
+        if not columns:
+            continue
+        sound = ~_discarded(run, columns["rows"]) & (columns["evaluations"] <= len(history.shots))
+        for row in np.flatnonzero(sound)[-1:]:
+            return run.settings, {name: column[row] for name, column in columns.items()}
+    return history.runs[0].settings, None
+
+
+def generations(history: History) -> dict[str, Array]:
+    """The columns of the chain's `generations`. One that was taken again counts once."""
+    parts = [part for run in history.runs if (part := run.read("generations"))]
+    if not parts:
+        return {}
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
+    from_end = np.unique(columns["generation"][::-1], return_index=True)[1]
+    rows = len(columns["generation"]) - 1 - from_end
+    rows = rows[columns["evaluations"][rows] <= len(history.shots)]
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def stored_result(run: StoredRun) -> HessianResult | None:
+    """The result as it was computed at the end of the run, if the run got there."""
+    columns = run.read("result")
+    return result_from({name: column[-1] for name, column in columns.items()}) if columns else None
+
+
+def _shots(run: StoredRun, index: int) -> Shots:
+    names = [
+        run.entry["prefix"] + name for name in ("setpoint", "objective", "stage", "generation")
+    ]
+    columns = run.read("primary", [*names, "seq_num"])
+    if not columns:
+        return Shots.empty(len(run.settings.x0))
+    points, values, stages, numbers = (columns[name] for name in names)
+    shots = Shots(
+        points.astype(float).reshape(len(values), -1),
+        values.astype(float),
+        stages.astype("U9"),
+        numbers.astype(int),
+        np.full(len(values), index),
+    )
+    return shots[~_discarded(run, columns["seq_num"])]
+
+
+def _discarded(run: StoredRun, seq_nums: Array) -> Array:
+    return np.isin(seq_nums, run.read("discarded").get("row", []))

@@ -1,0 +1,41 @@
+"""The names under which a run is stored. Stored runs hold them, so they never change."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from focal_orch.hessian import HessianResult
+
+KEY = "focal"  # the start document's entry for all that is ours
+FORMAT = 1
+
+# Our fields in `primary`. They take a prefix when a device has a field of the same name.
+SHOT_FIELDS = ("evaluation", "setpoint", "objective", "stage", "generation", "fault")
+
+
+def result_fields(result: HessianResult) -> dict[str, Any]:
+    """The `result` stream's one event. What is None or empty is left out."""
+    values = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
+    values["warnings"] = json.dumps(result.warnings, ensure_ascii=False)
+    return {name: value for name, value in values.items() if value is not None and np.size(value)}
+
+
+def result_from(event: Mapping[str, Any]) -> HessianResult:
+    values = {f.name: np.asarray(event[f.name]) for f in fields(HessianResult) if f.name in event}
+    plain: dict[str, Any] = {name: v if v.ndim else v.item() for name, v in values.items()}
+    plain["warnings"] = tuple(json.loads(plain["warnings"]))
+    return HessianResult(**plain | {name: bool(plain[name]) for name in ("trusted", "maximize")})
+
+
+def wavelengths(
+    configuration: Mapping[str, Mapping[str, Any]], controls: list[str], n: int
+) -> np.ndarray | None:
+    """Each control's wavelength in nm, if its device's configuration declares them."""
+    for name in controls:
+        for field, value in configuration.get(name, {}).items():
+            if field.endswith("_wavelengths") and np.shape(value) == (n,):
+                return np.array(value, float)
+    return None

@@ -1,0 +1,169 @@
+"""The loop between a search and the hardware."""
+
+import logging
+import math
+from collections import deque
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from bluesky.utils import Msg, MsgGenerator
+
+from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._space import Array
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._records import Streams, drop
+from focal_orch.plans._rig import Rig
+from focal_orch.plans._run import Policy, plain, staged_run
+from focal_orch.plans._shot import Fault, Shooter
+from focal_orch.search import Focal
+
+logger = logging.getLogger("focal_orch")
+
+_CHECKPOINT_EVERY = 2000  # shots, or more where the state is large
+_CHECKPOINT_SHARE = 0.25  # of the bulk of the setpoints, at most
+
+
+class Driver:
+    """Takes the shots that a search asks for, and stores them with its progress and its result."""
+
+    def __init__(self, engine: Engine, rig: Rig, search: Focal, policy: Policy) -> None:
+        policy.check(rig, search._settings.low, search._settings.high)
+        self._engine, self._rig, self._search, self._policy = engine, rig, search, policy
+        self._shooter = Shooter(engine, rig, policy.timeout)
+        self._streams = Streams(engine)
+        self._points: deque[Array] = deque()
+        self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
+        self._milestone: tuple[int, int] | None = None
+        self._next_checkpoint = self._failures = 0
+        self._lit_rows = 0  # the rows that no suspension can put in doubt any more
+        self._best = search._survey.centre if search._phase > 1 else search._climb.mean
+
+    def run(self, start: dict[str, Any], resumes: str | None = None) -> MsgGenerator[str]:
+        search, rig = self._search, self._rig
+        entry = {
+            "format": FORMAT,
+            "settings": search._settings.to_json(),
+            "handling": plain(asdict(self._policy)),
+            "detectors": [device.name for device in rig.detectors],
+            "controls": [device.name for device in rig.controls],
+            "objective": rig.objective_name,
+            "prefix": rig.prefix,
+            "resumes": resumes,
+            "earlier": search.evaluations,
+        }
+        start = {"num_points": search._settings.evaluations - search.evaluations, **start}
+        return (yield from staged_run(self._engine, rig, self._guarded(), start | {KEY: entry}))
+
+    def _guarded(self) -> MsgGenerator[None]:
+        try:
+            yield from self._checkpoint()
+            configuration = yield from self._rig.configuration(self._engine)
+            result = yield from self._shoot()
+            controls = [device.name for device in self._rig.controls]
+            labels = wavelengths(configuration, controls, len(result.optimum))
+            result, self._best = replace(result, wavelengths=labels), result.optimum
+            self._lit_rows = self._shooter.rows
+            yield from self._streams.write("result", result_fields(result))
+            yield from self._shooter.move(self._search._settings.space.confine(result.optimum))
+        except Exception:
+            yield from self._wind_up()
+            raise
+
+    def _shoot(self) -> MsgGenerator[HessianResult]:
+        engine = self._engine
+        while True:
+            yield from engine.send(Msg("checkpoint"))
+            if engine.suspended:
+                yield from self._take_back((yield from self._discard()))
+            elif self._points:
+                yield from self._evaluate()
+            else:
+                self._points.extend((yield from engine.compute(self._search.ask)))
+                yield from self._checkpoint()
+                if not self._points:
+                    result = yield from engine.compute(self._search.result)
+                    if not engine.suspended:
+                        return result
+
+    def _evaluate(self) -> MsgGenerator[None]:
+        search = self._search
+        generation = search._generation
+        value = yield from self._shooter.take(
+            self._points[0],
+            evaluation=search.evaluations + 1,
+            stage=search._next_stage(),
+            generation=generation,
+        )
+        if value is None:
+            return
+        self._points.popleft()
+        if len(search._pending) > 1:
+            search.tell(value)
+        else:  # The last value of a batch updates the covariance, which is slow for many controls.
+            yield from self._engine.compute(lambda: search.tell(value))
+        if search._generation != generation:
+            self._best = search.generations[-1].mean
+            yield from self._streams.write("generations", vars(search.generations[-1]))
+        self._failures = self._failures + 1 if math.isnan(value) else 0
+        if self._failures >= self._policy.max_failures and not self._engine.suspended:
+            raise Fault(
+                f"Stopped after {self._failures} bad readings in a row, the last from "
+                f"{self._shooter.fault.rstrip('.')}. Mend that, then resume the run."
+            )
+
+    def _checkpoint(self) -> MsgGenerator[None]:
+        search = self._search
+        milestone, told = (search._phase, search._survey.round_end), search.evaluations
+        if milestone == self._milestone and told < self._next_checkpoint:
+            return
+        state = {k: np.copy(v) if np.ndim(v) else v for k, v in search._state().items()}
+        bulk = sum(map(np.size, state.values())) / len(search._settings.x0)
+        self._next_checkpoint = told + max(_CHECKPOINT_EVERY, int(bulk / _CHECKPOINT_SHARE))
+        self._milestone = milestone
+        self._states.append((told, state))
+        while len(self._states) > 1 and self._states[1][0] <= told - self._doubtful():
+            del self._states[0]
+        position = {"evaluations": told, "rows": self._shooter.rows}
+        yield from self._streams.write("checkpoints", state | position)
+
+    def _doubtful(self) -> int:
+        """How many of the last shots a suspender that trips now could have come too late for."""
+        return min(int(self._policy.retake), self._shooter.rows - self._lit_rows)
+
+    def _discard(self) -> MsgGenerator[int]:
+        count, last = self._doubtful(), self._shooter.rows
+        self._engine.suspended, self._lit_rows, self._failures = False, last, 0
+        # Last first, so that the rows that a crash leaves still follow from one another.
+        for row in range(last, last - count, -1):
+            yield from self._streams.write("discarded", {"row": row})
+        return count
+
+    def _take_back(self, count: int) -> MsgGenerator[None]:
+        """Make the search forget its last shots, so that it asks for them again."""
+        if not count:
+            return
+        old, kept = self._search, self._search.evaluations - count
+        self._states = [(told, state) for told, state in self._states if told <= kept]
+        self._search = yield from self._engine.compute(
+            lambda: Focal._restore(old._settings, old._shots()[:kept], self._states[-1][1])
+        )
+        self._search._run = old._run
+        self._search.generations = [g for g in old.generations if g.evaluations <= kept]
+        self._points.clear()
+
+    def _wind_up(self) -> MsgGenerator[None]:
+        """After an abort or a failure. Nothing that goes wrong here may hide its cause."""
+        choice, settings = self._policy.on_abort, self._search._settings
+        if isinstance(choice, str):
+            best = settings.space.confine(self._best)
+            choice = {"stay": None, "start": self._rig.present, "best": best}[choice]
+        yield from drop(self._engine)
+        try:
+            if choice is not None:
+                yield from self._shooter.move(np.full(len(settings.x0), choice, float))
+        except Fault as fault:
+            logger.warning("The controls did not reach their on_abort setting. %s", fault)
+        if self._engine.suspended:
+            yield from self._discard()

@@ -1,0 +1,131 @@
+"""Talking to a RunEngine that may pause, suspend or report a failure at any message."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, Self, TypeVar
+
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed
+
+T = TypeVar("T")
+
+
+class Engine:
+    """The RunEngine as our plans see it.
+
+    After a pause or a suspension, a RunEngine replays the messages since the last checkpoint. The
+    plan never sees what they read, and their events repeat a `seq_num`. So this object, which the
+    RunEngine pauses and resumes like a device, forbids the replay and counts the interruptions.
+    The plan then starts its step again by itself.
+    """
+
+    name = "focal_engine"
+
+    def __init__(self) -> None:
+        self.interruptions = 0
+        self.suspended = False  # whether a suspender has tripped since the plan cleared this
+        self.dry = False  # nobody answers, as under `summarize_plan`
+        self._watching = False
+        self._paused_by: asyncio.Task[Any] | None = None
+
+    @property
+    def halted(self) -> bool:
+        """Whether a pause or a suspension has begun and not ended."""
+        return self._paused_by is not None
+
+    def pause(self) -> None:
+        if self._watching:
+            self.interruptions += 1
+            self.suspended |= self.halted  # Only a suspension can be paused.
+            self._paused_by = asyncio.current_task()
+            raise NoReplayAllowed
+
+    async def resume(self) -> None:
+        # A suspension ends within the RunEngine's own task, and a pause from outside it.
+        self.suspended |= self._paused_by is asyncio.current_task()
+        self._paused_by = None
+
+    @classmethod
+    def attached(cls) -> MsgGenerator[Self]:
+        engine = cls()
+        yield Msg("checkpoint")
+        yield Msg("null", engine)
+        engine.dry = (yield Msg("rewindable", None, None)) is None
+        return engine
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """Forbid replays. Outside this, other people's messages, such as baselines, need them."""
+        self._watching = True
+        try:
+            yield
+        finally:
+            self._watching, self._paused_by = False, None
+
+    def send(self, msg: Msg) -> MsgGenerator[Any]:
+        """Send a message that starts no action, so that a failure is one of an earlier shot."""
+        try:
+            return (yield msg)
+        except FailedStatus as error:
+            yield from self.finish_suspension(error)
+            self.interruptions += 1  # The failure has taken the place of the answer.
+            return None
+
+    def ask(self, msg: Msg) -> MsgGenerator[Any]:
+        """Send a message until it is answered."""
+        while (answer := (yield from self.send(msg))) is None and not self.dry:
+            pass
+        return answer
+
+    def finish_suspension(self, error: FailedStatus) -> MsgGenerator[None]:
+        """Go on with a suspension that `error` broke off, if it did.
+
+        A detector may well time out while the laser is off. The RunEngine throws that into the
+        suspender's own plan, which ends without its `post_plan`. Only the traceback still has it.
+        """
+        if not self.halted:
+            return
+        trace = error.__traceback__
+        while trace and not {"fut", "post_plan", "was_rewindable"} <= set(trace.tb_frame.f_locals):
+            trace = trace.tb_next
+        if trace is None:
+            return
+        suspension = trace.tb_frame.f_locals
+        self.suspended = True
+        yield from self.ask(Msg("wait_for", None, [suspension["fut"]]))
+        yield from self.send(Msg("_resume_from_suspender"))
+        yield from suspension["post_plan"] or ()
+        yield from self.send(Msg("rewindable", None, suspension["was_rewindable"]))
+
+    def call(self, method: Callable[[], T | Awaitable[T]]) -> MsgGenerator[T | None]:
+        """Call a device's method, which may be a coroutine. In a dry run, that gives None."""
+        if not isinstance(answer := method(), Awaitable):
+            return answer
+        if self.dry:
+            getattr(answer, "close", lambda: None)()
+            return None
+        task = asyncio.ensure_future(answer)
+        yield from self.ask(Msg("wait_for", None, [lambda: asyncio.wait([task])]))
+        return task.result()
+
+    def compute(self, work: Callable[[], T]) -> MsgGenerator[T]:
+        """Do long work on a thread, so that devices, suspenders and Ctrl-C are still served."""
+        if self.dry:
+            return work()
+        outcome: Future[T] = Future()
+        done, loop = asyncio.Event(), asyncio.get_running_loop()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work())
+            except Exception as error:
+                outcome.set_exception(error)
+            with contextlib.suppress(RuntimeError):  # The loop has closed since an abort.
+                loop.call_soon_threadsafe(done.set)
+
+        # A daemon, unlike an executor's thread, does not keep an aborted program alive.
+        threading.Thread(target=run, name="focal-fit", daemon=True).start()
+        yield from self.ask(Msg("wait_for", None, [done.wait]))
+        return outcome.result()

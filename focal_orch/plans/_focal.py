@@ -1,0 +1,107 @@
+"""The plans that start a search."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from bluesky.utils import MsgGenerator, plan
+from numpy.typing import ArrayLike
+
+from focal_orch.plans._drive import Driver
+from focal_orch.plans._rig import Objective, Rig
+from focal_orch.plans._run import Handling, Policy, inspect, start_document
+from focal_orch.search import Focal
+from focal_orch.search._settings import Options, _start
+
+
+class Keywords(Options, Handling, total=False):
+    """The keywords of the search, and those that say what to do when things go wrong."""
+
+
+@plan
+def focal(
+    detectors: Any,
+    controls: Any,
+    *,
+    evaluations: int,
+    x0: ArrayLike | None = None,
+    objective: Objective = None,
+    md: Mapping[str, Any] | None = None,
+    **keywords: Unpack[Keywords],
+) -> MsgGenerator[str]:
+    """Climb to the optimum, measure the Hessian there, and leave the controls at the optimum.
+
+    It also takes the keywords of `focal_orch.Focal`. Of those, `bounds` and `period` default to
+    what the controls declare. Returns the run's uid.
+
+    Parameters
+    ----------
+    detectors
+        The readables to trigger and read at each shot.
+    controls
+        One movable that takes an array, or a list of scalar ones.
+    evaluations
+        The budget, never exceeded. Reference shots and retries count; a shot that is repeated
+        after a pause or a suspension does not.
+    x0
+        The start; by default, where the controls are.
+    objective
+        A field's name, or a function of a dictionary of all fields' values. By default, the one
+        scalar that the detectors hint at.
+    md
+        Metadata for the start document.
+    timeout
+        Seconds after which a move or a trigger counts as a bad reading. By default, the devices'
+        own time-outs apply.
+    max_failures
+        This many bad readings in a row stop the run, which can be resumed; 10 by default.
+    retake
+        How many shots before a suspension are discarded and taken again, because a suspender
+        trips some time after the light goes; 10 by default.
+    on_abort
+        Where the controls go on an abort or a failure: ``"stay"`` (the default), ``"start"``,
+        ``"best"`` (the optimum so far) or a setting.
+    """
+    rig = Rig(detectors, controls, objective)
+    return (yield from _search("focal", rig, evaluations, x0, md, dict(keywords)))
+
+
+@plan
+def survey(
+    detectors: Any,
+    controls: Any,
+    *,
+    evaluations: int,
+    x0: ArrayLike | None = None,
+    objective: Objective = None,
+    md: Mapping[str, Any] | None = None,
+    **keywords: Unpack[Keywords],
+) -> MsgGenerator[str]:
+    """Measure the Hessian about an optimum that you already have, with no climb.
+
+    The optimum is `x0`, or where the controls are. The keywords are those of `focal`.
+    """
+    if "survey" in keywords:
+        raise TypeError("the survey plan spends all its budget on the survey, so drop survey=")
+    rig = Rig(detectors, controls, objective)
+    return (yield from _search("survey", rig, evaluations, x0, md, {**keywords, "survey": 1}))
+
+
+def _search(
+    name: str, rig: Rig, evaluations: int, x0: Any, md: Any, options: dict[str, Any]
+) -> MsgGenerator[str]:
+    args = {"evaluations": evaluations, "x0": x0, **options}
+    policy = Policy(**{key: options.pop(key) for key in Handling.__annotations__ if key in options})
+    engine = yield from inspect(rig)
+    if x0 is None and rig.present is None and not (engine.dry and rig.scalar):
+        raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
+    start = rig.present if x0 is None else x0
+    start = _start(np.zeros(len(rig.controls)) if start is None else start)
+    rig.check_size("x0", len(start))
+    options["bounds"] = rig.bounds(options.get("bounds"), len(start))
+    if options.get("period") is None:
+        options["period"] = rig.period
+    if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
+        start = np.clip(start, *options["bounds"])
+    search = Focal(start, evaluations=evaluations, **options)
+    return (yield from Driver(engine, rig, search, policy).run(start_document(name, rig, args, md)))

@@ -1,0 +1,135 @@
+"""Going on with a stored run."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from bluesky.utils import MsgGenerator, plan
+
+from focal_orch._runs import KEY, History, StoredRun, checkpoint, read_history
+from focal_orch.plans._drive import Driver
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._rig import Objective, Rig
+from focal_orch.plans._run import Handling, Policy, plain, start_document
+from focal_orch.search import Focal
+
+logger = logging.getLogger("focal_orch")
+
+# What each run's start document says of itself alone. The rest is the user's, and carries over.
+_OWN = {KEY, "uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "hints", "num_points"}
+_OWN |= {"detectors", "motors", "versions", "library_versions"}
+# Settings of a control that change how it moves, and not where to.
+_HARMLESS = ("time", "timeout", "delay", "velocity", "acceleration", "source", "file")
+
+
+@plan
+def resume(
+    run: Any,
+    detectors: Any,
+    controls: Any,
+    *,
+    evaluations: int | None = None,
+    objective: Objective = None,
+    force: bool = False,
+    md: Mapping[str, Any] | None = None,
+    **handling: Unpack[Handling],
+) -> MsgGenerator[str]:
+    """Go on from a run's last stored shot, in a new run that is linked to it. Returns its uid.
+
+    The run's settings and metadata carry over. `timeout`, `max_failures`, `retake` and `on_abort`
+    do too, unless given.
+
+    Parameters
+    ----------
+    run
+        A run from a catalog, or a databroker Header. If it has been resumed before, this goes on
+        from the last run of its chain.
+    detectors, controls
+        The devices, which must match the run's.
+    evaluations
+        A new budget, which includes the shots so far. A larger one extends a finished run.
+    objective
+        Needed only if the run's objective was a function, which is not stored.
+    force
+        Go on even though the controls' configuration, such as a calibration, has changed.
+    md
+        More metadata for the start document.
+    """
+    for name in handling.keys() - Handling.__annotations__.keys():
+        raise TypeError(f"resume takes no {name!r}: a run keeps its settings")
+    rig = Rig(detectors, controls, objective)
+    engine = yield from Engine.attached()
+    with engine.watching():
+        history = yield from engine.compute(lambda: read_history(StoredRun(run).latest()))
+        last = history.runs[-1]
+        _check_names(rig, last)
+        yield from rig.inspect(engine)
+        _check_settings(rig, history, (yield from rig.configuration(engine)), force)
+        search = yield from engine.compute(lambda: _restore(history, evaluations))
+    args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
+    inherited = {key: value for key, value in last.start.items() if key not in _OWN}
+    driver = Driver(engine, rig, search, Policy(**last.entry["handling"] | handling))
+    return (yield from driver.run(inherited | start_document("resume", rig, args, md), last.uid))
+
+
+def _restore(history: History, evaluations: int | None) -> Focal:
+    last, used = history.runs[-1], len(history.shots)
+    finished = bool(last.read("result", ["method"]))
+    if finished and (evaluations is None or evaluations == used):
+        raise ValueError(
+            f"run {last.uid[:8]} is finished. To extend it, give a budget of more than its "
+            f"{used:,} evaluations."
+        )
+    settings, state = checkpoint(history)
+    if evaluations is None and settings.evaluations != last.settings.evaluations:
+        evaluations = last.settings.evaluations  # It was extended, and stopped before a checkpoint.
+    search = Focal._restore(settings, history.shots, state, evaluations)
+    search._run = len(history.runs)
+    return search
+
+
+def _check_names(rig: Rig, run: StoredRun) -> None:
+    for role, devices, order in ("controls", rig.controls, list), ("detectors", rig.detectors, set):
+        names = [device.name for device in devices]
+        if order(names) != order(run.entry[role]):
+            raise ValueError(
+                f"run {run.uid[:8]} had the {role} {', '.join(run.entry[role])}, "
+                f"not {', '.join(names)}"
+            )
+    stored = run.entry["objective"]
+    if stored.endswith("()"):
+        if not callable(rig.objective):
+            raise ValueError(f"the run's objective was the function {stored}; give it again")
+    elif rig.objective not in (None, stored):
+        raise ValueError(f"the run's objective was {stored}, not {rig.objective_name}")
+    else:
+        rig.objective = stored
+
+
+def _check_settings(
+    rig: Rig, history: History, configuration: Mapping[str, Mapping[str, Any]], force: bool
+) -> None:
+    settings = history.settings
+    rig.check_size("the run", len(settings.x0))
+    rig.bounds((settings.low, settings.high), len(settings.x0))
+    controls = {device.name for device in rig.controls}
+    for device, now in configuration.items():
+        before = history.configuration.get(device, now)
+        for field in sorted(before.keys() | now.keys()):
+            old, new = plain(before.get(field)), plain(now.get(field))
+            if old == new or _close(old, new):
+                continue
+            change = f"{field} was {old!r:.40} in the run, and is now {new!r:.40}"
+            matters = device in controls and not field.endswith(_HARMLESS)
+            if (matters or field.endswith("_simulation")) and not force:
+                raise ValueError(f"the devices do not match the run: {change}. `force` goes on.")
+            logger.warning("%s.", change)
+
+
+def _close(old: Any, new: Any) -> bool:
+    """Whether numbers differ by no more than two machines' arithmetic would."""
+    try:
+        return np.shape(old) == np.shape(new) and np.allclose(old, new, rtol=1e-9, atol=0)
+    except (TypeError, ValueError):
+        return False

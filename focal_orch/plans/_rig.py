@@ -1,0 +1,193 @@
+"""Anyone's detectors and controls, as one vector to set and one number to read."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Configurable, Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from focal_orch._runs._schema import SHOT_FIELDS
+from focal_orch.hessian._space import Array
+from focal_orch.plans._engine import Engine
+from focal_orch.search._settings import _bounds
+
+Objective = str | Callable[[Mapping[str, Any]], float] | None
+
+
+class Rig:
+    """The devices of a run. `inspect` asks them what they are, and moves nothing."""
+
+    def __init__(self, detectors: Any, controls: Any, objective: Objective) -> None:
+        self.detectors = _devices("detectors", detectors, Readable)
+        self.controls = _devices("controls", controls, Movable)
+        if not (objective is None or isinstance(objective, str) or callable(objective)):
+            raise TypeError(f"objective must be a field's name or a function, not {objective!r}")
+        self.objective = objective
+        devices = list(dict.fromkeys([*self.detectors, *self.controls]))
+        readable = [device for device in devices if isinstance(device, Readable)]
+        # A device's reading holds those of its parts.
+        self.readables = [d for d in readable if not any(p in readable for p in _parents(d))]
+        self.roots = list(dict.fromkeys([device, *_parents(device)][-1] for device in devices))
+        self.scalar = isinstance(controls, Sequence)
+        self.present: Array | None = None
+        self.prefix = ""
+        self._limits: list[tuple[Any, Any]] = []
+
+    def inspect(self, engine: Engine) -> MsgGenerator[None]:
+        fields: dict[str, Any] = {}
+        complete = True
+        for device in self.readables:
+            try:
+                described = yield from engine.call(device.describe)
+            except RuntimeError:  # Some detectors know their fields only once triggered.
+                described = None
+            complete &= described is not None
+            for field in fields.keys() & (described or {}).keys():
+                raise ValueError(f"two devices have a field named {field!r}; rename one")
+            fields |= described or {}
+        self._choose_objective(fields, complete)
+        while any(self.prefix + name in fields for name in SHOT_FIELDS):
+            self.prefix += "focal_"
+        values = []
+        for device in self.controls:
+            field, value = yield from _position(engine, device)
+            values.append(value)
+            self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
+        if len(values) == 1 and values[0] is not None:
+            self.scalar = not np.ndim(values[0])
+        for device, value in zip(self.controls, values, strict=True):
+            if np.ndim(value) > (not self.scalar):
+                raise ValueError(
+                    "controls must be one movable that takes a flat array, or a list of scalar "
+                    f"ones, and {device.name} has the shape {np.shape(value)}"
+                )
+        if all(value is not None for value in values):
+            self.present = np.hstack(values).astype(float)
+
+    def configuration(self, engine: Engine) -> MsgGenerator[dict[str, dict[str, Any]]]:
+        found = {}
+        for device in self.readables:
+            if isinstance(device, Configurable):
+                found[device.name] = values((yield from engine.call(device.read_configuration)))
+        return found
+
+    def check_size(self, name: str, n: int) -> None:
+        if self.present is None and not self.scalar:
+            return
+        size = len(self.controls if self.present is None else self.present)
+        if n != size:
+            raise ValueError(f"{name} has {n} controls, and {self.control_names} has {size}")
+
+    def bounds(self, given: Any, n: int) -> tuple[Array, Array]:
+        """The user's bounds, with the devices' limits where the user gave none."""
+        lows, highs = (np.hstack([limits[side] for limits in self._limits]) for side in (0, 1))
+        declared = np.broadcast_to(lows < highs, n)
+        floor, ceiling = np.where(declared, lows, -np.inf), np.where(declared, highs, np.inf)
+        low, high = _bounds(given, n)
+        low, high = np.where(np.isinf(low), floor, low), np.where(np.isinf(high), ceiling, high)
+        for i in np.flatnonzero((low < floor) | (high > ceiling)):
+            raise ValueError(
+                f"the bounds ({low[i]:g}, {high[i]:g}) reach past the limits of "
+                f"{self.controls[i if self.scalar else 0].name}, ({floor[i]:g}, {ceiling[i]:g})"
+            )
+        return low, high
+
+    @property
+    def period(self) -> Any:
+        periods = [getattr(device, "period", None) for device in self.controls]
+        # A device may have a part of that name, such as a signal generator's.
+        periods = [None if hasattr(period, "name") else period for period in periods]
+        return periods if self.scalar else periods[0]
+
+    @property
+    def control_names(self) -> str:
+        return ", ".join(device.name for device in self.controls)
+
+    @property
+    def objective_name(self) -> str:
+        if isinstance(self.objective, str):
+            return self.objective
+        return f"{getattr(self.objective, '__name__', type(self.objective).__name__)}()"
+
+    def moves(self, point: Array) -> list[tuple[Any, Any]]:
+        return list(
+            zip(self.controls, point.tolist() if self.scalar else [point.copy()], strict=True)
+        )
+
+    def evaluate(self, readings: Mapping[str, Any]) -> float:
+        if callable(self.objective):
+            return float(self.objective(values(readings)))
+        return float(np.asarray(readings[str(self.objective)]["value"]).item())
+
+    def _choose_objective(self, fields: Mapping[str, Any], complete: bool) -> None:
+        scalars = [
+            name
+            for name, key in fields.items()
+            if key["dtype"] != "string" and all(size == 1 for size in key["shape"])
+        ]
+        if self.objective is None:
+            hinted = [field for device in self.detectors for field in _hinted(device)]
+            hinted = hinted or [d.name for d in self.detectors if d.name in fields or not complete]
+            usable = [f for f in hinted if f in scalars or (f not in fields and not complete)]
+            if len(usable) != 1:
+                raise ValueError(
+                    f"the detectors hint at {len(usable)} scalar fields, so give objective=: a "
+                    f"function of the readings, or one of {', '.join(usable or scalars)}"
+                )
+            self.objective = usable[0]
+        elif isinstance(self.objective, str) and complete and self.objective not in scalars:
+            raise ValueError(
+                f"the objective {self.objective!r} is not one of the devices' scalar fields: "
+                + ", ".join(scalars)
+            )
+
+
+def values(readings: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {field: reading["value"] for field, reading in (readings or {}).items()}
+
+
+def _devices(role: str, given: Any, protocol: Any) -> list[Any]:
+    devices = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    if not devices:
+        raise ValueError(f"{role} must hold at least one device")
+    for device in devices:
+        if not (isinstance(device, protocol) and getattr(device, "name", None)):
+            raise TypeError(f"{role} must be named {protocol.__name__} devices, not {device!r:.60}")
+    if len({device.name for device in devices}) < len(devices):
+        raise ValueError(f"{role} must not hold the same name twice")
+    return devices
+
+
+def _parents(device: Any) -> Iterator[Any]:
+    while (device := getattr(device, "parent", None)) is not None:
+        yield device
+
+
+def _hinted(device: Any) -> list[str]:
+    return list(getattr(device, "hints", {}).get("fields", []))
+
+
+def _position(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
+    """The field that tells where a control is, and its value; None if it cannot say."""
+    if hasattr(device, "locate"):
+        location = yield from engine.call(device.locate)
+        return device.name, location and location["readback"]
+    found = values((yield from engine.call(device.read))) if isinstance(device, Readable) else {}
+    for names in (_hinted(device), [device.name], list(found)):
+        if len(names) == 1 and names[0] in found:
+            return names[0], found[names[0]]
+    return device.name, None
+
+
+def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[tuple[Any, Any]]:
+    """A control's limits. As in EPICS, two equal limits mean that there are none."""
+    if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray):
+        low, high = declared
+    elif hasattr(getattr(device, "low_limit_travel", None), "get_value"):  # ophyd-async's motors
+        low = yield from engine.call(device.low_limit_travel.get_value)
+        high = yield from engine.call(device.high_limit_travel.get_value)
+    else:
+        control = key.get("limits", {}).get("control") or {}
+        low, high = control.get("low"), control.get("high")
+    return -np.inf if low is None else low, np.inf if high is None else high

@@ -1,0 +1,121 @@
+"""What all our plans do around their shots: check, stage, open a run and close it."""
+
+import math
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any, TypedDict
+
+import numpy as np
+from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
+from bluesky.utils import Msg, MsgGenerator
+
+from focal_orch._runs import KEY
+from focal_orch.hessian._space import Array
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._records import drop
+from focal_orch.plans._rig import Rig
+from focal_orch.search._settings import _real, _whole
+
+
+class Handling(TypedDict, total=False):
+    """The keywords that say what to do when things go wrong; `focal` describes them."""
+
+    timeout: float | None
+    max_failures: int
+    retake: int
+    on_abort: Any
+
+
+@dataclass(frozen=True)
+class Policy:
+    timeout: float | None = None
+    max_failures: int = 10
+    retake: int = 10
+    on_abort: Any = "stay"
+
+    def check(self, rig: Rig, low: Array, high: Array) -> None:
+        _real("timeout", self.timeout, 0, math.inf)
+        _whole("max_failures", self.max_failures, 1)
+        _whole("retake", self.retake, 0)
+        choices = "on_abort must be 'stay', 'start', 'best' or a setting within the bounds"
+        if isinstance(self.on_abort, str):
+            if self.on_abort not in ("stay", "start", "best"):
+                raise ValueError(f"{choices}, not {self.on_abort!r}")
+            if self.on_abort == "start" and rig.present is None:
+                raise ValueError(f"on_abort='start' needs to read {rig.control_names}, and cannot")
+            return
+        try:
+            point = np.broadcast_to(np.array(self.on_abort, float), len(low))
+        except (TypeError, ValueError):
+            point = np.array(np.nan)
+        if not np.all(np.isfinite(point) & (low <= point) & (point <= high)):
+            raise ValueError(f"{choices}, not {self.on_abort!r:.60}")
+
+
+def inspect(rig: Rig) -> MsgGenerator[Engine]:
+    engine = yield from Engine.attached()
+    with engine.watching():
+        yield from rig.inspect(engine)
+    return engine
+
+
+def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:
+    if not (md is None or (isinstance(md, Mapping) and all(isinstance(key, str) for key in md))):
+        raise TypeError(f"md must be a dictionary with text keys, not {md!r:.60}")
+    for key in {KEY, "uid", "time"} & set(md or {}):
+        raise ValueError(f"md cannot have the key {key!r}, which the run needs for itself")
+    devices = {"detectors": rig.detectors, "controls": rig.controls}
+    return {
+        "plan_name": name,
+        "plan_args": plain({**devices, "objective": rig.objective_name, **args}),
+        "detectors": [device.name for device in rig.detectors],
+        "motors": [device.name for device in rig.controls],
+        "hints": {"dimensions": [([rig.prefix + "evaluation"], "primary")]},
+        "library_versions": dict(_versions()),
+        **(md or {}),
+    }
+
+
+def staged_run(
+    engine: Engine, rig: Rig, shots: MsgGenerator[None], start: dict[str, Any]
+) -> MsgGenerator[str]:
+    """Run `shots` between staging and unstaging, in a run of their own. Returns its uid."""
+
+    def watched() -> MsgGenerator[None]:
+        yield Msg("checkpoint")
+        with engine.watching():
+            try:
+                yield from shots
+            except Exception:
+                yield from drop(engine)  # A baseline could not be read with an event half made.
+                raise
+            yield from engine.send(Msg("checkpoint"))
+
+    def staged() -> MsgGenerator[str]:
+        yield from bps.stage_all(*rig.roots)
+        return (yield from bpp.run_wrapper(watched(), md=start))
+
+    return (yield from bpp.finalize_wrapper(staged(), lambda: bps.unstage_all(*rig.roots[::-1])))
+
+
+def plain(value: Any) -> Any:
+    """As JSON that any catalog keeps. Long integers, infinities and devices become text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    exact = isinstance(value, int) and abs(value) < 2**53
+    exact |= isinstance(value, float) and math.isfinite(value)
+    return value if exact or isinstance(value, str | None) else repr(value)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("focal-orch", "bluesky", "ophyd", "numpy", "scipy")
+    return {"python": platform.python_version()} | {name: version(name) for name in libraries}

@@ -1,0 +1,215 @@
+"""One shot: set, wait, trigger, wait, read, and store it or not at all."""
+
+import itertools
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Triggerable
+from bluesky.run_engine import WaitForTimeoutError
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
+
+from focal_orch.hessian._space import Array
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._records import Record, drop
+from focal_orch.plans._rig import Rig
+
+_PATIENCE = 5.0  # seconds for a device to finish what an abandoned shot asked of it
+_groups = itertools.count()
+
+
+class Fault(RuntimeError):
+    """A device failed. The message names it."""
+
+
+class _Interrupted(Exception):
+    """The shot must be taken again, and is nobody's fault."""
+
+
+class Shooter:
+    """Takes shots into the `primary` stream, with the plan's own fields beside the readings."""
+
+    def __init__(self, engine: Engine, rig: Rig, timeout: float | None) -> None:
+        self._engine, self._rig, self._timeout = engine, rig, timeout
+        self._triggers = [(d,) for d in rig.detectors if isinstance(d, Triggerable)]
+        self._record = Record("focal", {}, [rig.prefix + "objective"])
+        self._stand_ins: list[_StandIn] = []
+        self._abandoned: list[Any] = []
+        self._interruptions = 0
+        self.rows = 0
+        self.fault = ""  # of the last stored shot
+
+    def take(self, point: Array, /, **labels: Any) -> MsgGenerator[float | None]:
+        """The objective, or NaN if the reading was bad; None, and no event, if interrupted."""
+        engine = self._engine
+        self._interruptions = engine.interruptions
+        try:
+            value, fault = yield from self._measure(point, labels)
+            self._fill(point, labels, value, fault)
+            yield from self._step(Msg("read", self._record))
+        except _Interrupted:
+            yield from drop(engine)
+            return None
+        self.rows, self.fault = self.rows + 1, fault
+        yield from engine.send(Msg("save"))
+        return value
+
+    def move(self, point: Array) -> MsgGenerator[None]:
+        """Set the controls and see them arrive, whatever interrupts."""
+        while True:
+            self._interruptions = self._engine.interruptions
+            try:
+                return (yield from self._act("set", self._rig.moves(point)))
+            except _Interrupted:
+                continue
+
+    def _measure(self, point: Array, labels: Mapping[str, Any]) -> MsgGenerator[tuple[float, str]]:
+        rig = self._rig
+        try:
+            yield from self._act("set", rig.moves(point))
+            yield from self._act("trigger", self._triggers)
+            yield from self._open(point, labels)
+            readings = yield from self._step(Msg("read", *rig.readables), rig.readables)
+        except Fault as fault:
+            yield from drop(self._engine)
+            yield from self._open(point, labels)
+            yield from self._step(Msg("read", *self._stand_ins))
+            return math.nan, str(fault)
+        if self._engine.dry:
+            return 0.0, ""
+        try:
+            value = rig.evaluate(readings)
+        except Exception as error:
+            problem = f"raised {_sentence(error)}"
+        else:
+            if math.isfinite(value):
+                return value, ""
+            problem = f"was {value}"
+        detectors = ", ".join(device.name for device in rig.detectors)
+        return math.nan, f"{detectors}: the objective {rig.objective_name} {problem}"
+
+    def _open(self, point: Array, labels: Mapping[str, Any]) -> MsgGenerator[None]:
+        if not self._stand_ins:
+            self._fill(point, labels, math.nan, "")
+            devices = self._rig.readables
+            declare = Msg("declare_stream", None, *devices, self._record, name="primary")
+            descriptor, *_ = (yield from self._engine.ask(declare)) or [None]
+            self._stand_ins = [_StandIn(device, descriptor) for device in devices]
+        yield from self._step(Msg("create", name="primary"))
+
+    def _fill(self, point: Array, labels: Mapping[str, Any], value: float, fault: str) -> None:
+        fields = {**labels, "setpoint": point, "objective": value, "fault": fault}
+        self._record.values = {self._rig.prefix + name: field for name, field in fields.items()}
+
+    def _act(self, command: str, orders: list[Any]) -> MsgGenerator[None]:
+        """Set or trigger devices together, and wait for them all."""
+        if not orders:
+            return
+        # A group that was given up on may linger in the RunEngine, so each is used once.
+        group, started = f"focal-{next(_groups)}", []
+        try:
+            for device, *args in orders:
+                status = yield from self._step(
+                    Msg(command, device, *args, group=group), [device], started
+                )
+                started.append((device, status))
+            limit = {} if self._timeout is None else {"timeout": self._timeout}
+            wait = Msg("wait", None, group=group, **limit)
+            yield from self._step(wait, [device for device, _ in started], started)
+        except (Fault, _Interrupted):
+            yield from self._abandon([status for _, status in started if status is not None])
+            raise
+
+    def _step(self, msg: Msg, devices: Any = (), started: Any = ()) -> MsgGenerator[Any]:
+        """Send one message of a shot. What goes wrong is the fault of `devices`."""
+        engine = self._engine
+        try:
+            answer = yield msg
+        except RunEngineControlException:
+            raise
+        except Exception as error:
+            if isinstance(error, FailedStatus):
+                yield from engine.finish_suspension(error)
+                if not devices or any(error.args[0] is old for old in self._abandoned):
+                    raise _Interrupted from error
+            elif not devices or engine.halted:  # It came from the store, or a suspender's plan.
+                raise
+            if engine.interruptions != self._interruptions:
+                raise _Interrupted from error
+            raise Fault(self._blame(error, msg, devices, started)) from error
+        if engine.interruptions != self._interruptions:
+            if answer is not None and msg.command in ("set", "trigger"):
+                started.append((msg.obj, answer))
+            raise _Interrupted
+        return answer
+
+    def _blame(self, error: Exception, msg: Msg, devices: Any, started: Any) -> str:
+        cause = _sentence(error)
+        if isinstance(error, FailedStatus):
+            devices = [device for device, status in started if status is error.args[0]] or devices
+            cause = _sentence(error.__cause__) if error.__cause__ else "its status failed"
+        elif isinstance(error, WaitForTimeoutError):
+            devices = [device for device, status in started if not status.done] or devices
+            cause = f"timed out after {self._timeout:g} s"
+        elif msg.command == "read":
+            devices = _readers(error, devices) or devices
+        return f"{', '.join(device.name for device in devices)}: {cause}"
+
+    def _abandon(self, statuses: list[Any]) -> MsgGenerator[None]:
+        """Let actions under way finish, as many devices refuse a second one meanwhile."""
+        self._abandoned = self._abandoned[-1000:] + statuses
+        deadline = time.monotonic() + (self._timeout or _PATIENCE)
+        while not all(status.done for status in statuses) and time.monotonic() < deadline:
+            before = self._engine.interruptions
+            yield from self._engine.send(Msg("sleep", None, 0.01))
+            # Nothing is measured here, so only a suspension changes what becomes of the shot.
+            if not self._engine.suspended:
+                self._interruptions += self._engine.interruptions - before
+
+
+class _StandIn:
+    """Reads as blanks in the place of a device that failed.
+
+    All events of a stream must come from the same objects, so it passes for that device.
+    """
+
+    def __init__(self, device: Any, descriptor: Mapping[str, Any] | None) -> None:
+        self.name, self._device = device.name, device
+        fields = descriptor["object_keys"][device.name] if descriptor else []
+        self._keys = {field: descriptor["data_keys"][field] for field in fields if descriptor}
+
+    def read(self) -> dict[str, Any]:
+        keys = {name: key for name, key in self._keys.items() if key.get("external") != "STREAM:"}
+        return {
+            name: {"value": _blank(key), "timestamp": time.time()} for name, key in keys.items()
+        }
+
+    def describe(self) -> dict[str, Any]:
+        return self._keys
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or other is self._device
+
+    def __hash__(self) -> int:
+        return hash(self._device)
+
+
+def _blank(key: Mapping[str, Any]) -> Any:
+    if key["dtype"] == "string" or "external" in key:
+        return ""
+    return np.full([size or 1 for size in key["shape"]], np.nan) if key["shape"] else math.nan
+
+
+def _readers(error: Exception, devices: list[Any]) -> list[Any]:
+    """The devices through whose code an error passed."""
+    owners, trace = [], error.__traceback__
+    while trace:
+        owners.append(trace.tb_frame.f_locals.get("self"))
+        trace = trace.tb_next
+    return [device for device in devices if any(owner is device for owner in owners)]
+
+
+def _sentence(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:200]

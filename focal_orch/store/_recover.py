@@ -1,0 +1,61 @@
+"""The Hessian of a stored run."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+from focal_orch._runs import read_history
+from focal_orch.hessian import HessianResult
+from focal_orch.search import _estimate
+
+
+def recover_hessian(
+    run: Any,
+    method: str | None = None,
+    *,
+    generation: int | None = None,
+    regularization: str = "relative",
+    epsilon: float | None = None,
+) -> HessianResult:
+    """Work out the Hessian afresh from a run's stored shots, and those of the runs it resumed.
+
+    Parameters
+    ----------
+    run
+        A run from a catalog, or a databroker Header. A list of them pools their surveys in one fit.
+    method
+        ``"fit"``, or ``"covariance"`` for the paper's estimate. By default, the fit if the shots
+        hold a survey.
+    generation
+        Use only the shots up to the end of this generation. The first is 0.
+    regularization, epsilon
+        How the covariance is inverted: ``"relative"``, ``"tikhonov"`` or ``"none"``.
+    """
+    given = run if isinstance(run, list | tuple) else [run]
+    if not given:
+        raise ValueError("there are no runs to pool")
+    histories = list({h.runs[-1].uid: h for h in map(read_history, given)}.values())
+    # A run's shots must not count again through a later run of its chain.
+    earlier = {link.uid for history in histories for link in history.runs[:-1]}
+    history, *others = [h for h in histories if h.runs[-1].uid not in earlier]
+    if others:
+        if method not in (None, "fit") or generation is not None:
+            raise ValueError("pooled runs are fitted whole, so they take no method or generation")
+        if len({h.runs[0].uid for h in (history, *others)}) <= len(others):
+            raise ValueError("two of these runs go on from the same run, and so share shots")
+        if any(h.runs[0].entry["controls"] != history.runs[0].entry["controls"] for h in others):
+            raise ValueError("pooled runs must have the same controls, in the same order")
+        result = _estimate.pool([(h.settings, h.shots) for h in (history, *others)])
+        return replace(result, wavelengths=history.wavelengths)
+    shots = history.shots
+    if not len(shots):
+        raise ValueError(f"run {history.runs[-1].uid[:8]} has no shots")
+    if generation is not None:
+        last = shots.generations[-1]
+        if not (isinstance(generation, Integral) and 0 <= generation <= last):
+            raise ValueError(f"generation must be from 0 to {last}, not {generation!r}")
+        shots = shots[shots.generations <= generation]
+    result = _estimate.estimate(
+        history.settings, shots, method, regularization=regularization, epsilon=epsilon
+    )
+    return replace(result, wavelengths=history.wavelengths)
