@@ -1,7 +1,14 @@
 """What a FOCAL run stores, and reading it back from any catalog's run."""
 
 from focal_orch._runs._history import History, checkpoint, generations, read_history, stored_result
-from focal_orch._runs._schema import FORMAT, KEY, result_fields, wavelengths
+from focal_orch._runs._schema import (
+    FORMAT,
+    KEY,
+    entry_of,
+    result_fields,
+    user_metadata,
+    wavelengths,
+)
 from focal_orch._runs._stored import StoredRun
 
 __all__ = [
@@ -10,9 +17,11 @@ __all__ = [
     "History",
     "StoredRun",
     "checkpoint",
+    "entry_of",
     "generations",
     "read_history",
     "result_fields",
     "stored_result",
+    "user_metadata",
     "wavelengths",
 ]

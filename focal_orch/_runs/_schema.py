@@ -15,6 +15,20 @@ FORMAT = 1
 # Our fields in `primary`. They take a prefix when a device has a field of the same name.
 SHOT_FIELDS = ("evaluation", "setpoint", "objective", "stage", "generation", "fault")
 
+# What a start document says of its own run. The rest is the user's.
+_OWN = {KEY, "uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "hints", "num_points"}
+_OWN |= {"detectors", "motors", "versions", "library_versions", "num_intervals"}
+
+
+def entry_of(start: Mapping[str, Any]) -> dict[str, Any]:
+    """Our entry in a start document; empty for another plan's."""
+    entry = start.get(KEY)
+    return entry if isinstance(entry, dict) and "format" in entry else {}
+
+
+def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in start.items() if key not in _OWN}
+
 
 def result_fields(result: HessianResult) -> dict[str, Any]:
     """The `result` stream's one event. What is None or empty is left out."""
@@ -27,7 +41,8 @@ def result_from(event: Mapping[str, Any]) -> HessianResult:
     values = {f.name: np.asarray(event[f.name]) for f in fields(HessianResult) if f.name in event}
     plain: dict[str, Any] = {name: v if v.ndim else v.item() for name, v in values.items()}
     plain["warnings"] = tuple(json.loads(plain["warnings"]))
-    return HessianResult(**plain | {name: bool(plain[name]) for name in ("trusted", "maximize")})
+    plain.update({name: bool(plain[name]) for name in ("trusted", "maximize")})
+    return HessianResult(**plain)
 
 
 def wavelengths(

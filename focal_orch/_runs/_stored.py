@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs._schema import FORMAT, KEY
+from focal_orch._runs._schema import FORMAT, KEY, entry_of
 from focal_orch.hessian._space import Array
 from focal_orch.search._settings import Settings
 
@@ -26,8 +26,7 @@ class StoredRun:
         self.start: dict[str, Any] = dict(self._node.start)
         self.stop: dict[str, Any] | None = self._node.stop
         self.uid: str = self.start["uid"]
-        entry = self.start.get(KEY)
-        if not isinstance(entry, dict) or "format" not in entry:
+        if not (entry := entry_of(self.start)):
             raise ValueError(
                 f"run {self.uid[:8]} is a {self.start.get('plan_name') or 'nameless'} run, "
                 "not a FOCAL search or survey"

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
 from focal_orch.hessian import HessianResult
@@ -38,7 +38,7 @@ class Driver:
         self._milestone: tuple[int, int] | None = None
         self._next_checkpoint = self._failures = 0
         self._lit_rows = 0  # the rows that no suspension can put in doubt any more
-        self._best = search._survey.centre if search._phase > 1 else search._climb.mean
+        self.best = search._settings.x0  # the optimum, as far as is known
 
     def run(self, start: dict[str, Any], resumes: str | None = None) -> MsgGenerator[str]:
         search, rig = self._search, self._rig
@@ -63,7 +63,7 @@ class Driver:
             result = yield from self._shoot()
             controls = [device.name for device in self._rig.controls]
             labels = wavelengths(configuration, controls, len(result.optimum))
-            result, self._best = replace(result, wavelengths=labels), result.optimum
+            result, self.best = replace(result, wavelengths=labels), result.optimum
             self._lit_rows = self._shooter.rows
             yield from self._streams.write("result", result_fields(result))
             yield from self._shooter.move(self._search._settings.space.confine(result.optimum))
@@ -104,7 +104,7 @@ class Driver:
         else:  # The last value of a batch updates the covariance, which is slow for many controls.
             yield from self._engine.compute(lambda: search.tell(value))
         if search._generation != generation:
-            self._best = search.generations[-1].mean
+            self.best = search.generations[-1].mean
             yield from self._streams.write("generations", vars(search.generations[-1]))
         self._failures = self._failures + 1 if math.isnan(value) else 0
         if self._failures >= self._policy.max_failures and not self._engine.suspended:
@@ -157,13 +157,15 @@ class Driver:
         """After an abort or a failure. Nothing that goes wrong here may hide its cause."""
         choice, settings = self._policy.on_abort, self._search._settings
         if isinstance(choice, str):
-            best = settings.space.confine(self._best)
+            best = settings.space.confine(self.best)
             choice = {"stay": None, "start": self._rig.present, "best": best}[choice]
         yield from drop(self._engine)
         try:
             if choice is not None:
                 yield from self._shooter.move(np.full(len(settings.x0), choice, float))
-        except Fault as fault:
-            logger.warning("The controls did not reach their on_abort setting. %s", fault)
+        except RunEngineControlException:
+            raise
+        except Exception as error:
+            logger.warning("The controls did not reach their on_abort setting. %s", error)
         if self._engine.suspended:
             yield from self._discard()

@@ -1,6 +1,7 @@
 """The plans that start a search."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -44,7 +45,7 @@ def focal(
         The budget, never exceeded. Reference shots and retries count; a shot that is repeated
         after a pause or a suspension does not.
     x0
-        The start; by default, where the controls are.
+        The start, one number for all controls or one for each; by default, where the controls are.
     objective
         A field's name, or a function of a dictionary of all fields' values. By default, the one
         scalar that the detectors hint at.
@@ -96,7 +97,9 @@ def _search(
     if x0 is None and rig.present is None and not (engine.dry and rig.scalar):
         raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
     start = rig.present if x0 is None else x0
-    start = _start(np.zeros(len(rig.controls)) if start is None else start)
+    if start is None or isinstance(start, Real):
+        start = np.full(rig.size or 1, start or 0.0)
+    start = _start(start)
     rig.check_size("x0", len(start))
     options["bounds"] = rig.bounds(options.get("bounds"), len(start))
     if options.get("period") is None:

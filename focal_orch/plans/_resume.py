@@ -7,7 +7,14 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
-from focal_orch._runs import KEY, History, StoredRun, checkpoint, read_history
+from focal_orch._runs import (
+    History,
+    StoredRun,
+    checkpoint,
+    generations,
+    read_history,
+    user_metadata,
+)
 from focal_orch.plans._drive import Driver
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._rig import Objective, Rig
@@ -16,9 +23,6 @@ from focal_orch.search import Focal
 
 logger = logging.getLogger("focal_orch")
 
-# What each run's start document says of itself alone. The rest is the user's, and carries over.
-_OWN = {KEY, "uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "hints", "num_points"}
-_OWN |= {"detectors", "motors", "versions", "library_versions"}
 # Settings of a control that change how it moves, and not where to.
 _HARMLESS = ("time", "timeout", "delay", "velocity", "acceleration", "source", "file")
 
@@ -67,9 +71,12 @@ def resume(
         yield from rig.inspect(engine)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
         search = yield from engine.compute(lambda: _restore(history, evaluations))
+        means = (yield from engine.compute(lambda: generations(history))).get("mean")
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
-    inherited = {key: value for key, value in last.start.items() if key not in _OWN}
+    inherited = user_metadata(last.start)
     driver = Driver(engine, rig, search, Policy(**last.entry["handling"] | handling))
+    if means is not None:
+        driver.best = means[-1]
     return (yield from driver.run(inherited | start_document("resume", rig, args, md), last.uid))
 
 
@@ -112,7 +119,9 @@ def _check_settings(
 ) -> None:
     settings = history.settings
     rig.check_size("the run", len(settings.x0))
-    rig.bounds((settings.low, settings.high), len(settings.x0))
+    bounds = settings.low, settings.high
+    if not np.array_equal(rig.bounds(bounds, len(settings.x0)), bounds):
+        raise ValueError(f"{rig.control_names} now has limits that the run did not keep to")
     controls = {device.name for device in rig.controls}
     for device, now in configuration.items():
         before = history.configuration.get(device, now)

@@ -72,12 +72,16 @@ class Rig:
                 found[device.name] = values((yield from engine.call(device.read_configuration)))
         return found
 
+    @property
+    def size(self) -> int | None:
+        """How many numbers the controls take, if they can say."""
+        if self.present is not None:
+            return len(self.present)
+        return len(self.controls) if self.scalar else None
+
     def check_size(self, name: str, n: int) -> None:
-        if self.present is None and not self.scalar:
-            return
-        size = len(self.controls if self.present is None else self.present)
-        if n != size:
-            raise ValueError(f"{name} has {n} controls, and {self.control_names} has {size}")
+        if self.size not in (None, n):
+            raise ValueError(f"{name} has {n} controls, and {self.control_names} has {self.size}")
 
     def bounds(self, given: Any, n: int) -> tuple[Array, Array]:
         """The user's bounds, with the devices' limits where the user gave none."""

@@ -99,7 +99,10 @@ def staged_run(
         yield from bps.stage_all(*rig.roots)
         return (yield from bpp.run_wrapper(watched(), md=start))
 
-    return (yield from bpp.finalize_wrapper(staged(), lambda: bps.unstage_all(*rig.roots[::-1])))
+    def unstage() -> MsgGenerator[None]:
+        yield from bps.unstage_all(*rig.roots[::-1])
+
+    return (yield from bpp.finalize_wrapper(staged(), unstage))
 
 
 def plain(value: Any) -> Any:

@@ -41,12 +41,15 @@ class Shooter:
         self.rows = 0
         self.fault = ""  # of the last stored shot
 
-    def take(self, point: Array, /, **labels: Any) -> MsgGenerator[float | None]:
-        """The objective, or NaN if the reading was bad; None, and no event, if interrupted."""
+    def take(self, point: Array, /, move: bool = True, **labels: Any) -> MsgGenerator[float | None]:
+        """The objective, or NaN if the reading was bad; None, and no event, if interrupted.
+
+        The `labels` are stored with it. Without `move`, the controls are taken to be at `point`.
+        """
         engine = self._engine
         self._interruptions = engine.interruptions
         try:
-            value, fault = yield from self._measure(point, labels)
+            value, fault = yield from self._measure(point, move, labels)
             self._fill(point, labels, value, fault)
             yield from self._step(Msg("read", self._record))
         except _Interrupted:
@@ -65,10 +68,12 @@ class Shooter:
             except _Interrupted:
                 continue
 
-    def _measure(self, point: Array, labels: Mapping[str, Any]) -> MsgGenerator[tuple[float, str]]:
+    def _measure(
+        self, point: Array, move: bool, labels: Mapping[str, Any]
+    ) -> MsgGenerator[tuple[float, str]]:
         rig = self._rig
         try:
-            yield from self._act("set", rig.moves(point))
+            yield from self._act("set", rig.moves(point) if move else [])
             yield from self._act("trigger", self._triggers)
             yield from self._open(point, labels)
             readings = yield from self._step(Msg("read", *rig.readables), rig.readables)
@@ -108,7 +113,8 @@ class Shooter:
         if not orders:
             return
         # A group that was given up on may linger in the RunEngine, so each is used once.
-        group, started = f"focal-{next(_groups)}", []
+        group = f"focal-{next(_groups)}"
+        started: list[tuple[Any, Any]] = []
         try:
             for device, *args in orders:
                 status = yield from self._step(

@@ -1,0 +1,5 @@
+import sys
+
+from focal_orch.cli import main
+
+sys.exit(main())

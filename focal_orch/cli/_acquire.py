@@ -1,0 +1,82 @@
+"""Running a plan into a store, for `focal run` and `focal resume`."""
+
+import argparse
+import contextlib
+import shlex
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from focal_orch.cli._arguments import add_metadata, add_output, numbers
+from focal_orch.cli._summary import emit_result
+
+HANDLING = ("timeout", "max_failures", "retake", "on_abort")
+
+
+def add_acquisition(parser: argparse.ArgumentParser) -> None:
+    add_metadata(parser, "metadata to store with the run; give it once for each key")
+    add_output(parser)
+    add = parser.add_argument_group("when things go wrong").add_argument
+    add("--timeout", type=float, metavar="S", help="a slower move or trigger is a bad reading")
+    add("--max-failures", type=int, metavar="N", help="bad readings in a row that stop a run (10)")
+    add("--retake", type=int, metavar="N", help="shots taken again after a suspension (10)")
+    add(
+        "--on-abort",
+        type=lambda text: text if text in ("stay", "start", "best") else numbers(text),
+        metavar="WHERE",
+        help="where the controls go: stay (the default), start, best or a setting",
+    )
+
+
+def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+@contextlib.contextmanager
+def run_engine() -> Iterator[Any]:
+    """A RunEngine. What it and the devices print stays out of the command's own output."""
+    from bluesky import RunEngine
+
+    with contextlib.redirect_stdout(sys.stderr):
+        yield RunEngine()
+
+
+def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any:
+    """Run the plan, and return its stored run. If it stops early, say how to go on."""
+    from bluesky.utils import RunEngineInterrupted
+
+    from focal_orch._runs import StoredRun
+
+    uids: list[str] = []
+    engine.scan_id_source = store.next_scan_id
+    engine.subscribe(store)
+    engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
+    with contextlib.redirect_stdout(sys.stderr):
+        try:
+            engine(plan)
+        except RunEngineInterrupted:
+            engine.abort("Ctrl-C")
+            raise KeyboardInterrupt(f"Stopped. {_advice(args, uids)}".strip()) from None
+        except Exception as error:
+            error.add_note(_advice(args, uids))
+            raise
+    return StoredRun(store.catalog[uids[0]])
+
+
+def report(args: argparse.Namespace, run: Any) -> None:
+    from focal_orch._runs import stored_result
+
+    if (result := stored_result(run)) is None:
+        raise OSError(f"run {run.uid} is finished, but its result is not in the catalog yet")
+    emit_result(args, result, [run.start])
+
+
+def _advice(args: argparse.Namespace, uids: list[str]) -> str:
+    if not uids:
+        return ""
+    words = ["focal", "resume", uids[0][:8], "--store", args.store]
+    for flag in "bench", "spectrum":
+        words += [f"--{flag}", getattr(args, flag)] if getattr(args, flag) else []
+    if sys.platform == "win32":
+        return "To go on: " + " ".join(f'"{word}"' if " " in word else word for word in words)
+    return f"To go on: {shlex.join(words)}"

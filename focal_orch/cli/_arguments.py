@@ -1,0 +1,96 @@
+"""Arguments that several commands share."""
+
+import argparse
+import contextlib
+import json
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def add_store(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--store",
+        default=os.environ.get("FOCAL_STORE") or "focal-runs",
+        help="a folder or a Tiled server's URL (default: $FOCAL_STORE, then ./focal-runs)",
+    )
+
+
+def add_run(parser: argparse.ArgumentParser, nargs: str = "?") -> None:
+    """A stored run's name, as `args.run`, and the store that holds it."""
+    parser.add_argument("run", nargs=nargs, help="uid, uid prefix or scan id (default: the latest)")
+    add_store(parser)
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="give JSON, for scripts")
+    parser.add_argument("-o", "--output", type=_new_file, metavar="FILE", help="write to this file")
+
+
+def add_metadata(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument(
+        "--md", action="append", type=_key_value, default=[], metavar="KEY=VALUE", help=help
+    )
+
+
+@contextlib.contextmanager
+def open_runs(location: str, names: Sequence[str | None]) -> Iterator[list[Any]]:
+    """The catalog's runs of these names, while their store is open. None names the latest."""
+    from focal_orch.store import open_store
+    from focal_orch.store._listing import find_run
+
+    uids = [find_run(location, name) for name in names]
+    with open_store(location, create=False) as store:
+        yield [store.catalog[uid] for uid in uids]
+
+
+def emit(args: argparse.Namespace, text: str, data: Any) -> None:
+    """Give `text`, or `data` under --json, to the terminal or to -o."""
+    if args.json:
+        text = json.dumps(_strict(data))
+    if args.output:
+        args.output.write_text(text + "\n", encoding="utf-8")
+    else:
+        print(text)
+
+
+def numbers(text: str) -> float | list[float]:
+    """A number, or several with commas between."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, or numbers with commas between"
+        ) from None
+    return values if "," in text else values[0]
+
+
+def _key_value(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    with contextlib.suppress(ValueError):
+        parsed = json.loads(value, parse_constant=str)
+        # A sample named 1.10 or 12e3 must keep its name, so a number must be written plainly.
+        if not isinstance(parsed, float) or repr(parsed) == value:
+            return key, parsed
+    return key, value
+
+
+def _new_file(text: str) -> Path:
+    path = Path(text)
+    if path.is_dir() or not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a file in a folder that exists")
+    return path
+
+
+def _strict(value: Any) -> Any:
+    """As strict JSON, in which NaN and the infinities are null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

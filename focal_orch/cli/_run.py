@@ -1,0 +1,107 @@
+"""Optimise a bench, and measure its Hessian."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, given, report, run_engine
+from focal_orch.cli._arguments import add_store, numbers
+
+_EVALUATIONS = 30_000
+_SWITCH = {"action": "store_true", "default": None}
+# By keyword: a type, or all of argparse's options, and the help.
+_SEARCH: dict[str, tuple[Any, str]] = {
+    "evaluations": (int, f"the budget (default: {_EVALUATIONS})"),
+    "objective": (str, "the field to optimise (default: the hinted one)"),
+    "maximize": ({"action": argparse.BooleanOptionalAction}, "default: as the bench says"),
+    "x0": (numbers, "the start (default: where the controls are)"),
+    "bounds": ({"type": numbers, "nargs": 2, "metavar": ("LOW", "HIGH")}, "default: the limits"),
+    "period": (numbers, "of the controls; 0 for none (default: as they declare)"),
+    "seed": (int, "of the search (default: drawn, and recorded)"),
+    "survey": (float, "the survey's share of the budget; 0 is the paper's method, 1 has no climb"),
+    "tolerance": (float, "stop once the Hessian's relative error is this small"),
+    "max_step": (numbers, "the survey's furthest step in each control"),
+    "max_drop": (float, "the share of the signal that the survey may lose"),
+    "retries": (int, "how often a point is asked again after a bad reading (default: 2)"),
+    "kernel": ({"choices": ["full", "sep", "iso"]}, "the covariance's form (default: full)"),
+    "climb": ({"choices": ["focal", "csa", "csa-then-focal"]}, "the step-size rule"),
+    "periodic": ({"choices": ["wrap", "reject", "unbounded"]}, "at the end of a period"),
+    "sigma0": (numbers, "the forced step size, in control units"),
+    "c_cov": (float, "the covariance's learning rate"),
+    "alpha": (float, "the power of the smallest eigenvalue in the step size"),
+    "population": (int, "shots in a generation"),
+    "parents": (int, "how many of them are selected"),
+    "rank": (int, "the expected rank, which sets the defaults of --c-cov and --alpha"),
+}
+_SIMULATION: dict[str, tuple[Any, str]] = {
+    "n": (int, "how many controls (default: 80)"),
+    "noise": (float, "detector noise (default: 0.01)"),
+    "bench_seed": (int, "of the noise and the first setting (default: 0)"),
+    "shots": (int, "laser shots in a reading (default: 1)"),
+    "fluctuation": (float, "the laser's relative noise"),
+    "phase_noise": (float, "noise on each control"),
+    "drift": (float, "the signal's relative change in 1,000 shots"),
+    "settle_time": (float, "seconds that the mask takes"),
+    "bits": (int, "the mask's depth (default: 12)"),
+    "dispersion": (float, "residual dispersion, in fs^2"),
+    "spectrum": ({"metavar": "FILE"}, "a measured spectrum for the laser"),
+    "rotated": (_SWITCH, "rotate the ellipse"),
+    "shifted": (_SWITCH, "move the ellipse off the origin"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("simulation", nargs="?", metavar="BENCH", help="simulated: shg, rubidium or ellipse")
+    add("--bench", metavar="FILE", help="a Python file that builds your devices, in place of BENCH")
+    add_store(parser)
+    add_acquisition(parser)
+    search = parser.add_argument_group("the search", "Values by control have commas: 1,0.5,2")
+    for group, flags in (search, _SEARCH), (parser.add_argument_group("a simulation"), _SIMULATION):
+        for name, (kind, help) in flags.items():
+            spellings = [f"--{name.replace('_', '-')}", *["-n"] * (name == "n")]
+            options = kind if isinstance(kind, dict) else {"type": kind, "metavar": "X"}
+            group.add_argument(*spellings, help=help, **options)
+    search.add_argument(
+        "--minimize", dest="maximize", action="store_false", default=None, help="as --no-maximize"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.bench is None and (args.simulation or "").endswith(".py"):
+        args.simulation, args.bench = None, args.simulation
+    if (args.simulation is None) == (args.bench is None):
+        raise ValueError("name one bench: shg, rubidium, ellipse, or --bench FILE")
+    model = given(args, _SIMULATION)
+    if args.bench and model:
+        raise ValueError(f"--{next(iter(model)).replace('_', '-')} is for a simulated bench only")
+    from focal_orch.devices import load_bench, simulated_bench
+    from focal_orch.plans import focal
+    from focal_orch.store import open_store
+
+    with run_engine() as engine:
+        if args.bench:
+            bench, md = load_bench(args.bench), {"bench": str(Path(args.bench))}
+        else:
+            bench = simulated_bench(args.simulation, seed=model.pop("bench_seed", 0), **model)
+            md = {"bench": args.simulation}
+        options = {
+            "evaluations": _EVALUATIONS,
+            **bench.options,
+            **given(args, [*_SEARCH, *HANDLING]),
+        }
+        options["md"] = md | bench.options.get("md", {}) | dict(args.md)
+        # A mistake should show at once, and leave no empty store behind.
+        engine(_checks_of(focal(bench.detectors, bench.controls, **options)))
+    with open_store(args.store) as store:
+        report(
+            args, acquire(args, engine, store, focal(bench.detectors, bench.controls, **options))
+        )
+
+
+def _checks_of(plan: Any) -> Any:
+    """A plan up to the point where it would stage its devices."""
+    answer = None
+    while (msg := plan.send(answer)).command != "stage":
+        answer = yield msg
+    plan.close()
