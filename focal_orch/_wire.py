@@ -46,6 +46,8 @@ def _encode(value: Any) -> Any:
         return msgpack.ExtType(_ARRAY, msgpack.packb(parts))
     if isinstance(value, np.datetime64):
         return str(value)
+    if isinstance(value, np.longdouble | np.clongdouble):  # Their item() is no Python number.
+        return complex(value) if np.iscomplexobj(value) else float(value)
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, int):

@@ -5,15 +5,20 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import xarray
-from bluesky_tiled_plugins.clients.bluesky_event_stream import DATAVALUES, BlueskyEventStreamV3
+from bluesky_tiled_plugins.clients.bluesky_event_stream import (
+    DATAVALUES,
+    TIMESTAMPS,
+    BlueskyEventStreamV3,
+)
 from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
 from tiled.client import Context, from_context
 from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH, Container
-from tiled.client.utils import ClientError
+from tiled.client.utils import ClientError, client_for_item
 
 from focal_orch.store._metadata import restore
 
 _READ_ATTEMPTS = 4
+_COLUMNS_IN_URL = 50
 
 
 class _Classes(dict[str, Any]):
@@ -36,24 +41,38 @@ class _Stream(BlueskyEventStreamV3):
         return self._read_whole_events(set(variables), dim0 or "time")
 
     def _read_whole_events(self, variables: set[Any], dim0: str) -> xarray.Dataset:
-        contents = self.get_contents()
-        if contents and "internal" not in contents and "stop" not in self.parent.metadata:
-            return xarray.Dataset()  # The first batch is half written.
-        try:
-            return super().read(variables, dim0)
-        except ValueError:
-            if len(contents) < 2:
-                raise
-        # The parts were read at different lengths. Each only grows, so keep what all of them have.
-        if DATAVALUES in variables:
-            variables |= {key for key in self if not key.startswith("ts_") and key != "seq_num"}
-        parts = []
-        for key, item in self.get_contents().items():
-            names = variables & set(item["attributes"]["structure"].get("columns", [key]))
-            if names:
-                parts.append(super().read(names, dim0))
-        rows = min(part.sizes[dim0] for part in parts)
-        return xarray.merge([part.isel({dim0: slice(rows)}) for part in parts])
+        parts = {
+            key: client_for_item(self.context, self.structure_clients, item)
+            for key, item in self.get_contents().items()
+        }
+        data_keys = self.metadata.get("data_keys", {})
+        if any(
+            part.structure_family not in ("array", "table") or "external" in data_keys.get(key, {})
+            for key, part in parts.items()
+        ):
+            return super().read(variables, dim0)  # Such parts need not have a row for each event.
+        if "internal" not in parts and "internal_0" not in parts:
+            return xarray.Dataset()  # The table is written last, so no event is whole yet.
+
+        def wanted(name: str) -> bool:
+            kind = TIMESTAMPS if name.startswith("ts_") and name not in data_keys else DATAVALUES
+            return name in variables or (kind in variables and name != "seq_num")
+
+        fields = {}
+        for key, part in parts.items():
+            if part.structure_family == "array":
+                if wanted(key):
+                    dims = part.dims or [f"{key}_dim{axis}" for axis in range(part.ndim)]
+                    fields[key] = ((dim0, *dims[1:]), part.read())
+            elif columns := [name for name in part.columns if wanted(name)]:
+                # A table's columns are named in the URL, which has room for only so many.
+                table = part.read(columns if len(columns) <= _COLUMNS_IN_URL else None)
+                for name in columns:
+                    values = table[name].to_numpy()
+                    fields[name] = ((dim0,), values.astype(str) if values.dtype == "O" else values)
+        # The parts were read at different moments. Each only grows, so keep what all of them have.
+        rows = min((len(values) for _, values in fields.values()), default=0)
+        return xarray.Dataset({key: (dims, data[:rows]) for key, (dims, data) in fields.items()})
 
 
 def reader(context: Context, path: list[str]) -> Any:
@@ -61,7 +80,8 @@ def reader(context: Context, path: list[str]) -> Any:
     Container.discover_clients_from_entrypoints()
     classes = _Classes(_stock("array", "table", "container", "ragged", "composite", "BlueskyRun"))
     classes.update(BlueskyEventStream=_Stream, CatalogOfBlueskyRuns=CatalogOfBlueskyRuns)
-    _restore_numbers(context)
+    context.http_client.event_hooks["request"].append(_ask_for_known_rows)
+    context.http_client.event_hooks["response"].append(_restore_numbers)
     return from_context(context, classes, node_path_parts=path)
 
 
@@ -75,21 +95,24 @@ def _stock(*specs: str) -> dict[str, Any]:
     return {spec: DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"][spec] for spec in specs}
 
 
-def _restore_numbers(context: Context) -> None:
-    def hook(response: Any) -> None:
-        decode = response.json
+def _ask_for_known_rows(request: Any) -> None:
+    """Tiled answers a request for a whole array with error 500 if the array has just grown."""
+    query = request.url.params
+    rows = query.get("expected_shape", "").split(",")[0]
+    if "/array/full/" in request.url.path and rows.isdigit() and "slice" not in query:
+        request.url = request.url.copy_add_param("slice", f"0:{rows}")
 
-        def json() -> Any:
-            content = decode()
-            data = content.get("data") if isinstance(content, dict) else None
-            for item in data if isinstance(data, list) else [data]:
-                if isinstance(item, dict):
-                    restore(item.get("attributes", {}).get("metadata") or {})
-            return content
 
-        if response.request.method == "GET" and "msgpack" in response.headers.get(
-            "content-type", ""
-        ):
-            response.json = json
+def _restore_numbers(response: Any) -> None:
+    decode = response.json
 
-    context.http_client.event_hooks["response"].append(hook)
+    def json() -> Any:
+        content = decode()
+        data = content.get("data") if isinstance(content, dict) else None
+        for item in data if isinstance(data, list) else [data]:
+            if isinstance(item, dict):
+                restore(item.get("attributes", {}).get("metadata") or {})
+        return content
+
+    if "/metadata/" in response.request.url.path or "/search/" in response.request.url.path:
+        response.json = json

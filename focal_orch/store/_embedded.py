@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import logging
 import os
 import secrets
 import shutil
@@ -30,19 +31,21 @@ from focal_orch.store._metadata import to_json
 _API_KEY = secrets.token_hex(32)
 _DATABASES = ("catalog.db", "tables.db")
 
+# Tiled would print its version on every start.
+logging.getLogger("tiled.server.app").setLevel(logging.WARNING)
+
 
 class EmbeddedCatalog:
     """The catalog at `path` of the journals in `folder`."""
 
-    name = "The catalog"
-
     def __init__(self, folder: Folder, path: Path) -> None:
         self._path = path
+        self.name = f"The catalog at {path}"
         self.receipts = path / "complete"
         # SQLite takes one writer at a time, and Tiled's table driver does not wait its turn.
         self._lock = FileLock(path.parent / "locks" / "catalog.lock")
         with self._lock:
-            _discard_if_unusable(path)
+            _set_aside_if_unusable(path)
             (path / "arrays").mkdir(parents=True, exist_ok=True)
             tree = from_uri(
                 f"sqlite:///{path / 'catalog.db'}",
@@ -68,6 +71,9 @@ class EmbeddedCatalog:
     def writing(self) -> Iterator[Any]:
         with self._lock:
             yield self._writer
+
+    def sweep(self, uid: str) -> None:
+        shutil.rmtree(self._path / "arrays" / uid, ignore_errors=True)
 
     def settle(self, uid: str) -> None:
         # SQLite syncs itself. A chunk of an array that a power cut took would read as zeros.
@@ -101,9 +107,9 @@ def _connect(path: Path) -> contextlib.closing[sqlite3.Connection]:
     return contextlib.closing(sqlite3.connect(path, timeout=30))
 
 
-def _discard_if_unusable(path: Path) -> None:
-    """Drop a catalog that is incomplete, damaged or another Tiled's. The journals refill it."""
-    if not path.exists():
+def _set_aside_if_unusable(path: Path) -> None:
+    """Start afresh if the catalog is incomplete, damaged or from another release of Tiled."""
+    if not (path / "catalog.db").exists() and not (path / "complete").exists():
         return
     try:
         if all((path / name).exists() for name in (*_DATABASES, "arrays")):
@@ -119,7 +125,9 @@ def _discard_if_unusable(path: Path) -> None:
         if error.sqlite_errorcode & 0xFF not in damage:
             raise
     logger.warning("Rebuilding the catalog at %s from the journals.", path)
-    shutil.rmtree(path)
+    aside = path.with_name("catalog.old")  # Somebody may have annotated runs in it.
+    shutil.rmtree(aside, ignore_errors=True)
+    path.rename(aside)
 
 
 def _prepare(path: Path) -> None:

@@ -30,6 +30,9 @@ class Catalog(Protocol):
     def writing(self) -> contextlib.AbstractContextManager[Any]:
         """A plain client that may write, and that fails without retrying."""
 
+    def sweep(self, uid: str) -> None:
+        """Remove the files that a killed writer left of a run whose streams are now deleted."""
+
     def settle(self, uid: str) -> None:
         """Make a finished run safe against a power cut."""
 
@@ -54,9 +57,14 @@ class Publisher:
     def follow(self, run: Recording) -> None:
         self._runs[run] = None
 
-    def catch_up(self, timeout: float | None = None) -> None:
-        """Ask for all that the journals now hold, and wait until it is published or has failed."""
+    def catch_up(self, timeout: float | None = None, *, remind: bool = False) -> None:
+        """Ask for all that the journals now hold, and wait until it is published or has failed.
+
+        A failure is logged once for each run, or once more with `remind`.
+        """
         with self._changed:
+            if remind:
+                self._reported.clear()
             self._asked += 1
             ticket = self._asked
             self._changed.notify_all()
@@ -151,7 +159,9 @@ class Publisher:
         if start is None:
             raise ValueError(f"{journal} is damaged")
         with self._catalog.writing() as client:
-            return Publication(client, journal, start)
+            publication = Publication(client, journal, start)
+            self._catalog.sweep(journal.stem)
+        return publication
 
     def _write(self, publication: Publication, end: int) -> None:
         while not publication.has(end):

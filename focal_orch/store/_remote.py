@@ -36,8 +36,10 @@ class RemoteCatalog:
             self._writer = _clients.writer(*self._connect())
         yield self._writer
 
-    def settle(self, uid: str) -> None:
+    def sweep(self, uid: str) -> None:
         """The server looks after its own disk."""
+
+    settle = sweep
 
     def close(self) -> None:
         self._contexts.close()

@@ -1,6 +1,9 @@
 """The store: a journal that takes each document at once, and a catalog that follows it."""
 
 import contextlib
+import os
+import shutil
+import tempfile
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
 
 # How long the end of a run waits for a server. Reading `Store.catalog` waits for the rest.
 _SERVER_PATIENCE = 3.0
+_LITTLE_ROOM_BYTES = 64 << 20
 
 
 def open_store(
@@ -83,7 +87,7 @@ class Store:
     def catalog(self) -> Any:
         """The Tiled catalog of runs, with all that has been stored so far. `Broker` accepts it."""
         self._require_open()
-        self._publisher.catch_up()
+        self._publisher.catch_up(remind=True)
         return self._catalog.reader()
 
     def next_scan_id(self, md: Any = None) -> int:
@@ -93,7 +97,8 @@ class Store:
         """
         if self._highest_scan_id is None:
             starts = self._folder.starts(self._folder.uids())
-            if self._patience is not None:  # Other machines may write to a server.
+            # Other machines may write to a server.
+            if self._patience is not None and self._publisher.error is None:
                 with contextlib.suppress(OSError):
                     latest = self._catalog.reader().values().tail(1)
                     starts += [run.metadata.get("start", {}) for run in latest]
@@ -121,7 +126,7 @@ class Store:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Store at {str(self._folder.path)!r}{', closed' if self._closed else ''}>"
+        return f"<{'Closed store' if self._closed else 'Store'}: {self._catalog.name}>"
 
     def _require_open(self) -> None:
         if self._closed:
@@ -138,9 +143,36 @@ def _scan_id(start: Document) -> int:
 def _open_folder(folder: Folder) -> Store:
     from focal_orch.store._embedded import EmbeddedCatalog
 
-    store = Store(folder, EmbeddedCatalog(folder, folder.catalog), patience=None)
-    store._publisher.catch_up()
+    def open_with_catalog_at(path: Path) -> Store:
+        store = Store(folder, EmbeddedCatalog(folder, path), patience=None)
+        store._publisher.catch_up()
+        return store
+
+    try:
+        store = open_with_catalog_at(folder.catalog)
+    except Exception:  # Each layer under Tiled has its own error for a disk that refuses.
+        if _is_writable(folder.path):
+            raise
+    else:
+        if store._publisher.error is None or _is_writable(folder.path):
+            return store
+        store.close()
+    logger.warning("%s is full or read-only, so its catalog is built elsewhere.", folder.path)
+    with contextlib.ExitStack() as cleanup:
+        try:
+            scratch = cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            store = open_with_catalog_at(Path(scratch).resolve() / "catalog")
+        except Exception as error:
+            raise OSError(
+                f"There is no room for a catalog in {folder.path} or in the temporary folder. "
+                "The runs are safe. Free some space, or copy the store to another disk."
+            ) from error
+        store._cleanup = cleanup.pop_all()
     return store
+
+
+def _is_writable(path: Path) -> bool:
+    return os.access(path, os.W_OK) and shutil.disk_usage(path).free > _LITTLE_ROOM_BYTES
 
 
 def _open_server(server: Server, journal: Location) -> Store:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from typing import Any
 
 import pyarrow
@@ -29,7 +30,7 @@ class Stream:
             for key in keys:
                 self._data_keys.get(_field(key), {}).setdefault("object_name", device)
         self._external = {key for key, value in self._data_keys.items() if "external" in value}
-        self._metadata = {
+        self._metadata: dict[str, Any] = {
             key: value
             for key, value in (descriptor | {"data_keys": self._data_keys}).items()
             if key not in ("name", "object_keys", "run_start")
@@ -113,6 +114,8 @@ class Stream:
         return columns
 
     def _extend_array(self, key: str, rows: NDArray[Any]) -> None:
+        if rows.dtype.kind in "SU":  # Zarr may change how it keeps text; the journal will not.
+            warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3 spec")
         if key not in self._parts:
             shape = rows.shape[1:]
             # Left to Tiled, the first batch would set the chunk size, and that may be one row.
