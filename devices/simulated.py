@@ -6,7 +6,7 @@ from focal_orch.devices import simulated_bench
 
 bench = simulated_bench(
     "shg",
-    n=40,
+    n=20,
     spectrum=Path(__file__).parent / "calibration" / "spectrum.csv",
     noise=0.01,
     fluctuation=0.01,

@@ -9,8 +9,12 @@ from ophyd import Device
 
 
 def readings(values: Mapping[str, Any]) -> dict[str, Any]:
+    # As lists: the RunEngine's validation takes the repr of each event, which is slow for arrays.
     now = time.time()
-    return {key: {"value": value, "timestamp": now} for key, value in values.items()}
+    return {
+        key: {"value": np.asarray(value).tolist(), "timestamp": now}
+        for key, value in values.items()
+    }
 
 
 def data_keys(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,12 +32,8 @@ def _data_key(key: str, value: np.ndarray) -> dict[str, Any]:
 
 
 def prefixed(name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings as plain values, under the keys that a device of this name gives them."""
-    return {
-        f"{name}_{key}": np.asarray(value).tolist()
-        for key, value in settings.items()
-        if value is not None
-    }
+    """The settings that have a value, under the keys that a device of this name gives them."""
+    return {f"{name}_{key}": value for key, value in settings.items() if value is not None}
 
 
 class OneField(Device):
@@ -45,7 +45,7 @@ class OneField(Device):
         return {}
 
     def read(self) -> dict[str, Any]:
-        return {self.name: {"value": self._value, "timestamp": time.time()}}
+        return readings({self.name: self._value})
 
     def describe(self) -> dict[str, Any]:
         return data_keys({self.name: self._value})

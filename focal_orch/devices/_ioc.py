@@ -45,7 +45,7 @@ class Ioc:
     ) -> None:
         self._bench = bench
         self._settle_time, self._lag = seconds("settle_time", settle_time), seconds("lag", lag)
-        start = bench.slm.read()["slm"]["value"]
+        start = np.array(bench.slm.read()["slm"]["value"])
         pixels = bench.slm.read_configuration()["slm_pixels"]["value"]
         self._groups, self._pixels = (
             Mask(len(start), pixels, bits, None),

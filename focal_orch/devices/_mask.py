@@ -31,13 +31,12 @@ def timeout_seconds(value: float) -> float:
 
 
 def checked_controls(name: str, value: ArrayLike, n: int) -> np.ndarray:
-    """A copy that nobody can change, so that it is safe to hand out in readings."""
+    """A copy, as the caller may reuse its array while the hardware is still moving."""
     controls = np.array(value, dtype=float)
     if controls.shape != (n,):
         raise ValueError(f"{name} takes {n} controls, not an array of shape {controls.shape}")
     if not np.isfinite(controls).all():
         raise ValueError(f"{name} takes finite controls, not NaN or infinity")
-    controls.flags.writeable = False
     return controls
 
 

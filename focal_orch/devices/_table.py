@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 
@@ -14,7 +15,10 @@ from focal_orch.devices._text import is_number, read_lines, to_number
 FilePath = str | PathLike[str]
 _Rows = dict[int, list[str]]  # the cells of each line that has any, by line number
 
+_MAX_COLUMNS = 100
 _SEPARATORS = ("\t", ";", "|", " ", ",")
+_COMMENT = re.compile(r"%|//|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_BROKEN_NUMBER = re.compile(r"(?i)|[+-]?(nan|inf\w*)|#?n/?a|#\S+[!?]|.{0,20}\d[^:=)\]]{0,20}")
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,11 @@ def read_table(path: FilePath, decimal: str | None = None) -> Table:
             "separated by tabs, semicolons, commas or spaces"
         )
     columns = layouts.most_common(1)[0][0]
+    if len(columns) > _MAX_COLUMNS:
+        raise ValueError(
+            f"{path} has {len(columns)} columns, and the limit is {_MAX_COLUMNS}. "
+            "If each spectrum is a row, export one with the wavelengths in a column"
+        )
     lines = _data_lines(rows, columns, str(path))
     body = [[_cell(rows[line], column) for column in columns] for line in lines]
     heading = [_heading(text[line], separator) for line in rows if line < lines[0]][-2:]
@@ -109,6 +118,7 @@ def _numeric(cells: list[str]) -> tuple[int, ...]:
 
 def _separator(lines: list[str]) -> str:
     """The first that splits about as many lines into numbers as any other does."""
+    lines = [line for line in lines if line.strip()]
     sample = lines[:: len(lines) // 500 + 1]
     counts = {
         separator: sum(len(_numeric(_split(line, separator))) > 1 for line in sample)
@@ -124,21 +134,25 @@ def _data_lines(rows: _Rows, columns: tuple[int, ...], source: str) -> list[int]
     first, last = whole[0], whole[-1]
     above = [line for line in rows if line < first]
     width = len(rows[first])
-    for line in reversed(above):
-        if columns[0] not in numeric[line] or len(rows[line]) != width:
-            break
-        first = line
-    for line in (line for line in rows if line > whole[-1]):
-        if columns[0] not in numeric[line] or len(rows[line]) > width:
-            break
-        last = line
-    headings = {tuple(rows[line]) for line in above}
+
+    def damaged(line: int, may_be_short: bool) -> bool:
+        cells = rows[line]
+        if columns[0] in numeric[line]:
+            return len(cells) == width or (may_be_short and len(cells) < width)
+        broken = _BROKEN_NUMBER.fullmatch(_cell(cells, columns[0]))
+        return bool(broken) and columns[1] in numeric[line] and len(cells) == width
+
+    # Above the table a lone number may count its rows, unless the column names came first.
+    names = rows[above[-2]] if len(above) > 1 else []
+    named = len(names) == width and not _numeric(names) and not _COMMENT.match(names[0])
+    first = min(takewhile(lambda line: damaged(line, named), reversed(above)), default=first)
+    below = (line for line in rows if line > whole[-1])
+    last = max(takewhile(lambda line: damaged(line, True), below), default=last)
+    headings = {tuple(rows[line]) for line in above if line < first}
     lines = [
         line
         for line, cells in rows.items()
-        if first <= line <= last
-        and not cells[0].startswith(("#", "%", "//"))
-        and (line <= whole[0] or tuple(cells) not in headings)
+        if first <= line <= last and not _COMMENT.match(cells[0]) and tuple(cells) not in headings
     ]
     for line in lines:
         if len(numeric[line]) > len(columns) and len(rows[line]) > columns[-1] + 1:
@@ -160,7 +174,8 @@ def _names(heading: list[list[str]], columns: tuple[int, ...], width: int) -> li
     """Each column's name, from the line above the table, or from two if one holds the units."""
     if not heading or not columns[-1] < len(heading[-1]) <= width + 1:
         return [""] * len(columns)
-    if heading[-1][0].endswith(":"):  # A setting, such as "Pixels: 2048".
+    if heading[-1][0].endswith(":") or (len(heading[-1]) == 2 and is_number(heading[-1][1])):
+        # A setting, such as "Pixels: 2048".
         return [""] * len(columns)
     units = all(re.fullmatch(r"[(\[].*|.{0,3}|counts|a\.u\.", cell) for cell in heading[-1])
     if not (units and len(heading[0]) == len(heading[-1])):

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-MAX_BYTES = 20_000_000
+MAX_BYTES = 5_000_000
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -15,6 +15,7 @@ _MARKS = {
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LOOKALIKES = str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\0\x1a\ufeff\u200b")
+_LOOKALIKES |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 
 
 def read_lines(path: Path) -> list[str]:

@@ -28,6 +28,8 @@ class Laser:
         if pixels < 2:
             raise ValueError(f"a mask needs at least 2 pixels, not {pixels}")
         self.centre, self.bandwidth, self.pixels = float(centre), float(bandwidth), pixels
+        middle, half = TWO_PI_C / centre, _BANDWIDTHS_ON_MASK * bandwidth / centre / 2
+        self._edges = middle * (1 + half), middle * (1 - half)
         self._measured: tuple[Array, Array] | None = None
 
     @classmethod
@@ -37,12 +39,14 @@ class Laser:
         intensity: ArrayLike,
         *,
         background: float | None = None,
+        span: tuple[float, float] | None = None,
         pixels: int = 640,
     ) -> Self:
         """A laser with a measured spectrum: counts per unit wavelength, at ascending nm.
 
         `background` is subtracted. It defaults to the median of the lowest tenth of the counts.
-        The mask is laid out about the spectrum's half-maximum points.
+        `span` is the nm at the mask's first and last pixel. By default the mask is three times as
+        wide as the spectrum at half maximum.
         """
         nm, counts = np.asarray(wavelength, dtype=float), np.asarray(intensity, dtype=float)
         if nm.ndim != 1 or nm.shape != counts.shape or len(nm) < 3:
@@ -60,13 +64,18 @@ class Laser:
         laser = cls(float(short + long) / 2, float(long - short), pixels)
         per_frequency = counts * nm**2
         laser._measured = nm, per_frequency / per_frequency.max()
+        if span is not None:
+            if not 0 < min(span) <= laser.centre <= max(span) < np.inf or span[0] == span[1]:
+                raise ValueError(f"span {span} must hold the spectrum, at {laser.centre:.0f} nm")
+            start, end = TWO_PI_C / span[0], TWO_PI_C / span[1]
+            margin = (end - start) / (pixels - 1) / 2
+            laser._edges = start - margin, end + margin
         return laser
 
     def frequencies(self, n: int) -> Array:
         """Angular frequencies in rad/fs at the middles of `n` equal bands of the mask."""
-        position = 0.5 - (np.arange(n) + 0.5) / n
-        span = _BANDWIDTHS_ON_MASK * self.bandwidth / self.centre
-        return TWO_PI_C / self.centre * (1 + span * position)
+        first, last = self._edges
+        return first + (last - first) * (np.arange(n) + 0.5) / n
 
     def wavelengths(self, n: int) -> Array:
         """The same bands in nm."""

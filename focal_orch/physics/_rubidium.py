@@ -69,7 +69,7 @@ def _photon_pairs(laser: Laser) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     second = total - first
     # The atom's lines are far narrower than a pixel, so the pixel sets their width.
     response = sum(
-        strength / (line[name] - frequency[first] - 0.5j * pixel_width)
+        strength / (line[name] - frequency[first] - 0.5j * abs(pixel_width))
         for name, strength in _PATHS.items()
     )
     return first, second, field[first] * field[second] * response

@@ -8,8 +8,6 @@ from pathlib import Path
 import pytest
 from bluesky import RunEngine
 
-SERVE = "import argparse, sys; from focal_orch.cli import _ioc as c; p = argparse.ArgumentParser(); c.add_arguments(p); c.run(p.parse_args(sys.argv[2:]))"
-
 
 @pytest.fixture(scope="module")
 def engine():
@@ -41,7 +39,8 @@ class Ioc:
 
     def start(self, *flags):
         self.kill()
-        command = [sys.executable, "-c", SERVE, "ioc", "--prefix", self.prefix, *map(str, flags)]
+        command = [sys.executable, "-m", "focal_orch.cli", "ioc", "--prefix", self.prefix]
+        command += map(str, flags)
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
         assert "Serving" in self.process.stdout.readline()
 

@@ -27,7 +27,7 @@ def test_a_quiet_bench_reads_its_true_signal(name, n):
     bench = simulated_bench(name, n, noise=0, phase_noise=0, bits=24)
     x = np.random.default_rng(0).normal(0, 1, n)
     assert shots(bench, x) == pytest.approx(bench.true_signal(x), rel=1e-4)
-    assert bench.slm.read()["slm"]["value"].tobytes() == x.tobytes()
+    assert bench.slm.read()["slm"]["value"] == x.tolist()
     assert bench.true_hessian(x).shape == (n, n)
 
 

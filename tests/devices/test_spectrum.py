@@ -59,11 +59,17 @@ def test_any_way_of_saving_reads_the_same(
         ",nm,signal,note\n" + rows(",{},{},fine"),
         "Range:\t760\t800\nnm\tcounts\n" + rows("{}\t{}") + "Total\t14447.25\n",
         rows("{},{}").replace("\n790", "\n# shutter reopened\n790"),
+        "Model,USB2000\nPixels,5\n" + rows("{},{}").replace("790", "７９０"),
         rows("{};{};").replace("-", "−").replace("12345", "12\xa0345"),
     ],
 )
 def test_layouts(read, text):
     assert read(text) == [NM, COUNTS]
+
+
+def test_a_long_file_with_every_other_line_blank(read):
+    text = "".join(f"\n{700 + i / 10},{i}\n" for i in range(1800))
+    assert read(text)[1] == list(range(1800))
 
 
 def test_units_come_from_the_heading(read):
@@ -88,10 +94,15 @@ def test_options_settle_what_is_ambiguous(read):
         ("700\n710\n720", "no table"),
         (b"PK\x03\x04", "workbook"),
         (np.random.default_rng(0).bytes(5000), "no table"),
-        (b"1" * 20_000_001, "over 20 MB"),
+        (b"1" * 5_000_001, "over 5 MB"),
+        (("700\t" * 2048 + "\n") * 2, "wavelengths in a column"),
         ("700,1\n710,n/a\n720,3\n730,4", "line 2: .*'n/a'"),
         ("700,nan\n710,2\n720,3\n730,4", "line 1: .*'nan'"),
         ("700,1\n710,2\n720,3\n730", "line 4: .*empty cell"),
+        ("nm,counts\nNaN,1\n710,2\n720,3", "line 2: .*'NaN'"),
+        ("nm,counts\n700,\n710,2\n720,3", "line 2: .*empty cell"),
+        ("700,1\n#DIV/0!,2\n720,3\n730,4", "line 2: .*'#DIV/0!'"),
+        ("700,1\n710,2\n720,3\n73O,4", "line 4: .*'73O'"),
         ("700,1\n710,2\n720,1e999", "line 3: .*finite"),
         ("700,1\n710,2,5\n720,3\n730,4", "line 2: 3 numbers"),
         ("700;1,5\n710;2.5\n720;3,5", "line 2: .*decimal mark"),

@@ -102,6 +102,14 @@ def test_a_measured_gaussian_on_a_background_gives_the_ideal_hessian():
     assert np.linalg.norm(measured - ideal) < 0.02 * np.linalg.norm(ideal)
 
 
+@pytest.mark.parametrize("model", [SHG, Rubidium])
+def test_a_mask_can_be_laid_out_either_way_between_two_wavelengths(model):
+    forward, backward = (Laser.measured(NM, TWO_HUMPS, span=s) for s in [(740, 830), (830, 740)])
+    assert forward.wavelengths(640)[[0, -1]] == pytest.approx([740, 830])
+    x = np.random.default_rng(0).normal(size=16)
+    assert model(16, laser=backward)(x[::-1]) == pytest.approx(model(16, laser=forward)(x))
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
@@ -113,6 +121,7 @@ def test_a_measured_gaussian_on_a_background_gives_the_ideal_hessian():
         (lambda: Rubidium(641), "640 pixels"),
         (lambda: Rubidium(8, laser=Laser(1030, 10)), "no light"),
         (lambda: Ellipse(8, condition=0), "condition"),
+        (lambda: Laser.measured(NM, TWO_HUMPS, span=(0.74, 0.83)), "must hold the spectrum"),
         (lambda: Laser.measured(NM, NM), "below half"),
         (lambda: Laser.measured(NM, 0 * NM), "below half"),
         (lambda: Laser.measured(NM[::-1], TWO_HUMPS), "ascending"),
