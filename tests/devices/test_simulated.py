@@ -63,7 +63,7 @@ def test_seeds_fix_the_start_and_the_noise():
 
     assert record(1) == record(1)
     assert not set(record(1)) & set(record(2))
-    assert not simulated_bench("rubidium").slm.read()["slm"]["value"].any()
+    assert simulated_bench("rubidium").slm.read()["slm"]["value"] == [0] * 80
 
 
 def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine):
