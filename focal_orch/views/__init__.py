@@ -1,0 +1,32 @@
+"""Plots, the report and exports.
+
+Each plot draws on the Matplotlib axes that it is given, or on new ones, and returns them. A `run`
+is a run from a catalog, or a `Focal`. A `result` is a `HessianResult`, or either of those.
+"""
+
+from focal_orch.views._hessian import plot_eigenvectors, plot_hessian, plot_prediction
+from focal_orch.views._pulse import plot_optimum, plot_pulse
+from focal_orch.views._search import (
+    animate_spectrum,
+    plot_learning_rate,
+    plot_spectrum_evolution,
+    plot_steps,
+    plot_uncertainty,
+    plot_yield,
+)
+from focal_orch.views._spectrum import plot_spectrum
+
+__all__ = [
+    "animate_spectrum",
+    "plot_eigenvectors",
+    "plot_hessian",
+    "plot_learning_rate",
+    "plot_optimum",
+    "plot_prediction",
+    "plot_pulse",
+    "plot_spectrum",
+    "plot_spectrum_evolution",
+    "plot_steps",
+    "plot_uncertainty",
+    "plot_yield",
+]

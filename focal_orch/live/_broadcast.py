@@ -1,0 +1,155 @@
+"""Sending a RunEngine's documents to other processes."""
+
+import atexit
+import contextlib
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import zmq
+from bluesky.callbacks.zmq import Proxy, Publisher
+from zmq.auth.thread import ThreadAuthenticator
+
+from focal_orch.live import _network
+from focal_orch.live._backlog import Backlog
+
+logger = logging.getLogger("focal_orch")
+
+_QUEUE = 10_000  # messages held for each subscriber; one that is further behind loses some
+_QUIET, _GRACE = 0.2, 2.0  # seconds that closing gives to watchers: at least, and at most
+
+
+class Broadcast:
+    """A callback that publishes documents over ZMQ, through a Bluesky proxy of its own.
+
+    Subscribers connect to `address`, and the next port serves watchers that must catch up. An
+    address beyond this machine needs `keys`: a folder with ``server.key_secret``, and the public
+    ``*.key`` file of each watcher to admit. Raises OSError if a port is taken.
+    """
+
+    def __init__(
+        self, address: str | int = _network.ADDRESS, *, keys: _network.Folder | None = None
+    ) -> None:
+        host, port = _network.split(address)
+        if keys is None and not _network.is_loopback(host):
+            raise ValueError(
+                f"{host} would open the run to a network, which needs keys; "
+                "`focal watch --new-keys FOLDER` makes them"
+            )
+        options = _network.server_options(keys)
+        self._closing, self._busy, self._warned = threading.Event(), 0.0, False
+        with contextlib.ExitStack() as stack:
+            self._backlog = stack.enter_context(contextlib.closing(Backlog()))
+            context = zmq.Context()
+            stack.callback(context.destroy)
+            if keys is not None:
+                guard = ThreadAuthenticator(context)
+                guard.start()
+                stack.callback(guard.stop)
+                guard.configure_curve(location=os.fspath(keys))
+
+            def listen(kind: int, port: int, more: dict[int, int]) -> zmq.Socket:
+                socket = _network.socket(context, kind, options | more | {zmq.MAXMSGSIZE: 4096})
+                stack.callback(socket.close)
+                try:
+                    socket.bind(f"tcp://{host}:{port}")
+                except zmq.ZMQError as error:
+                    raise OSError(f"cannot broadcast on {host}:{port}: {error}") from None
+                return socket
+
+            outlet = listen(zmq.PUB, port, {zmq.SNDHWM: _QUEUE, zmq.LINGER: 500})
+            requests = listen(zmq.REP, port + 1, {zmq.SNDHWM: 4})
+            proxy = stack.enter_context(contextlib.closing(_Proxy(outlet)))
+            self._publisher = Publisher(str(proxy.in_port), serializer=bytes)
+            proxy.meet(self._publisher)
+            _in_thread(stack, proxy.start, proxy.stop)
+            _in_thread(stack, lambda: self._serve(requests), self._closing.set)
+            self._stack = stack.pop_all()
+        atexit.register(self.close)
+
+    def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
+        if self._closing.is_set():
+            return
+        try:
+            payload = _network.serialize(doc)
+        except ValueError as error:
+            if not self._warned:
+                logger.warning("A %s document was not broadcast: %s", name, error)
+            self._warned = True
+            return
+        self._backlog.add(name, doc, payload)
+        self._publisher(name, payload)  # type: ignore[arg-type]
+
+    def close(self) -> None:
+        """Give watchers a moment to take the last documents, and free the ports."""
+        if self._closing.is_set():
+            return
+        atexit.unregister(self.close)
+        with self._stack:
+            self._publisher.close()
+            self._busy = began = time.monotonic()
+            while time.monotonic() < min(self._busy + _QUIET, began + _GRACE):
+                time.sleep(0.02)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _serve(self, requests: zmq.Socket) -> None:
+        while not self._closing.is_set():
+            if requests.poll(100):
+                answer = self._backlog.answer(requests.recv_multipart()[0])
+                requests.send_multipart(answer)
+                if len(answer) > 1:
+                    self._busy = time.monotonic()
+
+
+class _Proxy(Proxy):
+    """Bluesky's proxy, from loopback to a socket that is already bound, and able to stop."""
+
+    def __init__(self, outlet: zmq.Socket) -> None:
+        self._outlet = outlet
+        super().__init__("127.0.0.1")
+        self._brake, self._lever = (_network.socket(self._context, zmq.PAIR, {}) for _ in range(2))
+        self._brake.bind("inproc://brake")
+        self._lever.connect("inproc://brake")
+
+    def configure_server_socket(  # type: ignore[override]
+        self, context: zmq.Context, kind: int, *args: Any, **kwargs: Any
+    ) -> tuple[zmq.Socket, int | str]:
+        if kind == zmq.PUB:
+            return self._outlet, self._outlet.get_string(zmq.LAST_ENDPOINT)
+        return Proxy.configure_server_socket(context, kind, *args, **kwargs)
+
+    def meet(self, publisher: Any) -> None:
+        """Wait until the publisher is heard: what it sends before that is dropped unseen."""
+        while not self._frontend.poll(5):
+            publisher("hello", b"")
+        publisher("ready", b"")
+        while b"ready" not in self._frontend.recv():
+            pass
+
+    def start(self) -> None:
+        zmq.proxy_steerable(self._frontend, self._backend, None, self._brake)
+
+    def stop(self) -> None:
+        self._lever.send(b"TERMINATE")
+
+    def close(self) -> None:
+        for socket in self._frontend, self._brake, self._lever:
+            socket.close(0)
+        self._context.term()
+
+
+def _in_thread(
+    stack: contextlib.ExitStack, work: Callable[[], None], stop: Callable[[], None]
+) -> None:
+    thread = threading.Thread(target=work, name="focal-broadcast", daemon=True)
+    thread.start()
+    stack.callback(thread.join)
+    stack.callback(stop)

@@ -1,0 +1,86 @@
+"""The live plots of `focal watch`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from focal_orch.views import _search
+from focal_orch.views._spectrum import plot_spectrum
+from focal_orch.views._style import GREY, literal
+from focal_orch.views._subject import NothingToShow, Subject
+
+_LAYOUT: dict[str, Any] = {"figsize": (10, 6.5), "layout": "constrained"}
+_REDRAW = 2.0  # seconds
+
+
+class Board:
+    """Four plots, in a window or an image file or both."""
+
+    def __init__(self, *, window: bool, image: Path | None) -> None:
+        self._image, self._window = image, window
+        self._drawn: Any = None
+        self._due, self.closed = 0.0, False
+        self._figure = _open_window() if window else Figure(**_LAYOUT)
+        if image and image.suffix[1:].lower() not in self._figure.canvas.get_supported_filetypes():
+            raise ValueError(f"{image} needs the ending of an image, such as .png or .svg")
+        self._figure.canvas.mpl_connect("close_event", lambda _: setattr(self, "closed", True))
+        self._figure.suptitle("Waiting for a run")
+
+    def show(self, seen: Any, now: bool) -> None:
+        state = seen.status and (seen.status.uid, seen.status.shots, seen.status.state)
+        if state != self._drawn and (now or time.monotonic() > self._due):
+            self._drawn, began = state, time.monotonic()
+            self._draw(seen)
+            # Most of the time must be left for reading the stream.
+            self._due = time.monotonic() + max(_REDRAW, 3 * (time.monotonic() - began))
+        self._figure.canvas.flush_events()
+
+    def linger(self) -> None:
+        if self._window and not self.closed:
+            from matplotlib import pyplot
+
+            pyplot.show()
+
+    def _draw(self, seen: Any) -> None:
+        figure, search = self._figure, Subject(seen.generations)
+        figure.clear()
+        words = [f"Run {seen.status.uid[:8]}", seen.status.state, *seen.status.figures()]
+        figure.suptitle(literal("   ".join(words)))
+        last = (
+            (plot_spectrum, seen.result)
+            if seen.result
+            else (_search.plot_spectrum_evolution, search)
+        )
+        plots: list[Any] = [_search.plot_yield, _search.plot_uncertainty, _search.plot_steps]
+        panels = [*((plot, search) for plot in plots), last]
+        for ax, (plot, subject) in zip(figure.subplots(2, 2).flat, panels, strict=True):
+            try:
+                plot(subject, ax)
+            except NothingToShow as reason:
+                ax.set_axis_off()
+                ax.text(0.5, 0.5, str(reason).capitalize(), ha="center", color=GREY)
+        if self._window:
+            figure.canvas.draw()
+        if self._image:  # Replaced whole, so that a viewer never reads half a picture.
+            partial = self._image.with_stem(f".{self._image.stem}-partial")
+            figure.savefig(partial)
+            try:
+                partial.replace(self._image)
+            except PermissionError:  # On Windows, while a viewer reads it. The next one will do.
+                self._drawn = None
+
+
+def _open_window() -> Figure:
+    from matplotlib import pyplot
+
+    figure = pyplot.figure("focal watch", **_LAYOUT)
+    if figure.canvas.required_interactive_framework is None:
+        pyplot.close(figure)
+        raise RuntimeError(
+            "Matplotlib cannot open a window here. Use -o FILE.png in place of --plot, or, if "
+            "there is a screen, pip install PySide6."
+        )
+    pyplot.show(block=False)
+    return figure

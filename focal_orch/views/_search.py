@@ -1,0 +1,161 @@
+"""Plots of how a search went."""
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from focal_orch.hessian._space import Array
+from focal_orch.views import _style as style
+from focal_orch.views._subject import NothingToShow, Subject
+
+_CURVES, _FRAMES = 12, 100
+
+
+def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The mean signal of each generation, with its spread and the stages.
+
+    With a `label` it draws the mean alone, so that several runs can share the axes.
+    """
+    subject = Subject.of(run)
+    columns, ax = subject.generations, style.axes(ax)
+    used, mean, spread = (columns[name] for name in ("evaluations", "yield_mean", "yield_std"))
+    if label is not None:
+        index = len(ax.lines)
+        colour = style.COLOURS[index % len(style.COLOURS)]
+        ax.plot(used, mean, color=colour, lw=1, label=style.literal(label))
+    else:
+        ax.plot(used, mean, color=style.BLUE, lw=1, label="mean of a generation")
+        band: dict[str, Any] = {"color": style.SKY, "alpha": 0.4, "lw": 0, "zorder": 1.5}
+        ax.fill_between(used, mean - spread, mean + spread, label="± standard deviation", **band)
+        ax.plot(used, columns["yield_best"], color=style.GREY, lw=0.6, zorder=1, label="best shot")
+        _mark_stages(ax, columns)
+    if np.all(mean > 0) and mean.max() > 1e3 * mean.min() and np.argmin(mean) > np.argmax(mean):
+        ax.set_yscale("log")  # a descent through decades
+    ax.set_ylabel(style.signal_label(subject))
+    ax.set_xlim(0, max(used[-1], ax.dataLim.x1))
+    style.evaluations_axis(ax.xaxis)
+    style.legend(ax)
+    return ax
+
+
+def plot_steps(run: Any, ax: Axes | None = None) -> Axes:
+    """The climb's practical step between its two bounds, and how far the mean really moved."""
+    subject = Subject.of(run)
+    climb, ax = subject.climb, style.axes(ax)
+    used, low, high = climb["evaluations"], climb["step_low"], climb["step_high"]
+    ax.fill_between(used, low, high, fc=style.PALE, ec=style.GREY, lw=0.6, label="bounds")
+    ax.plot(used, climb["real_step"], ".", ms=3, mew=0, color=style.ORANGE, label="real step")
+    ax.plot(used, climb["practical_step"], color=style.BLUE, label="practical step")
+    ax.set(yscale="log", ylabel=style.control_label(subject, "Step"))
+    _plain_log_ticks(ax)
+    style.evaluations_axis(ax.xaxis)
+    style.legend(ax)
+    return ax
+
+
+def plot_learning_rate(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """log10 √cond(C) through the climb, with the straight line whose slope is the learning rate.
+
+    Give each run a `label` to compare several on the same axes.
+    """
+    climb = Subject.of(run).climb
+    used, learnt = climb["evaluations"], np.log10(climb["condition"]) / 2
+    if len(used) < 2:
+        raise NothingToShow("a learning rate needs two generations of the climb")
+    ax, fit = style.axes(ax), np.polyfit(used, learnt, 1)
+    colour = style.COLOURS[len(ax.lines) // 2 % len(style.COLOURS)]
+    name = "slope" if label is None else style.literal(label) + ":"
+    text = f"{name} {1000 * fit[0]:.2g} per 1,000 evaluations"
+    ax.plot(used, learnt, color=colour, label=text)
+    ax.plot(used[[0, -1]], np.polyval(fit, used[[0, -1]]), "--", color=colour, lw=0.8)
+    ax.set_ylabel(r"$\log_{10} \sqrt{\mathrm{cond}(C)}$")
+    style.evaluations_axis(ax.xaxis)
+    style.legend(ax)
+    return ax
+
+
+def plot_uncertainty(run: Any, ax: Axes | None = None) -> Axes:
+    """The Hessian's relative uncertainty, as the survey saw it after each round."""
+    columns = Subject.of(run).generations
+    known = np.isfinite(columns["error"]) & (columns["error"] > 0)
+    if not known.any():
+        raise NothingToShow("the survey has not estimated its uncertainty")
+    ax, percent = style.axes(ax), 100 * columns["error"][known]
+    ax.step(columns["evaluations"][known], percent, where="post", color=style.BLUE)
+    ax.set(yscale="log", ylabel="Hessian's uncertainty (%)")
+    _plain_log_ticks(ax)
+    style.evaluations_axis(ax.xaxis)
+    return ax
+
+
+def plot_spectrum_evolution(run: Any, ax: Axes | None = None) -> Axes:
+    """The spectrum of the inverse covariance, at a dozen moments of the climb."""
+    used, spectra = _spectra(run, _CURVES)
+    ax, n = _evolution_axes(ax, spectra), spectra.shape[1]
+    shades = ScalarMappable(Normalize(0, used[-1]), colormaps["viridis_r"])
+    for colour, values in zip(shades.to_rgba(used), spectra, strict=True):
+        ax.plot(np.arange(1, n + 1), values, color=colour, lw=1.2, marker="." * (n <= 20))
+    style.evaluations_axis(ax.figure.colorbar(shades, ax=ax).ax.yaxis)
+    return ax
+
+
+def animate_spectrum(run: Any, ax: Axes | None = None) -> FuncAnimation:
+    """That spectrum as an animation. Use its ``save("name.gif")``, or ``to_jshtml()``."""
+    used, spectra = _spectra(run, _FRAMES)
+    ax, n = _evolution_axes(ax, spectra), spectra.shape[1]
+    ax.plot(np.arange(1, n + 1), spectra[-1], color=style.GREY, lw=1, label="at the end")
+    (line,) = ax.plot(np.arange(1, n + 1), spectra[0], "o", ms=4, color=style.BLUE, label="now")
+    ax.set_ylim(spectra.min() / 2, 2)
+    style.legend(ax, loc="lower left")
+
+    def draw(frame: int) -> list[Any]:
+        line.set_ydata(spectra[frame])
+        return [line, ax.set_title(f"{used[frame]:,} evaluations")]
+
+    return FuncAnimation(ax.figure, draw, len(used), interval=100)  # type: ignore[arg-type]
+
+
+def _spectra(run: Any, count: int) -> tuple[Array, Array]:
+    climb = Subject.of(run).climb
+    rows = np.unique(np.linspace(len(climb["evaluations"]) - 1, 0, count).astype(int))
+    variances = climb["spectrum"][rows].reshape(len(rows), -1)[:, ::-1]
+    return climb["evaluations"][rows], variances[:, :1] / variances
+
+
+def _evolution_axes(ax: Axes | None, spectra: Array) -> Axes:
+    ax = style.axes(ax)
+    ax.set(yscale="log", ylabel="Eigenvalue of $C^{-1}$ / largest")
+    style.modes_axis(ax, spectra.shape[1])
+    return ax
+
+
+def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
+    left, total = 0, columns["evaluations"][-1]
+    ends = zip(columns["stage"], columns["evaluations"], strict=True)
+    for stage, rows in groupby(ends, lambda row: row[0]):
+        right = list(rows)[-1][1]
+        if stage == "probe":
+            ax.axvspan(left, right, color=style.PALE, lw=0, zorder=0)
+        elif left:
+            ax.axvline(left, color=style.PALE, lw=0.8, zorder=0)
+        if right - left > 0.07 * total:
+            place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center"}
+            middle = ((left + right) / 2, 1)
+            ax.annotate(style.literal(stage), middle, va="bottom", size="small", **place)
+        left = right
+
+
+def _plain_log_ticks(ax: Axes) -> None:
+    low, high = ax.get_ylim()
+    if high < 300 * low:
+        subs = (1, 2, 5) if high > 5 * low else range(1, 10)
+        ax.yaxis.set_major_locator(LogLocator(subs=list(subs)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())

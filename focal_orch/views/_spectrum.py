@@ -1,0 +1,121 @@
+"""The plot of a Hessian's eigenvalues."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._space import Array
+from focal_orch.views import _style as style
+from focal_orch.views._subject import Subject
+
+_ROUNDING = 1e-12  # of the largest eigenvalue: anything smaller is a null direction
+
+
+def plot_spectrum(
+    result: Any,
+    ax: Axes | None = None,
+    *,
+    theory: ArrayLike | None = None,
+    compare: Mapping[str, Any] | None = None,
+    label: str | None = None,
+) -> Axes:
+    """The eigenvalues, with their standard errors and the noise floor, on a log scale.
+
+    `theory` is a Hessian or its eigenvalues. `compare` maps labels to more results, such as
+    ordinary CMA-ES's. A covariance estimate has no scale, so it is shifted to meet the theory, or
+    else `result`. Negative eigenvalues are drawn by their size, as triangles.
+    """
+    subject = Subject.of(result)
+    main = subject.result
+    n = len(main.eigenvalues)
+    exact = None if theory is None else _eigenvalues(theory, n)
+    others = {name: Subject.of(other).result for name, other in (compare or {}).items()}
+    for name, other in others.items():
+        if len(other.eigenvalues) != n:
+            raise ValueError(f"{name!r} has {len(other.eigenvalues)} controls, not {n}")
+    ax, modes, size = style.axes(ax), np.arange(1, n + 1), 6 if n <= 30 else 3.5
+    ax.set(yscale="log", ylabel=style.curvature_label(subject, "Eigenvalue"))
+    style.modes_axis(ax, n)
+
+    values, note = (main.eigenvalues, "") if exact is None else _scaled(main, exact)
+    reference = values if exact is None else exact
+    if exact is None and main.method == "fit":
+        reference = np.where(modes <= main.rank, values, 0)
+    shown = [np.abs(values[_significant(main)]), _positive(reference)]
+    for index, (name, other) in enumerate(others.items()):
+        theirs, remark = _scaled(other, reference)
+        look: dict[str, Any] = {"marker": "xs+D"[index % 4], "ms": size, "mfc": "none", "mew": 0.8}
+        colour, text = style.COLOURS[1 + index % 5], style.literal(name) + remark
+        ax.plot(modes, theirs, ls="", color=colour, label=text, **look)
+        shown.append(_positive(theirs))
+    if exact is not None:
+        ax.plot(modes, exact.clip(1e-300), color="black", lw=1, zorder=4, label="theory")
+    if main.noise_floor is not None:
+        shown += [_positive(main.noise_floor) / 5, _positive(main.noise_floor)]
+    sizes = np.concatenate(shown)
+    low, high = (sizes.min() / 2, sizes.max() * 2) if len(sizes) else (0.1, 10.0)
+    ax.set_ylim(max(low, high * _ROUNDING**2), high)
+    name = style.literal(label) if label else {"fit": "fit"}.get(main.method, "inverse covariance")
+    _draw(ax, main, values, name + note, size)
+    style.flag_verdict(subject, ax)
+    style.legend(ax)
+    return ax
+
+
+def _draw(ax: Axes, result: HessianResult, values: Array, name: str, size: float) -> None:
+    modes, bottom = np.arange(1, len(values) + 1), ax.get_ylim()[0]
+    heights, real = np.abs(values).clip(bottom), _significant(result)
+    errors = result.eigenvalue_stderr
+    if (floor := result.noise_floor) is not None:
+        edges, tops = np.r_[modes - 0.5, modes[-1] + 0.5], floor.clip(bottom)
+        ax.stairs(tops, edges, baseline=bottom, fill=True, color=style.PALE, label="noise floor")
+    groups = [
+        (
+            real & (values >= 0),
+            "o",
+            style.BLUE,
+            style.BLUE,
+            name + " ± s.e." * (errors is not None),
+        ),
+        (~real & (values >= 0), "o", style.GREY, "none", "within the noise"),
+        (~real & (values < 0), "v", style.GREY, "none", "within the noise, negative"),
+        (real & (values < 0), "v", style.RED, style.RED, "negative"),
+    ]
+    for rows, marker, colour, face, text in groups:
+        if rows.any():
+            bars = None if errors is None or face == "none" else errors[rows]
+            look: dict[str, Any] = {"ms": size, "mfc": face, "mew": 0.7, "lw": 0.8, "zorder": 3}
+            ax.errorbar(modes[rows], heights[rows], bars, fmt=marker, c=colour, label=text, **look)
+
+
+def _significant(result: HessianResult) -> Array:
+    values = result.eigenvalues
+    if result.method != "fit":
+        return values != 0
+    floor = np.inf if result.noise_floor is None else result.noise_floor
+    return (np.arange(len(values)) < result.rank) | (values < -floor)
+
+
+def _positive(values: Array) -> Array:
+    finite = values[np.isfinite(values)]
+    return finite[finite > _ROUNDING * np.abs(finite).max(initial=0)]
+
+
+def _scaled(result: HessianResult, reference: Array) -> tuple[Array, str]:
+    """A covariance estimate at the scale that fits the reference best, in decades."""
+    values = result.eigenvalues
+    rows = (values > 0) & (reference > _ROUNDING * np.abs(reference).max())
+    if result.method == "fit" or not rows.any():
+        return values, ""
+    return values * np.exp(np.log(reference[rows] / values[rows]).mean()), ", rescaled"
+
+
+def _eigenvalues(theory: ArrayLike, n: int) -> Array:
+    given = np.asarray(theory, float)
+    if given.shape not in ((n,), (n, n)):
+        raise ValueError(f"theory must be {n} eigenvalues or a {n} × {n} matrix, not {given.shape}")
+    return np.sort(given if given.ndim == 1 else np.linalg.eigvalsh(given))[::-1]

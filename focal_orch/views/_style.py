@@ -1,0 +1,96 @@
+"""The colours, labels and axes that all plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from focal_orch.hessian._space import Array
+from focal_orch.views._subject import Subject
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = BLUE, RED, GREEN, PINK, ORANGE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+GREY, PALE = "#777777", "#E4E4E4"
+_MAX_NAMES = 20
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: Any) -> str:
+    """A user's text, which Matplotlib must not read as a formula or hide from a legend."""
+    plain = "".join(c if c.isprintable() else " " for c in str(text))
+    return " " * plain.startswith("_") + plain.replace("$", r"\$")
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    ax.legend(fontsize="small", edgecolor="none", framealpha=0.8, **options)
+
+
+def signal_label(subject: Subject, name: str = "Signal") -> str:
+    return f"{name} ({literal(subject.signal_unit) or 'detector units'})"
+
+
+def control_label(subject: Subject, name: str) -> str:
+    return f"{name} ({literal(subject.control_unit) or 'control units'})"
+
+
+def curvature_label(subject: Subject, name: str) -> str:
+    if subject.result.method != "fit":
+        return f"{name} (arbitrary units)"
+    unit = literal(subject.control_unit) or "control unit"
+    return f"{name} ({literal(subject.signal_unit) or 'signal'} / {unit}²)"
+
+
+def evaluations_axis(axis: Axis) -> None:
+    axis.set_label_text("Evaluations")
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+    axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def modes_axis(ax: Axes, n: int) -> None:
+    ax.set(xlabel="Mode, stiffest first", xlim=(0.5 - n / 100, n + 0.5 + n / 100))
+    ticks: Sequence[float] = MaxNLocator(8, steps=[1, 2, 5, 10], integer=True).tick_values(1, n)
+    ax.set_xticks([1, *(tick for tick in ticks if 1 < tick <= n)])
+
+
+def controls_axis(subject: Subject, axis: Axis) -> Array:
+    """Label an axis by wavelength, name or number, and return where each control lies on it."""
+    result, names = subject.result, subject.control_names
+    if (nm := result.wavelengths) is not None and len(nm) > 1:
+        if abs(np.sign(np.diff(nm)).sum()) == len(nm) - 1:
+            axis.set_label_text("Wavelength (nm)")
+            return nm
+    places = np.arange(len(result.optimum))
+    axis.set_label_text("Control")
+    if names and len(names) <= _MAX_NAMES:
+        crowded = axis.axis_name == "x" and sum(map(len, names)) > 30  # type: ignore[attr-defined]
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axis.set_ticks(places, [literal(name) for name in names], **slant)  # type: ignore[arg-type]
+    else:
+        axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    return places
+
+
+def flag_verdict(subject: Subject, ax: Axes) -> None:
+    """A plot travels without its result, so it must carry the doubt itself."""
+    if not subject.result.trusted:
+        text = "not trusted" if subject.result.method == "fit" else "not trusted: covariance only"
+        corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "bottom"}
+        ax.annotate(text, (1, 1), color=RED, size="small", **corner)

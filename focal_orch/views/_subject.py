@@ -1,0 +1,117 @@
+"""Whatever the user has at hand, as the things that plots need."""
+
+from dataclasses import fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._space import Array
+from focal_orch.search import Focal
+from focal_orch.search._generation import Generation
+from focal_orch.store._recover import recover_hessian
+
+
+class NothingToShow(ValueError):
+    """The run or result lacks what was asked for. A report leaves that plot out."""
+
+
+class Subject:
+    """A result, a `Focal` or a stored run. Each part is read when it is first needed."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self.run: StoredRun | None = None
+        if isinstance(source, StoredRun):
+            self.run = source
+        elif hasattr(source, "start"):
+            self.run = StoredRun(source)
+        elif not isinstance(source, HessianResult | Focal | list):
+            raise TypeError(
+                "expected a HessianResult, a Focal, or a run from a catalog such as "
+                f"store.catalog[uid], not {source!r:.60}"
+            )
+
+    @staticmethod
+    def of(source: Any) -> "Subject":
+        return source if isinstance(source, Subject) else Subject(source)
+
+    @cached_property
+    def history(self) -> History:
+        return read_history(self.run)
+
+    @cached_property
+    def result(self) -> HessianResult:
+        """As it was stored; for a run that never got that far, what its shots give."""
+        if isinstance(self._source, HessianResult):
+            return self._source
+        if isinstance(self._source, Focal):
+            return self._source.result()
+        if self.run is None:
+            raise TypeError("this needs one result or run, not a list")
+        if (stored := stored_result(self.run)) is not None:
+            return stored
+        if not len(self.history.shots):
+            raise NothingToShow(f"run {self.run.uid[:8]} has no shots")
+        return recover_hessian(self.run)
+
+    @cached_property
+    def generations(self) -> dict[str, Array]:
+        if isinstance(self._source, HessianResult):
+            raise TypeError("a result has no record of its search; give the run or the Focal")
+        if self.run is not None:
+            columns = generations(self.history)
+        else:
+            rows = getattr(self._source, "generations", self._source)
+            names = [field.name for field in fields(Generation)]
+            columns = {name: np.array([getattr(row, name) for row in rows]) for name in names}
+        if not len(columns.get("stage", ())):
+            raise NothingToShow("the search has not finished a generation")
+        return columns
+
+    @cached_property
+    def climb(self) -> dict[str, Array]:
+        rows = self.generations["stage"] == "climb"
+        if not rows.any():
+            raise NothingToShow("the search has no climb")
+        return {name: column[rows] for name, column in self.generations.items()}
+
+    @cached_property
+    def control_names(self) -> list[str] | None:
+        """Where each control is a device of its own."""
+        if self.run is None or len(self.run.entry["controls"]) != len(self.run.settings.x0):
+            return None
+        return list(self.run.entry["controls"])
+
+    @cached_property
+    def control_unit(self) -> str:
+        """The unit that all controls share, if it is known."""
+        units = {self._unit(name) for name in self.run.entry["controls"]} if self.run else {""}
+        if units != {""}:
+            return units.pop() if len(units) == 1 else ""
+        if self.run is not None:
+            period = self.run.settings.period
+        elif isinstance(self._source, Focal):
+            period = self._source._settings.period
+        else:
+            period = getattr(self._source, "period", 0)
+        return "rad" if np.allclose(period, 2 * np.pi) else ""
+
+    @cached_property
+    def signal_unit(self) -> str:
+        return self._unit(self.run.entry["objective"]) if self.run else ""
+
+    def setting(self, suffix: str) -> Any:
+        """The devices' recorded setting whose name ends so, or None."""
+        for device in self.run.configuration.values() if self.run else ():
+            for name, value in device.items():
+                if name.endswith(suffix):
+                    return value
+        return None
+
+    def _unit(self, field: str) -> str:
+        primary = self.run._streams.get("primary") if self.run else None
+        keys = {} if primary is None else primary.metadata["data_keys"]
+        return str(keys.get(field, {}).get("units") or "")

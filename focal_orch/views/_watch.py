@@ -1,0 +1,158 @@
+"""`focal watch`: a broadcast as a terminal view, or as live plots."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
+from focal_orch._runs import entry_of, user_metadata
+from focal_orch._runs._schema import result_from
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._display import summary
+from focal_orch.live import Progress, Watcher
+from focal_orch.live._status import Status, clock, printable
+from focal_orch.live._watcher import PAUSE
+from focal_orch.search._generation import Generation
+
+logger = logging.getLogger("focal_orch")
+
+# What a well-formed document with senseless contents can raise.
+_SENSELESS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+_REDRAW = 0.25  # seconds
+_SILENCE = 10
+
+
+class Seen:
+    """The latest FOCAL run on a stream."""
+
+    def __init__(self) -> None:
+        self.status: Status | None = None
+        self.generations: list[Generation] = []
+        self.result: HessianResult | None = None
+
+    def update(self, name: str, doc: dict[str, Any]) -> None:
+        if name == "start" and entry_of(doc):
+            self.status, self.generations, self.result = Status(doc), [], None
+        stream = self.status.update(name, doc) if self.status else None
+        if stream == "generations":
+            kinds: dict[str, Any] = {"int": int, "float": float, "str": str, "Array": np.array}
+            new = Generation(
+                **{f.name: kinds[str(f.type)](doc["data"][f.name]) for f in fields(Generation)}
+            )
+            while self.generations and self.generations[-1].generation >= new.generation:
+                self.generations.pop()  # taken again after a suspension
+            self.generations.append(new)
+        elif stream == "result":
+            self.result = result_from(doc["data"])
+
+
+def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> int:
+    """Show runs until Ctrl-C, or with `once` until one ends. Returns the exit status."""
+    seen, console, board = Seen(), Console(highlight=False), None
+    if plot or image:
+        from focal_orch.views._board import Board
+
+        board = Board(window=plot, image=image)
+    log = None if console.is_terminal else Progress(sys.stdout)
+    print(f"Watching {watcher._host}:{watcher._port}. Ctrl-C stops the watch only.", flush=True)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        contextlib.closing(watcher._poll()) as documents,
+        _terminal(console, lambda: _view(seen, watcher, console.width)) as redraw,
+    ):
+        for document in documents:
+            ended = False
+            try:
+                if document:
+                    seen.update(*document)
+                    if log:
+                        log(*document)
+                    ended = seen.status is not None and seen.status.stop is document[1]
+                redraw()
+                if ended and seen.status:
+                    console.print(Text(_ending(seen, seen.status)), soft_wrap=True)
+                if board and (ended or not document):
+                    board.show(seen, now=ended)
+            except _SENSELESS as error:
+                watcher.malformed += 1
+                if watcher.malformed == 1:
+                    logger.warning("Skipped a document that makes no sense: %r", error)
+            if once and seen.status and (ended or seen.status.uid in watcher.incomplete):
+                if not ended or seen.status.state != "done":
+                    return 1
+                break
+            if board and board.closed:
+                break
+            if not document:
+                time.sleep(PAUSE)
+        if board:
+            board.linger()
+    return 0
+
+
+@contextlib.contextmanager
+def _terminal(console: Console, view: Callable[[], Any]) -> Iterator[Callable[[], None]]:
+    if not console.is_terminal:
+        yield lambda: None
+        return
+    due = 0.0
+
+    def redraw() -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            due = time.monotonic() + _REDRAW
+            live.update(view(), refresh=True)
+
+    with Live(console=console, auto_refresh=False, transient=True) as live:
+        yield redraw
+
+
+def _view(seen: Seen, watcher: Watcher, width: int) -> Any:
+    if (status := seen.status) is None or status.stop is not None:
+        return Text("Waiting for a run...", "dim")
+    width = min(width, 100) - 2
+    about = "  ".join(f"{key}={value}" for key, value in user_metadata(status.start).items())
+    lines: list[Any] = [
+        Text.assemble((_name(status), "bold"), "  ", printable(about), no_wrap=True),
+        Group(ProgressBar(status.budget, status.shots, width, complete_style="blue"), Text()),
+        Text.assemble((status.state, "bold"), "  ", "  ".join(status.figures())),
+    ]
+    means = np.array([generation.yield_mean for generation in seen.generations])
+    if len(means := means[np.isfinite(means)]) > 1:
+        span = f" {means.min():.3g} to {means.max():.3g}"
+        lines.append(Text.assemble("yield ", (_sparkline(means, width - 30), "blue"), span))
+    notes = [f"missed {watcher.missed:,} events"] * bool(watcher.missed)
+    notes += [f"skipped {watcher.malformed:,} malformed messages"] * bool(watcher.malformed)
+    if status.uid in watcher.incomplete:
+        notes.append("the broadcast went away")
+    elif (silence := time.time() - status.time) > _SILENCE:
+        notes.append(f"last shot {clock(silence)} ago")
+    return Group(*lines, Text("; ".join(notes), "yellow"))
+
+
+def _sparkline(values: Any, width: int) -> str:
+    parts = np.array_split(values, max(1, min(width, len(values))))
+    heights = (np.array([part.mean() for part in parts]) - values.min()) / (np.ptp(values) or 1)
+    line = "".join("▁▂▃▄▅▆▇█"[round(7 * height)] for height in heights)
+    return line if "utf" in (sys.stdout.encoding or "").lower() else ""
+
+
+def _name(status: Status) -> str:
+    return printable(f"Run {status.uid[:8]} (scan id {status.start.get('scan_id')})")
+
+
+def _ending(seen: Seen, status: Status) -> str:
+    reason = (status.stop or {}).get("reason")
+    lines = [f"{_name(status)}: {status.state}" + f". {reason}" * bool(reason)]
+    lines += summary(seen.result).splitlines() if seen.result else []
+    return "\n".join(map(printable, lines)) + "\n"
