@@ -20,6 +20,7 @@ from tiled.client import Context
 from tiled.config import Authentication
 from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
+from tiled.server.settings import get_settings
 from tiled.utils import ensure_uri
 
 from focal_orch.store import _clients
@@ -60,6 +61,7 @@ class EmbeddedCatalog:
                 authentication=Authentication(single_user_api_key=_API_KEY),
                 serialization_registry=_formats(folder),
             )
+            _skip_idle_overrides(app)
             self._context = Context.from_app(app, api_key=_API_KEY)
         self._writer = _clients.writer(self._context, [])
         self._reader = _clients.reader(self._context, [])
@@ -86,6 +88,21 @@ class EmbeddedCatalog:
 
         self._context.close()
         self._context.http_client.event_hooks["request"].append(refuse)
+
+
+class _Idle(dict[Any, Any]):
+    def __bool__(self) -> bool:
+        return False
+
+
+def _skip_idle_overrides(app: Any) -> None:
+    """While an app has any override, FastAPI inspects every dependency anew on every request.
+
+    Tiled's one override returns the very object that it replaces, so FastAPI need not see it.
+    """
+    overrides = app.dependency_overrides
+    if list(overrides) == [get_settings] and overrides[get_settings]() is get_settings():
+        app.dependency_overrides = _Idle(overrides)
 
 
 def _arrays_uri(path: Path) -> str:

@@ -43,11 +43,12 @@ class Publication:
             self._replaced = True
             self._node.delete_contents(recursive=True, external_only=False)
 
-    def has(self, end: int) -> bool:
-        """Whether the journal's first `end` bytes are in the catalog."""
-        return self._offset >= end
+    def has(self, end: int, *, all_streams: bool) -> bool:
+        """Whether the catalog has the journal's first `end` bytes: all, or the primary stream's."""
+        behind = any(stream.is_behind for stream in self._streams.values())
+        return self._offset >= end and not (all_streams and behind)
 
-    def advance(self, end: int) -> None:
+    def advance(self, end: int, *, all_streams: bool) -> None:
         """Write one more batch of the journal's first `end` bytes."""
         limit = self._offset + _BATCH_BYTES
         for name, doc, offset in read(self._journal, self._offset, end):
@@ -57,7 +58,10 @@ class Publication:
                 break
         else:
             self._offset = end
-        written = [stream.write() for stream in self._streams.values()]
+        all_streams = all_streams or self._offset < end  # A backlog must not pile up in memory.
+        written = [
+            s.write() for name, s in self._streams.items() if all_streams or name == "primary"
+        ]
         if not all(written):
             self._offset = 0
             for stream in self._streams.values():

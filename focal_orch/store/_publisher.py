@@ -12,9 +12,11 @@ from focal_orch.store._journal import Document, logger, seal, start_of
 from focal_orch.store._publication import Publication
 from focal_orch.store._recorder import Recording
 
-_MIN_REST, _MAX_REST = 1.0, 15.0
+_MIN_REST, _MAX_REST = 1.0, 10.0
 # Publishing shares the interpreter with the acquisition, so it mostly rests.
 _REST_PER_WORK = 30
+# Each array costs a request however few its new rows, and the lesser streams have many arrays.
+_ALL_STREAMS_SECONDS = 30.0
 
 
 class Catalog(Protocol):
@@ -80,6 +82,7 @@ class Publisher:
 
     def _work(self) -> None:
         rest = _MIN_REST
+        due = time.monotonic() + _ALL_STREAMS_SECONDS
         while True:
             with self._changed:
                 asked = self._changed.wait_for(
@@ -89,13 +92,16 @@ class Publisher:
                     return
                 ticket = self._asked
             began = time.monotonic()
-            self._publish_all(orphans=asked or self.error is not None)
+            all_streams = asked or began > due
+            self._publish(orphans=asked or self.error is not None, all_streams=all_streams)
+            if all_streams:
+                due = time.monotonic() + _ALL_STREAMS_SECONDS
             rest = min(max(_REST_PER_WORK * (time.monotonic() - began), _MIN_REST), _MAX_REST)
             with self._changed:
                 self._answered = ticket
                 self._changed.notify_all()
 
-    def _publish_all(self, *, orphans: bool) -> None:
+    def _publish(self, *, orphans: bool, all_streams: bool) -> None:
         errors: list[Exception] = []
 
         @contextlib.contextmanager
@@ -124,7 +130,7 @@ class Publisher:
         for run in list(self._runs):
             if reachable():
                 with surviving(f"run {run.uid}"):
-                    self._advance(run)
+                    self._advance(run, all_streams)
         self.error = errors[0] if errors else None
 
     def _orphans(self) -> list[Document]:
@@ -138,15 +144,15 @@ class Publisher:
             if abandoned and not (self._catalog.receipts / uid).exists():
                 journal = self._folder.journal(uid)
                 publication = self._begin(journal)
-                self._write(publication, journal.stat().st_size)
+                self._write(publication, journal.stat().st_size, all_streams=True)
                 self._finish(publication, journal)
 
-    def _advance(self, run: Recording) -> None:
+    def _advance(self, run: Recording, all_streams: bool) -> None:
         journal = self._folder.journal(run.uid)
         ended, size = run.ended, run.size
         publication, self._runs[run] = self._runs[run], None  # It is put back only on success.
         publication = publication or self._begin(journal)
-        self._write(publication, size)
+        self._write(publication, size, all_streams=all_streams or ended)
         if ended:
             self._finish(publication, journal)
             del self._runs[run]
@@ -163,10 +169,10 @@ class Publisher:
             self._catalog.sweep(journal.stem)
         return publication
 
-    def _write(self, publication: Publication, end: int) -> None:
-        while not publication.has(end):
+    def _write(self, publication: Publication, end: int, *, all_streams: bool) -> None:
+        while not publication.has(end, all_streams=all_streams):
             with self._catalog.writing():
-                publication.advance(end)
+                publication.advance(end, all_streams=all_streams)
 
     def _finish(self, publication: Publication, journal: Path) -> None:
         stop = seal(journal)

@@ -52,6 +52,10 @@ class Stream:
         self._metadata.setdefault("_config_updates", []).append(update)
         self.node.replace_metadata(to_catalog(self._metadata), drop_revision=True)
 
+    @property
+    def is_behind(self) -> bool:
+        return bool(self._batch)
+
     def add(self, event: Document) -> None:
         self._seen += 1
         if self._seen > self.rows:

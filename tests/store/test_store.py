@@ -4,7 +4,7 @@ import shutil
 import sqlite3
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -101,6 +101,20 @@ def test_a_growing_run_is_up_to_date_in_its_own_process(shared_store, begin, cou
     assert "stop" not in shared_store.catalog[run.uid].metadata
     run.shots(range(3, 5)).stop()
     assert count_shots(shared_store.catalog[run.uid]) == 5
+
+
+@pytest.mark.slow
+def test_the_catalog_follows_a_run_unasked(shared_store, begin, count_shots):
+    catalog = shared_store.catalog
+    run = begin(shared_store).shots(range(3))
+    run.event("other", x=1.0)
+    for _ in range(600):
+        with suppress(KeyError):
+            if catalog[run.uid]["primary"].read():
+                break
+        time.sleep(0.2)
+    assert count_shots(catalog[run.uid]) == 3
+    assert catalog[run.stop()]["other"].read()["x"].item() == 1
 
 
 def test_a_busy_catalog_does_not_hold_up_shots(shared_store, begin, count_shots):
