@@ -1,0 +1,91 @@
+"""The RE Manager's environment: a RunEngine, a store, a bench, and plans that take JSON.
+
+FOCAL_BENCH names a bench file or a simulated bench, and FOCAL_STORE a folder or a Tiled server.
+
+The RE Manager turns names into devices in the parameters that have no annotation. Those that must
+stay text, such as an objective that is named as its detector is, are annotated.
+"""
+
+import os
+
+from bluesky import RunEngine
+
+from focal_orch import open_store
+from focal_orch import plans as _plans
+from focal_orch.devices import load_bench, simulated_bench
+from focal_orch.live import Broadcast
+
+RE = RunEngine(context_managers=[])
+
+_store = open_store(os.environ.get("FOCAL_STORE") or "focal-runs")
+RE.subscribe(_store)
+RE.scan_id_source = _store.next_scan_id
+
+if (_address := os.environ.get("FOCAL_ADDRESS") or "127.0.0.1:5588") != "off":
+    try:
+        RE.subscribe(Broadcast(_address))  # for `focal watch`
+    except OSError as _error:
+        print(f"Going on unwatched: {_error}")
+
+_name = os.environ.get("FOCAL_BENCH") or "shg"
+_bench = load_bench(_name) if _name.endswith(".py") else simulated_bench(_name)
+_controls = _bench.controls if isinstance(_bench.controls, list) else [_bench.controls]
+globals().update({device.name: device for device in [*_bench.detectors, *_controls]})
+
+
+def focal(
+    detectors=None,
+    controls=None,
+    *,
+    objective: str | None = None,
+    md: dict | None = None,
+    **keywords,
+):
+    """Optimise, and measure the Hessian. Devices and keywords default to the bench's."""
+    keywords = _bench.options | _given(objective=objective, md=md) | keywords
+    return (yield from _plans.focal(*_devices(detectors, controls), **keywords))
+
+
+def survey(
+    detectors=None,
+    controls=None,
+    *,
+    objective: str | None = None,
+    md: dict | None = None,
+    **keywords,
+):
+    """Measure the Hessian where the controls are. Devices and keywords default to the bench's."""
+    options = {key: value for key, value in _bench.options.items() if key != "survey"}
+    keywords = options | _given(objective=objective, md=md) | keywords
+    return (yield from _plans.survey(*_devices(detectors, controls), **keywords))
+
+
+def resume(
+    run: str | int = -1, detectors=None, controls=None, *, md: dict | None = None, **keywords
+):
+    """Go on with a stored run, named by its uid or scan id; by default, the latest."""
+    stored, objective = _store.catalog[run], _bench.options.get("objective")
+    if callable(objective) and stored.start.get("focal", {}).get("objective", "").endswith("()"):
+        keywords["objective"] = objective
+    return (yield from _plans.resume(stored, *_devices(detectors, controls), md=md, **keywords))
+
+
+def characterise(
+    detectors=None,
+    controls=None,
+    *,
+    objective: str | None = None,
+    md: dict | None = None,
+    **keywords,
+):
+    """Measure the detector's noise and the settle time, and estimate a run's duration."""
+    keywords |= {"objective": objective or _bench.options.get("objective"), "md": md}
+    return (yield from _plans.characterise(*_devices(detectors, controls), **keywords))
+
+
+def _devices(detectors, controls):
+    return detectors or _bench.detectors, controls or _bench.controls
+
+
+def _given(**keywords):
+    return {key: value for key, value in keywords.items() if value is not None}

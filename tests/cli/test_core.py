@@ -1,0 +1,176 @@
+import contextlib
+import io
+import json
+import re
+import shlex
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from focal_orch.cli import _run, main
+from focal_orch.plans._run import Handling
+from focal_orch.search._settings import Options
+
+MOTORS = Path(__file__).parents[2] / "devices" / "motors.py"
+
+
+@pytest.fixture(autouse=True)
+def _unwatched(monkeypatch, tmp_path):
+    monkeypatch.setenv("FOCAL_ADDRESS", "off")
+    monkeypatch.delenv("FOCAL_STORE", raising=False)
+    monkeypatch.chdir(tmp_path)
+
+
+def focal(*words):
+    """The exit status, the output and the errors of a command."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as exit:
+            status = exit.code
+    return status, out.getvalue(), err.getvalue()
+
+
+def as_json(*words):
+    status, out, err = focal(*words, "--json")
+    assert status == 0, err
+    return json.loads(out, parse_constant=pytest.fail)
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """A store with one run, and what `focal run` said of it."""
+    store = tmp_path_factory.mktemp("cli") / "my runs"
+    flags = ["-n", "3", "--evaluations", "200", "--seed", "1", "--bounds", "-1e1", "10,10,10", "--no-broadcast"]
+    md = ["--md", "sample=1.10", "--md", "power=2.5", "--md", "note=a\n\x1b[2Jb"]
+    return store, as_json("run", "shg", *flags, *md, "--store", store)
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys; from focal_orch.cli import main; main([]); print(*sys.modules)"
+    words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"run", "resume", "runs", "hessian"} <= set(words)
+    assert not {"numpy", "bluesky", "tiled", "matplotlib"} & set(words)
+
+
+def test_every_keyword_has_a_flag():
+    assert {*Options.__annotations__, *Handling.__annotations__} <= {*_run._SEARCH, *_run.HANDLING}
+
+
+def test_hessian_gives_what_run_gave(stored, monkeypatch):
+    store, result = stored
+    monkeypatch.setenv("FOCAL_STORE", str(store))
+    assert (result["evaluations"], result["scan_id"], len(result["matrix"])) == (200, 1, 3)
+    assert as_json("hessian", result["uid"][:6]) == result
+    assert focal("hessian", "--method", "covariance", "-o", "result.txt") == (0, "", "")
+    text = Path("result.txt").read_text(encoding="utf-8")
+    assert "Leading eigenvalues" in text and "NOT trusted" in text and result["uid"] in text
+
+
+@pytest.mark.parametrize(
+    ("flags", "found"),
+    [
+        ("", 1),
+        ("--since 1h --plan focal --md sample=1.10 --md power=2.5", 1),
+        ("--md focal.settings.evaluations=200", 1),
+        ("--md sample=1.1", 0),
+        ("--until 1h", 0),
+        ("--since 2999-01-01", 0),
+        ("--plan survey", 0),
+    ],
+)
+def test_runs_filters(stored, flags, found):
+    assert len(as_json("runs", "--store", stored[0], *flags.split())) == found
+
+
+def test_runs_shows_one_plain_row_a_run(stored):
+    heading, row = focal("runs", "--store", stored[0])[1].splitlines()
+    assert heading.startswith("scan id") and row.isprintable()
+    assert re.match(rf"1 +{stored[1]['uid'][:8]} .* focal +success +200 .*sample=1.10", row)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("rnu", "invalid choice"),
+        ("run", "name one bench"),
+        ("run sgh", "choose shg"),
+        ("run shg --evaluations many", "invalid int"),
+        ("run shg --evaluations 1000000000", "limit"),
+        ("run shg -n 3 --x0 1,2", "x0 has 2 controls"),
+        ("run shg --x0 1;2", "not a number"),
+        ("run shg --md sample", "KEY=VALUE"),
+        ("run shg --md uid=1", "md cannot"),
+        ("run shg -o nowhere/result.txt", "folder that exists"),
+        ("run --bench missing.py", "no bench file"),
+        ("run --bench missing.py --noise 0", "simulated bench only"),
+        ("runs", "no store"),
+        ("runs --since lately", "not a time"),
+        ("hessian", "no store"),
+        ("resume", "no store"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing_behind(command, cause):
+    status, out, err = focal(*command.split())
+    assert status in (1, 2) and not out
+    assert len(err.splitlines()) == 1 and cause in err
+    assert not list(Path().iterdir())
+
+
+def test_a_run_that_is_not_there_gets_one_line(stored):
+    status, _, err = focal("hessian", 7, "--store", stored[0])
+    assert (status, err) == (1, "focal hessian: The store has no run 7.\n")
+
+
+@pytest.mark.slow
+def test_a_bench_file_is_run_only_when_the_user_names_it():
+    bench = Path("bench.py")
+    bench.write_text(MOTORS.read_text(encoding="utf-8") + "print('loaded')\n", encoding="utf-8")
+    assert as_json("run", "--bench", bench, "--evaluations", 40, "--survey", 0)["evaluations"] == 40
+    status, _, err = focal("resume", "--evaluations", 50)
+    assert status == 1 and "give --bench FILE" in err and "loaded" not in err
+    assert as_json("resume", "--evaluations", 50, "--bench", bench)["evaluations"] == 50
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+def test_a_stopped_run_is_resumed_on_a_rebuilt_bench(how):
+    flags = "run ellipse -n 2 --rotated --bench-seed 5 --evaluations 300 --settle-time 0.03"
+    command = [sys.executable, "-m", "focal_orch.cli", *flags.split(), "--store", "my runs"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            while "running" not in focal("runs", "--store", "my runs")[1]:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    assert process.wait(0.2) is None
+            process.wait(2)
+        process.send_signal(getattr(signal, how))
+        err = process.communicate(timeout=120)[1]
+    words = ["resume", "--store", "my runs"]
+    if how == "SIGINT":
+        assert process.returncode == 130 and "Traceback" not in err
+        words = shlex.split(err.partition("To go on: focal ")[2])
+    result = as_json(*words)
+    first, second = as_json("runs", "--store", "my runs")
+    assert first["status"] == {"SIGINT": "abort", "SIGKILL": "interrupted"}[how]
+    assert second["resumes"] == first["uid"]
+    assert first["shots"] > 0 and first["shots"] + second["shots"] == result["evaluations"] == 300
+
+
+@pytest.mark.slow
+def test_a_dead_detector_ends_the_command_with_its_name_and_the_way_on():
+    Path("bench.py").write_text(
+        "from focal_orch.devices import SLM, Photodiode\n"
+        "controls, detectors = SLM(print, n=2, pixels=2), [Photodiode(lambda: 1 / 0, name='pd')]\n"
+    )
+    command = [sys.executable, "-m", "focal_orch.cli", "run", "bench.py", "--max-failures", "2"]
+    process = subprocess.run(command, capture_output=True, text=True, timeout=240, check=False)
+    assert (process.returncode, process.stdout) == (1, "") and "Traceback" not in process.stderr
+    last = process.stderr.splitlines()[-1]
+    assert re.search(
+        "2 bad readings.*pd: ZeroDivisionError.*focal resume .* --bench bench.py", last
+    )

@@ -1,0 +1,172 @@
+import asyncio
+import contextlib
+import itertools
+
+import numpy as np
+import pytest
+from bluesky import Msg
+from bluesky.suspenders import SuspendBoolLow
+from bluesky.utils import RunEngineInterrupted
+from ophyd import Signal
+from ophyd.status import Status
+
+from focal_orch import recover_hessian
+from focal_orch.plans import focal, resume
+
+SHORT = {"evaluations": 6, "population": 4, "survey": 0, "seed": 1, "retake": 2}
+WHOLE = {"evaluations": 150, "seed": 1}
+
+
+def finish(RE, lab, plan):
+    """Run a plan to its end. In each pause, somebody turns the knobs."""
+    token, go = RE.subscribe(lab), lambda: RE(plan)
+    pauses = 0
+    while True:
+        with contextlib.suppress(RunEngineInterrupted):
+            go()
+        if RE.state == "idle":
+            RE.unsubscribe(token)
+            return pauses
+        if lab.events["primary"] and not lab.events["result"]:
+            lab.knobs.value = np.array([1.9, 1.9])
+        go, pauses = RE.resume, pauses + 1
+
+
+def at_message(RE, number, action):
+    count = itertools.count()
+    RE.msg_hook = lambda msg: next(count) == number and action()
+
+
+def pause(RE, defer=False):
+    RE.loop.create_task(RE._request_pause_coro(defer))
+
+
+def drop_out(RE, lab):
+    """The laser goes dark now, and a suspender says so."""
+    lab.diode.lit = False
+
+    async def wait_for_light():
+        await asyncio.sleep(0)
+        lab.diode.lit = True
+
+    RE.request_suspend(wait_for_light)
+
+
+def uninterrupted(RE, new_lab, keywords):
+    messages = []
+    RE.msg_hook = messages.append
+    finish(RE, lab := new_lab(), focal(*lab.devices, **keywords))
+    return lab, len(messages)
+
+
+def assert_same(lab, clean):
+    assert lab.stop["exit_status"] == "success"
+    assert lab.told == clean.events["primary"]
+    np.testing.assert_equal(lab.events["result"], clean.events["result"])
+    np.testing.assert_array_equal(lab.knobs.value, clean.knobs.value)
+    for numbers in lab.seq_nums.values():
+        assert numbers == list(range(1, len(numbers) + 1))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "stride"), [(SHORT, 1), pytest.param(WHOLE, 53, marks=pytest.mark.slow)]
+)
+def test_a_pause_at_every_message_changes_nothing(RE, new_lab, keywords, stride):
+    clean, messages = uninterrupted(RE, new_lab, keywords)
+    for number in range(0, messages - 1, stride):
+        at_message(RE, number, lambda: pause(RE))
+        lab = new_lab()
+        assert finish(RE, lab, focal(*lab.devices, **keywords)) == 1
+        assert_same(lab, clean)
+        assert not lab.events["discarded"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "stride"), [(SHORT, 1), pytest.param(WHOLE, 53, marks=pytest.mark.slow)]
+)
+def test_a_suspension_at_every_message_changes_nothing(RE, new_lab, keywords, stride):
+    clean, messages = uninterrupted(RE, new_lab, keywords)
+    for number in range(0, messages - 4, stride):
+        lab = new_lab()
+        at_message(RE, number, lambda lab=lab: drop_out(RE, lab))
+        finish(RE, lab, focal(*lab.devices, **keywords))
+        assert lab.diode.lit
+        assert_same(lab, clean)
+
+
+def test_a_deferred_pause_repeats_no_shot(RE, new_lab):
+    clean, messages = uninterrupted(RE, new_lab, SHORT)
+    at_message(RE, messages // 2, lambda: pause(RE, defer=True))
+    lab = new_lab()
+    assert finish(RE, lab, focal(*lab.devices, **SHORT)) == 1
+    assert_same(lab, clean)
+    assert lab.diode.triggers == clean.diode.triggers
+
+
+def late_suspender(RE, lab, dark, lag, **options):
+    """A real suspender, which trips `lag` shots after the light goes at the shots `dark`."""
+    laser, trigger = Signal(name="laser", value=1), lab.diode.trigger
+
+    def back():
+        lab.diode.lit = True
+        laser.put(1)
+
+    def watched_trigger():
+        shot = lab.diode.triggers + 1
+        lab.diode.lit &= shot not in dark
+        if shot - lag in dark:
+            laser.put(0)
+            RE.loop.call_later(0.05, back)
+        return trigger()
+
+    lab.diode.trigger = watched_trigger
+    RE.install_suspender(SuspendBoolLow(laser, **options))
+
+
+@pytest.mark.slow
+def test_shots_taken_before_a_late_trip_are_discarded(RE, new_lab, store):
+    clean, _ = uninterrupted(RE, new_lab, WHOLE)
+    survey_begins = clean.column("stage").index("survey")
+    late_suspender(RE, lab := new_lab(), dark=[survey_begins - 4, 130], lag=6)
+    finish(RE, lab, focal(*lab.devices, **WHOLE))
+    assert lab.column("diode").count(-1) == 12
+    assert_same(lab, clean)
+    recovered = recover_hessian(store.catalog[lab.start["uid"]])
+    np.testing.assert_array_equal(recovered.matrix, clean.events["result"][0]["matrix"])
+
+
+def test_a_trigger_that_fails_during_a_suspension_does_not_end_it(RE, new_lab):
+    clean, _ = uninterrupted(RE, new_lab, SHORT)
+    lab, stalled, after = new_lab(), Status(), []
+    lab.diode.faults[5] = stalled
+
+    def pre_plan():
+        RE.loop.call_later(0.01, stalled.set_exception, TimeoutError("no laser pulse"))
+        yield Msg("null")
+
+    def post_plan():
+        after.append(lab.diode.lit)
+        yield Msg("null")
+
+    late_suspender(RE, lab, dark=[5], lag=0, pre_plan=pre_plan, post_plan=post_plan)
+    finish(RE, lab, focal(*lab.devices, **SHORT))
+    assert after == [True]
+    assert_same(lab, clean)
+
+
+@pytest.mark.slow
+def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab, store):
+    clean, _ = uninterrupted(RE, new_lab, WHOLE)
+    survey_begins = clean.column("stage").index("survey")
+
+    def give_up():
+        pause(RE)
+        yield Msg("null")
+
+    late_suspender(RE, lab := new_lab(), dark=[survey_begins - 3], lag=6, pre_plan=give_up)
+    with pytest.raises(RunEngineInterrupted):
+        RE(focal(*lab.devices, **WHOLE))
+    (uid,) = RE.abort()
+    RE.clear_suspenders()
+    finish(RE, later := new_lab(), resume(store.catalog[uid], *later.devices))
+    assert later.told == clean.events["primary"][survey_begins - 8 :]
