@@ -45,7 +45,18 @@ def as_json(*words):
 def stored(tmp_path_factory):
     """A store with one run, and what `focal run` said of it."""
     store = tmp_path_factory.mktemp("cli") / "my runs"
-    flags = ["-n", "3", "--evaluations", "200", "--seed", "1", "--bounds", "-1e1", "10,10,10", "--no-broadcast"]
+    flags = [
+        "-n",
+        "3",
+        "--evaluations",
+        "200",
+        "--seed",
+        "1",
+        "--bounds",
+        "-1e1",
+        "10,10,10",
+        "--no-broadcast",
+    ]
     md = ["--md", "sample=1.10", "--md", "power=2.5", "--md", "note=a\n\x1b[2Jb"]
     return store, as_json("run", "shg", *flags, *md, "--store", store)
 
