@@ -28,6 +28,7 @@ Shot = tuple[str, int, bytes, bytes]  # the run's uid, evaluation, setpoint and 
 SETTLE_SECONDS = 0.01  # slow enough that the catalog is written while the run goes on
 EARLY_SHARE = 0.2
 EARLY_SECONDS = 4.0
+PRELOAD = ["focal_orch.devices", "focal_orch.plans", "focal_orch.store._embedded", "zarr"]
 KILLED = [-9, -15]  # exit codes, on POSIX and on Windows
 
 
@@ -60,7 +61,7 @@ def live_and_die(job: tuple[str, int, int], shots: int | None, delay: float) -> 
     # A fork server spares each life the imports.
     forks = "forkserver" in multiprocessing.get_all_start_methods()
     context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
-    context.set_forkserver_preload(["databroker", "focal_orch.store._embedded"])
+    context.set_forkserver_preload(PRELOAD)
     inbox, witness = context.Pipe(duplex=False)
     process = context.Process(target=acquire, args=(*job, witness))
     process.start()

@@ -10,10 +10,13 @@ from bluesky_tiled_plugins.clients.bluesky_event_stream import (
     TIMESTAMPS,
     BlueskyEventStreamV3,
 )
+from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRun
 from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
 from tiled.client import Context, from_context
-from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH, Container
+from tiled.client.composite import CompositeClient
+from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH
 from tiled.client.utils import ClientError, client_for_item
+from tiled.queries import Key
 
 from focal_orch.store._metadata import restore
 
@@ -27,6 +30,9 @@ class _Classes(dict[str, Any]):
 
     def set(self, spec: str, load: Callable[[], Any]) -> None:
         self[spec] = load()
+
+    def __missing__(self, structure_family: str) -> Any:
+        return DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"][structure_family]
 
 
 class _Stream(BlueskyEventStreamV3):
@@ -75,11 +81,28 @@ class _Stream(BlueskyEventStreamV3):
         return xarray.Dataset({key: (dims, data[:rows]) for key, (dims, data) in fields.items()})
 
 
+class _Catalog(CatalogOfBlueskyRuns):
+    """A catalog in which a dictionary is a query. In the stock one, it silently finds nothing."""
+
+    def search(self, query: Any) -> Any:
+        if not isinstance(query, dict):
+            return super().search(query)
+        found = self
+        for key, value in query.items():
+            if key.startswith("$") or isinstance(value, dict):
+                raise ValueError(
+                    f"A dictionary can only ask for equal values. For {key!r}, use "
+                    "databroker.queries.Key, with dots for nested keys."
+                )
+            found = found.search(Key(key) == value)
+        return found
+
+
 def reader(context: Context, path: list[str]) -> Any:
     """The catalog as users get it."""
-    Container.discover_clients_from_entrypoints()
-    classes = _Classes(_stock("array", "table", "container", "ragged", "composite", "BlueskyRun"))
-    classes.update(BlueskyEventStream=_Stream, CatalogOfBlueskyRuns=CatalogOfBlueskyRuns)
+    classes = _Classes(
+        BlueskyEventStream=_Stream, BlueskyRun=BlueskyRun, CatalogOfBlueskyRuns=_Catalog
+    )
     context.http_client.event_hooks["request"].append(_ask_for_known_rows)
     context.http_client.event_hooks["response"].append(_restore_numbers)
     return from_context(context, classes, node_path_parts=path)
@@ -87,12 +110,7 @@ def reader(context: Context, path: list[str]) -> Any:
 
 def writer(context: Context, path: list[str]) -> Any:
     """The catalog as plain containers, without Bluesky's conveniences."""
-    classes = _Classes(_stock("array", "table", "container", "ragged", "composite"))
-    return from_context(context, classes, node_path_parts=path)
-
-
-def _stock(*specs: str) -> dict[str, Any]:
-    return {spec: DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"][spec] for spec in specs}
+    return from_context(context, _Classes(composite=CompositeClient), node_path_parts=path)
 
 
 def _ask_for_known_rows(request: Any) -> None:

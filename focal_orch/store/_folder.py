@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from focal_orch.store._journal import Document, seal, start_of, stop_of
 FORMAT = 1
 _MARKER = "focal-store.json"
 _SUFFIX = ".journal"
+_UID = re.compile(r"[A-Za-z0-9_-]{1,128}")
 
 
 class Folder:
@@ -32,17 +34,20 @@ class Folder:
         self._check_format()
 
     def journal(self, uid: str) -> Path:
-        if not re.fullmatch(r"[A-Za-z0-9_-]{1,128}", uid):
+        if not _UID.fullmatch(uid):
             raise ValueError(f"A run's uid may hold only letters, digits, - and _, not {uid!r}.")
         return self.journals / f"{uid}{_SUFFIX}"
 
     def uids(self) -> set[str]:
-        return {path.stem for path in self.journals.glob(f"[!.]*{_SUFFIX}")}
+        stems = (path.stem for path in self.journals.glob(f"*{_SUFFIX}"))
+        return set(filter(_UID.fullmatch, stems))
 
     def starts(self, uids: set[str]) -> list[Document]:
         """The start documents of these runs, oldest first."""
-        starts = (start_of(self.journal(uid)) for uid in uids)
-        return sorted(filter(None, starts), key=lambda start: start["time"])
+        found = {uid: start_of(self.journal(uid)) for uid in uids}
+        # A stray copy of a journal does not bear its run's name.
+        starts = [start for uid, start in found.items() if start and start["uid"] == uid]
+        return sorted(starts, key=lambda start: start["time"])
 
     def stop(self, uid: str) -> Document | None:
         """A run's stop document; None while its writer lives."""
@@ -70,8 +75,7 @@ class Folder:
             except Timeout:
                 abandoned = False
             except OSError:
-                # We may not write here. A living writer would have made its lock file.
-                abandoned = not Path(self.lock(uid).lock_file).exists()
+                abandoned = not _is_held(Path(self.lock(uid).lock_file))
             yield abandoned
 
     def take_scan_id(self, highest_elsewhere: int) -> int:
@@ -121,6 +125,19 @@ def release(lock: BaseFileLock) -> None:
     lock.release()
     with contextlib.suppress(OSError):
         Path(lock.lock_file).unlink()
+
+
+def _is_held(lock_file: Path) -> bool:
+    """Test a lock in a folder where we may not write. In doubt, it is held."""
+    if not lock_file.exists():
+        return False
+    if sys.platform != "win32":
+        import fcntl
+
+        with contextlib.suppress(OSError), lock_file.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            return False
+    return True
 
 
 def sync(path: Path) -> None:

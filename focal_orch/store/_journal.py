@@ -1,5 +1,6 @@
 """One run's append-only journal, the record from which everything else can be rebuilt."""
 
+import itertools
 import logging
 import os
 import struct
@@ -62,7 +63,11 @@ def start_of(path: Path) -> Document | None:
         if magic[:-1] == _MAGIC[:-1] and magic > _MAGIC:
             raise ValueError(f"{path} was written by a newer focal-orch. Upgrade to read it.")
         payload = _payload(file, 0, os.fstat(file.fileno()).st_size)
-    return None if payload is None else unpack(payload)[1]
+    if payload is not None:
+        return unpack(payload)[1]
+    if any(name != "start" for name, _, _ in itertools.islice(read(path), 1)):
+        logger.warning("%s has lost its start document, so its run is left out.", path)
+    return None
 
 
 def stop_of(path: Path) -> Document | None:

@@ -96,7 +96,10 @@ class Publisher:
             self._publish(orphans=asked or self.error is not None, all_streams=all_streams)
             if all_streams:
                 due = time.monotonic() + _ALL_STREAMS_SECONDS
-            rest = min(max(_REST_PER_WORK * (time.monotonic() - began), _MIN_REST), _MAX_REST)
+            rest = max(_REST_PER_WORK * (time.monotonic() - began), _MIN_REST)
+            # After any other error a run is written again from its start, which may take long.
+            if self.error is None or isinstance(self.error, ConnectionError):
+                rest = min(rest, _MAX_REST)
             with self._changed:
                 self._answered = ticket
                 self._changed.notify_all()

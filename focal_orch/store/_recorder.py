@@ -60,12 +60,16 @@ class Recorder:
     def idle(self) -> bool:
         return not self._open
 
-    def begin(self, start: Document) -> Recording:
-        """Open the journal of a new run, or refuse the run."""
+    def begin(self, start: Document) -> Recording | None:
+        """Open the journal of a new run, or refuse the run. None if another store records it."""
         check_start(start)
         record = frame("start", start)
         path = self._folder.journal(start["uid"])
         if path.exists():
+            # Running a notebook's cell again leaves two stores of one folder subscribed.
+            if self._folder.stop(start["uid"]) is None:
+                self._warned = True
+                return None
             raise ValueError(f"Run {start['uid']} is already in the store.")
         lock = self._folder.lock(start["uid"])
         try:
@@ -140,7 +144,9 @@ class Recorder:
             self._sync(run)
             run.file.close()
             self._open.remove(run)
-        self._owners = {uid: owner for uid, owner in self._owners.items() if owner is not run}
+        for uid, owner in list(self._owners.items()):
+            if owner is run:
+                del self._owners[uid]
         run.ended = True
         if run.sync_error is not None and not run.failed:
             logger.error("Run %s may not be on the disk: %s", run.uid, run.sync_error)

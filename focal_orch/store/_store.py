@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import tempfile
+import weakref
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 # How long the end of a run waits for a server. Reading `Store.catalog` waits for the rest.
 _SERVER_PATIENCE = 3.0
 _LITTLE_ROOM_BYTES = 64 << 20
+
+_open_stores: "weakref.WeakSet[Store]" = weakref.WeakSet()
 
 
 def open_store(
@@ -69,19 +72,26 @@ class Store:
         self._cleanup = contextlib.ExitStack()
         self._recorder = Recorder(folder)
         self._publisher = Publisher(folder, catalog)
+        _open_stores.add(self)
 
     def __call__(self, name: str, doc: Document) -> None:
         """Store a document. It is safe from a crash of this process once this returns."""
+        if self._closed and _open_stores:  # A RunEngine has gone on to the next store.
+            if name == "start":
+                logger.warning("%r is still subscribed, and ignores this run.", self)
+            return
         self._require_open()
         if name == "start":
-            self._publisher.follow(self._recorder.begin(doc))
+            if run := self._recorder.begin(doc):
+                self._publisher.follow(run)
             if self._highest_scan_id is not None:
                 self._highest_scan_id = max(self._highest_scan_id, _scan_id(doc))
             return
         self._recorder.record(name, doc)
         # The end of a nested run must not hold up the run around it.
         if name == "stop" and self._recorder.idle:
-            self._publisher.catch_up(0 if self._publisher.error else self._patience)
+            server_is_down = self._patience is not None and self._publisher.error is not None
+            self._publisher.catch_up(0 if server_is_down else self._patience)
 
     @property
     def catalog(self) -> Any:
@@ -110,6 +120,7 @@ class Store:
         if self._closed:
             return
         self._closed = True
+        _open_stores.discard(self)
         with self._cleanup, contextlib.closing(self._catalog), contextlib.closing(self._publisher):
             self._recorder.close()
             self._publisher.catch_up()

@@ -182,7 +182,11 @@ def test_a_full_disk_stops_the_run_and_still_opens(tmp_path, python):
 
 def test_a_read_only_store(tmp_path, python, begin):
     with open_store(tmp_path) as store:
-        begin(store).shots(range(3)).stop()
+        uid = begin(store).shots(range(3)).uid
+    # As a killed writer leaves it: no stop document, and a lock that nobody holds.
+    journal = tmp_path / "journal" / f"{uid}.journal"
+    journal.write_bytes(journal.read_bytes()[:-1])
+    (tmp_path / "locks" / f"{uid}.lock").touch()
     script = """
         with open_store(sys.argv[1]) as store:
             print(store.catalog[-1]["primary"].read()["number"].values.tolist())

@@ -65,6 +65,14 @@ def test_not_finding(folder, name, message):
         find_run(folder.path, name)
 
 
+def test_stray_and_damaged_files_hide_no_other_run(folder, caplog):
+    for name in ("abc-1 (copy)", "abc-1-copy", "._abc-1"):
+        (folder.journals / f"{name}.journal").write_bytes(frame("start", STARTS[0]))
+    folder.journal("abd-2").write_bytes(b"damage" + frame("stop", {}))
+    assert [run.start["uid"] for run in list_runs(folder.path)] == ["abc-1", "5551-3"]
+    assert "abd-2.journal has lost its start" in caplog.text
+
+
 def test_listing_makes_no_store(tmp_path):
     with pytest.raises(FileNotFoundError, match="no store"):
         list_runs(tmp_path / "typo")

@@ -48,6 +48,9 @@ def test_databroker_queries(shared_store, RE, det, motor):
     assert catalog[second[:8]].stop["exit_status"] == "success"
     assert catalog[catalog[first].start["scan_id"]].start["uid"] == first
     assert list(catalog.search(Key("sample") == "BBO")) == [first]
+    assert list(catalog.search({"sample": "KDP", "plan_name": "scan"})) == [second]
+    with pytest.raises(ValueError, match="only ask for equal"):
+        catalog.search({"scan_id": {"$gt": 0}})
     assert list(catalog.search(TimeRange(since=between))) == [second]
     assert [header.uid for header in Broker(catalog)(sample="KDP")] == [second]
     header = Broker(catalog)[-1]
@@ -194,13 +197,31 @@ def test_a_second_store_leaves_a_live_run_alone(tmp_path, begin, count_shots):
             assert other.next_scan_id() == 2
         run.shots([3])
     with pytest.raises(ValueError, match="closed"):
-        run.shots([4])
+        writer.catalog  # noqa: B018
     with open_store(tmp_path) as store:
         stored = store.catalog[run.uid]
         assert stored.stop["interrupted"]
         assert count_shots(stored) == 4
     with pytest.raises(ValueError, match="closed"):
         stored["primary"].read()
+
+
+@pytest.mark.slow
+def test_stores_that_were_left_subscribed(tmp_path, det, caplog, monkeypatch):
+    monkeypatch.setattr("focal_orch.store._store._open_stores", set())
+    RE = RunEngine(context_managers=[])
+    with open_store(tmp_path) as first, open_store(tmp_path) as second:
+        RE.subscribe(first)
+        RE.subscribe(second)
+        RE(count([det], 2))
+    assert not caplog.records
+    with pytest.raises(ValueError, match="store is closed"):
+        RE(count([det]))
+    with open_store(tmp_path) as third:
+        RE.subscribe(third)
+        RE(count([det], 3))
+        assert [len(header.table()) for header in Broker(third.catalog)[[-2, -1]]] == [2, 3]
+    assert "still subscribed" in caplog.text
 
 
 def test_a_newer_format_is_refused(tmp_path):
