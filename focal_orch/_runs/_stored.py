@@ -52,7 +52,10 @@ class StoredRun:
 
     def read(self, stream: str, fields: Iterable[str] | None = None) -> dict[str, Array]:
         """A stream's columns; none if it has no events."""
-        if stream not in self._streams or not len(node := self._streams[stream]):
+        if (node := self._streams.get(stream)) is None:
+            return {}
+        # Each request takes tens of milliseconds, so ask only if the stop document cannot tell.
+        if not ((self.stop or {}).get("num_events", {}).get(stream) or len(node)):
             return {}
         data = node.read() if fields is None else node.read(variables=list(fields))
         return {str(name): np.asarray(column) for name, column in data.data_vars.items()}
@@ -84,4 +87,4 @@ class StoredRun:
 
     @cached_property
     def _streams(self) -> dict[str, Any]:
-        return dict(self._node.items())
+        return {node.item["id"]: node for node in self._node.base.values()}

@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     debug = bool(os.environ.get("FOCAL_DEBUG"))
     if not debug:  # These log a traceback for each fault, which we report ourselves.
-        for name in "bluesky", "ophyd":
+        for name in "bluesky", "ophyd", "asyncio":
             logging.getLogger(name).addHandler(logging.NullHandler())
     try:
         status = import_module(f"{__name__}._{args.command}").run(args)

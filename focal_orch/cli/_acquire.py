@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from focal_orch.cli._arguments import add_metadata, add_output, numbers
-from focal_orch.cli._summary import emit_result
+from focal_orch.cli._arguments import add_metadata, add_output, emit_result, numbers
+from focal_orch.cli._watch import add_broadcast, showing
 
 HANDLING = ("timeout", "max_failures", "retake", "on_abort")
 
@@ -16,6 +16,7 @@ HANDLING = ("timeout", "max_failures", "retake", "on_abort")
 def add_acquisition(parser: argparse.ArgumentParser) -> None:
     add_metadata(parser, "metadata to store with the run; give it once for each key")
     add_output(parser)
+    add_broadcast(parser)
     add = parser.add_argument_group("when things go wrong").add_argument
     add("--timeout", type=float, metavar="S", help="a slower move or trigger is a bad reading")
     add("--max-failures", type=int, metavar="N", help="bad readings in a row that stop a run (10)")
@@ -51,7 +52,7 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
     engine.scan_id_source = store.next_scan_id
     engine.subscribe(store)
     engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
-    with contextlib.redirect_stdout(sys.stderr):
+    with contextlib.redirect_stdout(sys.stderr), showing(args, engine):
         try:
             engine(plan)
         except RunEngineInterrupted:

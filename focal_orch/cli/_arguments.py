@@ -56,6 +56,18 @@ def emit(args: argparse.Namespace, text: str, data: Any) -> None:
         print(text)
 
 
+def emit_result(args: argparse.Namespace, result: Any, starts: list[Any]) -> None:
+    """Give the `HessianResult` of the runs with these start documents."""
+    from focal_orch.hessian._display import summary
+
+    data = {"uid": starts[-1]["uid"], "scan_id": starts[-1].get("scan_id")}
+    if len(starts) > 1:
+        data["pooled"] = [start["uid"] for start in starts]
+    data |= {name: value for name, value in vars(result).items() if name[0] != "_"}
+    names = [f"Run {start['uid']} (scan id {start.get('scan_id')})" for start in starts]
+    emit(args, "\n".join([summary(result), "", *names]), data)
+
+
 def numbers(text: str) -> float | list[float]:
     """A number, or several with commas between."""
     try:

@@ -2,8 +2,7 @@
 
 import argparse
 
-from focal_orch.cli._arguments import add_output, add_run, open_runs
-from focal_orch.cli._summary import emit_result
+from focal_orch.cli._arguments import add_output, add_run, emit_result, open_runs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

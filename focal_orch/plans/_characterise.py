@@ -79,6 +79,9 @@ class _Trial:
         self.found: dict[str, float] = {}
 
     def run(self, shots: int, evaluations: int) -> MsgGenerator[None]:
+        # A mask that cannot be read back may show something other than what it reports.
+        yield from self._shooter.move(self._home)
+        yield from self._engine.send(Msg("sleep", None, self._max_wait))
         readings = []
         for _ in range(shots):
             readings.append((yield from self._read(self._home, "noise")))

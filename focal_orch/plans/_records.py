@@ -26,7 +26,9 @@ class Record:
 
     def read(self) -> dict[str, Any]:
         now = time.time()
-        return {key: {"value": value, "timestamp": now} for key, value in self.values.items()}
+        return {
+            key: {"value": _listed(value), "timestamp": now} for key, value in self.values.items()
+        }
 
     def describe(self) -> dict[str, Any]:
         return {key: _describe(np.asarray(value)) for key, value in self.values.items()}
@@ -62,6 +64,11 @@ def drop(engine: Engine) -> MsgGenerator[None]:
     """Abandon the event that is being bundled, if there is one."""
     with contextlib.suppress(IllegalMessageSequence):
         yield from engine.send(Msg("drop"))
+
+
+def _listed(value: Any) -> Any:
+    # Validating an event takes the repr of its data, which for an array outlasts all the rest.
+    return value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else value
 
 
 def _describe(value: np.ndarray) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from focal_orch._runs import (
     History,
     StoredRun,
     checkpoint,
-    generations,
     read_history,
     user_metadata,
 )
+from focal_orch.hessian._space import Array
 from focal_orch.plans._drive import Driver
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._rig import Objective, Rig
@@ -71,12 +71,11 @@ def resume(
         yield from rig.inspect(engine)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
         search = yield from engine.compute(lambda: _restore(history, evaluations))
-        means = (yield from engine.compute(lambda: generations(history))).get("mean")
+        best = yield from engine.compute(lambda: _best(history))
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
     inherited = user_metadata(last.start)
     driver = Driver(engine, rig, search, Policy(**last.entry["handling"] | handling))
-    if means is not None:
-        driver.best = means[-1]
+    driver.best = best
     return (yield from driver.run(inherited | start_document("resume", rig, args, md), last.uid))
 
 
@@ -94,6 +93,13 @@ def _restore(history: History, evaluations: int | None) -> Focal:
     search = Focal._restore(settings, history.shots, state, evaluations)
     search._run = len(history.runs)
     return search
+
+
+def _best(history: History) -> Array:
+    for run in history.runs[::-1]:
+        if columns := run.read("generations", ["mean"]):
+            return columns["mean"][-1]
+    return history.settings.x0
 
 
 def _check_names(rig: Rig, run: StoredRun) -> None:

@@ -205,7 +205,13 @@ class _StandIn:
 def _blank(key: Mapping[str, Any]) -> Any:
     if key["dtype"] == "string" or "external" in key:
         return ""
-    return np.full([size or 1 for size in key["shape"]], np.nan) if key["shape"] else math.nan
+    # In the field's own type, which a catalog cannot change once the stream has begun.
+    blank = {"integer": 0, "boolean": False}.get(key["dtype"], math.nan)
+    if not key["shape"]:
+        return blank
+    dtype = np.dtype(key.get("dtype_numpy") or float)
+    blanks = np.zeros([size or 1 for size in key["shape"]], dtype)
+    return blanks + math.nan if dtype.kind in "fc" else blanks
 
 
 def _readers(error: Exception, devices: list[Any]) -> list[Any]:
