@@ -37,7 +37,7 @@ def summary(result: HessianResult) -> str:
     for warning in result.warnings:
         lines.append(textwrap.fill(warning, 80, initial_indent="  ! ", subsequent_indent="    "))
     lines += [f"{name}: {value}" for name, value in headlines(result).items()]
-    lines += ["", f"Leading eigenvalues, {_scale(result)}:"]
+    lines += ["", f"Leading eigenvalues, {scale(result)}:"]
     lines += [f"{mode:>4}  {value}  {note}".rstrip() for mode, value, note in leading(result)]
     return "\n".join(lines).replace("±", "+/-")
 
@@ -58,7 +58,7 @@ def html(result: HessianResult) -> str:
         + f"<ul>{warnings}</ul>"
         * bool(warnings)
         + f"{table(headlines(result).items())}"
-        f"<p>Leading eigenvalues, {_scale(result)}:</p>{table(leading(result))}</div>"
+        f"<p>Leading eigenvalues, {scale(result)}:</p>{table(leading(result))}</div>"
     )
 
 
@@ -130,5 +130,5 @@ def _title(result: HessianResult) -> str:
     return f"Hessian of {controls} from {result.evaluations:,} evaluations, by {result.method}"
 
 
-def _scale(result: HessianResult) -> str:
+def scale(result: HessianResult) -> str:
     return "signal per control unit squared" if result.method == "fit" else "with no scale"

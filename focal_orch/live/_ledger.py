@@ -11,7 +11,7 @@ Document = tuple[str, dict[str, Any]]
 
 _RUNS_REMEMBERED = 100
 # Events come too fast for their schema, so only what every reader relies on is checked.
-_EVENT = {"descriptor": str, "seq_num": int, "time": (int, float), "data": dict}
+_EVENT: dict[str, Any] = {"descriptor": str, "seq_num": int, "time": (int, float), "data": dict}
 
 
 def decode(message: bytes) -> Document:

@@ -77,7 +77,7 @@ class Watcher:
         """Never blocks: gives None when there is nothing to read yet."""
         with zmq.Context() as context, contextlib.ExitStack() as stack:
 
-            def open_line(kind: int, port: int, options: dict[int, Any]) -> _Line:
+            def open_line(kind: int, port: int, options: dict[Any, Any]) -> _Line:
                 line = _Line(_network.socket(context, kind, self._options | options))
                 stack.callback(line.close)
                 line.connect(f"{self._host}:{port}")

@@ -4,8 +4,10 @@ Each plot draws on the Matplotlib axes that it is given, or on new ones, and ret
 is a run from a catalog, or a `Focal`. A `result` is a `HessianResult`, or either of those.
 """
 
+from focal_orch.views._export import export
 from focal_orch.views._hessian import plot_eigenvectors, plot_hessian, plot_prediction
 from focal_orch.views._pulse import plot_optimum, plot_pulse
+from focal_orch.views._report import write_report
 from focal_orch.views._search import (
     animate_spectrum,
     plot_learning_rate,
@@ -18,6 +20,7 @@ from focal_orch.views._spectrum import plot_spectrum
 
 __all__ = [
     "animate_spectrum",
+    "export",
     "plot_eigenvectors",
     "plot_hessian",
     "plot_learning_rate",
@@ -29,4 +32,5 @@ __all__ = [
     "plot_steps",
     "plot_uncertainty",
     "plot_yield",
+    "write_report",
 ]

@@ -1,5 +1,6 @@
 """The live plots of `focal watch`."""
 
+import logging
 import time
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from focal_orch.views import _search
+from focal_orch.views._files import replacing
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._style import GREY, literal
 from focal_orch.views._subject import NothingToShow, Subject
+
+logger = logging.getLogger("focal_orch")
 
 _LAYOUT: dict[str, Any] = {"figsize": (10, 6.5), "layout": "constrained"}
 _REDRAW = 2.0  # seconds
@@ -63,13 +67,12 @@ class Board:
                 ax.text(0.5, 0.5, str(reason).capitalize(), ha="center", color=GREY)
         if self._window:
             figure.canvas.draw()
-        if self._image:  # Replaced whole, so that a viewer never reads half a picture.
-            partial = self._image.with_stem(f".{self._image.stem}-partial")
-            figure.savefig(partial)
+        if self._image:
             try:
-                partial.replace(self._image)
-            except PermissionError:  # On Windows, while a viewer reads it. The next one will do.
-                self._drawn = None
+                with replacing(self._image) as partial:
+                    figure.savefig(partial)
+            except PermissionError as error:  # On Windows, while a viewer holds it.
+                logger.warning("%s was not updated: %s", self._image, error.strerror)
 
 
 def _open_window() -> Figure:

@@ -47,7 +47,8 @@ def plot_hessian(result: Any, ax: Axes | None = None, *, stderr: bool = False) -
         ink = "white" if abs(value) > 0.6 * limit else "black"
         text = f"{value:.{3 if n < 5 else 2}g}".replace("-", "−")
         size = "small" if n < 5 else "x-small"
-        ax.text(places[column], places[row], text, ha="center", va="center", c=ink, size=size)
+        x, y = float(places[column]), float(places[row])
+        ax.text(x, y, text, ha="center", va="center", c=ink, size=size)
     style.flag_verdict(subject, ax)
     return ax
 

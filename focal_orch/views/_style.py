@@ -73,10 +73,10 @@ def modes_axis(ax: Axes, n: int) -> None:
 def controls_axis(subject: Subject, axis: Axis) -> Array:
     """Label an axis by wavelength, name or number, and return where each control lies on it."""
     result, names = subject.result, subject.control_names
-    if (nm := result.wavelengths) is not None and len(nm) > 1:
-        if abs(np.sign(np.diff(nm)).sum()) == len(nm) - 1:
-            axis.set_label_text("Wavelength (nm)")
-            return nm
+    nm = result.wavelengths
+    if nm is not None and 0 < len(nm) - 1 == abs(np.sign(np.diff(nm)).sum()):  # in strict order
+        axis.set_label_text("Wavelength (nm)")
+        return nm
     places = np.arange(len(result.optimum))
     axis.set_label_text("Control")
     if names and len(names) <= _MAX_NAMES:

@@ -11,7 +11,7 @@ from focal_orch.hessian import HessianResult
 from focal_orch.hessian._space import Array
 from focal_orch.search import Focal
 from focal_orch.search._generation import Generation
-from focal_orch.store._recover import recover_hessian
+from focal_orch.store import recover_hessian
 
 
 class NothingToShow(ValueError):
@@ -23,6 +23,7 @@ class Subject:
 
     def __init__(self, source: Any) -> None:
         self._source = source
+        self.has_search = not isinstance(source, HessianResult)
         self.run: StoredRun | None = None
         if isinstance(source, StoredRun):
             self.run = source
@@ -59,7 +60,7 @@ class Subject:
 
     @cached_property
     def generations(self) -> dict[str, Array]:
-        if isinstance(self._source, HessianResult):
+        if not self.has_search:
             raise TypeError("a result has no record of its search; give the run or the Focal")
         if self.run is not None:
             columns = generations(self.history)
@@ -88,7 +89,9 @@ class Subject:
     @cached_property
     def control_unit(self) -> str:
         """The unit that all controls share, if it is known."""
-        units = {self._unit(name) for name in self.run.entry["controls"]} if self.run else {""}
+        units = (
+            {unit_of(self.run, name) for name in self.run.entry["controls"]} if self.run else {""}
+        )
         if units != {""}:
             return units.pop() if len(units) == 1 else ""
         if self.run is not None:
@@ -96,12 +99,12 @@ class Subject:
         elif isinstance(self._source, Focal):
             period = self._source._settings.period
         else:
-            period = getattr(self._source, "period", 0)
+            period = getattr(self._source, "period", np.zeros(1))
         return "rad" if np.allclose(period, 2 * np.pi) else ""
 
     @cached_property
     def signal_unit(self) -> str:
-        return self._unit(self.run.entry["objective"]) if self.run else ""
+        return unit_of(self.run, self.run.entry["objective"]) if self.run else ""
 
     def setting(self, suffix: str) -> Any:
         """The devices' recorded setting whose name ends so, or None."""
@@ -111,7 +114,8 @@ class Subject:
                     return value
         return None
 
-    def _unit(self, field: str) -> str:
-        primary = self.run._streams.get("primary") if self.run else None
-        keys = {} if primary is None else primary.metadata["data_keys"]
-        return str(keys.get(field, {}).get("units") or "")
+
+def unit_of(run: StoredRun, field: str) -> str:
+    primary = run._streams.get("primary")
+    keys = {} if primary is None else primary.metadata["data_keys"]
+    return str(keys.get(field, {}).get("units") or "")

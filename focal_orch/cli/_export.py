@@ -1,0 +1,23 @@
+"""Write a stored run's result and evaluations as NetCDF/HDF5, MATLAB or CSV."""
+
+import argparse
+from pathlib import Path
+
+from focal_orch.cli._arguments import _new_file, add_run, open_runs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run(parser)
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("-o", "--output", type=_new_file, metavar="FILE", help="its ending picks the format")
+    add("--format", choices=["nc", "h5", "mat", "csv"], help="write focal-UID.FORMAT (default: nc)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from focal_orch.views._export import export, writer
+
+    if args.output:
+        writer(args.output)  # A wrong ending should show before the store takes its time to open.
+    with open_runs(args.store, [args.run]) as (stored,):
+        path = args.output or Path(f"focal-{stored.start['uid'][:8]}.{args.format or 'nc'}")
+        print(*export(stored, path), sep="\n")

@@ -1,0 +1,25 @@
+"""Write a stored run's verdict, plots and provenance as one HTML page."""
+
+import argparse
+
+from focal_orch.cli._arguments import _new_file, add_run, open_runs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run(parser)
+    add = parser.add_argument
+    add("-o", "--output", type=_new_file, metavar="FILE", help="default: focal-UID.html")
+    add("--spectrum", metavar="FILE", help="the laser's measured spectrum, to draw the pulse")
+
+
+def run(args: argparse.Namespace) -> None:
+    spectrum = None
+    if args.spectrum:
+        from focal_orch.devices import read_spectrum
+
+        spectrum = read_spectrum(args.spectrum)
+    with open_runs(args.store, [args.run]) as (stored,):
+        from focal_orch.views import write_report
+
+        path = args.output or f"focal-{stored.start['uid'][:8]}.html"
+        print(write_report(stored, path, spectrum=spectrum))

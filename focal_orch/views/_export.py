@@ -1,0 +1,181 @@
+"""A result and its shots, as files for other programs."""
+
+import contextlib
+import csv
+import json
+import re
+from collections.abc import Container, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.io import savemat
+from scipy.io.matlab import MatWriteError
+
+from focal_orch._runs import StoredRun
+from focal_orch.hessian._display import to_xarray
+from focal_orch.views._files import FilePath, replacing
+from focal_orch.views._subject import NothingToShow, Subject, unit_of
+
+Tables = dict[str, xr.Dataset]
+
+_MAX_COLUMNS = 16_384  # a spreadsheet's limit
+# Where a cell could begin, in any locale, and what makes a spreadsheet compute it.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
+
+
+def export(result: Any, path: FilePath) -> list[Path]:
+    """Write a result, and a run's evaluations and generations too. Returns the files written.
+
+    The ending picks the format: ``.nc`` or ``.h5`` for NetCDF-4, which is HDF5; ``.mat`` for
+    MATLAB; ``.csv`` for one file a table, named as `path` is with the table's name added.
+    """
+    path = Path(path)
+    write, subject = writer(path), Subject.of(result)
+    tables = {"result": to_xarray(subject.result)}
+    if subject.control_names:
+        tables["result"].coords["control_name"] = "control", subject.control_names
+    if subject.run is not None:
+        start = json.dumps(subject.run.start, ensure_ascii=False, default=str)
+        tables["result"].attrs |= {"uid": subject.run.uid, "start": start}
+        tables["evaluations"] = _evaluations(subject.history.runs)
+    if subject.has_search:
+        with contextlib.suppress(NothingToShow):
+            tables["generations"] = _table(subject.generations)
+    return write(tables, path)
+
+
+def writer(path: Path) -> Any:
+    writers = {".nc": _netcdf, ".h5": _netcdf, ".hdf5": _netcdf, ".mat": _matlab, ".csv": _csv}
+    if path.suffix.lower() not in writers:
+        raise ValueError(f"{path.name} must end in one of {', '.join(writers)}")
+    return writers[path.suffix.lower()]
+
+
+def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
+    """Every stored shot of a chain of runs, the discarded ones marked."""
+    parts = []
+    for index, run in enumerate(runs):
+        if not (columns := run.read("primary")):
+            continue
+        order = run._streams["primary"].read(variables=["seq_num", "time"])
+        prefix, rows = run.entry["prefix"], order["seq_num"].values
+        unused = np.isin(rows, run.read("discarded").get("row", []))
+        if index + 1 < len(runs):
+            unused |= columns[prefix + "evaluation"] > runs[index + 1].entry["earlier"]
+        first = [prefix + name for name in ("evaluation", "stage", "generation", "objective")]
+        table = {name: columns[name] for name in first}
+        table[_unused_name("discarded", columns)] = unused
+        table[_unused_name("run", columns)] = np.full(len(rows), index)
+        table[_unused_name("time", columns)] = order["time"].values
+        data = _table(table | columns)
+        for name, variable in data.items():
+            if unit := unit_of(run, str(name)):
+                variable.attrs["units"] = unit
+        parts.append(data)
+    return xr.concat(parts, _unused_name("row", parts[0]), data_vars="all")
+
+
+def _unused_name(name: str, taken: Container[str]) -> str:
+    return _unused_name(f"{name}_", taken) if name in taken else name
+
+
+def _table(columns: dict[str, Any]) -> xr.Dataset:
+    variables = {}
+    for name, column in columns.items():
+        if column.dtype.kind in "OSUT":
+            column = np.array([str(text).replace("\0", "") for text in column.flat]).reshape(
+                column.shape
+            )
+        dims = (_unused_name("row", columns), *(f"{name}_{axis}" for axis in range(1, column.ndim)))
+        variables[name] = dims, column
+    return xr.Dataset(variables)
+
+
+def _netcdf(tables: Tables, path: Path) -> list[Path]:
+    groups = {"/" if name == "result" else name: table for name, table in tables.items()}
+    with replacing(path) as partial:
+        for group, table in groups.items():
+            table.to_netcdf(partial, "w" if group == "/" else "a", group=group, engine="h5netcdf")
+    return [path]
+
+
+def _matlab(tables: Tables, path: Path) -> list[Path]:
+    structs: dict[str, dict[str, Any]] = {}
+    for name, table in tables.items():
+        struct = structs[name] = {}
+        arrays = {key: v.values for key, v in table.variables.items() if key not in table.dims}
+        for key, value in (arrays | table.attrs).items():
+            field = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", str(key), flags=re.ASCII))
+            if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+                value = value.astype(object)  # a cell array, in which text is not padded
+            elif isinstance(value, int):
+                value = float(value)  # MATLAB would round all arithmetic with an integer.
+            struct[_unused_name(field[:56], struct)] = value
+    with replacing(path) as partial, partial.open("wb") as file:
+        try:
+            savemat(file, structs, long_field_names=True, oned_as="column")
+        except (MatWriteError, OverflowError):
+            raise ValueError(
+                "this run is too large for a .mat file; MATLAB also reads .nc"
+            ) from None
+    return [path]
+
+
+def _csv(tables: Tables, path: Path) -> list[Path]:
+    result = tables["result"]
+    labels = [name for name in ("control_name", "wavelength") if name in result.coords]
+    names = result[labels[0] if labels else "control"].values.tolist()
+
+    def square(name: str) -> Iterator[list[Any]]:
+        yield [labels[0] if labels else "control", *names]
+        values = result[name].values if name in result else np.full((len(names),) * 2, np.nan)
+        yield from ([label, *row] for label, row in zip(names, values.tolist(), strict=True))
+
+    def along(dim: str) -> Iterator[list[Any]]:
+        keys = [
+            dim,
+            *(key for key, v in result.variables.items() if v.dims == (dim,) and key != dim),
+        ]
+        keys += ["eigenvectors"] * (dim == "control")
+        return _rows({str(key): result[key].values for key in keys}, first=1)
+
+    files: dict[str, Iterable[list[Any]]] = {
+        "result": [["name", "value"], *map(list, result.attrs.items())],
+        "matrix": square("matrix"),
+        "stderr": square("stderr"),
+        "modes": along("mode"),
+        "controls": along("control"),
+    }
+    for name in [name for name in tables if name != "result"]:
+        files[name] = _rows({str(key): v.values for key, v in tables[name].items()})
+    paths = [path.with_stem(f"{path.stem}-{name}") for name in files]
+    with contextlib.ExitStack() as stack:
+        for target, rows in zip(paths, files.values(), strict=True):
+            partial = stack.enter_context(replacing(target))
+            # With the byte-order mark, Excel reads UTF-8.
+            with partial.open("w", newline="", encoding="utf-8-sig") as file:
+                csv.writer(file).writerows([_cell(value) for value in row] for row in rows)
+    return paths
+
+
+def _rows(columns: dict[str, Any], first: int = 0) -> Iterator[list[Any]]:
+    """A heading and the rows. An array field takes a column an entry, counted from `first`."""
+    flat = {name: column.reshape(len(column), -1) for name, column in columns.items()}
+    if sum(column.shape[1] for column in flat.values()) > _MAX_COLUMNS:
+        widest = max(flat, key=lambda name: flat[name].shape[1])
+        raise ValueError(f"{widest} takes this table past {_MAX_COLUMNS:,} columns; export to .nc")
+    yield [
+        name if columns[name].ndim == 1 else f"{name}_{first + index}"
+        for name, column in flat.items()
+        for index in range(column.shape[1])
+    ]
+    for parts in zip(*flat.values(), strict=True):
+        yield [value for part in parts for value in part.tolist()]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if value > -np.inf else "" if value != value else "'-inf"
+    return _FORMULA.sub(r"\1'", value) if isinstance(value, str) else value
