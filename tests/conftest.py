@@ -7,5 +7,6 @@ os.environ.update(
     EPICS_CA_ADDR_LIST="127.0.0.1",
     EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+    FOCAL_ADDRESS="off",
     MPLBACKEND="Agg",
 )

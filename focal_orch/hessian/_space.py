@@ -1,0 +1,70 @@
+"""The region that the controls may take, and the shots taken in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def shortest_arc(steps: Array, period: Array) -> Array:
+    """Steps taken the short way round each periodic control; a period of 0 means none."""
+    if not period.any():
+        return steps
+    return steps - period * np.round(steps / np.where(period > 0, period, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Per control: its walls, or its period and where that starts, and its natural unit."""
+
+    low: Array  # -inf where there is no wall, as for every periodic control
+    high: Array
+    period: Array  # 0 where the control is not periodic
+    origin: Array
+    unit: Array  # the interval, or a stand-in for it where there is none
+
+    @property
+    def periodic(self) -> Array:
+        return self.period > 0
+
+    def steps(self, points: Array, centre: Array) -> Array:
+        return shortest_arc(points - centre, self.period)
+
+    def confine(self, points: Array) -> Array:
+        """Wrap the periodic controls and clip the others."""
+        turns = np.floor((points - self.origin) / np.where(self.periodic, self.period, np.inf))
+        low = np.where(self.periodic, self.origin, self.low)
+        high = np.where(self.periodic, self.origin + self.period, self.high)
+        return np.clip(points - turns * self.period, low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """Evaluations in the order taken, one row each. A bad reading has the value NaN."""
+
+    points: Array
+    values: Array
+    stages: Array  # "probe", "climb", "polish", "survey" or "reference"
+    generations: Array
+    runs: Array  # counts up at each resume, where the source may have jumped
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> Shots:
+        return Shots(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @staticmethod
+    def join(parts: list[Shots]) -> Shots:
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(Shots))
+        return Shots(*(np.concatenate(column) for column in columns))
+
+    @staticmethod
+    def empty(controls: int) -> Shots:
+        whole = np.empty(0, int)
+        return Shots(np.empty((0, controls)), np.empty(0), np.empty(0, "U9"), whole, whole)

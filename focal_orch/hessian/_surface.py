@@ -1,0 +1,230 @@
+"""The model of the loss about its optimum, and the iteration that fits it.
+
+    loss = gain(t) · (top + link(q)) + offset(t),    q = gradient·x + xᵀ matrix x / 2 + corrections
+
+Each pass linearises this, solves for all coefficients at once, and then updates the noise, the
+centre and the link. Controls are in units of their intervals, and the loss in units of its spread.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import _noise
+from ._denoise import denoise, wigner
+from ._frame import Frame
+from ._link import PRIORS, Link, fit_link
+from ._newton import half_turns, newton_step
+from ._solve import Problem, Quadratic
+from ._space import Array, Shots, Space
+from ._terms import Block, Steps, corrections, drift_shapes, leading_matrix, leading_quadratics
+
+_HELD_OUT_EVERY = 10
+
+
+def unknowns(n: int) -> int:
+    """Roughly, of a dense fit."""
+    return n * (n + 1) // 2 + 3 * n
+
+
+class Surface:
+    """A fit in progress. A `thin` one keeps the matrix to a diagonal plus a low rank."""
+
+    def __init__(self, shots: Shots, space: Space, sign: int, thin: bool, sines: bool) -> None:
+        self.shots, self.space, self.sign, self.thin = shots, space, sign, thin
+        self.sines = space.periodic & sines
+        count, n = shots.points.shape
+        order = np.arange(count)
+        self.rng = np.random.default_rng(count)
+        self.reference = shots.stages == "reference"
+        self.held_out = order % _HELD_OUT_EVERY == 7
+        self.recent = ~self.reference & (order >= min(0.75 * count, count - 8 * n - 20))
+        self.start = self.centre = shots.points[order[self.reference].max(initial=0)]
+        self.scale = float(np.ptp(np.quantile(shots.values[self.recent], [0.1, 0.9])))
+        self.scale = self.scale or float(np.ptp(shots.values)) or 1.0
+        self.loss = sign * shots.values / self.scale
+        references = self.loss[self.reference], shots.points[self.reference]
+        self.repeatability, self.wander = _noise.steadiness(*references)
+
+        self.predicted, self.variances = _noise.first_guess(self.loss, shots.generations)
+        # Early rounds may lie far away. They join once the later ones show how well they fit.
+        self.caution = np.where(order >= min(0.5 * count, count - 3 * unknowns(n) - 50), 1, 1e-8)
+        self.leverage = np.zeros(count)
+        self.top, self.link, self.size = float(np.median(self.loss[self.recent])), Link(), 1.0
+        self.gain, self.offset, self.q = np.ones(count), np.zeros(count), np.zeros(count)
+        self.gradient, self.diagonal = np.zeros(n), np.zeros(n)
+        self.matrix, self.smoothed = np.zeros((n, n)), np.zeros((n, n))
+        self.passes = 0
+
+    @property
+    def residuals(self) -> Array:
+        return self.loss - self.predicted
+
+    def fit(self, most_passes: int, hold_out: bool) -> None:
+        """Improve the model until it settles."""
+        while self.passes < most_passes:
+            before = self.smoothed
+            self.improve(hold_out)
+            change = self.frame.spread.T @ (self.smoothed - before) @ self.frame.spread
+            settled = 0.2 * self.noise * len(before) ** (0.5 if self.thin else 0.8)
+            if self.passes > 3 and np.linalg.norm(change) < settled:
+                break
+
+    def improve(self, hold_out: bool) -> None:
+        vars(self).pop("problem", None)  # the last pass's columns are the bulk of the memory
+        weights = _noise.calm(self.residuals, self.variances) * self.caution / self.variances
+        weights *= np.where(self.held_out & hold_out, 1e-8, 1)
+        if self.passes:
+            self._recentre()
+            self._refit_link(weights)
+        steps = Steps(
+            self.space.steps(self.shots.points, self.centre) / self.space.unit, self.sines
+        )
+        self.root = np.sqrt(np.maximum(weights, 1e-16 * weights.max()))
+        self.slope = self.gain * np.clip(self.link.slope(self.q), 1e-4, 1e4)
+        self.frame = Frame(steps.odd, self.recent, (self.root * self.slope) ** 2, self.smoothed)
+        basis = None
+        if self.thin:
+            pull = weights * self.slope * self.residuals * (self.passes > 0)
+            known = self.matrix - np.diag(self.diagonal)
+            basis, known = self.frame.thin_basis(known, pull, weights * self.slope**2)
+            self.matrix = known + np.diag(self.diagonal)
+        self._solve(steps, Quadratic(steps, self.frame, self.root * self.slope, basis))
+        self._refit_noise(steps, basis)
+        self.smoothed = self.matrix
+        if not self.thin:
+            white = self.frame.spread / np.sqrt(self.noise)
+            lift = self.frame.lift * np.sqrt(self.noise)
+            errors = lift @ wigner(self.rng, 2, len(lift)) @ lift.T
+            self.smoothed = denoise(self.matrix, errors, white, self.rng).matrix
+        self.passes += 1
+
+    def step_to_optimum(self) -> tuple[Array, Array]:
+        """From the centre, in units of the intervals, and which controls make a half turn."""
+        space, frame = self.space, self.frame
+        moved = space.steps(self.centre, self.start) / space.unit
+        room = (space.low - self.centre) / space.unit, (space.high - self.centre) / space.unit
+        gradient = self.gradient - self.matrix @ moved
+        step = newton_step(gradient, self.smoothed, frame.spread, self.noise, moved, room)
+        errors = 1.5 * self.noise * (frame.lift**2).sum(axis=1)
+        turns = half_turns(self.gradient, self.smoothed, errors, space.periodic)
+        return np.where(turns, turns, step), turns != 0
+
+    def moved(self, step: Array) -> Array:
+        return self.space.confine(self.centre + step * self.space.unit)
+
+    def height(self, step: Array) -> float:
+        """q after a step from the centre."""
+        steps = Steps(step[None].copy(), self.sines)
+        return float((steps.odd @ self.gradient + steps.form(self.matrix))[0])
+
+    def draw_errors(self, count: int) -> tuple[Array, Array, Array]:
+        """Draws of the statistical errors of the top, the gradient and the matrix."""
+        # A shot that the fit leans on hides its own noise, so the model's variance stands in.
+        scatter = self.root * np.sqrt(self.residuals**2 + self.leverage * self.variances)
+        coefficients, a = self.problem.draw_errors(scatter, count, self.rng)
+        draws = [self._changes(c, one) for c, one in zip(coefficients.T, a, strict=True)]
+        return coefficients[0], np.array([d[0] for d in draws]), np.array([d[2] for d in draws])
+
+    def _recentre(self) -> None:
+        step, turned = self.step_to_optimum()
+        self.q = self.q - self.height(step)
+        self.gradient = self.gradient + self.matrix @ step
+        self.centre = self.moved(step)
+        self.start = np.where(turned, self.centre, self.start)
+
+    def _refit_link(self, weights: Array) -> None:
+        size = float(np.quantile(np.abs(self.q[self.recent]), 0.7)) + 1e-9
+        level = (self.loss - self.offset) / self.gain
+        self.top, factor, self.link = fit_link(self.q, level, weights, self.link, size)
+        self.size = factor * size
+        for name in ("q", "gradient", "diagonal", "matrix", "smoothed"):
+            setattr(self, name, factor * getattr(self, name))
+
+    def _blocks(self, steps: Steps, level: Array) -> list[Block]:
+        root, blocks = self.root.astype(np.float32)[:, None], []
+        if self.passes > 1:
+            inside = self.root * self.slope
+            blocks += corrections(steps, self.frame, self.smoothed, self.size, self.recent, inside)
+            drop = np.clip((level - self.top) / self.size, 0, 2)[:, None]
+            blocks += [Block("link", root * drop**k, 0.5, (0.05 * self.size) ** 2) for k in (3, 4)]
+        for shapes, jumps in drift_shapes(self.shots.runs):
+            # Drift can be no larger than the reference shots suggest, but a jump can be any size.
+            ceiling = self.size**2 + self.top**2 if jumps else (3 * self.wander) ** 2
+            blocks.append(Block("offset", root * shapes, 1e-3, ceiling))
+            if self.passes:
+                columns = root * level.astype(np.float32)[:, None] * shapes
+                blocks.append(
+                    Block("gain", columns, 1e-3, min(0.1, ceiling / (self.top**2 + 1e-30)))
+                )
+        return blocks
+
+    def _solve(self, steps: Steps, quadratic: Quadratic) -> None:
+        root, link, size = self.root, self.link, self.size
+        form, level = steps.form(self.matrix), self.top + link(self.q)
+        target = self.loss - level + self.slope * (self.q - form - steps.odd @ self.gradient)
+        inner = [steps.odd, steps.even, form[:, None], leading_quadratics(steps, self.frame)]
+        free = np.hstack(
+            [np.ones((len(root), 1)), *inner, link.derivatives(self.q, size)], dtype="f4"
+        )
+        free[:, 1:-2] *= self.slope.astype(np.float32)[:, None]
+        free *= root.astype(np.float32)[:, None]
+        problem = self.problem = Problem(free, self._blocks(steps, level), quadratic)
+        of_link = slice(free.shape[1] - 2, free.shape[1])
+        problem.set_prior(of_link, link.way_to_prior(size), PRIORS)
+        coefficients, a = problem.fit(root * target)
+
+        self._linearised_at = self.diagonal, self.matrix
+        gradient, diagonal, matrix = self._changes(coefficients, a)
+        self.gradient, self.diagonal = self.gradient + gradient, self.diagonal + diagonal
+        self.matrix = self.matrix + matrix
+        self.top += coefficients[0]
+        self.link = link.nudged(coefficients[of_link], size)
+        self.offset, gain, wiggle, correction = (
+            problem.effect(name, coefficients) / root
+            for name in ("offset", "gain", "link", "correction")
+        )
+        self.gain = np.clip(1 + gain / np.where(level, level, np.inf), 0.1, 10)
+        self.correction = correction / self.slope
+        self.correction_freedom = problem.freedom - problem.free.stop
+        self.q = steps.odd @ self.gradient + steps.form(self.matrix) + self.correction
+        self.predicted = self.gain * (self.top + self.link(self.q)) + self.offset + wiggle
+
+    def _changes(self, coefficients: Array, a: Array) -> tuple[Array, Array, Array]:
+        """What a solution adds to the gradient, the diagonal part and the matrix."""
+        n = len(a)
+        _, gradient, diagonal, (growth,), leading = np.split(
+            coefficients[: self.problem.free.stop - 2], np.cumsum([1, n, n, 1])
+        )
+        old_diagonal, old_matrix = self._linearised_at
+        matrix = self.problem.quadratic.matrix(a) + leading_matrix(leading, self.frame.axes)
+        matrix += np.diag(diagonal) + growth * old_matrix
+        return gradient, diagonal + growth * old_diagonal, matrix
+
+    def _refit_noise(self, steps: Steps, basis: Array | None) -> None:
+        count, n = steps.odd.shape
+        radius2 = self.frame.radius2
+        quadratic = n * (n + 1) / 2 if basis is None else basis.size
+        repeated = self.problem.free.stop - n - 3  # quadratic terms that are columns as well
+        total = self.problem.freedom - repeated + max(quadratic + n * self.thin, 0)
+        information = (self.root * self.slope * radius2) ** 2
+        self.leverage = _noise.leverages(information, total)
+        q = steps.odd @ self.gradient + steps.form(self.smoothed if self.passes else self.matrix)
+        gradient2 = np.square(steps.odd @ self.matrix + self.gradient).sum(axis=1)
+        parts = _noise.causes(
+            self.predicted, self.slope, q / self.size, gradient2, radius2, self.thin
+        )
+        self.variances, self.strengths = _noise.fit_variances(
+            self.residuals**2 / (1 - self.leverage),
+            parts,
+            self.variances,
+            self.shots.generations,
+            least=0.05 * self.repeatability**2 + 1e-12,
+        )
+        self.misfit = parts[:, _noise.MISFIT] @ self.strengths[_noise.MISFIT]
+        # Noise averages out and misfit does not, so with many shots misfit must count for more.
+        extra = 0 if self.thin else min(30, 2 * count / n**2)
+        self.caution = 1 / (1 + extra * np.minimum(self.misfit / self.variances, 1))
+        information = (self.slope * radius2) ** 2 * (1 - self.leverage) / self.variances
+        information *= _noise.calm(self.residuals, self.variances)
+        self.noise = float(np.sqrt((n + 2) / n / (information.sum() + 1e-30)))

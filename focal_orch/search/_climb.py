@@ -1,0 +1,173 @@
+"""The paper's Algorithm 1, and ordinary CMA-ES with CSA (Hansen and Kern, 2004).
+
+An update depends on the points and their values alone, so stored shots replay a climb.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from focal_orch.hessian._space import Array, Shots
+
+from ._generation import describe
+from ._settings import Settings
+
+_MAX_CONDITION = 1e14
+_VARIANCE_RANGE = (1e-40, 1e20)
+_SWITCH_SIGMA = 1e-3  # of σ₀
+_REJECTION_TRIES = 100
+_FINE = 0.02  # of σ₀
+_STALL = 0.1  # of all that the climb has gained
+_STATE = (
+    *("mean", "sigma", "sigma0", "scale", "covariance", "variances"),
+    *("path", "sigma_path", "csa", "updates", "repairs"),
+)
+
+
+class Climb:
+    """A (μ_W, λ) strategy. C is a matrix for the full kernel, and its diagonal otherwise."""
+
+    def __init__(self, settings: Settings, sigma0: Array) -> None:
+        self.settings, self.space = settings, settings.space
+        n = len(sigma0)
+        self.sigma0 = float(np.exp(np.log(sigma0).mean()))
+        self.scale = sigma0 / self.sigma0  # all ones unless the controls' intervals differ
+        self.wraps = settings.periodic == "wrap"
+        start = settings.x0.copy()
+        self.mean = start if settings.periodic == "unbounded" else self.space.confine(start)
+        self.sigma = self.sigma0
+        self.covariance = np.eye(n) if settings.kernel == "full" else np.ones(n)
+        self.path, self.sigma_path = np.zeros(n), np.zeros(n)
+        self.csa = settings.climb != "focal"
+        self.updates = self.repairs = 0
+        weights = np.log(settings.parents + 1) - np.log(np.arange(1, settings.parents + 1))
+        self.weights = weights / weights.sum()
+        self.mu_eff = 1 / float(self.weights @ self.weights)
+        self._decompose()
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """A generation of points, all of them allowed."""
+        points = self._draw(rng, self.settings.population)
+        low, high = self.space.low, self.space.high
+        if self.settings.periodic == "reject":
+            low = np.where(self.space.periodic, self.space.origin, low)
+            high = np.where(self.space.periodic, self.space.origin + self.space.period, high)
+            for _ in range(_REJECTION_TRIES):
+                outside = (((points < low) | (points > high)) & self.space.periodic).any(axis=1)
+                if not outside.any():
+                    break
+                points[outside] = self._draw(rng, int(outside.sum()))
+        # Reflection, unlike clipping, does not pile points on a wall and collapse C there.
+        points = np.where(points < low, 2 * low - points, points)
+        points = np.clip(np.where(points > high, 2 * high - points, points), low, high)
+        return self.space.confine(points) if self.wraps else points
+
+    def update(self, points: Array, values: Array) -> dict[str, Any]:
+        """Learn from one generation, and describe it. Bad readings are never ranked."""
+        good = np.isfinite(values)
+        if good.sum() < self.settings.parents:
+            return describe(self.mean, self.sigma, self.variances, self.mu_eff)
+        order = np.argsort(self.settings.sign * values[good], kind="stable")
+        best = points[good][order[: self.settings.parents]]
+        # eq:z_post, along the shortest arc: a small step across the seam stays small.
+        moves = self.space.steps(best, self.mean) if self.wraps else best - self.mean
+        steps = moves / (self.sigma * self.scale)
+        move = self.weights @ moves
+        self.mean = self.space.confine(self.mean + move) if self.wraps else self.mean + move
+        self.updates += 1
+
+        steady = self._adapt_sigma(self.weights @ steps) if self.csa else True
+        self._adapt_covariance(steps, steady)
+        self._decompose()
+        if self.settings.climb == "csa-then-focal" and self.csa:
+            spent = self.updates * self.settings.population >= self.settings.csa_budget
+            self.csa = not (spent or self.sigma < _SWITCH_SIGMA * self.sigma0)
+        if not self.csa:
+            smallest = float(self.variances.min())
+            self.sigma = self.sigma0 / smallest**self.settings.alpha  # eq:focal
+        real_step = float(np.linalg.norm(move))
+        return describe(self.mean, self.sigma, self.variances, self.mu_eff, real_step)
+
+    def stalled(self, shots: Shots) -> bool:
+        """Whether the last third of the climb gained too little to be worth its shots."""
+        least = max(12 * self.settings.population, 20 * len(self.mean))
+        loss = self.settings.sign * shots.values[np.isfinite(shots.values)]
+        if len(loss) < least:
+            return False
+        first = np.median(loss[: 2 * self.settings.population])
+        before, now = (np.median(part) for part in np.array_split(loss, 6)[3::2])
+        return bool(first > now and before - now < _STALL * (first - now))
+
+    def converged(self, shots: Shots) -> bool:
+        """Whether CSA's steps have become tiny, or its gains smaller than the scatter."""
+        if self.sigma * np.sqrt(self.variances.max()) < _FINE * self.sigma0:
+            return True
+        window = max(5 * self.settings.population, 30 * len(self.mean))
+        loss = self.settings.sign * shots.values[np.isfinite(shots.values)]
+        if len(loss) < 2 * window:
+            return False
+        low, now, high = np.quantile(loss[-window:], [0.25, 0.5, 0.75])
+        return bool(np.median(loss[-2 * window : -window]) - now <= 0.25 * (high - low))
+
+    def state(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in _STATE} | {"csa": int(self.csa)}
+        return state | {"axes": np.ones(len(self.mean)) if self.axes is None else self.axes}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in _STATE:
+            kind = type(getattr(self, name))
+            value = state[name]
+            setattr(self, name, np.array(value, float) if kind is np.ndarray else kind(value))
+        self.axes = None if self.axes is None else np.array(state["axes"], float)
+
+    def _decompose(self) -> None:
+        """Find C's eigenpairs, and repair them where rounding would soon take over."""
+        full = self.covariance.ndim == 2
+        variances, self.axes = np.linalg.eigh(self.covariance) if full else (self.covariance, None)
+        self.variances = np.clip(variances, *_VARIANCE_RANGE)
+        self.variances = np.maximum(self.variances, self.variances.max() / _MAX_CONDITION)
+        if np.any(self.variances != variances):
+            self.repairs += 1
+            self.covariance = self._rotate(self.axes * self.variances) if full else self.variances
+
+    def _rotate(self, rows: Array) -> Array:
+        return rows if self.axes is None else rows @ self.axes.T
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+        normal = rng.standard_normal((count, len(self.mean)))
+        return self.mean + self.sigma * self.scale * self._rotate(normal * np.sqrt(self.variances))
+
+    def _adapt_sigma(self, step: Array) -> bool:
+        """Cumulative step-size adaptation. Returns H_σ."""
+        n, mu = len(step), self.mu_eff
+        rate = (mu + 2) / (n + mu + 3)
+        damping = 1 + rate + 2 * max(0, np.sqrt((mu - 1) / (n + 1)) - 1)
+        along = step if self.axes is None else step @ self.axes
+        white = self._rotate(along / np.sqrt(self.variances))
+        self.sigma_path = (1 - rate) * self.sigma_path + np.sqrt(rate * (2 - rate) * mu) * white
+        expected = np.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+        length = np.linalg.norm(self.sigma_path) / expected
+        sigma = self.sigma * np.exp(min(1, rate / damping * (length - 1)))
+        self.sigma = float(np.clip(sigma, 1e-20 * self.sigma0, 1e10 * self.sigma0))
+        return bool(length / np.sqrt(1 - (1 - rate) ** (2 * self.updates)) < 1.4 + 2 / (n + 1))
+
+    def _adapt_covariance(self, steps: Array, steady: bool) -> None:
+        n, mu, kernel = steps.shape[1], self.mu_eff, self.settings.kernel
+        fade = 4 / (n + 4)
+        push = steady * np.sqrt(fade * (2 - fade) * mu)
+        self.path = (1 - fade) * self.path + push * (self.weights @ steps)
+        if kernel == "iso":
+            return
+        rate = self.settings.c_cov
+        if self.csa:
+            rank_mu_rate = min(1, (2 * mu - 1) / ((n + 2) ** 2 + mu))
+            rate = 2 / (mu * (n + np.sqrt(2)) ** 2) + (1 - 1 / mu) * rank_mu_rate
+            if kernel == "sep":  # Ros and Hansen, 2008
+                rate = min(1, rate * (n + 2) / 3)
+        # The path is the rank-one term and the parents are the rank-μ term, with μ_cov = μ_eff.
+        rows = np.vstack([self.path, steps])
+        shares = np.append(1 / mu, (1 - 1 / mu) * self.weights)
+        news = (rows.T * shares) @ rows if kernel == "full" else shares @ rows**2
+        self.covariance = (1 - rate) * self.covariance + rate * news

@@ -1,0 +1,116 @@
+"""A result from shots alone, for a live search and a stored one alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from focal_orch.hessian._covariance import CAVEAT, invert
+from focal_orch.hessian._fit import fit_hessian
+from focal_orch.hessian._result import HessianResult, spectrum
+from focal_orch.hessian._space import Shots
+
+from ._climb import Climb
+from ._generation import learning_rate
+from ._probe import climb_sigma0
+from ._settings import Settings
+
+UNBOUNDED = (
+    "With periodic='unbounded' the phases wander over many turns, so the correlations that the "
+    "climb learns are not physical. Use periodic='wrap'."
+)
+
+
+def surveyed(shots: Shots) -> Shots:
+    return shots[np.isin(shots.stages, ["survey", "reference"])]
+
+
+def replay_climb(settings: Settings, shots: Shots) -> tuple[Climb, float]:
+    """The climb after its last whole generation, and its learning rate."""
+    rows = np.flatnonzero(shots.stages == "climb")
+    before = shots[: rows[0] if len(rows) else 0]
+    climb = Climb(settings, climb_sigma0(before, settings))
+    used, conditions = [], []
+    for batch in np.split(rows, np.flatnonzero(np.diff(shots.generations[rows])) + 1):
+        if len(batch) >= settings.population:
+            conditions.append(climb.update(shots.points[batch], shots.values[batch])["condition"])
+            used.append(batch[-1] + 1)
+    return climb, learning_rate(used, conditions)
+
+
+def estimate(
+    settings: Settings,
+    shots: Shots,
+    method: str | None = None,
+    *,
+    regularization: str = "relative",
+    epsilon: float | None = None,
+    climbed: tuple[Climb, float] | None = None,
+) -> HessianResult:
+    """The fit where there is a survey, or the paper's estimate. `climbed` saves the replay."""
+    if method not in (None, "fit", "covariance"):
+        raise ValueError(f"method must be 'fit' or 'covariance', not {method!r}")
+    survey = surveyed(shots)
+    if method == "fit" and not len(survey):
+        raise ValueError("these shots hold no survey to fit; use method='covariance'")
+    if method == "covariance" and settings.survey == 1:
+        raise ValueError("a survey on its own has no climb, so no covariance; use method='fit'")
+    climb, rate = climbed or replay_climb(settings, shots)
+    notes = []
+    if bad := int(np.isnan(shots.values).sum()):
+        notes.append(f"{bad:,} of {len(shots):,} readings were bad, and were left out.")
+    if climb.repairs:
+        notes.append(
+            f"The climb's covariance became singular or left the range of floating point, and was "
+            f"repaired in {climb.repairs:,} generations. A lower c_cov avoids that."
+        )
+    if method == "covariance" or not len(survey):
+        result = _from_covariance(climb, shots, regularization, epsilon)
+    else:
+        result = fit_hessian([(survey, settings.space)], settings.maximize)
+    warnings = (*result.warnings, *notes)
+    return replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
+
+
+def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
+    """One fit from the surveys of several runs on the same experiment, the latest last."""
+    if len({(len(settings.x0), settings.maximize) for settings, _ in runs}) != 1:
+        raise ValueError("pooled runs must have the same number of controls, and the same maximize")
+    surveys = [(surveyed(shots), settings.space) for settings, shots in runs]
+    if not all(len(shots) for shots, _ in surveys):
+        raise ValueError("only runs with a survey can be pooled")
+    result = fit_hessian(surveys, runs[-1][0].maximize)
+    return replace(result, evaluations=sum(len(shots) for _, shots in runs))
+
+
+def _from_covariance(
+    climb: Climb, shots: Shots, regularization: str, epsilon: float | None
+) -> HessianResult:
+    settings = climb.settings
+    axes = np.eye(len(climb.mean)) if climb.axes is None else climb.axes
+    matrix, warnings = invert(climb.variances, axes, regularization, epsilon)
+    matrix = matrix / np.outer(climb.scale, climb.scale)
+    matrix = (matrix + matrix.T) / 2
+    if settings.periodic == "unbounded":
+        warnings.append(UNBOUNDED)
+    if settings.survey != 0 and not len(surveyed(shots)):
+        warnings.append("The shots end before the survey began. Give the run a larger budget.")
+    last = shots.values[(shots.stages == "climb") & np.isfinite(shots.values)]
+    eigenvalues, eigenvectors = spectrum(matrix)
+    return HessianResult(
+        method="covariance",
+        matrix=matrix,
+        eigenvalues=eigenvalues,
+        eigenvectors=eigenvectors,
+        rank=0,
+        optimum=settings.space.confine(climb.mean),
+        signal=float(np.median(last[-3 * settings.population :])) if len(last) else np.nan,
+        trusted=False,
+        warnings=(CAVEAT, *warnings),
+        structure={"full": "dense", "sep": "diagonal", "iso": "isotropic"}[settings.kernel],
+        evaluations=len(shots),
+        maximize=settings.maximize,
+        period=settings.space.period,
+    )

@@ -1,0 +1,61 @@
+"""What is recorded of each generation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from focal_orch.hessian._space import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Generation:
+    """One finished batch of shots. Steps are in control units."""
+
+    generation: int
+    stage: str
+    """``"probe"``, ``"climb"``, ``"polish"`` or ``"survey"``."""
+    evaluations: int
+    """How many the search had used by the end of this generation."""
+    mean: Array
+    sigma: float
+    spectrum: Array
+    """Eigenvalues of the covariance, largest first; shots are drawn from σ² times it."""
+    condition: float
+    practical_step: float
+    """The expected move of the mean, σ √(tr C / μ_eff); off the climb, the typical step."""
+    step_low: float
+    step_high: float
+    real_step: float
+    """How far the mean moved."""
+    yield_mean: float
+    yield_std: float
+    yield_best: float
+    error: float
+    """The Hessian's relative uncertainty so far; NaN until a survey has one."""
+
+
+def describe(
+    mean: Array, sigma: float, variances: Array, mu_eff: float = 1.0, real_step: float = 0.0
+) -> dict[str, float | Array]:
+    """The fields of a generation that describe its distribution (eq:pstepm and its bounds)."""
+    n, step = len(mean), sigma / np.sqrt(mu_eff)
+    return {
+        "mean": mean.copy(),
+        "sigma": float(sigma),
+        "spectrum": np.sort(variances)[::-1],
+        "condition": float(variances.max() / variances.min()),
+        "practical_step": float(step * np.sqrt(variances.sum())),
+        "step_low": float(step * np.sqrt(n * variances.min())),
+        "step_high": float(step * np.sqrt(n * variances.max())),
+        "real_step": float(real_step),
+    }
+
+
+def learning_rate(evaluations: Sequence[float], conditions: Sequence[float]) -> float:
+    """The paper's learning rate: the slope of log10 √cond(C) against evaluations."""
+    if len(evaluations) < 2:
+        return np.nan
+    return float(np.polyfit(evaluations, np.log10(conditions) / 2, 1)[0])

@@ -1,0 +1,70 @@
+"""A ladder of ever wider steps about a point, which finds the scale of the landscape."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from focal_orch.hessian._space import Array, Shots
+
+from ._settings import Settings
+
+WIDEST = 0.25  # of each control's interval
+_RUNGS = 12
+_WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
+
+
+def rung_width(rung: int) -> float:
+    """In units of the interval. Rung 0 stays on the centre."""
+    return 0.0 if rung == 0 else WIDEST * 2.0 ** (rung - _RUNGS + 1)
+
+
+def rung_size(settings: Settings) -> int:
+    """Shots per rung; 0 when the budget cannot spare a ladder."""
+    size = min(10, settings.evaluations // (12 * _RUNGS))
+    return size if size >= 2 else 0
+
+
+def _rises(shots: Shots, settings: Settings) -> tuple[Array, float, float]:
+    """Each rung's median loss above the centre's, the noise of that, and the centre's signal."""
+    rungs = [shots.values[shots.generations == g] for g in np.unique(shots.generations)]
+    rungs = [values[np.isfinite(values)] for values in rungs]
+    levels = np.array([np.median(values) if len(values) else np.nan for values in rungs])
+    inner = np.concatenate(rungs[:3])
+    if not len(inner):
+        return np.zeros(len(rungs)), np.inf, 0.0
+    top = float(np.median(inner))
+    noise = 1.5 * np.median(np.abs(inner - top)) * np.sqrt(6 / len(inner))
+    return np.nan_to_num(settings.sign * (levels - top)), float(noise), top
+
+
+def finished(shots: Shots, settings: Settings, limited: bool) -> bool:
+    """Whether the ladder is at its top, or its next rung would pass the user's limits."""
+    rungs = len(np.unique(shots.generations))
+    if rungs >= _RUNGS:
+        return True
+    if not limited or rungs < 2:
+        return False
+    if np.all(rung_width(rungs - 1) * settings.space.unit >= settings.max_step):
+        return True
+    rises, noise, top = _rises(shots, settings)
+    # Twice the width gives four times the drop.
+    return bool(4 * (rises[-1] - 2 * noise) > (settings.max_drop or np.inf) * max(abs(top), noise))
+
+
+def width(shots: Shots, settings: Settings) -> float:
+    """The width, in units of the interval, at which the signal has fallen usefully far."""
+    rises, noise, _ = _rises(shots, settings)
+    widths = np.array([rung_width(rung) for rung in range(len(rises))])
+    if len(rises) < _RUNGS or rises[-1] <= 4 * noise:
+        return float(widths[-1])
+    wanted = max(_WANTED_RISE * rises[-1], 3 * noise)
+    below = max(1, int(np.flatnonzero(np.append(0, rises[1:]) < wanted)[-1]))
+    pair = slice(below, below + 2)
+    return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))
+
+
+def climb_sigma0(shots: Shots, settings: Settings) -> Array:
+    """σ₀, shrunk if the probe at the start found a peak too narrow for it."""
+    if not len(shots):
+        return settings.sigma0
+    return np.minimum(settings.sigma0, 1.5 * width(shots, settings) * settings.space.unit)

@@ -1,0 +1,246 @@
+"""The keywords of a search: their checks, their defaults and their stored form."""
+
+from __future__ import annotations
+
+import difflib
+import secrets
+from dataclasses import dataclass, fields
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from focal_orch.hessian._space import Array, Space
+
+MAX_CONTROLS = 1024
+MAX_POPULATION = 10_000
+MAX_EVALUATIONS = 2_000_000
+MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
+
+# The paper's table stands at n = 30, 50 and 80. Above it c_cov falls as 1/n, and below it the
+# trend is continued gently.
+_SIZES = np.log([2, 30, 50, 80, MAX_CONTROLS])
+_C_COV = np.log([[0.2, 0.10, 0.08, 0.07, 0.0055], [0.2, 0.08, 0.06, 0.04, 0.0031]])
+_ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
+SIGMA0_SHARE = 0.075
+MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
+
+
+class Options(TypedDict, total=False):
+    """The optional keywords; `Focal` describes them."""
+
+    maximize: bool
+    bounds: Any
+    period: Any
+    seed: int | None
+    kernel: str
+    sigma0: Any
+    c_cov: float | None
+    alpha: float | None
+    population: int | None
+    parents: int | None
+    rank: int | None
+    climb: str
+    periodic: str
+    survey: float | None
+    tolerance: float | None
+    max_step: Any
+    max_drop: float | None
+    retries: int
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Every setting, resolved. Arrays have one entry per control."""
+
+    x0: Array
+    evaluations: int
+    maximize: bool
+    low: Array
+    high: Array
+    period: Array
+    seed: int
+    kernel: str
+    sigma0: Array
+    probe: bool  # whether a probe may shrink sigma0, which the user left open
+    c_cov: float
+    alpha: float
+    population: int
+    parents: int
+    climb: str
+    csa_budget: int  # where "csa-then-focal" switches at the latest: noise may keep σ large
+    periodic: str
+    survey: float | None  # None: the survey starts when the climb stalls
+    tolerance: float | None
+    max_step: Array
+    max_drop: float | None
+    retries: int
+
+    @property
+    def sign(self) -> int:
+        """Turns a signal into a loss."""
+        return -1 if self.maximize else 1
+
+    @cached_property
+    def space(self) -> Space:
+        # Bounds that leave less than a whole turn make a control an ordinary bounded one.
+        turns = (self.period > 0) & (self.high - self.low >= self.period * (1 - 1e-9))
+        period = np.where(turns, np.minimum(self.period, self.high - self.low), 0.0)
+        origin = np.where(np.isfinite(self.low), self.low, np.minimum(0, self.high - period))
+        low, high = np.where(turns, -np.inf, self.low), np.where(turns, np.inf, self.high)
+        unit = np.where(turns, period, high - low)
+        unit = np.where(np.isfinite(unit), unit, self.sigma0 / SIGMA0_SHARE)
+        return Space(low, high, period, np.where(turns, origin, 0.0), unit)
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain JSON. Catalogs mangle infinities and long integers, hence None and a string."""
+        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name, value in plain.items():
+            if isinstance(value, np.ndarray):
+                plain[name] = [entry if np.isfinite(entry) else None for entry in value.tolist()]
+        return plain | {"seed": str(self.seed)}
+
+    @staticmethod
+    def from_json(plain: dict[str, Any]) -> Settings:
+        values = {field.name: plain[field.name] for field in fields(Settings)}
+        for name in ("x0", "low", "high", "period", "sigma0", "max_step"):
+            missing = -np.inf if name == "low" else np.inf
+            values[name] = np.array([missing if v is None else v for v in values[name]], float)
+        return Settings(**values | {"seed": int(values["seed"])})
+
+
+def resolve(x0: ArrayLike, evaluations: int, options: Options) -> Settings:
+    """Check what the user gave, and fill in the rest."""
+    for name in options.keys() - Options.__annotations__.keys():
+        close = difflib.get_close_matches(name, Options.__annotations__, 1)
+        raise TypeError(f"unknown keyword {name!r}" + "".join(f"; try {c!r}" for c in close))
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    start = _start(x0)
+    n = len(start)
+    low, high = _bounds(given.get("bounds"), n)
+    period = _per_control("period", given.get("period"), n, 0.0)
+    if not np.all(np.isfinite(period) & (period >= 0)):
+        raise ValueError("period must be positive, or None for a control that is not periodic")
+    walled = (period == 0) | (high - low < period * (1 - 1e-9))
+    for i in np.flatnonzero(walled & ((start < low) | (start > high))):
+        raise ValueError(f"x0[{i}] = {start[i]:g} is outside its bounds ({low[i]:g}, {high[i]:g})")
+
+    interval = np.where(walled, high - low, period)
+    interval = np.where(np.isfinite(interval), interval, np.maximum(np.abs(start), 1))
+    sigma0 = _per_control("sigma0", given.get("sigma0", SIGMA0_SHARE * interval), n, np.nan)
+    if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):
+        raise ValueError("sigma0 must be positive and finite")
+    max_step = _per_control("max_step", given.get("max_step"), n, np.inf)
+    if not np.all(max_step > 0):
+        raise ValueError("max_step must be positive")
+
+    default_population = 2 * _whole("parents", given.get("parents", min(15, 5 + n // 2)), 1)
+    population = _whole("population", given.get("population", default_population), 2)
+    _whole("population", population, 2, MAX_POPULATION)
+    survey = _real("survey", given.get("survey"), 0, 1, closed=True)
+    tolerance = _real("tolerance", given.get("tolerance"), 0, 1)
+    if survey == 0 and tolerance is not None:
+        raise ValueError("tolerance needs the survey's error bars, so it cannot go with survey=0")
+    if not isinstance(maximize := given.get("maximize", True), bool | np.bool_):
+        raise ValueError(f"maximize must be True or False, not {maximize!r}")
+    periodic = _choice("periodic", given, "wrap", "reject", "unbounded")
+    if periodic == "unbounded" and np.any(~walled & (np.isfinite(low) | np.isfinite(high))):
+        raise ValueError("periodic='unbounded' would leave the bounds; drop one or the other")
+    budget = check_budget(evaluations, n)
+    c_cov, alpha = table_defaults(n, _whole("rank", given.get("rank", n), 1, n))
+    return Settings(
+        x0=start,
+        evaluations=budget,
+        maximize=bool(maximize),
+        low=low,
+        high=high,
+        period=period,
+        seed=_whole("seed", given.get("seed", secrets.randbits(48)), 0),
+        kernel=_choice("kernel", given, "full", "sep", "iso"),
+        sigma0=sigma0,
+        probe="sigma0" not in given and survey != 0,
+        c_cov=_real("c_cov", given.get("c_cov", c_cov), 0, 1),
+        alpha=_real("alpha", given.get("alpha", alpha), 0, 0.5, closed=True),
+        population=population,
+        parents=_whole("parents", given.get("parents", population // 2), 1, population - 1),
+        climb=_choice("climb", given, "focal", "csa", "csa-then-focal"),
+        csa_budget=int(budget * (MAX_CLIMB_SHARE if survey is None else 1 - survey) / 2),
+        periodic=periodic,
+        survey=survey,
+        tolerance=tolerance,
+        max_step=max_step,
+        max_drop=_real("max_drop", given.get("max_drop"), 0, np.inf),
+        retries=_whole("retries", given.get("retries", 2), 0, 100),
+    )
+
+
+def table_defaults(n: int, rank: int) -> tuple[float, float]:
+    """c_cov and α from the paper's table. A rank of a tenth of n or less counts as deficient."""
+    fullness = np.clip((rank / n - 0.1) / 0.9, 0, 1)
+    blend = np.array([1 - fullness, fullness])
+    c_cov, alpha = (np.interp(np.log(n), _SIZES, blend @ table) for table in (_C_COV, _ALPHA))
+    return round(float(np.exp(c_cov)), 4), round(float(alpha), 4)
+
+
+def check_budget(evaluations: int, n: int) -> int:
+    return _whole("evaluations", evaluations, 1, min(MAX_EVALUATIONS, MAX_NUMBERS // n))
+
+
+def _start(x0: ArrayLike) -> Array:
+    try:
+        start = np.array(x0, float)
+    except (TypeError, ValueError):
+        raise ValueError("x0 must be a list of numbers, one per control") from None
+    if start.ndim != 1 or not 1 <= len(start) <= MAX_CONTROLS:
+        raise ValueError(
+            f"x0 must list from 1 to {MAX_CONTROLS:,} controls, and has the shape {start.shape}"
+        )
+    for i in np.flatnonzero(~np.isfinite(start)):
+        raise ValueError(f"x0 must be finite, and x0[{i}] is {start[i]}")
+    return start
+
+
+def _bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise ValueError("bounds must be (low, high), each a number or one per control") from None
+    low, high = _per_control("bounds", low, n, -np.inf), _per_control("bounds", high, n, np.inf)
+    for i in np.flatnonzero(~(low < high)):
+        raise ValueError(f"bounds need low < high, and control {i} has ({low[i]:g}, {high[i]:g})")
+    return low, high
+
+
+def _per_control(name: str, value: Any, n: int, missing: float) -> Array:
+    try:
+        entries = np.broadcast_to(np.array(value, object), n)
+        return np.array([missing if entry is None else entry for entry in entries], float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number, or one for each of {n} controls") from None
+
+
+def _whole(name: str, value: Any, low: int, high: float = np.inf) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
+        span = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def _real(name: str, value: Any, low: float, high: float, closed: bool = False) -> Any:
+    if value is None:
+        return None
+    number = float(value) if isinstance(value, Real) else np.nan
+    if not (low <= number <= high if closed else low < number < high):
+        span = f"from {low} to {high}" if closed else f"above {low} and below {high}"
+        raise ValueError(f"{name} must be a number {span}, not {value!r}")
+    return number
+
+
+def _choice(name: str, given: dict[str, Any], *choices: str) -> str:
+    value = given.get(name, choices[0])
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return str(value)
