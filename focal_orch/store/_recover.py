@@ -25,12 +25,14 @@ def recover_hessian(
         A run from a catalog, or a databroker Header. A list of them pools their surveys in one fit.
     method
         ``"fit"``, or ``"covariance"`` for the paper's estimate. By default, the fit if the shots
-        hold a survey.
+        hold a survey and no regularization is given.
     generation
         Use only the shots up to the end of this generation. The first is 0.
     regularization, epsilon
         How the covariance is inverted: ``"relative"``, ``"tikhonov"`` or ``"none"``.
     """
+    if method is None and (regularization != "relative" or epsilon is not None):
+        method = "covariance"
     given = run if isinstance(run, list | tuple) else [run]
     if not given:
         raise ValueError("there are no runs to pool")

@@ -83,6 +83,7 @@ def test_bad_arguments_are_refused_before_anything_moves(RE, lab, keywords, caus
     assert not commands & {"stage", "open_run", "set", "trigger"}
 
 
+@pytest.mark.slow
 def test_metadata_that_the_store_cannot_keep_is_refused_before_anything_moves(RE, lab, store):
     with pytest.raises(ValueError, match="'odd' cannot be stored"):
         RE(focal(*lab.devices, evaluations=10, md={"odd": object()}))

@@ -135,6 +135,18 @@ def test_shots_taken_before_a_late_trip_are_discarded(RE, new_lab, store):
     np.testing.assert_array_equal(recovered.matrix, clean.events["result"][0]["matrix"])
 
 
+@pytest.mark.parametrize(
+    "more", [{"kernel": "sep"}, {"kernel": "iso"}, {"climb": "csa-then-focal"}, {"period": 4}]
+)
+def test_every_kind_of_climb_can_be_taken_back(RE, new_lab, more):
+    keywords = SHORT | {"evaluations": 30, "retake": 7} | more
+    clean, _ = uninterrupted(RE, new_lab, keywords)
+    late_suspender(RE, lab := new_lab(), dark=[15], lag=5)
+    finish(RE, lab, focal(*lab.devices, **keywords))
+    assert lab.column("row", "discarded") == list(range(19, 12, -1))
+    assert_same(lab, clean)
+
+
 def test_a_trigger_that_fails_during_a_suspension_does_not_end_it(RE, new_lab):
     clean, _ = uninterrupted(RE, new_lab, SHORT)
     lab, stalled, after = new_lab(), Status(), []

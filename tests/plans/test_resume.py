@@ -37,6 +37,7 @@ def crash(RE, plan, after):
     return uids[0]
 
 
+@pytest.mark.slow
 def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store):
     RE(focal(*(clean := new_lab()).devices, **RUN), clean)
     lab = new_lab()
@@ -114,6 +115,7 @@ def test_a_finished_run_is_extended_only_on_matching_devices(RE, lab, store, cap
     assert recover_hessian(run).evaluations == 40
 
 
+@pytest.mark.slow
 def test_only_a_focal_run_can_be_resumed(RE, lab, store):
     (uid,) = RE(count([Signal(name="room")]))
     with pytest.raises(ValueError, match="is a count run"):

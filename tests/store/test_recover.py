@@ -56,7 +56,7 @@ def test_any_generation_and_any_regularization(lab):
     assert early.method == "covariance"
     assert early.evaluations == sum(shot["generation"] <= generation for shot in shots)
     np.testing.assert_array_equal(recover_hessian(run, "covariance").matrix, early.matrix)
-    filtered = recover_hessian(run, "covariance", regularization="tikhonov", epsilon=1.0)
+    filtered = recover_hessian(run, regularization="tikhonov", epsilon=1.0)
     assert filtered.eigenvalues[0] < early.eigenvalues[0]
     with pytest.raises(ValueError, match="generation must be from 0 to"):
         recover_hessian(run, generation=10_000)
