@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._result import HessianResult
 
 _LEADING = 10
+_FEW = 6  # controls, whose optimum fits on a line
 
 # Dimensions, meaning, and whether the values are in the Hessian's units.
 _ARRAYS = {
@@ -91,24 +92,33 @@ def verdict(result: HessianResult) -> str:
 
 def headlines(result: HessianResult) -> dict[str, str]:
     figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
+    if len(result.optimum) <= _FEW:
+        figures["Optimum"] = ", ".join(f"{value:.5g}" for value in result.optimum)
     if result.method == "fit":
         if math.isfinite(result.error):
             percent = 100 * result.error
-            figures["Matrix error"] = f"{percent:.0f}%" if percent >= 10 else f"{percent:.2g}%"
+            figures["Matrix error"] = f"{percent:.0f}%" if percent >= 9.95 else f"{percent:#.2g}%"
         figures["Rank"] = f"{result.rank} of {len(result.eigenvalues)}"
     return figures | {"Structure": result.structure}
 
 
 def leading(result: HessianResult) -> list[tuple[str, str, str]]:
     """The rows of a table of eigenvalues: the mode, its value and a remark."""
-    rows, errors = [], result.eigenvalue_stderr
+    rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
     for i, value in enumerate(result.eigenvalues[:_LEADING]):
         note = "(within the noise)" * (result.method == "fit" and i >= result.rank)
-        if result.noise_floor is not None and value < -result.noise_floor[i]:
+        if negative[i]:
             note = "(curves the wrong way)"
         rows.append((str(i + 1), measured(value, math.nan if errors is None else errors[i]), note))
     more = len(result.eigenvalues) - _LEADING
     return rows + [("", f"and {more} more", "")] * (more > 0)
+
+
+def clearly_negative(result: HessianResult) -> Any:
+    """Which eigenvalues are below zero by more than noise explains."""
+    if result.trusted or result.noise_floor is None or result.eigenvalue_stderr is None:
+        return np.zeros(len(result.eigenvalues), bool)
+    return -result.eigenvalues > np.maximum(result.noise_floor, 4 * result.eigenvalue_stderr)
 
 
 def measured(value: float, stderr: float) -> str:

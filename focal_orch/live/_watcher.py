@@ -19,7 +19,6 @@ logger = logging.getLogger("focal_orch")
 PAUSE = 0.01  # seconds to sleep when there is nothing to read
 _QUIET = 0.5  # seconds of silence, after which we ask whether something went by
 _PATIENCE = 10.0  # seconds for an answer from the backlog
-_MAX_MESSAGE = 2**28
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _HANG_UPS = 5  # in a row, before any handshake: how a server treats the wrong key
 
@@ -56,7 +55,7 @@ class Watcher:
         catch_up: bool = True,
     ) -> None:
         self._host, self._port = _network.split(address)
-        self._options = _network.watcher_options(keys) | {zmq.MAXMSGSIZE: _MAX_MESSAGE}
+        self._options = _network.watcher_options(keys)
         self._catches_up = catch_up
         self.missed, self.malformed, self.incomplete = 0, 0, set()
         self._ledger, self._place = Ledger(), PLACE.pack(b"", 0)

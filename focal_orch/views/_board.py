@@ -7,11 +7,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from focal_orch._runs import entry_of
 from focal_orch.views import _search
 from focal_orch.views._files import replacing
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._style import GREY, literal
-from focal_orch.views._subject import NothingToShow, Subject
+from focal_orch.views._subject import NothingToShow, Subject, unit_from
 
 logger = logging.getLogger("focal_orch")
 
@@ -49,6 +50,7 @@ class Board:
 
     def _draw(self, seen: Any) -> None:
         figure, search = self._figure, Subject(seen.generations)
+        search.control_unit = unit_from(entry_of(seen.status.start)["settings"]["period"])
         figure.clear()
         words = [f"Run {seen.status.uid[:8]}", seen.status.state, *seen.status.figures()]
         figure.suptitle(literal("   ".join(words)))

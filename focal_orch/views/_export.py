@@ -42,7 +42,8 @@ def export(result: Any, path: FilePath) -> list[Path]:
         tables["evaluations"] = _evaluations(subject.history.runs)
     if subject.has_search:
         with contextlib.suppress(NothingToShow):
-            tables["generations"] = _table(subject.generations)
+            scalars_first = sorted(subject.generations.items(), key=lambda item: item[1].ndim)
+            tables["generations"] = _table({"generation": None} | dict(scalars_first))
     return write(tables, path)
 
 
@@ -176,6 +177,8 @@ def _rows(columns: dict[str, Any], first: int = 0) -> Iterator[list[Any]]:
 
 
 def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return int(value)
     if isinstance(value, float):
         return value if value > -np.inf else "" if value != value else "'-inf"
     return _FORMULA.sub(r"\1'", value) if isinstance(value, str) else value

@@ -22,7 +22,7 @@ def plot_hessian(result: Any, ax: Axes | None = None, *, stderr: bool = False) -
     """
     subject = Subject.of(result)
     matrix = subject.result.stderr if stderr else subject.result.matrix
-    if matrix is None:
+    if matrix is None or not np.isfinite(matrix).any():
         raise NothingToShow("this result has no standard errors")
     ax, n = style.axes(ax), len(matrix)
     ax.spines[:].set_visible(True)
@@ -45,7 +45,7 @@ def plot_hessian(result: Any, ax: Axes | None = None, *, stderr: bool = False) -
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=name, extend=ends)
     for (row, column), value in np.ndenumerate(matrix) if n <= _MAX_WRITTEN else ():
         ink = "white" if abs(value) > 0.6 * limit else "black"
-        text = f"{value:.{3 if n < 5 else 2}g}".replace("-", "−")
+        text = f"{value:#.{3 if n < 5 else 2}g}".rstrip(".").replace("-", "−")
         size = "small" if n < 5 else "x-small"
         x, y = float(places[column]), float(places[row])
         ax.text(x, y, text, ha="center", va="center", c=ink, size=size)
@@ -86,6 +86,7 @@ def plot_eigenvectors(
             ax.fill_between(places, base, base + vector, color=colour, alpha=0.25, lw=0)
             ax.plot(places, base + vector, color=colour, lw=1)
     ax.use_sticky_edges = False
+    ax.margins(x=max(0.02, 0.25 / len(places)))
     ax.set_yticks(baselines, [str(mode + 1) for mode in range(len(vectors))])
     ax.set_ylabel(f"Mode (baselines {spacing:.2g} apart)")
     if resonances:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from focal_orch.hessian._space import Array
 from focal_orch.physics._laser import TWO_PI_C
 from focal_orch.views import _style as style
-from focal_orch.views._subject import NothingToShow, Subject
+from focal_orch.views._subject import NothingToShow, Subject, unit_from
 
 _SAMPLES = 4001
 
@@ -28,7 +28,10 @@ def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -
     if not _is_shaper(subject):
         ax.plot(places, found.optimum, "o", ms=size, color=style.BLUE)
         ax.set_ylabel(style.control_label(subject, "Optimum"))
-        ax.margins(x=max(0.02, 0.5 / len(places)))
+        ax.margins(max(0.02, 0.7 / len(places)), 0.12)
+        for place, value in zip(places, found.optimum, strict=True) if len(places) <= 8 else ():
+            above: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": "small"}
+            ax.annotate(f"{value:.5g}", (place, value), (0, 6), **above)
         return ax
     if amplitudes is not None:
         power = 2 * np.pi * (amplitudes / amplitudes.max()) ** 2 - np.pi
@@ -39,7 +42,7 @@ def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -
     ax.plot(places, phases, "o", ms=size, color=style.BLUE, label="delay removed")
     ax.set_yticks(np.pi * np.arange(-1, 1.5, 0.5), ["−π", "−π/2", "0", "π/2", "π"])
     ax.set(ylabel="Optimal phase (rad)", ylim=(-1.05 * np.pi, 1.35 * np.pi))
-    style.legend(ax, loc="upper center", ncols=3, columnspacing=1, handletextpad=0.3, borderpad=0)
+    style.legend(ax, loc="upper center", ncols=3, columnspacing=1, handletextpad=0.3, frameon=False)
     return ax
 
 
@@ -64,13 +67,13 @@ def plot_pulse(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> 
     reach = min(2 * np.abs(times[lit]).max(), times[-1])
     ax.set(xlabel="Time (fs)", ylabel="Intensity / transform-limited peak")
     ax.set(xlim=(-reach, reach), ylim=(0, 1.25))
-    style.legend(ax, loc="upper center", ncols=2, columnspacing=1, borderpad=0)
+    style.legend(ax, loc="upper center", ncols=2, columnspacing=1, frameon=False)
     return ax
 
 
 def _is_shaper(subject: Subject) -> bool:
     nm = subject.result.wavelengths
-    return nm is not None and np.ptp(nm) > 0 and np.allclose(subject.result.period, 2 * np.pi)
+    return nm is not None and np.ptp(nm) > 0 and unit_from(subject.result.period) == "rad"
 
 
 def _amplitudes(subject: Subject, spectrum: Any) -> Array | None:

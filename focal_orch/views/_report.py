@@ -137,11 +137,14 @@ def _provenance(subject: Subject) -> dict[str, dict[str, str]]:
     runs = subject.history.runs
     entry = runs[-1].entry
     roles = {key: entry[key] for key in ("controls", "detectors", "objective")}
+    settings = roles | entry["settings"] | entry["handling"]
+    if settings["survey"] is None:
+        settings["survey"] = "automatic"
     devices = subject.history.configuration.items()
     tables = {
         "Metadata": {k: v for run in runs for k, v in user_metadata(run.start).items()},
-        "Settings": roles | entry["settings"] | entry["handling"],
-        **{f"Device and calibration: {name}": settings for name, settings in devices},
+        "Settings": settings,
+        **{f"Device and calibration: {name}": fields for name, fields in devices},
         "Versions": runs[-1].start.get("versions", {}) | runs[-1].start.get("library_versions", {}),
     }
     return {

@@ -19,13 +19,15 @@ _CURVES, _FRAMES = 12, 100
 
 
 def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The mean signal of each generation, with its spread and the stages.
+    """The mean signal of each generation, with its spread, the stages and the reference shots.
 
     With a `label` it draws the mean alone, so that several runs can share the axes.
     """
     subject = Subject.of(run)
     columns, ax = subject.generations, style.axes(ax)
     used, mean, spread = (columns[name] for name in ("evaluations", "yield_mean", "yield_std"))
+    if (probing := columns["stage"] == "probe").sum() < len(used):
+        mean = np.where(probing, np.nan, mean)  # A probe tries wild widths, to find a sound one.
     if label is not None:
         index = len(ax.lines)
         colour = style.COLOURS[index % len(style.COLOURS)]
@@ -34,9 +36,10 @@ def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) ->
         ax.plot(used, mean, color=style.BLUE, lw=1, label="mean of a generation")
         band: dict[str, Any] = {"color": style.SKY, "alpha": 0.4, "lw": 0, "zorder": 1.5}
         ax.fill_between(used, mean - spread, mean + spread, label="± standard deviation", **band)
-        ax.plot(used, columns["yield_best"], color=style.GREY, lw=0.6, zorder=1, label="best shot")
+        _mark_references(ax, subject)
         _mark_stages(ax, columns)
-    if np.all(mean > 0) and mean.max() > 1e3 * mean.min() and np.argmin(mean) > np.argmax(mean):
+    seen = mean[np.isfinite(mean)]
+    if len(seen) and 0 < 1e3 * seen.min() < seen[0]:
         ax.set_yscale("log")  # a descent through decades
     ax.set_ylabel(style.signal_label(subject))
     ax.set_xlim(0, max(used[-1], ax.dataLim.x1))
@@ -51,7 +54,8 @@ def plot_steps(run: Any, ax: Axes | None = None) -> Axes:
     climb, ax = subject.climb, style.axes(ax)
     used, low, high = climb["evaluations"], climb["step_low"], climb["step_high"]
     ax.fill_between(used, low, high, fc=style.PALE, ec=style.GREY, lw=0.6, label="bounds")
-    ax.plot(used, climb["real_step"], ".", ms=3, mew=0, color=style.ORANGE, label="real step")
+    size = 3 if len(used) > 200 else 6
+    ax.plot(used, climb["real_step"], ".", ms=size, mew=0, color=style.ORANGE, label="real step")
     ax.plot(used, climb["practical_step"], color=style.BLUE, label="practical step")
     ax.set(yscale="log", ylabel=style.control_label(subject, "Step"))
     _plain_log_ticks(ax)
@@ -75,7 +79,7 @@ def plot_learning_rate(run: Any, ax: Axes | None = None, *, label: str | None = 
     text = f"{name} {1000 * fit[0]:.2g} per 1,000 evaluations"
     ax.plot(used, learnt, color=colour, label=text)
     ax.plot(used[[0, -1]], np.polyval(fit, used[[0, -1]]), "--", color=colour, lw=0.8)
-    ax.set_ylabel(r"$\log_{10} \sqrt{\mathrm{cond}(C)}$")
+    ax.set_ylabel("log₁₀ √cond(C)")
     style.evaluations_axis(ax.xaxis)
     style.legend(ax)
     return ax
@@ -102,6 +106,7 @@ def plot_spectrum_evolution(run: Any, ax: Axes | None = None) -> Axes:
     shades = ScalarMappable(Normalize(0, used[-1]), colormaps["viridis_r"])
     for colour, values in zip(shades.to_rgba(used), spectra, strict=True):
         ax.plot(np.arange(1, n + 1), values, color=colour, lw=1.2, marker="." * (n <= 20))
+    _plain_log_ticks(ax)
     style.evaluations_axis(ax.figure.colorbar(shades, ax=ax).ax.yaxis)
     return ax
 
@@ -131,9 +136,19 @@ def _spectra(run: Any, count: int) -> tuple[Array, Array]:
 
 def _evolution_axes(ax: Axes | None, spectra: Array) -> Axes:
     ax = style.axes(ax)
-    ax.set(yscale="log", ylabel="Eigenvalue of $C^{-1}$ / largest")
+    ax.set(yscale="log", ylabel="Eigenvalue of C⁻¹ / largest")
     style.modes_axis(ax, spectra.shape[1])
     return ax
+
+
+def _mark_references(ax: Axes, subject: Subject) -> None:
+    """The shots at the survey's centre show the signal at the optimum, and any drift."""
+    if (shots := subject.shots) is None:
+        return
+    rows = np.flatnonzero((shots.stages == "reference") & np.isfinite(shots.values))
+    if len(rows):
+        look: dict[str, Any] = {"ms": 3 if len(rows) > 100 else 5, "mew": 0, "color": style.RED}
+        ax.plot(rows + 1, shots.values[rows], ".", label="reference shots", **look)
 
 
 def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
@@ -142,10 +157,11 @@ def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
     for stage, rows in groupby(ends, lambda row: row[0]):
         right = list(rows)[-1][1]
         if stage == "probe":
-            ax.axvspan(left, right, color=style.PALE, lw=0, zorder=0)
+            named = "probe" in ax.get_legend_handles_labels()[1]
+            ax.axvspan(left, right, color=style.PALE, lw=0, zorder=0, label="probe" * (not named))
         elif left:
             ax.axvline(left, color=style.PALE, lw=0.8, zorder=0)
-        if right - left > 0.07 * total:
+        if stage != "probe" and right - left > 0.04 * total:
             place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center"}
             middle = ((left + right) / 2, 1)
             ax.annotate(style.literal(stage), middle, va="bottom", size="small", **place)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from focal_orch.hessian import HessianResult
+from focal_orch.hessian._display import clearly_negative
 from focal_orch.hessian._space import Array
 from focal_orch.views import _style as style
 from focal_orch.views._subject import Subject
@@ -55,7 +56,7 @@ def plot_spectrum(
     if exact is not None:
         ax.plot(modes, exact.clip(1e-300), color="black", lw=1, zorder=4, label="theory")
     if main.noise_floor is not None:
-        shown += [_positive(main.noise_floor) / 5, _positive(main.noise_floor)]
+        shown += [_positive(main.noise_floor) / 3, _positive(main.noise_floor)]
     sizes = np.concatenate(shown)
     low, high = (sizes.min() / 2, sizes.max() * 2) if len(sizes) else (0.1, 10.0)
     ax.set_ylim(max(low, high * _ROUNDING**2), high)
@@ -82,7 +83,7 @@ def _draw(ax: Axes, result: HessianResult, values: Array, name: str, size: float
             name + " ± s.e." * (errors is not None),
         ),
         (~real & (values >= 0), "o", style.GREY, "none", "within the noise"),
-        (~real & (values < 0), "v", style.GREY, "none", "within the noise, negative"),
+        (~real & (values < 0), "v", style.GREY, "none", ""),
         (real & (values < 0), "v", style.RED, style.RED, "negative"),
     ]
     for rows, marker, colour, face, text in groups:
@@ -96,8 +97,7 @@ def _significant(result: HessianResult) -> Array:
     values = result.eigenvalues
     if result.method != "fit":
         return values != 0
-    floor = np.inf if result.noise_floor is None else result.noise_floor
-    return (np.arange(len(values)) < result.rank) | (values < -floor)
+    return (np.arange(len(values)) < result.rank) | clearly_negative(result)
 
 
 def _positive(values: Array) -> Array:

@@ -40,7 +40,7 @@ def literal(text: Any) -> str:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    ax.legend(fontsize="small", edgecolor="none", framealpha=0.8, **options)
+    ax.legend(fontsize="small", edgecolor=PALE, framealpha=0.8, fancybox=False, **options)
 
 
 def signal_label(subject: Subject, name: str = "Signal") -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._space import Array
+from focal_orch.hessian._space import Array, Shots
 from focal_orch.search import Focal
 from focal_orch.search._generation import Generation
 from focal_orch.store import recover_hessian
@@ -59,6 +59,12 @@ class Subject:
         return recover_hessian(self.run)
 
     @cached_property
+    def shots(self) -> Shots | None:
+        if isinstance(self._source, Focal):
+            return self._source._shots()
+        return self.history.shots if self.run else None
+
+    @cached_property
     def generations(self) -> dict[str, Array]:
         if not self.has_search:
             raise TypeError("a result has no record of its search; give the run or the Focal")
@@ -100,7 +106,7 @@ class Subject:
             period = self._source._settings.period
         else:
             period = getattr(self._source, "period", np.zeros(1))
-        return "rad" if np.allclose(period, 2 * np.pi) else ""
+        return unit_from(period)
 
     @cached_property
     def signal_unit(self) -> str:
@@ -113,6 +119,10 @@ class Subject:
                 if name.endswith(suffix):
                     return value
         return None
+
+
+def unit_from(period: Array) -> str:
+    return "rad" if np.allclose(period, 2 * np.pi) else ""
 
 
 def unit_of(run: StoredRun, field: str) -> str:

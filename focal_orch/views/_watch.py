@@ -68,7 +68,7 @@ def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> i
     with (
         contextlib.suppress(KeyboardInterrupt),
         contextlib.closing(watcher._poll()) as documents,
-        _terminal(console, lambda: _view(seen, watcher, console.width)) as redraw,
+        _terminal(console, lambda: _view(seen, watcher, console)) as redraw,
     ):
         for document in documents:
             ended = False
@@ -117,10 +117,10 @@ def _terminal(console: Console, view: Callable[[], Any]) -> Iterator[Callable[[]
         yield redraw
 
 
-def _view(seen: Seen, watcher: Watcher, width: int) -> Any:
+def _view(seen: Seen, watcher: Watcher, console: Console) -> Any:
     if (status := seen.status) is None or status.stop is not None:
         return Text("Waiting for a run...", "dim")
-    width = min(width, 100) - 2
+    width = min(console.width, 100) - 2
     about = "  ".join(f"{key}={value}" for key, value in user_metadata(status.start).items())
     lines: list[Any] = [
         Text.assemble((_name(status), "bold"), "  ", printable(about), no_wrap=True),
@@ -128,7 +128,7 @@ def _view(seen: Seen, watcher: Watcher, width: int) -> Any:
         Text.assemble((status.state, "bold"), "  ", "  ".join(status.figures())),
     ]
     means = np.array([generation.yield_mean for generation in seen.generations])
-    if len(means := means[np.isfinite(means)]) > 1:
+    if len(means := means[np.isfinite(means)]) > 1 and not console.options.ascii_only:
         span = f" {means.min():.3g} to {means.max():.3g}"
         lines.append(Text.assemble("yield ", (_sparkline(means, width - 30), "blue"), span))
     notes = [f"missed {watcher.missed:,} events"] * bool(watcher.missed)
@@ -143,8 +143,7 @@ def _view(seen: Seen, watcher: Watcher, width: int) -> Any:
 def _sparkline(values: Any, width: int) -> str:
     parts = np.array_split(values, max(1, min(width, len(values))))
     heights = (np.array([part.mean() for part in parts]) - values.min()) / (np.ptp(values) or 1)
-    line = "".join("▁▂▃▄▅▆▇█"[round(7 * height)] for height in heights)
-    return line if "utf" in (sys.stdout.encoding or "").lower() else ""
+    return "".join("▁▂▃▄▅▆▇█"[round(7 * height)] for height in heights)
 
 
 def _name(status: Status) -> str:

@@ -1,0 +1,75 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._display import html, measured, summary, to_xarray
+
+VALUES = np.r_[100.0, 10.0, np.zeros(78)]
+RESULT = HessianResult(
+    method="fit",
+    matrix=np.diag(VALUES),
+    stderr=np.full((80, 80), 0.1),
+    eigenvalues=VALUES,
+    eigenvalue_stderr=np.full(80, 0.25),
+    eigenvectors=np.roll(np.eye(80), 1, axis=0),
+    rank=2,
+    optimum=np.zeros(80),
+    signal=0.5,
+    trusted=False,
+    warnings=("The top is <b>flat</b> & wide.",),
+    error=0.042,
+    evaluations=30_000,
+    maximize=True,
+    period=np.zeros(80),
+    wavelengths=np.linspace(730, 830, 80),
+)
+
+
+def test_the_summary_is_short_and_leads_with_the_verdict():
+    lines = summary(RESULT).splitlines()
+    assert "NOT trusted" in lines[0] and "flat" in lines[1] and len(lines) < 22
+    assert {"Matrix error: 4.2%", "Rank: 2 of 80", "   1  100.00 +/- 0.25"} <= set(lines)
+    assert sum("within the noise" in line for line in lines) == 8
+
+
+def test_a_covariance_claims_no_rank_error_or_scale():
+    text = summary(replace(RESULT, method="covariance", eigenvalue_stderr=None))
+    assert "no scale" in text
+    assert not any(word in text for word in ("Rank", "+/-", "Matrix error", "within the noise"))
+
+
+def test_text_stays_text_in_html():
+    assert "&lt;b&gt;flat&lt;/b&gt; &amp; wide" in html(RESULT)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1.23456, 0.012, "1.235 ± 0.012"),
+        (3.2e-9, 4e-11, "(3.200 ± 0.040)e-09"),
+        (-2e7, 5e7, "(-2.0 ± 5.0)e+07"),
+        (1234.6, np.nan, "1235"),
+        (np.nan, np.nan, "unknown"),
+    ],
+)
+def test_a_value_has_the_digits_that_its_error_allows(value, error, text):
+    assert measured(value, error) == text
+
+
+@given(st.floats(), st.floats())
+def test_any_number_is_written_briefly(value, error):
+    assert len(measured(value, error)) < 40
+
+
+def test_the_dataset_is_labelled_and_survives_netcdf(tmp_path):
+    data = to_xarray(RESULT)
+    np.testing.assert_array_equal(data.eigenvectors.sel(mode=1), RESULT.eigenvectors[:, 0])
+    assert data.optimum.wavelength.units == "nm"
+    assert (data.attrs["trusted"], data.attrs["rank"]) == (0, 2)
+    data.to_netcdf(tmp_path / "h.nc", engine="h5netcdf")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "h.nc", engine="h5netcdf"), data)

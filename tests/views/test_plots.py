@@ -1,0 +1,158 @@
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from PIL import Image
+
+from focal_orch import Focal, views
+from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Laser
+from focal_orch.views._subject import NothingToShow, Subject
+
+PLOTS = [name for name in views.__all__ if name.startswith("plot_")]
+
+
+def searched(f, x0, **options):
+    search = Focal(x0, seed=1, **options)
+    while len(points := search.ask()):
+        search.tell(f(points))
+    return search
+
+
+@pytest.fixture(scope="module")
+def search():
+    return searched(SHG(5, noise=0.01), np.ones(5), evaluations=1500, period=2 * np.pi)
+
+
+@pytest.fixture(scope="module")
+def result(search):
+    return search.result()
+
+
+def line(ax, label):
+    (found,) = (line for line in ax.lines if line.get_label().startswith(label))
+    return found
+
+
+def points(ax, label):
+    (found,) = (c for c in ax.containers if c.get_label().startswith(label))
+    return found
+
+
+@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.slow
+def test_each_plot_labels_and_returns_the_axes_that_it_is_given(runs, name):
+    ax = Figure().subplots()
+    assert getattr(views, name)(runs.whole, ax) is ax
+    assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+
+
+@pytest.mark.parametrize(
+    ("f", "n", "evaluations"),
+    [
+        (lambda x: np.sin(1e9 * x.sum(1)), 3, 600),
+        (lambda x: np.zeros(len(x)), 3, 600),
+        (lambda x: np.full(len(x), np.nan), 2, 200),
+        (lambda x: -(x[:, 0] ** 2), 1, 400),
+        (lambda x: -(x**2).sum(1), 10, 30),
+    ],
+    ids=["noise", "flat", "bad", "one control", "tiny budget"],
+)
+def test_a_hopeless_search_is_drawn_or_refused_with_a_reason(f, n, evaluations):
+    subject = Subject(searched(f, np.ones(n), evaluations=evaluations, bounds=(-2, 2)))
+    for name in PLOTS:
+        with contextlib.suppress(NothingToShow):
+            getattr(views, name)(subject, Figure(dpi=30).subplots()).figure.draw_without_rendering()
+    assert views.plot_spectrum(subject).has_data()
+
+
+def test_the_spectrum_shows_values_errors_floor_and_theory(result):
+    theory = SHG(5).hessian(result.optimum)
+    ax = views.plot_spectrum(result, theory=theory)
+    dots, _, (bars,) = points(ax, "fit")
+    rank = result.rank
+    np.testing.assert_array_equal(dots.get_ydata(), result.eigenvalues[:rank])
+    heights = [np.ptp(segment[:, 1]) / 2 for segment in bars.get_segments()]
+    np.testing.assert_allclose(heights, result.eigenvalue_stderr[:rank])
+    assert line(ax, "theory").get_ydata()[0] == pytest.approx(np.linalg.eigvalsh(theory)[-1])
+    assert ax.patches[0].get_label() == "noise floor"
+    assert ax.get_ylabel() == "Eigenvalue (signal / rad²)"
+
+
+def test_a_covariance_is_rescaled_and_says_so_and_a_fit_is_not(search, result):
+    covariance = search.result("covariance")
+    theory = 7 * covariance.eigenvalues
+    ax = views.plot_spectrum(covariance, theory=theory, compare={"ours": result})
+    np.testing.assert_allclose(points(ax, "inverse covariance, rescaled")[0].get_ydata(), theory)
+    np.testing.assert_array_equal(line(ax, "ours").get_ydata(), result.eigenvalues)
+    assert "not trusted" in ax.texts[0].get_text()
+
+
+def test_a_saddle_is_not_hidden_by_the_log_scale(result):
+    values = np.array([3.0, 2, 1, 0, -2])
+    saddle = replace(result, eigenvalues=values, rank=3, noise_floor=np.full(5, 0.1), trusted=False)
+    assert points(views.plot_spectrum(saddle), "negative")[0].get_xydata().tolist() == [[5, 2]]
+
+
+def test_the_learning_rate_is_that_of_the_result(search, result):
+    (x0, y0), (x1, y1) = views.plot_learning_rate(search).lines[1].get_xydata()
+    assert (y1 - y0) / (x1 - x0) == pytest.approx(result.learning_rate)
+
+
+def test_runs_share_axes_under_labels_that_stay_text(search):
+    ax = views.plot_yield(search, label=r"$\oops$")
+    views.plot_yield(search, ax, label="_hidden")
+    ax.figure.canvas.draw()
+    assert len(ax.get_legend().texts) == len({line.get_color() for line in ax.lines}) == 2
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_is_drawn_with_its_own_names_and_units(runs):
+    ax = views.plot_hessian(runs.failed)
+    ax.figure.canvas.draw()
+    assert [label.get_text().strip() for label in ax.get_xticklabels()][::2] == ["=x", "_z"]
+    assert views.plot_yield(runs.failed).get_ylabel() == "Signal (nA)"
+
+
+def test_resonances_stand_at_their_wavelengths(result):
+    shaped = replace(result, wavelengths=Laser().wavelengths(5))
+    ax = views.plot_eigenvectors(shaped, resonances=RUBIDIUM_RESONANCES | {"far": 400})
+    assert {t.get_text(): t.xy[0] for t in ax.texts if "trusted" not in t.get_text()} == dict(
+        RUBIDIUM_RESONANCES
+    )
+
+
+@pytest.mark.parametrize("chirp", [0, 500])
+def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp):
+    laser = Laser()
+    nm, omega = laser.wavelengths(80), laser.frequencies(80) - laser.frequencies(80).mean()
+    phase = (1 + 300 * omega + chirp / 2 * omega**2) % (2 * np.pi)
+    shaped = replace(result, optimum=phase, wavelengths=nm, period=np.full(80, 2 * np.pi))
+    ax = views.plot_pulse(shaped, spectrum=(nm, (laser.amplitudes(80) / nm) ** 2))
+    times, power = line(ax, "with").get_data()
+    shortest = 0.441 * 780**2 / 36 / 299.79
+    stretch = np.hypot(1, 4 * np.log(2) * chirp / shortest**2)
+    assert np.ptp(times[power > power.max() / 2]) == pytest.approx(shortest * stretch, rel=0.06)
+    assert power.max() == pytest.approx(1 / stretch, rel=0.06)
+    assert abs(times[power.argmax()]) < 1
+
+
+def test_the_animation_has_a_frame_for_each_generation(tmp_path):
+    search = searched(SHG(4), np.ones(4), evaluations=40, population=10, survey=0)
+    views.animate_spectrum(search).save(tmp_path / "a.gif", writer="pillow", dpi=30)
+    with Image.open(tmp_path / "a.gif") as gif:
+        assert gif.n_frames == 4
+
+
+def test_what_cannot_be_drawn_is_refused_with_the_reason(search, result):
+    with pytest.raises(TypeError, match="give the run or the Focal"):
+        views.plot_yield(result)
+    with pytest.raises(TypeError, match="expected a HessianResult"):
+        views.plot_spectrum("3fa2")
+    with pytest.raises(ValueError, match="only a survey"):
+        views.plot_prediction(search.result("covariance"))
+    with pytest.raises(ValueError, match="5 eigenvalues"):
+        views.plot_spectrum(result, theory=[1, 2])
+    with pytest.raises(ValueError, match="wavelengths"):
+        views.plot_pulse(result)

@@ -1,0 +1,69 @@
+import base64
+import os
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pytest
+
+from focal_orch.views import write_report
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text, self.links = set(), "", []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def page(run, folder):
+    return Page(write_report(run, folder / "report.html").read_text(encoding="utf-8"))
+
+
+@pytest.mark.slow
+def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path):
+    report = page(runs.whole, tmp_path)
+    order = ["rusted", "Matrix error", "The Hessian", "The search", "Provenance", "slm_bits"]
+    places = [report.text.index(words) for words in order]
+    assert places == sorted(places)
+    assert all(words in report.text for words in ("simulated", "c_cov", "bluesky", "slm_pixel_nm"))
+    assert len(report.links) == 12
+    for link in report.links:
+        svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
+        assert ElementTree.fromstring(svg).tag.endswith("svg")
+
+
+@pytest.mark.slow
+def test_interruptions_are_listed_and_users_text_stays_text(runs, tmp_path):
+    report = page(runs.resumed, tmp_path)
+    assert not report.tags & {"script", "b", "i"}
+    told = ["Not trusted", "Failed.", "Bad readings: 2", "<i>cable</i>", runs.failed.start["uid"]]
+    for words in [*told, *runs.md, *runs.md.values()]:
+        assert words in report.text
+
+
+@pytest.mark.slow
+def test_a_run_with_no_shots_still_has_its_provenance(runs, tmp_path):
+    report = page(runs.empty, tmp_path)
+    assert "No result" in report.text and "at once" in report.text
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
+def test_a_browser_reads_it_the_same_way(runs, tmp_path):
+    path = write_report(runs.failed, tmp_path / "report.html")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
+    flags += " --disable-background-networking --disable-component-update"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'user'}", path.as_uri()]
+    dom = Page(subprocess.run(command, capture_output=True, timeout=120).stdout.decode())
+    assert "script" not in dom.tags and runs.md["sample"] in dom.text
+    assert "not finished" in dom.text and dom.links
