@@ -1,6 +1,17 @@
 """Estimates of the Hessian, and what one does with them."""
 
+from ._compare import Comparison, compare
 from ._covariance import pca_hessian, statistical_hessian
 from ._result import HessianResult
+from ._robustness import Tolerances, expected_loss, tolerances
 
-__all__ = ["HessianResult", "pca_hessian", "statistical_hessian"]
+__all__ = [
+    "Comparison",
+    "HessianResult",
+    "Tolerances",
+    "compare",
+    "expected_loss",
+    "pca_hessian",
+    "statistical_hessian",
+    "tolerances",
+]

@@ -1,0 +1,202 @@
+"""Whether two results differ by more than their errors."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from scipy.special import fdtrc, stdtr
+
+from ._display import measured
+from ._result import HessianResult, spectrum
+from ._robustness import error_draws
+from ._space import Array, shortest_arc
+
+_LEVEL = 0.01 / 3  # false alarms in 1% of comparisons, over all three tests
+_BLUNT = 3  # times the usual error of a move
+_MODES = 6
+# Error bars are themselves uncertain: as if they had been estimated from this many samples.
+_FREEDOM = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """How a later result differs from an earlier one. Arrays go by mode, stiffest first.
+
+    The modes are those of the two matrices' weighted mean.
+    """
+
+    changed: tuple[str, ...]
+    """Those of ``"optimum"``, ``"spectrum"`` and ``"subspace"`` that differ beyond the errors."""
+    p_values: dict[str, float]
+    """For each of the three, the chance that errors alone give so large a difference."""
+    loss: float
+    """The signal lost by staying at the earlier optimum, less what errors alone would give."""
+    shifts: Array
+    """The optimum's move along each mode, in control units."""
+    shift_stderr: Array
+    eigenvalues: Array
+    eigenvalue_changes: Array
+    change_stderr: Array
+    angles: Array
+    """In degrees: the largest principal angle between the spans of the first 1, 2, … modes."""
+    angle_noise: Array
+    """The RMS angle that errors alone give."""
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"They differ beyond their errors in: {', '.join(self.changed)}."
+            if self.changed
+            else "They agree within their errors."
+        ]
+        for warning in self.warnings:
+            lines.append(
+                textwrap.fill(warning, 80, initial_indent="  ! ", subsequent_indent="    ")
+            )
+        for name, p in self.p_values.items():
+            verdict = "CHANGED" if name in self.changed else "same"
+            lines.append(f"  {name:<10}{verdict:<9}p {f'= {p:.2g}' if p > 1e-6 else '< 1e-06'}")
+        if "optimum" in self.changed:
+            lines.append(f"Staying at the earlier optimum loses {self.loss:.2g} of signal.")
+        rows = [("mode", "eigenvalue", "its change", "move of optimum", "angle (noise)")]
+        for i, value in enumerate(self.eigenvalues):
+            change = measured(self.eigenvalue_changes[i], self.change_stderr[i])
+            shift = measured(self.shifts[i], self.shift_stderr[i])
+            angle = f"{self.angles[i]:.1f} ({self.angle_noise[i]:.1f}) deg"
+            rows.append((str(i + 1), f"{value:.4g}", change, shift, angle))
+        rows = [tuple(cell.replace("±", "+/-") for cell in row) for row in rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join([*lines, "", *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+
+
+def compare(
+    earlier: HessianResult, later: HessianResult, *, modes: int | None = None
+) -> Comparison:
+    """Test two results from separate shots for a change of optimum, spectrum or subspace.
+
+    A move along a direction in which the signal is flat is no change. The optimum and the spectrum
+    are tested in all modes above the noise. The leading `modes`, up to 6 by default, are tested
+    for turning, and are listed.
+    """
+    (errors_a, slopes_a), (errors_b, slopes_b) = error_draws(earlier), error_draws(later)
+    _check_alike(earlier, later)
+    n = len(earlier.matrix)
+    live = np.arange(n) == 0
+    for result in earlier, later:
+        live |= result.eigenvalues > np.asarray(result.noise_floor)
+    k = min(_MODES, max(earlier.rank, later.rank, 1)) if modes is None else modes
+    if isinstance(k, bool) or not (isinstance(k, Integral) and 1 <= k <= n):
+        raise ValueError(f"modes must be a whole number from 1 to {n}, not {modes!r}")
+
+    # With these weights the mean's errors are independent of the difference's, so its modes are a
+    # fair basis. Sorted eigenvalues are not: noise pushes close ones apart.
+    power_a, power_b = (np.square(errors).mean() + 1e-300 for errors in (errors_a, errors_b))
+    share = power_b / (power_a + power_b)
+    values, vectors = spectrum(share * earlier.matrix + (1 - share) * later.matrix)
+    change = vectors.T @ (later.matrix - earlier.matrix) @ vectors
+    draws = [vectors.T @ errors @ vectors for errors in (errors_a, errors_b)]
+    diagonals = [np.einsum("kii->ki", part) for part in draws]
+    rows, columns = (index[np.triu_indices(n, 1)[0] < k] for index in np.triu_indices(n, 1))
+
+    # A move is judged by the slope that it makes, which is zero along a flat direction.
+    stiff = np.where(live, np.maximum(values, 0), 0)
+    move = _unwound(later.optimum - earlier.optimum, (vectors * stiff) @ vectors.T, later.period)
+    slopes = [
+        (slopes_a + share * errors_a @ move) @ vectors,
+        (slopes_b - (1 - share) * errors_b @ move) @ vectors,
+    ]
+    along, shift_stderr = move @ vectors, _stderr(slopes) / np.maximum(np.abs(values), 1e-150)
+    p_values = {
+        "optimum": _p_value((values * along)[live], [part[:, live] for part in slopes]),
+        "spectrum": _p_value(np.diag(change)[live], [part[:, live] for part in diagonals]),
+        "subspace": _p_value(change[rows, columns], [part[:, rows, columns] for part in draws]),
+    }
+    turned = [
+        [_angles(np.eye(n), spectrum(np.diag(values) + error)[1], k) for error in part[:_FREEDOM]]
+        for part in draws
+    ]
+    warnings = [
+        f"The {name} result is not trusted, so neither is this. {result.warnings[0]}"
+        for name, result in (("earlier", earlier), ("later", later))
+        if not result.trusted
+    ]
+    blunting = _stderr(slopes) / _stderr([slopes_a @ vectors, slopes_b @ vectors])
+    if np.median(blunting[live]) > _BLUNT and p_values["optimum"] >= _LEVEL:
+        warnings.append(
+            "The optima lie far apart along flat directions, so a small real move would not show. "
+            "For a sharper test, survey from the earlier optimum."
+        )
+    return Comparison(
+        changed=tuple(name for name, p in p_values.items() if p < _LEVEL),
+        p_values=p_values,
+        loss=max(float(stiff @ (along**2 - shift_stderr**2) / 2), 0),
+        shifts=along[:k],
+        shift_stderr=shift_stderr[:k],
+        eigenvalues=values[:k],
+        eigenvalue_changes=np.diag(change)[:k],
+        change_stderr=_stderr(diagonals)[:k],
+        angles=_angles(earlier.eigenvectors, later.eigenvectors, k),
+        angle_noise=np.minimum(_stderr([np.array(part) for part in turned]), 90),
+        warnings=tuple(warnings),
+    )
+
+
+def _check_alike(a: HessianResult, b: HessianResult) -> None:
+    if len(a.matrix) != len(b.matrix):
+        raise ValueError(f"one result has {len(a.matrix)} controls, and the other {len(b.matrix)}")
+    if a.maximize != b.maximize:
+        raise ValueError("one result is of a maximum, and the other of a minimum")
+    if not np.allclose(a.period, b.period):
+        raise ValueError("the two results' controls have different periods")
+
+
+def _stderr(draws: list[Array]) -> Array:
+    """Of a difference, from each side's draws. Those share random numbers, so are not paired."""
+    return np.sqrt(sum(np.square(part).mean(axis=0) for part in draws)) + 1e-150
+
+
+def _p_value(differences: Array, draws: list[Array]) -> float:
+    """The chance of so much difference, whether it is spread over all entries or lies in one."""
+    if not (count := len(differences)):
+        return 1.0
+    stderr = _stderr(draws)
+    scores = differences / stderr
+    # Correlated entries count as fewer (Satterthwaite). Distinct draws estimate tr(R²) fairly.
+    sides = [part / stderr for part in draws]
+    overlap = sum(
+        np.square(a @ b.T)[~np.eye(len(a), len(b), dtype=bool)].mean() for a in sides for b in sides
+    )
+    spread = fdtrc(np.clip(count**2 / (overlap + 1e-300), 1, count), _FREEDOM, np.mean(scores**2))
+    single = 2 * count * stdtr(_FREEDOM, -np.abs(scores).max())
+    return float(min(1, 2 * spread, 2 * single))
+
+
+def _angles(first: Array, second: Array, count: int) -> Array:
+    overlaps = first[:, :count].T @ second[:, :count]
+    cosines = [np.linalg.svd(overlaps[:k, :k], compute_uv=False)[-1] for k in range(1, count + 1)]
+    return np.degrees(np.arccos(np.minimum(cosines, 1)))
+
+
+def _unwound(move: Array, matrix: Array, period: Array) -> Array:
+    """The move, with whole turns added so that it costs least.
+
+    The shortest arcs will not do: they cut a harmless ramp of phase into costly steps. So this
+    takes the controls one by one, the best foreseen first, each in the turn nearest to what those
+    before it foretell.
+    """
+    direct = shortest_arc(move, period)
+    if not (period.any() and matrix.any()):
+        return direct
+    stiffness = np.diag(matrix) + 1e-3 * np.diag(matrix).max()
+    covariance = np.linalg.inv(matrix + 1e-4 * np.diag(stiffness))
+    found, left = np.zeros(len(move)), np.ones(len(move), bool)
+    while left.any():
+        i = np.where(left, np.diag(covariance) * (period > 0), np.inf).argmin()
+        gain = covariance[i] / covariance[i, i]
+        found += gain * shortest_arc(move[i] - found[i], period[i])
+        covariance = covariance - np.outer(gain, covariance[i])
+        left[i] = False
+    return min(direct, found, key=lambda step: float(step @ matrix @ step))

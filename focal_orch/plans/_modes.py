@@ -1,0 +1,188 @@
+"""What the plans that work along a known Hessian's modes have in common."""
+
+import logging
+import math
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
+
+from focal_orch._runs import StoredRun, stored_result
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._robustness import check_fitted
+from focal_orch.hessian._space import Array, Space
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._records import Streams, drop
+from focal_orch.plans._resume import _check_names
+from focal_orch.plans._rig import Rig
+from focal_orch.plans._run import Handling, Policy, staged_run, start_document
+from focal_orch.plans._shot import Fault, Shooter
+from focal_orch.search._probe import WIDEST
+from focal_orch.search._settings import _real, _start, resolve
+
+logger = logging.getLogger("focal_orch")
+
+T = TypeVar("T")
+# Yields a point with its labels, is sent the reading there, and returns what it found.
+Steps = Generator[tuple[Array, dict[str, Any]], float, T]
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """A fitted Hessian, and how far one may go along its eigenvectors."""
+
+    result: HessianResult
+    uid: str | None
+    space: Space
+    start: Array
+    reach: Array  # the longest step of each control
+    loss: float  # what the outermost shots are meant to cost
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.result.maximize else 1
+
+    def width(self, mode: int, share: float = 1.0) -> float:
+        """The amplitude that costs `loss`, but within a `share` of each control's reach."""
+        vector, value = self.result.eigenvectors[:, mode], abs(self.result.eigenvalues[mode])
+        longest = share / np.max(np.abs(vector) / self.reach)
+        return float(min(longest, np.sqrt(2 * self.loss / value) if value else np.inf))
+
+    def room(self, centre: Array, mode: int, width: float) -> tuple[float, float]:
+        """The lowest and highest amplitudes, up to `width`, that keep within the bounds."""
+        vector = self.result.eigenvectors[:, mode]
+        moving = np.abs(vector) > 1e-12
+        walls = (np.array([self.space.low, self.space.high]) - centre)[:, moving] / vector[moving]
+        return max(-width, walls.min(axis=0).max()), min(width, walls.max(axis=0).min())
+
+    def point(self, centre: Array, mode: int, amplitude: float) -> Array:
+        return self.space.confine(centre + amplitude * self.result.eigenvectors[:, mode])
+
+
+class Walk:
+    """Takes the shots of some `Steps`, through bad readings, pauses and suspensions."""
+
+    engine: Engine
+    modes: Modes
+
+    def __init__(self, rig: Rig, handling: Mapping[str, Any]) -> None:
+        for name in handling.keys() - Handling.__annotations__.keys():
+            raise TypeError(f"unknown keyword {name!r}")
+        self._rig, self._handling, self._policy = rig, handling, Policy(**handling)
+
+    def prepare(self, run: Any, x0: Any, bounds: Any, loss: float | None) -> MsgGenerator[Modes]:
+        """Read the Hessian and check it against the devices. Nothing moves."""
+        rig = self._rig
+        self.engine = engine = yield from Engine.attached()
+        with engine.watching():
+            result, stored = yield from engine.compute(lambda: _fitted(run))
+            if stored:
+                _check_names(rig, stored)
+            yield from rig.inspect(engine)
+        n = len(result.optimum)
+        rig.check_size("the Hessian", n)
+        start = _start(result.optimum if x0 is None else x0)
+        if len(start) != n:
+            raise ValueError(f"x0 has {len(start)} controls, and the Hessian has {n}")
+        low, high = rig.bounds(bounds, n)
+        if stored and bounds is None:
+            low, high = np.maximum(low, stored.settings.low), np.minimum(high, stored.settings.high)
+        space = resolve(start, 1, {"bounds": (low, high), "period": result.period}).space
+        self._policy.check(rig, low, high)
+        reach = WIDEST * (stored.settings.space if stored else space).unit
+        reach = np.minimum(reach, stored.settings.max_step if stored else np.inf)
+        if loss is None:  # as far down as the survey went
+            loss = float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))
+        loss = _real("loss", loss, 0, math.inf)
+        if not result.trusted:
+            logger.warning("The Hessian is not trusted. %s", result.warnings[0])
+        self.best = space.confine(start)
+        self.modes = Modes(result, stored and stored.uid, space, self.best, reach, loss)
+        return self.modes
+
+    def run(
+        self, name: str, args: dict[str, Any], md: Any, steps: Callable[[], Steps[dict[str, Any]]]
+    ) -> MsgGenerator[dict[str, Any]]:
+        """Store the shots, and then their findings as the one event of the stream `findings`."""
+        start = start_document(
+            name, self._rig, {"run": self.modes.uid, **args, **self._handling}, md
+        )
+        self._shooter = Shooter(self.engine, self._rig, self._policy.timeout)
+        self._streams = Streams(self.engine)
+        found: dict[str, Any] = {}
+
+        def shots() -> MsgGenerator[None]:
+            try:
+                found.update((yield from self._shoot(steps)))
+                yield from self._streams.write("findings", found)
+                yield from self._shooter.move(self.best)
+            except Exception:
+                yield from self._wind_up()
+                raise
+
+        uid = yield from staged_run(self.engine, self._rig, shots(), start)
+        return found | {"uid": uid}
+
+    def _shoot(self, make_steps: Callable[[], Steps[T]]) -> MsgGenerator[T]:
+        engine, shooter = self.engine, self._shooter
+        told: list[tuple[int, float]] = []  # the row and the value of each good reading
+        steps, sent, failures, lit_rows = make_steps(), 0, 0, 0
+        shot: Any = next(steps)
+        while True:
+            yield from engine.send(Msg("checkpoint"))
+            if engine.suspended:
+                # A suspender trips late. Forget the last shots, and work through the rest afresh.
+                kept = max(lit_rows, shooter.rows - int(self._policy.retake))
+                engine.suspended, lit_rows, failures = False, shooter.rows, 0
+                for row in range(shooter.rows, kept, -1):
+                    yield from self._streams.write("discarded", {"row": row})
+                told = [entry for entry in told if entry[0] <= kept]
+                steps, sent = make_steps(), 0
+                shot = next(steps)
+                continue
+            try:
+                for _, reading in told[sent:]:
+                    shot, sent = steps.send(reading), sent + 1
+            except StopIteration as end:
+                return end.value
+            point, labels = shot
+            if labels["stage"] == "reference":
+                self.best = point
+            value = yield from shooter.take(point, evaluation=len(told) + 1, **labels)
+            if value is None:
+                continue
+            failures = failures + 1 if math.isnan(value) else 0
+            if not failures:
+                told.append((shooter.rows, value))
+            elif failures >= self._policy.max_failures and not engine.suspended:
+                raise Fault(
+                    f"Stopped after {failures} bad readings in a row, the last from {shooter.fault}"
+                )
+
+    def _wind_up(self) -> MsgGenerator[None]:
+        choice = self._policy.on_abort
+        if isinstance(choice, str):
+            choice = {"stay": None, "start": self._rig.present, "best": self.best}[choice]
+        yield from drop(self.engine)
+        try:
+            if choice is not None:
+                yield from self._shooter.move(np.full(len(self.best), choice, float))
+        except RunEngineControlException:
+            raise
+        except Exception as error:
+            logger.warning("The controls did not reach their on_abort setting. %s", error)
+
+
+def _fitted(run: Any) -> tuple[HessianResult, StoredRun | None]:
+    if isinstance(run, HessianResult):
+        check_fitted(run)
+        return run, None
+    stored = StoredRun(run).latest()
+    if (result := stored_result(stored)) is None:
+        raise ValueError(
+            f"run {stored.uid[:8]} did not finish. Resume it, or give recover_hessian(run) instead."
+        )
+    check_fitted(result)
+    return result, stored

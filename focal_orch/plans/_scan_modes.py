@@ -1,0 +1,135 @@
+"""Checking a Hessian by scanning along its eigenvectors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from bluesky.utils import MsgGenerator, plan
+from numpy.typing import ArrayLike
+
+from focal_orch.hessian._display import measured
+from focal_orch.hessian._space import Array
+from focal_orch.plans._modes import Modes, Steps, Walk
+from focal_orch.plans._rig import Objective, Rig
+from focal_orch.plans._run import Handling
+from focal_orch.search._settings import _whole
+
+_AGREEMENT = 3  # standard errors
+_LEAST_ROOM = 0.05  # of the width that a scan wants
+
+
+@plan
+def scan_modes(
+    run: Any,
+    detectors: Any,
+    controls: Any,
+    *,
+    modes: int | Iterable[int] | None = None,
+    points: int = 15,
+    repeats: int = 4,
+    loss: float | None = None,
+    x0: ArrayLike | None = None,
+    bounds: Any = None,
+    objective: Objective = None,
+    md: Mapping[str, Any] | None = None,
+    **handling: Unpack[Handling],
+) -> MsgGenerator[dict[str, Any]]:
+    """Measure the signal along eigenvectors, and compare each curvature with its eigenvalue.
+
+    It leaves the controls at the scans' centre. It prints its findings, stores them in the stream
+    ``findings``, and returns them with the run's ``uid``. Each has an entry for each scanned mode:
+    ``mode``, ``eigenvalue``, ``eigenvalue_stderr``, ``curvature``, ``curvature_stderr``, and
+    ``agrees``, which is true within three standard errors.
+
+    Parameters
+    ----------
+    run
+        A finished run from a catalog, or a `HessianResult` from a fit.
+    modes
+        How many of the leading modes, or a list of their numbers, where 1 is the stiffest. By
+        default, the first three.
+    points, repeats
+        The points of one pass along a mode, and how many passes, which go to and fro.
+    loss
+        What the ends of a scan should cost, in signal units; by default, about as much as the
+        run's survey did. A scan stops short at a bound, at the run's `max_step`, and where a
+        control would move by a quarter of its period or interval.
+    x0, bounds
+        The centre, by default the run's optimum; and bounds, by default the run's, within the
+        devices' limits.
+    objective, md, timeout, max_failures, retake, on_abort
+        As for `focal`.
+    """
+    points, repeats = _whole("points", points, 7, 1000), _whole("repeats", repeats, 2, 1000)
+    walk = Walk(Rig(detectors, controls, objective), handling)
+    basis = yield from walk.prepare(run, x0, bounds, loss)
+    n = len(basis.start)
+    if not isinstance(modes, Iterable):
+        modes = range(1, 1 + (min(3, n) if modes is None else _whole("modes", modes, 1, n)))
+    numbers = [_whole("a mode's number", number, 1, n) for number in modes]
+    if not numbers:
+        raise ValueError("modes must name at least one mode")
+    scans = {number - 1: _amplitudes(basis, number - 1, points, repeats) for number in numbers}
+    args = {"modes": numbers, "points": points, "repeats": repeats, "loss": basis.loss}
+    args |= {"x0": x0, "bounds": bounds}
+    found = yield from walk.run("scan_modes", args, md, lambda: _steps(basis, scans))
+    if not walk.engine.dry:
+        print(_table(found))
+    return found
+
+
+def _amplitudes(basis: Modes, mode: int, points: int, repeats: int) -> Array:
+    width = basis.width(mode)
+    low, high = basis.room(basis.start, mode, width)
+    if high - low < _LEAST_ROOM * width:
+        raise ValueError(f"the bounds leave no room along mode {mode + 1}")
+    one_pass = np.linspace(low, high, points)
+    return np.concatenate([one_pass[:: (-1) ** i] for i in range(repeats)])
+
+
+def _steps(basis: Modes, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
+    result, fits = basis.result, []
+    for mode, amplitudes in scans.items():
+        values = []
+        for amplitude in amplitudes.tolist():
+            predicted = result.signal + basis.sign * result.eigenvalues[mode] * amplitude**2 / 2
+            labels = {"mode": mode + 1, "amplitude": amplitude, "predicted": float(predicted)}
+            point = basis.point(basis.start, mode, amplitude)
+            values.append((yield point, {"stage": "scan", **labels}))
+        fits.append(_curvature(amplitudes, basis.sign * np.array(values)))
+    chosen = list(scans)
+    curvatures, stderr = np.array(fits).T
+    expected, doubt = result.eigenvalues[chosen], np.asarray(result.eigenvalue_stderr)[chosen]
+    return {
+        "mode": np.add(chosen, 1),
+        "eigenvalue": expected,
+        "eigenvalue_stderr": doubt,
+        "curvature": curvatures,
+        "curvature_stderr": stderr,
+        "agrees": np.abs(curvatures - expected) <= _AGREEMENT * np.hypot(stderr, doubt),
+    }
+
+
+def _curvature(amplitudes: Array, losses: Array) -> tuple[float, float]:
+    """The second derivative at zero, from a quartic on a steady drift, and its standard error."""
+    width = np.abs(amplitudes).max()
+    powers = np.vander(amplitudes / width, 5, increasing=True)
+    design = np.column_stack([powers, np.linspace(-1, 1, len(losses))])
+    solver = np.linalg.pinv(design)
+    # Each shot's own residual stands for its noise, which may grow away from the top.
+    leverage = np.einsum("ij,ji->i", design, solver)
+    noise = (losses - design @ (solver @ losses)) / (1 - leverage)
+    weights = 2 * solver[2] / width**2
+    return float(weights @ losses), float(np.linalg.norm(weights * noise))
+
+
+def _table(found: Mapping[str, Any]) -> str:
+    lines = [f"mode  {'eigenvalue':<26}measured curvature"]
+    for i, mode in enumerate(found["mode"]):
+        expected, seen = (
+            measured(found[name][i], found[f"{name}_stderr"][i]).replace("±", "+/-")
+            for name in ("eigenvalue", "curvature")
+        )
+        verdict = "agrees" if found["agrees"][i] else "DIFFERS"
+        lines.append(f"{mode:>4}  {expected:<26}{seen:<26}{verdict}")
+    return "\n".join(lines)

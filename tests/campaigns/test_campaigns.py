@@ -1,0 +1,96 @@
+"""Each campaign in plans/, run as a user would, and `focal compare` on what one leaves."""
+
+import csv
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from focal_orch.cli import main
+from focal_orch.store._listing import list_runs
+
+ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.slow
+
+# Its peak moves during the third run of a night.
+CREEPING = """
+import numpy as np
+from ophyd import SoftPositioner
+from ophyd.sim import SynSignal
+
+controls = [SoftPositioner(name=name, limits=(-2, 2), init_pos=0.3) for name in "xy"]
+rng, runs = np.random.default_rng(0), []
+
+def light():
+    x, y = (motor.position for motor in controls)
+    return np.exp(-(x - 0.1 * (len(runs) > 2)) ** 2 - 3 * y**2) + rng.normal(0, 0.005)
+
+detectors = [SynSignal(light, name="diode")]
+detectors[0].stage = lambda: runs.append(1)
+"""
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(monkeypatch, tmp_path):
+    monkeypatch.delenv("FOCAL_STORE", raising=False)
+    monkeypatch.chdir(tmp_path)
+
+
+def campaign(name, *words):
+    command = [sys.executable, ROOT / "plans" / f"{name}.py", "--seed", "1", *words]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    runs = list_runs("focal-runs")
+    assert {run.stop["exit_status"] for run in runs} == {"success"}
+    return done.stdout, [run.start for run in runs]
+
+
+def test_every_campaign_has_a_test():
+    for path in (ROOT / "plans").glob("[!_]*.py"):
+        assert f"test_{path.stem}" in globals()
+
+
+def test_robustness():
+    motors = ROOT / "devices" / "motors.py"
+    out, starts = campaign("robustness", "--bench", motors, "--evaluations", "600")
+    assert [start["plan_name"] for start in starts] == ["focal", "scan_modes"]
+    # That bench's Hessian has the trace 2.2, and the noise is 0.05 by default.
+    assert float(re.search(r"costs (\S+)", out)[1]) == pytest.approx(2.2 * 0.05**2 / 2, rel=0.1)
+    assert "RMS on all controls" in out and out.count("agrees") == 2
+
+
+def test_reduced_basis():
+    out, starts = campaign("reduced_basis", "-n", "8", "--evaluations", "1500", "--rounds", "2")
+    assert [start["plan_name"] for start in starts] == ["focal", "reoptimise", "reoptimise"]
+    found = re.findall(r"from (\S+) .* to (\S+) .* had (\S+)\.", out)
+    assert len(found) == 2
+    for knocked, after, before in (map(float, row) for row in found):
+        assert knocked < after and after > 0.97 * before
+
+
+def test_overnight(capsys):
+    Path("bench.py").write_text(CREEPING)
+    words = ["--bench", "bench.py", "--evaluations", "500", "--shots", "300", "--surveys", "2"]
+    _, starts = campaign("overnight", *words)
+    with Path("overnight.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["uid"] for row in rows] == [start["uid"] for start in starts[1:]]
+    assert [row["changed"] for row in rows] == ["", "optimum"]
+    assert float(rows[1]["loss_at_first_optimum"]) == pytest.approx(0.01, rel=0.2)
+
+    assert main(["compare", "1", "2", "--check"]) == 0
+    assert capsys.readouterr().out.startswith("They agree")
+    assert main(["compare", "1", "--check", "--json"]) == 3
+    found = json.loads(capsys.readouterr().out)
+    assert found["changed"] == ["optimum"] and found["later"] == starts[2]["uid"]
+    assert main(["compare", "3"]) == 1
+    assert "taken separately" in capsys.readouterr().err
+
+
+def test_parameter_study():
+    out, (start,) = campaign("parameter_study", "-n", "4", "--evaluations", "300", "--workers", "1")
+    assert len(Path("study.jsonl").read_text().splitlines()) == 36
+    assert "c_cov {c_cov:g}, alpha {alpha:g}".format(**start["focal"]["settings"]) in out

@@ -1,0 +1,113 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from focal_orch import learn_hessian
+from focal_orch.hessian import compare
+from focal_orch.hessian._compare import _unwound
+from focal_orch.physics import SHG, Rubidium
+
+
+def survey(seed, centre=(0, 0, 0), curvatures=(4, 1), degrees=0):
+    """Of a peak in which the last control does nothing."""
+    rng, turn = np.random.default_rng(seed), np.exp(-1j * np.radians(degrees))
+
+    def signal(x):
+        z = complex(*(x - centre)[:2]) * turn
+        return np.exp(-np.dot(curvatures, [z.real**2, z.imag**2]) / 2) + rng.normal(0, 0.01)
+
+    return learn_hessian(signal, centre, evaluations=400, bounds=(-3, 3), survey=1, seed=seed)
+
+
+@pytest.fixture(scope="module")
+def first():
+    return survey(0)
+
+
+def test_a_move_along_a_flat_direction_is_no_change(first):
+    later = survey(1, centre=(0, 0, 1))
+    assert later.optimum[2] - first.optimum[2] > 0.5
+    comparison = compare(first, later)
+    assert comparison.changed == ()
+    assert repr(comparison).startswith("They agree")
+
+
+def test_a_moved_optimum_is_found_and_sized(first):
+    comparison = compare(first, survey(2, centre=(0.05, 0, 0)))
+    assert comparison.changed == ("optimum",)
+    assert np.all(np.abs(comparison.shifts - [0.05, 0]) < 3 * comparison.shift_stderr)
+    assert comparison.loss == pytest.approx(4 * 0.05**2 / 2, rel=0.25)
+    assert "earlier optimum loses" in repr(comparison)
+
+
+def test_a_changed_eigenvalue_is_found_and_sized(first):
+    comparison = compare(first, survey(3, curvatures=(4, 1.5)))
+    assert comparison.changed == ("spectrum",)
+    assert np.all(np.abs(comparison.eigenvalue_changes - [0, 0.5]) < 3 * comparison.change_stderr)
+
+
+def test_turned_modes_are_found_and_sized(first):
+    comparison = compare(first, survey(4, degrees=10))
+    assert comparison.changed == ("subspace",)
+    # The two modes turn within their plane, so that stays where it was.
+    assert np.all(np.abs(comparison.angles - [10, 0]) < 3 * comparison.angle_noise)
+    assert comparison.angle_noise.max() < 2
+
+
+def test_equal_eigenvalues_have_no_axes_to_turn():
+    comparison = compare(survey(5, curvatures=(2, 2)), survey(6, curvatures=(2, 2)))
+    assert comparison.changed == () and comparison.angle_noise[0] > 10
+
+
+def test_an_untrusted_result_is_named(first):
+    doubtful = replace(survey(1), trusted=False, warnings=("It is flat.",))
+    assert "later result is not trusted" in repr(compare(first, doubtful))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"method": "covariance"}, "no scale"),
+        ({"maximize": False}, "minimum"),
+        ({"period": np.ones(3)}, "periods"),
+        ({"matrix": np.eye(2)}, "3 controls, and the other 2"),
+    ],
+)
+def test_unlike_results_are_refused(first, changes, message):
+    with pytest.raises(ValueError, match=message):
+        compare(first, replace(first, **changes))
+
+
+@pytest.mark.parametrize("modes", [0, 4, 1.5, True])
+def test_a_bad_number_of_modes_is_refused(first, modes):
+    with pytest.raises(ValueError, match="from 1 to 3"):
+        compare(first, first, modes=modes)
+
+
+SHG_TOP = SHG(20).hessian(np.zeros(20))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.floats(-10, 10), st.floats(-3, 3))
+def test_a_wrapped_ramp_of_phase_costs_nothing(offset, slope):
+    ramp = (offset + slope * np.arange(20)) % (2 * np.pi)
+    move = _unwound(ramp, SHG_TOP, np.full(20, 2 * np.pi))
+    assert np.exp(1j * move) == pytest.approx(np.exp(1j * ramp))
+    assert move @ SHG_TOP @ move < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("landscape", [SHG, Rubidium])
+def test_false_alarms_are_rare_and_a_small_knock_is_found(landscape):
+    atom, options = landscape(8, noise=0.01), {"evaluations": 1000, "period": 2 * np.pi}
+    top = learn_hessian(atom, np.zeros(8), seed=0, **options | {"evaluations": 2000}).optimum
+    same = [learn_hessian(atom, top, survey=1, seed=seed, **options) for seed in range(1, 9)]
+    assert sum(bool(compare(*pair).changed) for pair in itertools.combinations(same, 2)) <= 1
+    knock = np.random.default_rng(0).normal(0, 0.1, 8)
+    assert atom.signal(top) - atom.signal(top + knock) < 0.02
+    later = learn_hessian(lambda x: atom(x + knock), top, survey=1, seed=9, **options)
+    assert all("optimum" in compare(earlier, later).changed for earlier in same)
