@@ -10,7 +10,7 @@ from ._denoise import denoise, whitener, wigner
 from ._space import Array, Shots, Space
 from ._surface import Surface, unknowns
 
-_DENSE_FROM = 1.15  # shots per unknown
+_DENSE_NEVER, _DENSE_ALWAYS = 0.15, 0.7  # spare shots per unknown
 _FEWEST_FOR_THIN = 8  # controls
 
 
@@ -20,6 +20,7 @@ class Fit:
 
     surface: Surface
     unseen: Array  # predictions for the held-out shots, from before they were fitted
+    expected: Array  # the variances of their misses
     top_errors: Array
     gradient_errors: Array
     errors: Array
@@ -47,23 +48,38 @@ def fewest_shots(n: int) -> int:
 
 def fit_surface(shots: Shots, space: Space, sign: int, final: bool) -> Fit:
     """A `final` fit takes more care, and tests itself on shots that it has not seen."""
-    count, n = shots.points.shape
-    thin = n >= _FEWEST_FOR_THIN and (0.8 if final else 0.96) * count < _DENSE_FROM * unknowns(n)
-    # Phases that act alone suit sines. Phases that act through their sums suit plain steps.
-    rivals = [Surface(shots, space, sign, thin, k) for k in {False, bool(space.periodic.any())}]
-    for surface in rivals:
-        surface.fit(2 + thin, hold_out=final)
-        del surface.problem
-    surface = min(rivals, key=lambda s: np.log(s.variances[s.recent]).mean() - 0.02 * s.sines.any())
-    del rivals
+    n = shots.points.shape[1]
+    surface = _best_start(shots, space, sign, hold_out=final)
+    thin = surface.thin
     surface.fit((9 if final else 6) if n <= 30 or thin else (5 if final else 4), hold_out=final)
-    unseen = surface.predicted[surface.held_out]
+    unseen = surface.predicted[surface.held_out], surface.expected[surface.held_out]
     if final:
         surface.improve(hold_out=False)
     draws = (20 if final else 4) * (1 if n > 20 else 4)
     errors = surface.draw_errors(draws)
     del surface.problem
-    return Fit(surface, unseen, *errors, _biases(surface, draws))
+    return Fit(surface, *unseen, *errors, _biases(surface, draws))
+
+
+def _best_start(shots: Shots, space: Space, sign: int, hold_out: bool) -> Surface:
+    """The first passes of whichever kind of surface suits the shots."""
+
+    def start(thin: bool) -> Surface:
+        # Phases that act alone suit sines. Phases that act through their sums suit plain steps.
+        rivals = [Surface(shots, space, sign, thin, k) for k in {False, bool(space.periodic.any())}]
+        for rival in rivals:
+            rival.fit(2 + 2 * thin, hold_out)
+            del rival.problem
+        return min(rivals, key=lambda s: np.log(s.variances[s.recent]).mean() - 0.1 * s.sines.any())
+
+    count, n = shots.points.shape
+    spare = (0.86 if hold_out else 0.96) * count / unknowns(n) - 1
+    if n < _FEWEST_FOR_THIN or spare > _DENSE_ALWAYS:
+        return start(thin=False)
+    thin = start(thin=True)
+    # With few shots to spare a dense fit is noisy, and pays only if the thin one misses much.
+    missed = np.median((thin.misfit / thin.variances)[thin.recent])
+    return start(thin=False) if spare > _DENSE_NEVER and 2 * missed * spare > 1 - missed else thin
 
 
 def crookedness(surface: Surface) -> float:

@@ -47,7 +47,7 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     )
     value_errors = np.sqrt(np.square(spreads).mean(axis=1).max(axis=0))
     floor = noise_floor(estimate, matrix, vectors, unit)
-    step = surface.step_to_optimum()[0]
+    step = surface.last_step()
 
     # Whether an eigenvalue is zero or negative does not depend on the units, but rounding does.
     scaled_values, scaled_vectors = spectrum(estimate.matrix)

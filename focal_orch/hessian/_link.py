@@ -16,7 +16,7 @@ from ._space import Array
 
 PRIORS = np.array([0.5, 0.7])  # standard deviations of bend × a typical q, and of the tail
 _MAX_BEND = 4.0  # × a typical q
-_TAILS = (-0.5, 2.5)
+_TAILS = (-0.8, 2.5)
 
 
 @dataclass(frozen=True)

@@ -14,20 +14,19 @@ def newton_step(
     gradient: Array,
     matrix: Array,
     spread: Array,
-    noise: float,
+    doubt: float,
     moved: Array,
     room: tuple[Array, Array],
 ) -> Array:
     """The step within `room`, damped where the curvature is noise or the survey did not reach.
 
-    The survey's steps are ``spread @ normal``, and `noise` is the error of one entry of the matrix
+    The survey's steps are ``spread @ normal``, and `doubt` is the curvature that noise could hide
     in those coordinates. The gradient is that of the point from which the centre has `moved`, so
     that repeated steps do not add up to an undamped one.
     """
     values, axes = np.linalg.eigh(spread.T @ matrix @ spread)
     before = np.linalg.solve(spread @ axes, moved)
     slopes = gradient @ spread @ axes
-    doubt = 2 * noise * np.sqrt(len(values))
     stiffness = np.maximum(np.hypot(values, doubt), np.abs(slopes) / _REACH) + 1e-300
     stiffness = np.maximum(stiffness, 1e-9 * stiffness.max())
     moves = -slopes / stiffness - before
@@ -42,9 +41,25 @@ def newton_step(
     return widths * lsq_linear(metric, metric @ (step / widths), limits, method="bvls").x
 
 
-def half_turns(gradient: Array, matrix: Array, errors: Array, periodic: Array) -> Array:
-    """Steps, in turns, for the periodic controls that clearly sit in the wrong half period."""
+def phase_turns(
+    gradient: Array, matrix: Array, lift: Array, noise: float, doubt: float, alone: bool
+) -> Array:
+    """Steps, in turns, to the top of each control's own cosine; 0 where Newton does better.
+
+    Newton's step cannot leave the wrong half period, and barely moves a weak control. Unless the
+    phases act `alone`, only clear half turns are made, and only one of a pair that would each undo
+    the other's.
+    """
     cosine, sine = np.diag(matrix), -2 * np.pi * gradient
+    narrowness = (lift**2).sum(axis=1)
+    score = np.hypot(cosine / (1.5 * narrowness), sine / (2 * np.pi * np.sqrt(narrowness))) / noise
     angles = np.arctan2(sine, cosine)
-    clear = (np.hypot(sine, cosine) > 3 * errors) & (np.abs(angles) > 1.2)
-    return np.where(periodic & clear, angles / (2 * np.pi), 0)
+    weak = np.hypot(sine, cosine) < 2 * doubt * narrowness
+    wanted = np.where(weak, (score > 2.2) & (np.abs(angles) > 0.4), np.abs(angles) > 1.2)
+    if not alone:
+        wanted &= (score > 3.5) & (np.abs(angles) > 1.2)
+        for i in np.argsort(-score):
+            if wanted[i]:
+                wanted &= matrix[i] ** 2 < 0.25 * np.abs(cosine[i] * cosine)
+                wanted[i] = True
+    return np.where(wanted, angles / (2 * np.pi), 0)

@@ -9,15 +9,16 @@ from __future__ import annotations
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, cholesky
+from scipy.linalg.lapack import dtrtri
 
 from ._frame import Frame
 from ._space import Array
 from ._terms import Block, Steps
 
-_JITTER = 1e-6
-_CHUNK = 4096
-_PRIOR_ROUNDS = 6
+_JITTER = 2e-5  # covers single precision, and the columns that repeat one another
+_CHUNK = 2048
+_PRIOR_ROUNDS = 4
 _MAX_STEPS = 25
 
 
@@ -36,6 +37,11 @@ class Quadratic:
         self.excess = steps.excess
         weighted = (self.root[:, None] * modes) ** 2
         self.diagonal = (weighted.T @ self.along**2).astype(float) / 2 + 1e-30
+
+    def reach(self) -> Array:
+        """How much each shot alone tells of the coefficients, as if they were independent."""
+        spread = self.modes**2 @ (1 / self.diagonal).clip(max=1e20).astype(np.float32)
+        return np.einsum("ij,ij->i", spread, self.along**2, dtype=float) * self.root**2
 
     def matrix(self, a: Array) -> Array:
         half = self.lift @ a @ self.lifted.T
@@ -72,16 +78,15 @@ class Problem:
         for block, where in zip(blocks, self.slices, strict=True):
             self.columns[:, where] = block.columns
             block.columns = self.columns[:, where]  # frees the copy
-        gram = np.zeros((edges[-1], edges[-1]))
-        for start in range(0, len(free), _CHUNK):
-            rows = self.columns[start : start + _CHUNK].astype(float)
-            gram += rows.T @ rows
-        norms = np.diag(gram).copy()
+        norms = np.einsum("ij,ij->j", self.columns, self.columns, dtype=float)
         for where in self.slices:
             norms[where] = norms[where].mean()
-        self.norms = np.sqrt(np.where(norms > 0, norms, 1))
+        self.norms = np.sqrt(np.where(norms > 1e-60, norms, 1))
         self.columns /= self.norms.astype(np.float32)
-        self.gram = gram / np.outer(self.norms, self.norms)
+        self.gram = np.zeros((edges[-1], edges[-1]))
+        for start in range(0, len(free), _CHUNK):
+            rows = self.columns[start : start + _CHUNK]
+            self.gram += rows.T @ rows
         self.precision = np.full(edges[-1], _JITTER)
         self.pull = np.zeros(edges[-1])
 
@@ -90,11 +95,13 @@ class Problem:
         self.precision[where] += (deviations * self.norms[where]) ** -2
         self.pull[where] = means / deviations**2 / self.norms[where]
 
-    def fit(self, target: Array) -> tuple[Array, Array]:
-        """The coefficients of the columns, and of the quadratic."""
+    def fit(self, target: Array) -> tuple[Array, Array, Array]:
+        """The coefficients of the columns and of the quadratic, and the residuals."""
         self._learn_priors(target)
         coefficients, a = self._solve(target[:, None], self.pull[:, None], 1e-3)
-        return coefficients[:, 0], a[0]
+        scaled = (coefficients[:, 0] * self.norms).astype(np.float32)
+        fitted = self.columns @ scaled + self.quadratic.forward(a)[:, 0]
+        return coefficients[:, 0], a[0], target - fitted
 
     def effect(self, name: str, coefficients: Array) -> Array:
         """What the blocks of one name add to the weighted prediction."""
@@ -123,9 +130,9 @@ class Problem:
         for _ in range(_PRIOR_ROUNDS):
             variances = np.minimum(variances, ceilings)
             precision = np.repeat(1 / variances, sizes) + _JITTER
-            covariance = np.linalg.inv(gram + np.diag(precision))
-            used = np.add.reduceat(1 - precision * np.diag(covariance), starts)
-            energy = np.add.reduceat((covariance @ right) ** 2, starts)
+            root = dtrtri(cholesky(gram + np.diag(precision), check_finite=False))[0]
+            used = np.add.reduceat(1 - precision * np.einsum("ij,ij->i", root, root), starts)
+            energy = np.add.reduceat((root @ (right @ root)) ** 2, starts)
             variances = np.maximum(energy / np.maximum(used, 1e-6), floors)
         self.precision[rest] = np.repeat(1 / np.minimum(variances, ceilings), sizes) + _JITTER
         self.freedom = free.stop + float(used.sum())

@@ -14,7 +14,7 @@ from . import _noise
 from ._denoise import denoise, wigner
 from ._frame import Frame
 from ._link import PRIORS, Link, fit_link
-from ._newton import half_turns, newton_step
+from ._newton import newton_step, phase_turns
 from ._solve import Problem, Quadratic
 from ._space import Array, Shots, Space
 from ._terms import Block, Steps, corrections, drift_shapes, leading_matrix, leading_quadratics
@@ -91,24 +91,34 @@ class Surface:
             self.matrix = known + np.diag(self.diagonal)
         self._solve(steps, Quadratic(steps, self.frame, self.root * self.slope, basis))
         self._refit_noise(steps, basis)
-        self.smoothed = self.matrix
-        if not self.thin:
+        if self.thin:
+            self.smoothed = self.matrix
+            left = np.sqrt(np.median((self.misfit / self.variances)[self.recent]))
+        else:
             white = self.frame.spread / np.sqrt(self.noise)
             lift = self.frame.lift * np.sqrt(self.noise)
             errors = lift @ wigner(self.rng, 2, len(lift)) @ lift.T
-            self.smoothed = denoise(self.matrix, errors, white, self.rng).matrix
+            denoised = denoise(self.matrix, errors, white, self.rng)
+            self.smoothed = denoised.matrix
+            left = np.sqrt(np.square(white.T @ denoised.errors @ white).mean())
+        # The curvature that could hide in the noise, along a mode.
+        self.doubt = self.noise * max(3, 2 * np.sqrt(len(self.matrix)) * np.clip(left, 0.25, 1))
         self.passes += 1
 
-    def step_to_optimum(self) -> tuple[Array, Array]:
-        """From the centre, in units of the intervals, and which controls make a half turn."""
+    def _step_to_optimum(self, turning: Array) -> tuple[Array, Array]:
+        """From the centre, in units of the intervals, and which of `turning` made a turn."""
         space, frame = self.space, self.frame
         moved = space.steps(self.centre, self.start) / space.unit
         room = (space.low - self.centre) / space.unit, (space.high - self.centre) / space.unit
         gradient = self.gradient - self.matrix @ moved
-        step = newton_step(gradient, self.smoothed, frame.spread, self.noise, moved, room)
-        errors = 1.5 * self.noise * (frame.lift**2).sum(axis=1)
-        turns = half_turns(self.gradient, self.smoothed, errors, space.periodic)
+        step = newton_step(gradient, self.smoothed, frame.spread, self.doubt, moved, room)
+        turns = turning * phase_turns(
+            self.gradient, self.smoothed, frame.lift, self.noise, self.doubt, self.sines.any()
+        )
         return np.where(turns, turns, step), turns != 0
+
+    def last_step(self) -> Array:
+        return self._step_to_optimum(self.space.periodic)[0]
 
     def moved(self, step: Array) -> Array:
         return self.space.confine(self.centre + step * self.space.unit)
@@ -127,7 +137,7 @@ class Surface:
         return coefficients[0], np.array([d[0] for d in draws]), np.array([d[2] for d in draws])
 
     def _recentre(self) -> None:
-        step, turned = self.step_to_optimum()
+        step, turned = self._step_to_optimum(self.sines)
         self.q = self.q - self.height(step)
         self.gradient = self.gradient + self.matrix @ step
         self.centre = self.moved(step)
@@ -163,7 +173,7 @@ class Surface:
         root, link, size = self.root, self.link, self.size
         form, level = steps.form(self.matrix), self.top + link(self.q)
         target = self.loss - level + self.slope * (self.q - form - steps.odd @ self.gradient)
-        inner = [steps.odd, steps.even, form[:, None], leading_quadratics(steps, self.frame)]
+        inner = [self.frame.modes, steps.even, form[:, None], leading_quadratics(steps, self.frame)]
         free = np.hstack(
             [np.ones((len(root), 1)), *inner, link.derivatives(self.q, size)], dtype="f4"
         )
@@ -172,7 +182,8 @@ class Surface:
         problem = self.problem = Problem(free, self._blocks(steps, level), quadratic)
         of_link = slice(free.shape[1] - 2, free.shape[1])
         problem.set_prior(of_link, link.way_to_prior(size), PRIORS)
-        coefficients, a = problem.fit(root * target)
+        coefficients, a, residuals = problem.fit(root * target)
+        self.predicted = self.loss - residuals / root
 
         self._linearised_at = self.diagonal, self.matrix
         gradient, diagonal, matrix = self._changes(coefficients, a)
@@ -180,15 +191,13 @@ class Surface:
         self.matrix = self.matrix + matrix
         self.top += coefficients[0]
         self.link = link.nudged(coefficients[of_link], size)
-        self.offset, gain, wiggle, correction = (
-            problem.effect(name, coefficients) / root
-            for name in ("offset", "gain", "link", "correction")
+        self.offset, gain, correction = (
+            problem.effect(name, coefficients) / root for name in ("offset", "gain", "correction")
         )
         self.gain = np.clip(1 + gain / np.where(level, level, np.inf), 0.1, 10)
         self.correction = correction / self.slope
         self.correction_freedom = problem.freedom - problem.free.stop
         self.q = steps.odd @ self.gradient + steps.form(self.matrix) + self.correction
-        self.predicted = self.gain * (self.top + self.link(self.q)) + self.offset + wiggle
 
     def _changes(self, coefficients: Array, a: Array) -> tuple[Array, Array, Array]:
         """What a solution adds to the gradient, the diagonal part and the matrix."""
@@ -199,7 +208,7 @@ class Surface:
         old_diagonal, old_matrix = self._linearised_at
         matrix = self.problem.quadratic.matrix(a) + leading_matrix(leading, self.frame.axes)
         matrix += np.diag(diagonal) + growth * old_matrix
-        return gradient, diagonal + growth * old_diagonal, matrix
+        return self.frame.lift @ gradient, diagonal + growth * old_diagonal, matrix
 
     def _refit_noise(self, steps: Steps, basis: Array | None) -> None:
         count, n = steps.odd.shape
@@ -207,24 +216,32 @@ class Surface:
         quadratic = n * (n + 1) / 2 if basis is None else basis.size
         repeated = self.problem.free.stop - n - 3  # quadratic terms that are columns as well
         total = self.problem.freedom - repeated + max(quadratic + n * self.thin, 0)
-        information = (self.root * self.slope * radius2) ** 2
-        self.leverage = _noise.leverages(information, total)
+        reach = self.problem.quadratic.reach()
+        self.leverage = _noise.leverages(reach, total)
         q = steps.odd @ self.gradient + steps.form(self.smoothed if self.passes else self.matrix)
         gradient2 = np.square(steps.odd @ self.matrix + self.gradient).sum(axis=1)
         parts = _noise.causes(
             self.predicted, self.slope, q / self.size, gradient2, radius2, self.thin
         )
+        # A fitted shot's residual is smaller than its noise, and an unseen one's is larger.
+        unseen = _noise.leverages(reach / self.root**2 / self.variances, total)
+        share = np.where(self.root**2 * self.variances < 1e-6, 1 / (1 - unseen), 1 - self.leverage)
         self.variances, self.strengths = _noise.fit_variances(
-            self.residuals**2 / (1 - self.leverage),
+            self.residuals**2 / share,
             parts,
             self.variances,
             self.shots.generations,
             least=0.05 * self.repeatability**2 + 1e-12,
         )
-        self.misfit = parts[:, _noise.MISFIT] @ self.strengths[_noise.MISFIT]
+        self.expected = self.variances * share  # of the squared residuals
+        # The leverages are rough, and where they are high their error passes for misfit.
+        misfit = parts[:, _noise.MISFIT] @ self.strengths[_noise.MISFIT]
+        found = np.mean(misfit[self.recent] / self.variances[self.recent]) + 1e-9
+        self.real_misfit = max(0, 1 - (0.03 + 0.7 * self.leverage[self.recent].mean()) / found)
+        self.misfit = misfit * (1 if self.thin else self.real_misfit)
         # Noise averages out and misfit does not, so with many shots misfit must count for more.
         extra = 0 if self.thin else min(30, 2 * count / n**2)
         self.caution = 1 / (1 + extra * np.minimum(self.misfit / self.variances, 1))
-        information = (self.slope * radius2) ** 2 * (1 - self.leverage) / self.variances
+        information = (self.slope * radius2) ** 2 * (1 - unseen) / self.variances
         information *= _noise.calm(self.residuals, self.variances)
         self.noise = float(np.sqrt((n + 2) / n / (information.sum() + 1e-30)))

@@ -143,6 +143,5 @@ def _clipped(surface: Surface) -> bool:
 
 def _surprise(fit: Fit) -> float:
     """The held-out shots' typical miss, over the one expected."""
-    surface, rows = fit.surface, fit.surface.held_out
-    expected = surface.variances[rows] / (1 - surface.leverage[rows] / 0.9).clip(0.02)
-    return float(np.median(np.abs(surface.loss[rows] - fit.unseen) / np.sqrt(expected)) / 0.674)
+    misses = fit.surface.loss[fit.surface.held_out] - fit.unseen
+    return float(np.median(np.abs(misses) / np.sqrt(fit.expected)) / 0.674)

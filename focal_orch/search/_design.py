@@ -28,7 +28,7 @@ def next_factor(
     surface, space = fit.surface, settings.space
     n, link, size = len(factor), surface.link, surface.size
     widest = np.where(np.isfinite(space.high - space.low), WIDEST, _WIDEST_UNBOUNDED)
-    widest = np.where(space.periodic, _WIDEST_PERIODIC, widest)
+    widest = np.where(space.periodic, np.where(surface.sines, 0.19, _WIDEST_PERIODIC), widest)
     widest = np.minimum(widest, settings.max_step / space.unit / 2)
     frame = np.minimum(widest, WIDEST) / np.minimum(widest, WIDEST).max()
 
@@ -64,7 +64,7 @@ def next_factor(
     )
     parts *= surface.strengths
     # A thin fit's misfit will go once there are shots enough, whatever the survey's size.
-    misfit = parts[:, MISFIT].sum(axis=1) * (not surface.thin)
+    misfit = parts[:, MISFIT].sum(axis=1) * (not surface.thin) * surface.real_misfit
     noise = parts[:, : MISFIT.start].sum(axis=1) + 0.05 * surface.repeatability**2 + 1e-12
     noise += 0.02 * surface.thin * np.median(surface.misfit[surface.recent])  # it may hide noise
     per_entry = (noise + misfit) / slope**2 / (0.6 * max(left, 1))
@@ -78,7 +78,14 @@ def next_factor(
     of_bias += 5 / n * misfit / slope**2 / np.square(widths**2 * stiffness).sum(axis=1)
     cost = np.log(of_matrix + 0.15 * of_spectrum + of_bias) + 0.05 * np.log(growth) ** 2
     if goes_on:
-        cost += 1 * np.log((noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1))
+        # Only noise that grows with the step can be traded for a view of the softer modes.
+        tradable = 1 - surface.repeatability**2 / np.median(surface.variances[surface.recent])
+        cost += (
+            1.3
+            * max(0, tradable - 0.3)
+            / 0.7
+            * np.log((noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1))
+        )
     # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
     cost += 4 * np.log(np.maximum(1, 5 * surface.repeatability / drop))
     allowed = (np.abs(np.log(slope)) < _MAX_LOG_SLOPE) | (drop < 5 * surface.repeatability)

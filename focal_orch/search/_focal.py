@@ -185,9 +185,9 @@ class Focal:
     def _open_generation(self) -> None:
         while self._phase_is_over():
             self._enter(self._phase + 1)
-        if self._phase == _SURVEY and self._evaluations >= self._survey.round_end:
-            if self._survey.plan_round(surveyed(self._shots()), self._evaluations):
-                self._phase = _DONE
+        due = self._phase == _SURVEY and self._evaluations >= self._survey.round_end
+        if due and self._survey.plan_round(surveyed(self._shots()), self._evaluations):
+            self._phase = _DONE
         if self._phase == _DONE:
             return
         # A generator per generation leaves no random state to store.

@@ -55,7 +55,7 @@ class Survey:
         fit = fit_surface(shots[rows], settings.space, settings.sign, final=False)
         estimate, surface = combine([fit]), fit.surface
         self.factor = next_factor(fit, estimate, settings, self.factor, settings.evaluations - used)
-        step = settings.space.steps(surface.moved(surface.step_to_optimum()[0]), self.centre)
+        step = settings.space.steps(surface.moved(surface.last_step()), self.centre)
         step *= min(1, np.min(settings.max_step / np.maximum(np.abs(step), 1e-200)))
         self.centre = settings.space.confine(self.centre + step)
         self.error = estimate.error * np.sqrt(len(rows) / len(good))
