@@ -18,9 +18,11 @@ def main() -> int:
     costs = []
     for evaluations in (args.evaluations // 10, args.evaluations):
         shots, shooting, total, peak = in_fresh_process(focal_stored, args.n, evaluations)
-        costs.append(1e3 * total / shots)
-        print(f"{shots:9,}{costs[-1]:11.3f}{1e3 * shooting / shots:16.3f}{peak:9.2f}", flush=True)
-    ratio = costs[1] / costs[0]
+        overall, between = 1e3 * total / shots, 1e3 * shooting / shots
+        costs.append((overall, between))
+        print(f"{shots:9,}{overall:11.3f}{between:16.3f}{peak:9.2f}", flush=True)
+    # The worse of the two, as the fixed cost of ending a run flatters the long one.
+    ratio = max(long / short for short, long in zip(*costs, strict=True))
     print(f"A shot of the long run takes {ratio:.2f} times as long (target: at most 1.2).")
     print(f"Its peak memory is {peak:.2f} GB (target: under 2).")
     return 0 if ratio <= 1.2 and peak < 2 else 1

@@ -8,6 +8,7 @@ the last run, or reads it to resume. The bench is simulated.
 
 import argparse
 import contextlib
+import logging
 import multiprocessing
 import sys
 import tempfile
@@ -38,7 +39,6 @@ def shot(uid: str, evaluation: int, setpoint: Any, objective: float) -> Shot:
 
 def acquire(folder: str, n: int, evaluations: int, witness: Connection) -> None:
     """Start the run or go on with it, and tell the witness of each shot that is emitted."""
-    bench = simulated_bench("shg", n=n, noise=0.01, seed=0, settle_time=SETTLE_SECONDS)
     runs = {}
 
     def report(name: str, doc: dict[str, Any]) -> None:
@@ -49,10 +49,13 @@ def acquire(folder: str, n: int, evaluations: int, witness: Connection) -> None:
             witness.send(shot(runs[doc["descriptor"]], *fields))
 
     with open_store(folder) as store:
-        if len(store.catalog):
+        earlier = len(store.catalog)  # It seeds the noise, which must not repeat in each life.
+        bench = simulated_bench("shg", n=n, noise=0.01, seed=earlier, settle_time=SETTLE_SECONDS)
+        if earlier:
             plan = resume(store.catalog[-1], [bench.photodiode], bench.slm)
         else:
             plan = focal([bench.photodiode], bench.slm, evaluations=evaluations, seed=1)
+        logging.getLogger("focal_orch").addFilter(lambda line: "_seed" not in line.getMessage())
         RunEngine()(plan, [store, report])
 
 
