@@ -101,15 +101,19 @@ def panels(*titles: str, columns: int = 0, height: float = 3.7) -> tuple[Figure,
 def spectra(study: Study) -> None:
     print("Spectrum: RMS decades up to scale, over the modes above 1e-4 of the stiffest.")
     print("Matrix: relative error; a covariance at its best scale, a fit as it is.")
+    print("+filter: the same run, inverted with the paper's Tikhonov filter.")
     for name in PAPER:
         theory = study.theory(name)
         exact = np.linalg.eigvalsh(theory)[::-1]
         modes = exact >= 0.999e-4 * exact[0]
         results = {v: study.result(name, v) for v in ("full", "csa", "noise", "fit")}
         figure, axes = panels("The paper's method", "The same on pure noise", "Survey and fit")
-        compare = {"default CMA-ES": results["csa"]}
-        views.plot_spectrum(results["full"], axes[0], theory=theory, compare=compare, label="FOCAL")
-        views.plot_spectrum(results["noise"], axes[1], theory=theory, label="FOCAL")
+        for variant, ax in zip(("full", "noise"), axes, strict=False):
+            filtered = study.search(name, variant).result(regularization="tikhonov")
+            results[f"{variant}+filter"] = filtered
+            compare = {"Tikhonov filter": filtered}
+            compare |= {"default CMA-ES": results["csa"]} if variant == "full" else {}
+            views.plot_spectrum(results[variant], ax, theory=theory, compare=compare, label="FOCAL")
         views.plot_spectrum(results["fit"], axes[2], theory=theory)
         study.save(figure, f"paper-spectrum-{name}")
         for variant, result in results.items():
@@ -120,7 +124,7 @@ def spectra(study: Study) -> None:
                 truth, matrix = theory, matrix * np.sum(matrix * theory) / np.sum(matrix**2)
                 decades = f"{np.log10(result.eigenvalues[modes] / exact[modes]).std():.2f}"
             error = np.linalg.norm(matrix - truth) / np.linalg.norm(truth)
-            print(f"  {name:9}{variant:6} spectrum {decades:5} matrix {error:6.1%}")
+            print(f"  {name:9}{variant:13} spectrum {decades:5} matrix {error:6.1%}")
         if name == "rubidium":
             print("  rubidium's exact spectrum:", np.round(exact[:10] / exact[0], 2))
 

@@ -24,6 +24,8 @@ def plot_hessian(result: Any, ax: Axes | None = None, *, stderr: bool = False) -
     matrix = subject.result.stderr if stderr else subject.result.matrix
     if matrix is None or not np.isfinite(matrix).any():
         raise NothingToShow("this result has no standard errors")
+    if subject.result.method != "fit":
+        matrix = matrix / np.abs(matrix).max()
     ax, n = style.axes(ax), len(matrix)
     ax.spines[:].set_visible(True)
     places = style.controls_axis(subject, ax.xaxis)
@@ -42,7 +44,8 @@ def plot_hessian(result: Any, ax: Axes | None = None, *, stderr: bool = False) -
     ax.set(aspect="equal", xlim=(min(edges), max(edges)), ylim=(max(edges), min(edges)))
     name = style.curvature_label(subject, "Standard error" if stderr else "Hessian")
     ends = ["neither", "max", "min", "both"][(matrix > limit).any() + 2 * (matrix < -limit).any()]
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=name, extend=ends)
+    bar = ax.inset_axes((1.04, 0, 0.045, 1))
+    ax.figure.colorbar(mesh, cax=bar, label=name, extend=ends, format="{x:.3g}")
     for (row, column), value in np.ndenumerate(matrix) if n <= _MAX_WRITTEN else ():
         ink = "white" if abs(value) > 0.6 * limit else "black"
         text = f"{value:#.{3 if n < 5 else 2}g}".rstrip(".").replace("-", "−")

@@ -69,7 +69,6 @@ def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]
             "The matrix.": _hessian.plot_hessian,
             "The standard error of each entry.": partial(_hessian.plot_hessian, stderr=True),
             "The check: shots that the fit had not seen.": _hessian.plot_prediction,
-            "The uncertainty after each round of the survey.": _search.plot_uncertainty,
         },
         "The optimum": {
             "The best setting of each control.": partial(_pulse.plot_optimum, spectrum=spectrum),
@@ -80,6 +79,7 @@ def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]
             "The signal through the run. A survey steps off the optimum on purpose.": (
                 _search.plot_yield
             ),
+            "The uncertainty after each round of the survey.": _search.plot_uncertainty,
             "The climb's step.": _search.plot_steps,
             "The climb's learning rate. Noise alone gives a slope too.": _search.plot_learning_rate,
             "The spectrum of the climb's inverse covariance.": _search.plot_spectrum_evolution,

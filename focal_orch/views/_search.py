@@ -9,7 +9,6 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from focal_orch.hessian._space import Array
 from focal_orch.views import _style as style
@@ -58,7 +57,7 @@ def plot_steps(run: Any, ax: Axes | None = None) -> Axes:
     ax.plot(used, climb["real_step"], ".", ms=size, mew=0, color=style.ORANGE, label="real step")
     ax.plot(used, climb["practical_step"], color=style.BLUE, label="practical step")
     ax.set(yscale="log", ylabel=style.control_label(subject, "Step"))
-    _plain_log_ticks(ax)
+    style.plain_log_ticks(ax)
     style.evaluations_axis(ax.xaxis)
     style.legend(ax)
     return ax
@@ -94,7 +93,7 @@ def plot_uncertainty(run: Any, ax: Axes | None = None) -> Axes:
     ax, percent = style.axes(ax), 100 * columns["error"][known]
     ax.step(columns["evaluations"][known], percent, where="post", color=style.BLUE)
     ax.set(yscale="log", ylabel="Hessian's uncertainty (%)")
-    _plain_log_ticks(ax)
+    style.plain_log_ticks(ax)
     style.evaluations_axis(ax.xaxis)
     return ax
 
@@ -106,7 +105,7 @@ def plot_spectrum_evolution(run: Any, ax: Axes | None = None) -> Axes:
     shades = ScalarMappable(Normalize(0, used[-1]), colormaps["viridis_r"])
     for colour, values in zip(shades.to_rgba(used), spectra, strict=True):
         ax.plot(np.arange(1, n + 1), values, color=colour, lw=1.2, marker="." * (n <= 20))
-    _plain_log_ticks(ax)
+    style.plain_log_ticks(ax)
     style.evaluations_axis(ax.figure.colorbar(shades, ax=ax).ax.yaxis)
     return ax
 
@@ -166,12 +165,3 @@ def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
             middle = ((left + right) / 2, 1)
             ax.annotate(style.literal(stage), middle, va="bottom", size="small", **place)
         left = right
-
-
-def _plain_log_ticks(ax: Axes) -> None:
-    low, high = ax.get_ylim()
-    if high < 300 * low:
-        subs = (1, 2, 5) if high > 5 * low else range(1, 10)
-        ax.yaxis.set_major_locator(LogLocator(subs=list(subs)))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(NullFormatter())

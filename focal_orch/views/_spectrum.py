@@ -62,6 +62,7 @@ def plot_spectrum(
     ax.set_ylim(max(low, high * _ROUNDING**2), high)
     name = style.literal(label) if label else {"fit": "fit"}.get(main.method, "inverse covariance")
     _draw(ax, main, values, name + note, size)
+    style.plain_log_ticks(ax)
     style.flag_verdict(subject, ax)
     style.legend(ax)
     return ax

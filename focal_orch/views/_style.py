@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from focal_orch.hessian._space import Array
 from focal_orch.views._subject import Subject
@@ -62,6 +62,15 @@ def evaluations_axis(axis: Axis) -> None:
     axis.set_label_text("Evaluations")
     axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def plain_log_ticks(ax: Axes) -> None:
+    low, high = ax.get_ylim()
+    if high < 300 * low:
+        subs = (1, 2, 5) if high > 5 * low else range(1, 10)
+        ax.yaxis.set_major_locator(LogLocator(subs=list(subs)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def modes_axis(ax: Axes, n: int) -> None:
