@@ -67,18 +67,20 @@ def main() -> None:
                 ).plan_result
             knocked, after = bench.true_signal([old.optimum, found["optimum"]]) / before
             rivals = [rival_shots(old, bench, REGAINED * before, seed, survey=s) for s in (None, 1)]
-            rows.append([counts[0] if after >= REGAINED else np.inf, *rivals])
+            rows.append([after, counts[0], *rivals])
             print(
-                f"{seed:>4}  {old.rank:>5}  {knocked:>7.3f}  {after:.3f}  "
-                "{:>11.0f}  {:>6.0f}  {:>6.0f}".format(*rows[-1]),
+                f"{seed:>4}  {old.rank:>5}  {knocked:>7.3f}  "
+                + "{:.3f}  {:>11.0f}  {:>6.0f}  {:>6.0f}".format(*rows[-1]),
                 flush=True,
             )
-    reduced, *rivals = np.array(rows).T
-    print(f"reoptimise regained {np.isfinite(reduced).sum()} of {len(reduced)}")
+    signals, reduced, *rivals = np.array(rows).T
+    regained = signals >= REGAINED
+    print(f"reoptimise regained {regained.sum()} of {len(rows)}; its worst was {signals.min():.3f}")
     for name, shots in zip(("search", "survey"), rivals, strict=True):
-        share = reduced / shots
+        share = np.where(regained, reduced / shots, np.inf)
         print(
-            f"share of the {name}'s shots: median {np.median(share):.3f}, worst {share.max():.3f}"
+            f"share of the {name}'s shots: median {np.median(share):.3f}; "
+            f"a fifth or less in {(share <= 0.2).sum()} of {len(rows)}"
         )
 
 

@@ -63,13 +63,13 @@ class Comparison:
             lines.append(f"Staying at the earlier optimum loses {self.loss:.2g} of signal.")
         rows = [("mode", "eigenvalue", "its change", "move of optimum", "angle (noise)")]
         for i, value in enumerate(self.eigenvalues):
-            change = measured(self.eigenvalue_changes[i], self.change_stderr[i])
-            shift = measured(self.shifts[i], self.shift_stderr[i])
+            change = measured(self.eigenvalue_changes[i], self.change_stderr[i]).replace("±", "+/-")
+            shift = measured(self.shifts[i], self.shift_stderr[i]).replace("±", "+/-")
             angle = f"{self.angles[i]:.1f} ({self.angle_noise[i]:.1f}) deg"
             rows.append((str(i + 1), f"{value:.4g}", change, shift, angle))
-        rows = [tuple(cell.replace("±", "+/-") for cell in row) for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join([*lines, "", *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join([*lines, "", *table])
 
 
 def compare(
@@ -103,7 +103,11 @@ def compare(
 
     # A move is judged by the slope that it makes, which is zero along a flat direction.
     stiff = np.where(live, np.maximum(values, 0), 0)
-    move = _unwound(later.optimum - earlier.optimum, (vectors * stiff) @ vectors.T, later.period)
+    # Counting the errors as a cost keeps many whole turns from explaining a real move away.
+    blur = np.concatenate([draws[0] * share, draws[1] * (1 - share)])[:, stiff > 0]
+    blur = (blur / np.sqrt(stiff[stiff > 0, None] * len(blur) / 2)).reshape(-1, n)
+    cost = vectors @ (np.diag(stiff) + blur.T @ blur) @ vectors.T
+    move = _unwound(later.optimum - earlier.optimum, cost, later.period)
     slopes = [
         (slopes_a + share * errors_a @ move) @ vectors,
         (slopes_b - (1 - share) * errors_b @ move) @ vectors,

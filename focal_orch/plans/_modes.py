@@ -99,7 +99,7 @@ class Walk:
         if not result.trusted:
             logger.warning("The Hessian is not trusted. %s", result.warnings[0])
         self.best = space.confine(start)
-        self.modes = Modes(result, stored and stored.uid, space, self.best, reach, loss)
+        self.modes = Modes(result, stored.uid if stored else None, space, self.best, reach, loss)
         return self.modes
 
     def run(
@@ -111,11 +111,13 @@ class Walk:
         )
         self._shooter = Shooter(self.engine, self._rig, self._policy.timeout)
         self._streams = Streams(self.engine)
+        self._lit_rows = 0  # the rows that no suspension can put in doubt any more
         found: dict[str, Any] = {}
 
         def shots() -> MsgGenerator[None]:
             try:
                 found.update((yield from self._shoot(steps)))
+                self._lit_rows = self._shooter.rows
                 yield from self._streams.write("findings", found)
                 yield from self._shooter.move(self.best)
             except Exception:
@@ -128,18 +130,15 @@ class Walk:
     def _shoot(self, make_steps: Callable[[], Steps[T]]) -> MsgGenerator[T]:
         engine, shooter = self.engine, self._shooter
         told: list[tuple[int, float]] = []  # the row and the value of each good reading
-        steps, sent, failures, lit_rows = make_steps(), 0, 0, 0
+        steps, sent, failures = make_steps(), 0, 0
         shot: Any = next(steps)
         while True:
             yield from engine.send(Msg("checkpoint"))
             if engine.suspended:
                 # A suspender trips late. Forget the last shots, and work through the rest afresh.
-                kept = max(lit_rows, shooter.rows - int(self._policy.retake))
-                engine.suspended, lit_rows, failures = False, shooter.rows, 0
-                for row in range(shooter.rows, kept, -1):
-                    yield from self._streams.write("discarded", {"row": row})
+                kept = yield from self._discard()
                 told = [entry for entry in told if entry[0] <= kept]
-                steps, sent = make_steps(), 0
+                steps, sent, failures = make_steps(), 0, 0
                 shot = next(steps)
                 continue
             try:
@@ -161,6 +160,15 @@ class Walk:
                     f"Stopped after {failures} bad readings in a row, the last from {shooter.fault}"
                 )
 
+    def _discard(self) -> MsgGenerator[int]:
+        """Mark the last rows as discarded. Returns the last one that stands."""
+        last = self._shooter.rows
+        kept = max(self._lit_rows, last - int(self._policy.retake))
+        self.engine.suspended, self._lit_rows = False, last
+        for row in range(last, kept, -1):
+            yield from self._streams.write("discarded", {"row": row})
+        return kept
+
     def _wind_up(self) -> MsgGenerator[None]:
         choice = self._policy.on_abort
         if isinstance(choice, str):
@@ -173,6 +181,8 @@ class Walk:
             raise
         except Exception as error:
             logger.warning("The controls did not reach their on_abort setting. %s", error)
+        if self.engine.suspended:
+            yield from self._discard()
 
 
 def _fitted(run: Any) -> tuple[HessianResult, StoredRun | None]:

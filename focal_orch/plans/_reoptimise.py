@@ -93,8 +93,9 @@ def _steps(basis: Modes, count: int, sweeps: int) -> Steps[dict[str, Any]]:
         ends = np.array([basis.room(centre, mode, widths[mode]) for mode in range(count)])
         rises = np.zeros((count, 2))
         for mode, side in np.ndindex(count, 2):
-            labels = {"sweep": sweep, "mode": mode + 1, "amplitude": float(ends[mode, side])}
-            value = yield basis.point(centre, mode, ends[mode, side]), {"stage": "sweep", **labels}
+            end = float(ends[mode, side])
+            labels = {"stage": "sweep", "sweep": sweep, "mode": mode + 1, "amplitude": end}
+            value = yield basis.point(centre, mode, end), labels
             rises[mode, side] = basis.sign * (value - np.median(references[-1]))
         step, leverage = _newton_step(ends, rises, stored, widths)
         doubt = (max(_noise(references), survey_noise) * leverage) ** 2 + 1e-300

@@ -43,7 +43,7 @@ def open_study(path: Path) -> Iterator[tuple[list[Row], Callable[[Row], None]]]:
 
 def _parse(content: bytes, path: Path) -> tuple[list[Row], int]:
     """The rows, and the length of a last line that a kill cut short."""
-    rows = []
+    rows: list[Row] = []
     lines = content.removeprefix(b"\xef\xbb\xbf").splitlines(keepends=True)
     for number, line in enumerate(lines, 1):
         if not line.strip():

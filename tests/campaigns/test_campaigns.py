@@ -28,8 +28,15 @@ def light():
     x, y = (motor.position for motor in controls)
     return np.exp(-(x - 0.1 * (len(runs) > 2)) ** 2 - 3 * y**2) + rng.normal(0, 0.005)
 
-detectors = [SynSignal(light, name="diode")]
-detectors[0].stage = lambda: runs.append(1)
+class Diode(SynSignal):
+    def stage(self):
+        runs.append(self)
+        return [self]
+
+    def unstage(self):
+        return [self]
+
+detectors = [Diode(light, name="diode")]
 """
 
 

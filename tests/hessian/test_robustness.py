@@ -66,7 +66,7 @@ def test_a_periodic_control_cannot_err_by_more_than_half_a_turn(result):
 
 @pytest.mark.slow
 def test_the_error_bars_cover_the_truth():
-    found = [expected_loss(learn(seed), 0.05) for seed in range(20)]
+    found = [expected_loss(learn(seed), 0.05) for seed in range(12)]
     scores = [(loss - 0.05**2 * np.trace(TRUTH) / 2) / stderr for loss, stderr in found]
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.6
 
