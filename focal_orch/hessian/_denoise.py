@@ -17,6 +17,7 @@ from ._space import Array
 
 _FEWEST_CONTROLS = 8
 _NUDGE = 0.5
+_MARGIN = 1.06  # the draws may fall this far short of the noise, which must not pass for signal
 _RISK_DRAWS = 4
 
 
@@ -117,14 +118,10 @@ def denoise(matrix: Array, errors: Array, white: Array, rng: np.random.Generator
     probes = errors[:_RISK_DRAWS]
     noise = shrinker.whiten(probes)
     # How much of the noise each candidate lets through.
-    passed = np.array(
-        [
-            np.mean([np.vdot(shrinker.whiten(shrink(matrix + _NUDGE * e) - base), w)
-                     for e, w in zip(probes, noise, strict=True)])
-            for shrink, base in zip(candidates.values(), shrunk, strict=True)
-        ]
-    ) / (_NUDGE * (noise**2).sum() / len(noise))  # fmt: skip
-    total = (shrinker.whiten(errors) ** 2).sum() / len(errors)
+    nudged = [[shrink(matrix + _NUDGE * e) for e in probes] for shrink in candidates.values()]
+    response = shrinker.whiten(np.array(nudged) - shrunk[:, None]) / _NUDGE
+    passed = (response * noise).sum(axis=(1, 2, 3)) / (noise**2).sum()
+    total = _MARGIN * (shrinker.whiten(errors) ** 2).sum() / len(errors)
     removed = shrinker.whiten(matrix - shrunk).reshape(len(shrunk), -1)
     weights = _best_blend(removed @ removed.T / total, passed)
     used = [(w, shrink) for w, shrink in zip(weights, candidates.values(), strict=True) if w]
@@ -135,7 +132,7 @@ def denoise(matrix: Array, errors: Array, white: Array, rng: np.random.Generator
     # What the blend removed beyond the noise was signal. That is its bias, spread over all entries.
     risk = ((weights @ removed) ** 2).sum() / total - 1 + 2 * weights @ passed
     lost = risk - (shrinker.whiten(drawn) ** 2).sum() / len(drawn) / total
-    lost = max(lost, (1 - weights @ passed) * 1.2 / n, 0)
+    lost = max(lost, (1 - weights @ passed) * 0.8 / n, 0)
     drawn += np.sqrt(lost) * shrinker.back.T @ wigner(rng, len(drawn), n) @ shrinker.back
     # Name the simplest structure that does nearly as well as the best.
     alone = (removed**2).sum(axis=1) / total + 2 * passed

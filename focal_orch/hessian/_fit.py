@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from . import _verdict
-from ._estimate import combine, fewest_shots, fit_surface, noise_floor
+from ._estimate import Estimate, combine, noise_floor, try_fit
 from ._result import HessianResult, spectrum
-from ._space import Shots, Space
+from ._space import Array, Shots, Space
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
 
@@ -28,9 +28,9 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     for shots, its_space in surveys:
         good = np.flatnonzero(np.isfinite(shots.values))
         used += len(good)
-        if len(good) >= fewest_shots(n):
-            parts = np.array_split(good, -(-len(good) // most_shots(n)))
-            fits += [fit_surface(shots[rows], its_space, sign, final=True) for rows in parts]
+        for rows in np.array_split(good, max(1, -(-len(good) // most_shots(n)))):
+            if fit := try_fit(shots[rows], its_space, sign, final=True):
+                fits.append(fit)
     common: dict[str, Any] = {"evaluations": used, "maximize": maximize, "period": space.period}
     if not fits:
         return _nothing(last, common)
@@ -40,25 +40,15 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     unit = surface.space.unit
     matrix, errors = (part / np.outer(unit, unit) for part in (estimate.matrix, estimate.errors))
     values, vectors = spectrum(matrix)
-    # The first spreads suit lone eigenvalues, and the second also those that noise pushes apart.
-    spreads = (
-        ((errors @ vectors) * vectors).sum(axis=1),
-        np.linalg.eigvalsh(matrix + errors)[:, ::-1] - values,
-    )
-    value_errors = np.sqrt(np.square(spreads).mean(axis=1).max(axis=0))
-    floor = noise_floor(estimate, matrix, vectors, unit)
+    # The first suits a lone eigenvalue, and the second also those that noise pushes apart.
+    shifted = np.linalg.eigvalsh(matrix + errors)[:, ::-1]
+    value_errors = np.maximum(_error_along(errors, vectors), _rms(shifted - values))
+    floor = noise_floor(estimate, vectors, unit)
     step = surface.last_step()
 
-    # Whether an eigenvalue is zero or negative does not depend on the units, but rounding does.
-    scaled_values, scaled_vectors = spectrum(estimate.matrix)
-    scaled_floor = noise_floor(estimate, estimate.matrix, scaled_vectors, np.ones(n))
-    along = np.sqrt(np.square(((estimate.errors @ scaled_vectors) * scaled_vectors).sum(1)).mean(0))
-    rank = int((scaled_values > np.maximum(scaled_floor, 4 * along)).sum())
-    negative = -scaled_values > np.maximum(6 * along, 0.02 * scaled_values[0])
-    negative &= -scaled_values > scaled_floor * 2 * np.sqrt(n / np.arange(n, 0, -1))
-
+    rank, negative = _inertia(estimate)
     warnings = list(_verdict.faults(fit, step, estimate.matrix / surface.scale))
-    if negative.any():
+    if negative:
         warnings.insert(0, _verdict.NEGATIVE)
     elif not rank and not any("not quadratic" in warning for warning in warnings):
         warnings.insert(0, _verdict.NO_CURVATURE)
@@ -71,7 +61,7 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     return HessianResult(
         method="fit",
         matrix=matrix,
-        stderr=np.sqrt(np.square(errors).mean(axis=0)),
+        stderr=_rms(errors),
         eigenvalues=values,
         eigenvalue_stderr=value_errors,
         eigenvectors=vectors,
@@ -79,12 +69,12 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         noise_floor=floor,
         optimum=surface.moved(step),
         signal=float(sign * surface.scale * top),
-        signal_stderr=float(surface.scale * np.sqrt(np.square(fit.top_errors).mean())),
+        signal_stderr=float(surface.scale * _rms(fit.top_errors)),
         trusted=not warnings,
         warnings=tuple(warnings),
-        error=float(
-            np.sqrt(np.square(errors).sum() / len(errors) / (np.square(matrix).sum() or np.nan))
-        ),
+        error=float(np.linalg.norm(_rms(errors)) / np.linalg.norm(matrix))
+        if matrix.any()
+        else np.inf,
         structure=estimate.structure,
         link=surface.link.describe(surface.size),
         predicted=sign * surface.scale * fit.unseen[shown],
@@ -93,6 +83,28 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         _gradient_errors=surface.scale * fit.gradient_errors / unit,
         **common,
     )
+
+
+def _rms(draws: Array) -> Array:
+    return np.sqrt(np.square(draws).mean(axis=0))
+
+
+def _error_along(errors: Array, vectors: Array) -> Array:
+    return _rms(((errors @ vectors) * vectors).sum(axis=1))
+
+
+def _inertia(estimate: Estimate) -> tuple[int, bool]:
+    """The rank, and whether any curvature is clearly negative.
+
+    Neither depends on the units, but rounding does, so this works in those of the intervals.
+    """
+    n = len(estimate.matrix)
+    values, vectors = spectrum(estimate.matrix)
+    floor = noise_floor(estimate, vectors, np.ones(n))
+    errors = _error_along(estimate.errors, vectors)
+    bulk = 2 * floor * np.sqrt(n / np.arange(n, 0, -1))
+    negative = -values > np.maximum(np.maximum(6 * errors, bulk), 0.02 * values[0])
+    return int((values > np.maximum(floor, 3 * errors)).sum()), bool(negative.any())
 
 
 def _nothing(shots: Shots, common: dict[str, Any]) -> HessianResult:

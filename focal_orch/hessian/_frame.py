@@ -10,6 +10,10 @@ LEADING = 30  # how many of the matrix's axes get terms of their own
 _MAX_RANK = 24
 
 
+def _project(steps: Array, matrix: Array) -> Array:
+    return (steps @ matrix.astype(steps.dtype)).astype(np.float32, copy=False)
+
+
 class Frame:
     """Whitened coordinates: ``step = spread @ mode``, and ``mode = step @ lift``.
 
@@ -19,9 +23,9 @@ class Frame:
     def __init__(self, steps: Array, recent: Array, information: Array, matrix: Array) -> None:
         n = len(matrix)
         middle = steps[recent].mean(axis=0)
-        covariance = np.atleast_2d(np.cov(steps[recent].T))
+        covariance = np.atleast_2d(np.cov(steps[recent].T, dtype=float))
         spread = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-30))
-        modes = ((steps - middle) @ np.linalg.inv(spread).T).astype(np.float32)
+        modes = _project(steps - middle, np.linalg.inv(spread).T)
         share = information * np.einsum("ij,ij->i", modes, modes)
         share = np.minimum(share, np.quantile(share, 0.98)) + 1e-30
         share = (share / share.sum()).astype(np.float32)
@@ -32,7 +36,7 @@ class Frame:
         turn = turn @ np.linalg.svd(matrix @ spread @ turn)[2].T
         self.spread = spread @ turn
         self.lift = np.linalg.inv(self.spread).T
-        self.modes = (steps @ self.lift).astype(np.float32)
+        self.modes = _project(steps, self.lift)
         self.radius2 = np.einsum("ij,ij->i", self.modes, self.modes).astype(float) / n
 
         curvatures, axes = np.linalg.eigh(matrix) if matrix.any() else (np.zeros(n), np.eye(n))
@@ -40,7 +44,7 @@ class Frame:
         order = np.argsort(-np.abs(curvatures) * widths**2)
         self.shares = (curvatures * widths**2)[order]
         self.axes = (axes / widths)[:, order]
-        self.along = (steps @ self.axes).astype(np.float32)  # those that cost most signal first
+        self.along = _project(steps, self.axes)  # those that cost most signal first
 
     def thin_basis(self, known: Array, pull: Array, information: Array) -> tuple[Array, Array]:
         """The axes of a low-rank matrix, with any others that stand out of the residuals.

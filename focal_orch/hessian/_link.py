@@ -16,7 +16,7 @@ from ._space import Array
 
 PRIORS = np.array([0.5, 0.7])  # standard deviations of bend × a typical q, and of the tail
 _MAX_BEND = 4.0  # × a typical q
-_TAILS = (-0.8, 2.5)
+_TAILS = (-0.6, 2.5)
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,14 @@ class Link:
 
     def __call__(self, q: Array) -> Array:
         inside = self._inside(q)
-        rate = self.tail * abs(self.bend)
+        rate = self._rate
         stretched = inside * _ratio(np.log1p(rate * inside), rate * inside)
         exponent = (rate - self.bend) * stretched
         return stretched * _ratio(np.expm1(exponent), exponent) + (q - inside) * self.slope(inside)
 
     def slope(self, q: Array) -> Array:
         inside = self._inside(q)
-        x = self.tail * abs(self.bend) * inside
+        x = self._rate * inside
         return np.exp(-self.bend * inside * _ratio(np.log1p(x), x))
 
     def derivatives(self, q: Array, size: float) -> Array:
@@ -62,6 +62,11 @@ class Link:
             return "flatter than a parabola"
         return "heavy-tailed" if self.tail > 0.25 else "like a Gaussian"
 
+    @property
+    def _rate(self) -> float:
+        """A valley may steepen exponentially, but no faster."""
+        return (self.tail if self.bend > 0 else max(self.tail, 0)) * abs(self.bend)
+
     def _inside(self, q: Array) -> Array:
         """Far out, and above the top, the link goes on along its tangent."""
         reach = 1 / (abs(self.bend) + 1e-200)
@@ -74,9 +79,14 @@ def _ratio(top: Array, bottom: Array) -> Array:
 
 
 def fit_link(
-    q: Array, loss: Array, weights: Array, link: Link, size: float
+    q: Array, loss: Array, weights: Array, link: Link, size: float, keep: bool
 ) -> tuple[float, float, Link]:
-    """The top, the factor on q and the link that explain the loss best. `size` is a typical q."""
+    """The top, the factor on q and the link that explain the loss best.
+
+    `size` is a typical q. With `keep`, only the top is fitted.
+    """
+    if keep:
+        return float(np.average(loss - link(q), weights=weights)), 1.0, link
     root = np.sqrt(weights)
     link = min(link, Link(), key=lambda k: float(np.cov(loss - k(q), aweights=weights, ddof=0)))
     offset = float(np.average(loss - link(q), weights=weights))

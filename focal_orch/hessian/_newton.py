@@ -7,27 +7,34 @@ from scipy.optimize import lsq_linear
 
 from ._space import Array
 
-_REACH = 2.5  # survey widths, along each mode
+REACH = 2.5  # survey widths, along each mode
 
 
 def newton_step(
     gradient: Array,
     matrix: Array,
     spread: Array,
+    noise: float,
     doubt: float,
     moved: Array,
     room: tuple[Array, Array],
+    soft_reach: float,
 ) -> Array:
     """The step within `room`, damped where the curvature is noise or the survey did not reach.
 
-    The survey's steps are ``spread @ normal``, and `doubt` is the curvature that noise could hide
-    in those coordinates. The gradient is that of the point from which the centre has `moved`, so
-    that repeated steps do not add up to an undamped one.
+    The survey's steps are ``spread @ normal``. In those coordinates, `noise` is the error of a
+    slope, and `doubt` the curvature that could hide in it. The gradient is that of the point from
+    which the centre has `moved`, so that repeated steps do not add up to an undamped one. Along the
+    softest modes the step goes no more than `soft_reach` survey widths.
     """
     values, axes = np.linalg.eigh(spread.T @ matrix @ spread)
     before = np.linalg.solve(spread @ axes, moved)
     slopes = gradient @ spread @ axes
-    stiffness = np.maximum(np.hypot(values, doubt), np.abs(slopes) / _REACH) + 1e-300
+    # Following slopes that are only noise would flatter the top.
+    flat = np.abs(values) < doubt
+    slopes[flat] *= max(0, 1 - 1.3 * flat.sum() * noise**2 / (slopes[flat] @ slopes[flat] + 1e-300))
+    reach = np.where(values > 0.1 * values.max(), REACH, soft_reach)
+    stiffness = np.maximum(np.hypot(values, doubt), np.abs(slopes) / reach) + 1e-300
     stiffness = np.maximum(stiffness, 1e-9 * stiffness.max())
     moves = -slopes / stiffness - before
     step = spread @ axes @ moves

@@ -51,7 +51,7 @@ def first_guess(loss: Array, generations: Array) -> tuple[Array, Array]:
 
 
 def fit_variances(
-    squares: Array, parts: Array, guess: Array, generations: Array, least: float
+    squares: Array, parts: Array, guess: Array, generations: Array, nearness: Array, least: float
 ) -> tuple[Array, Array]:
     """Each shot's variance, and the strength of each cause, from squared residuals."""
     variances = guess * np.median(squares / guess) / _MEDIAN_SQUARE + least
@@ -60,14 +60,15 @@ def fit_variances(
         # Neither a wild shot nor one far from the rest may decide the matter alone.
         typical = np.quantile(scaled, 0.98, axis=0) + 1e-200
         root = np.sqrt(calm(np.sqrt(squares), variances)) / np.maximum(1, (scaled / typical).max(1))
+        root *= np.sqrt(nearness)
         target = np.minimum(squares / variances, 25)
         strengths = nnls(scaled / typical * root[:, None], target * root, maxiter=200)[0] / typical
         variances = np.maximum(np.maximum(parts @ strengths, 0.03 * variances), least)
     variances = np.maximum(variances, 1e-3 * np.median(variances))
     for rows in _groups(generations):  # an early round may lie where the model does not hold
         excess = np.median(squares[rows] / variances[rows]) / _MEDIAN_SQUARE
-        if excess > 1 + 12 / np.sqrt(len(rows)):
-            variances[rows] *= excess
+        if abs(np.log(excess + 1e-30)) > 10 / np.sqrt(len(rows)):
+            variances[rows] = np.maximum(variances[rows] * max(excess, 0.1), least)
     return variances, strengths
 
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ._frame import Frame
 from ._space import Array
@@ -87,7 +87,10 @@ class Problem:
         for start in range(0, len(free), _CHUNK):
             rows = self.columns[start : start + _CHUNK]
             self.gram += rows.T @ rows
-        self.precision = np.full(edges[-1], _JITTER)
+        self.jitter = _JITTER
+        while self.jitter < 1 and dpotrf(self.gram + self.jitter / 2 * np.eye(edges[-1]))[1]:
+            self.jitter *= 4
+        self.precision = np.full(edges[-1], self.jitter)
         self.pull = np.zeros(edges[-1])
 
     def set_prior(self, where: slice, means: Array, deviations: Array) -> None:
@@ -122,19 +125,19 @@ class Problem:
         right = right[rest] - right[free] @ across
         sizes = np.array([where.stop - where.start for where in self.slices])
         starts = np.cumsum(sizes) - sizes
-        visible = np.add.reduceat(np.diag(gram), starts) / sizes + 10 * _JITTER
+        visible = np.add.reduceat(np.diag(gram), starts) / sizes + 10 * self.jitter
         # A correction too small to detect still biases the matrix, so no prior shrinks to zero.
         floors = np.array([block.floor for block in self.blocks]) * np.sqrt(2 / sizes) / visible
         ceilings = np.array([b.ceiling for b in self.blocks]) * self.norms[rest][starts] ** 2 + 1e-9
         variances = np.maximum(np.add.reduceat(right**2, starts) / sizes / visible, 1) / visible
         for _ in range(_PRIOR_ROUNDS):
             variances = np.minimum(variances, ceilings)
-            precision = np.repeat(1 / variances, sizes) + _JITTER
+            precision = np.repeat(1 / variances, sizes) + self.jitter
             root = dtrtri(cholesky(gram + np.diag(precision), check_finite=False))[0]
             used = np.add.reduceat(1 - precision * np.einsum("ij,ij->i", root, root), starts)
             energy = np.add.reduceat((root @ (right @ root)) ** 2, starts)
             variances = np.maximum(energy / np.maximum(used, 1e-6), floors)
-        self.precision[rest] = np.repeat(1 / np.minimum(variances, ceilings), sizes) + _JITTER
+        self.precision[rest] = np.repeat(1 / np.minimum(variances, ceilings), sizes) + self.jitter
         self.freedom = free.stop + float(used.sum())
 
     def _solve(self, targets: Array, prior_pull: Array, tolerance: float) -> tuple[Array, Array]:
@@ -172,7 +175,7 @@ class Problem:
         """Errors of the coefficients: a wild bootstrap, with the priors redrawn as well."""
         signs = rng.choice(np.array([-1, 1], np.float32), (len(residuals), count))
         pull = np.sqrt(self.precision)[:, None] * rng.standard_normal((len(self.gram), count))
-        pull[self.precision <= _JITTER] = 0
+        pull[self.precision <= self.jitter] = 0
         return self._solve(residuals[:, None] * signs, pull, 3e-3)
 
     def _symmetric(self, a: Array) -> Array:

@@ -14,12 +14,15 @@ from . import _noise
 from ._denoise import denoise, wigner
 from ._frame import Frame
 from ._link import PRIORS, Link, fit_link
-from ._newton import newton_step, phase_turns
+from ._newton import REACH, newton_step, phase_turns
 from ._solve import Problem, Quadratic
 from ._space import Array, Shots, Space
 from ._terms import Block, Steps, corrections, drift_shapes, leading_matrix, leading_quadratics
 
 _HELD_OUT_EVERY = 10
+# The link and the corrections can stand in for each other, and would drift apart for ever. After
+# these passes the link stays put, and what it still lacks is fitted as plain linear terms.
+_LINK_PASSES = 3
 
 
 def unknowns(n: int) -> int:
@@ -37,9 +40,10 @@ class Surface:
         order = np.arange(count)
         self.rng = np.random.default_rng(count)
         self.reference = shots.stages == "reference"
+        self.reference[0] |= not self.reference.any()  # every one of them was a bad reading
         self.held_out = order % _HELD_OUT_EVERY == 7
         self.recent = ~self.reference & (order >= min(0.75 * count, count - 8 * n - 20))
-        self.start = self.centre = shots.points[order[self.reference].max(initial=0)]
+        self.start = self.centre = shots.points[order[self.reference][-1]]
         self.scale = float(np.ptp(np.quantile(shots.values[self.recent], [0.1, 0.9])))
         self.scale = self.scale or float(np.ptp(shots.values)) or 1.0
         self.loss = sign * shots.values / self.scale
@@ -77,9 +81,7 @@ class Surface:
         if self.passes:
             self._recentre()
             self._refit_link(weights)
-        steps = Steps(
-            self.space.steps(self.shots.points, self.centre) / self.space.unit, self.sines
-        )
+        steps = Steps(self._unwrapped(), self.sines)
         self.root = np.sqrt(np.maximum(weights, 1e-16 * weights.max()))
         self.slope = self.gain * np.clip(self.link.slope(self.q), 1e-4, 1e4)
         self.frame = Frame(steps.odd, self.recent, (self.root * self.slope) ** 2, self.smoothed)
@@ -105,20 +107,22 @@ class Surface:
         self.doubt = self.noise * max(3, 2 * np.sqrt(len(self.matrix)) * np.clip(left, 0.25, 1))
         self.passes += 1
 
-    def _step_to_optimum(self, turning: Array) -> tuple[Array, Array]:
+    def _step_to_optimum(self, turning: Array, soft_reach: float) -> tuple[Array, Array]:
         """From the centre, in units of the intervals, and which of `turning` made a turn."""
         space, frame = self.space, self.frame
         moved = space.steps(self.centre, self.start) / space.unit
         room = (space.low - self.centre) / space.unit, (space.high - self.centre) / space.unit
         gradient = self.gradient - self.matrix @ moved
-        step = newton_step(gradient, self.smoothed, frame.spread, self.doubt, moved, room)
+        step = newton_step(
+            gradient, self.smoothed, frame.spread, self.noise, self.doubt, moved, room, soft_reach
+        )
         turns = turning * phase_turns(
-            self.gradient, self.smoothed, frame.lift, self.noise, self.doubt, self.sines.any()
+            self.gradient, self.smoothed, frame.lift, self.noise, self.doubt, any(self.sines)
         )
         return np.where(turns, turns, step), turns != 0
 
     def last_step(self) -> Array:
-        return self._step_to_optimum(self.space.periodic)[0]
+        return self._step_to_optimum(self.space.periodic, REACH)[0]
 
     def moved(self, step: Array) -> Array:
         return self.space.confine(self.centre + step * self.space.unit)
@@ -126,7 +130,7 @@ class Surface:
     def height(self, step: Array) -> float:
         """q after a step from the centre."""
         steps = Steps(step[None].copy(), self.sines)
-        return float((steps.odd @ self.gradient + steps.form(self.matrix))[0])
+        return float((steps.times(self.gradient) + steps.form(self.matrix))[0])
 
     def draw_errors(self, count: int) -> tuple[Array, Array, Array]:
         """Draws of the statistical errors of the top, the gradient and the matrix."""
@@ -136,43 +140,66 @@ class Surface:
         draws = [self._changes(c, one) for c, one in zip(coefficients.T, a, strict=True)]
         return coefficients[0], np.array([d[0] for d in draws]), np.array([d[2] for d in draws])
 
+    def _unwrapped(self) -> Array:
+        """Steps from the centre, along the path that the survey took and not the shortest way.
+
+        Phases that drifted together must not come apart where one of them passes half a turn.
+        """
+        space, points = self.space, self.shots.points
+        if not space.periodic.any():
+            return (points - self.centre) / space.unit
+        centres = np.vstack([points[self.reference], self.centre])
+        hops = space.steps(centres[:-1], centres[1:])
+        away = np.cumsum(hops[::-1], axis=0)[::-1]
+        own = np.maximum(np.cumsum(self.reference) - 1, 0)
+        return (space.steps(points, centres[own]) + away[own]) / space.unit
+
     def _recentre(self) -> None:
-        step, turned = self._step_to_optimum(self.sines)
+        # The corrections extrapolate badly, so the model's own centre stays among the shots.
+        step, turned = self._step_to_optimum(self.sines, 0.7)
         self.q = self.q - self.height(step)
         self.gradient = self.gradient + self.matrix @ step
         self.centre = self.moved(step)
         self.start = np.where(turned, self.centre, self.start)
 
     def _refit_link(self, weights: Array) -> None:
-        size = float(np.quantile(np.abs(self.q[self.recent]), 0.7)) + 1e-9
+        # A typical q: of the recent shots, or of earlier and wider ones if those tell more.
+        drops = np.minimum(np.abs(self.q), np.quantile(np.abs(self.q), 0.9)) + 1e-9
+        telling = np.average(
+            drops, weights=weights * (drops * self.link.slope(self.q)) ** 2 + 1e-200
+        )
+        size = float(max(np.quantile(np.abs(self.q[self.recent]), 0.7), 0.6 * telling))
         level = (self.loss - self.offset) / self.gain
-        self.top, factor, self.link = fit_link(self.q, level, weights, self.link, size)
+        self.top, factor, self.link = fit_link(
+            self.q, level, weights, self.link, size, self.passes > _LINK_PASSES
+        )
         self.size = factor * size
         for name in ("q", "gradient", "diagonal", "matrix", "smoothed"):
             setattr(self, name, factor * getattr(self, name))
 
     def _blocks(self, steps: Steps, level: Array) -> list[Block]:
-        root, blocks = self.root.astype(np.float32)[:, None], []
+        root = self.root.astype(np.float32)[:, None]
+        blocks: list[Block] = []
         if self.passes > 1:
             inside = self.root * self.slope
-            blocks += corrections(steps, self.frame, self.smoothed, self.size, self.recent, inside)
+            blocks += corrections(steps, self.frame, self.smoothed, self.size, inside)
             drop = np.clip((level - self.top) / self.size, 0, 2)[:, None]
             blocks += [Block("link", root * drop**k, 0.5, (0.05 * self.size) ** 2) for k in (3, 4)]
         for shapes, jumps in drift_shapes(self.shots.runs):
             # Drift can be no larger than the reference shots suggest, but a jump can be any size.
             ceiling = self.size**2 + self.top**2 if jumps else (3 * self.wander) ** 2
             blocks.append(Block("offset", root * shapes, 1e-3, ceiling))
-            if self.passes:
+            if self.passes and (jumps or abs(self.top) > 2 * self.wander):  # else they show no gain
                 columns = root * level.astype(np.float32)[:, None] * shapes
                 blocks.append(
-                    Block("gain", columns, 1e-3, min(0.1, ceiling / (self.top**2 + 1e-30)))
+                    Block("gain", columns, 1e-3, min(0.1, ceiling / (self.top**2 + self.size**2)))
                 )
         return blocks
 
     def _solve(self, steps: Steps, quadratic: Quadratic) -> None:
         root, link, size = self.root, self.link, self.size
         form, level = steps.form(self.matrix), self.top + link(self.q)
-        target = self.loss - level + self.slope * (self.q - form - steps.odd @ self.gradient)
+        target = self.loss - level + self.slope * (self.q - form - steps.times(self.gradient))
         inner = [self.frame.modes, steps.even, form[:, None], leading_quadratics(steps, self.frame)]
         free = np.hstack(
             [np.ones((len(root), 1)), *inner, link.derivatives(self.q, size)], dtype="f4"
@@ -190,14 +217,15 @@ class Surface:
         self.gradient, self.diagonal = self.gradient + gradient, self.diagonal + diagonal
         self.matrix = self.matrix + matrix
         self.top += coefficients[0]
-        self.link = link.nudged(coefficients[of_link], size)
+        if self.passes < _LINK_PASSES:
+            self.link = link.nudged(coefficients[of_link], size)
         self.offset, gain, correction = (
             problem.effect(name, coefficients) / root for name in ("offset", "gain", "correction")
         )
         self.gain = np.clip(1 + gain / np.where(level, level, np.inf), 0.1, 10)
         self.correction = correction / self.slope
         self.correction_freedom = problem.freedom - problem.free.stop
-        self.q = steps.odd @ self.gradient + steps.form(self.matrix) + self.correction
+        self.q = steps.times(self.gradient) + steps.form(self.matrix) + self.correction
 
     def _changes(self, coefficients: Array, a: Array) -> tuple[Array, Array, Array]:
         """What a solution adds to the gradient, the diagonal part and the matrix."""
@@ -218,8 +246,8 @@ class Surface:
         total = self.problem.freedom - repeated + max(quadratic + n * self.thin, 0)
         reach = self.problem.quadratic.reach()
         self.leverage = _noise.leverages(reach, total)
-        q = steps.odd @ self.gradient + steps.form(self.smoothed if self.passes else self.matrix)
-        gradient2 = np.square(steps.odd @ self.matrix + self.gradient).sum(axis=1)
+        q = steps.times(self.gradient) + steps.form(self.smoothed if self.passes else self.matrix)
+        gradient2 = np.square(steps.times(self.matrix) + self.gradient).sum(axis=1)
         parts = _noise.causes(
             self.predicted, self.slope, q / self.size, gradient2, radius2, self.thin
         )
@@ -231,6 +259,7 @@ class Surface:
             parts,
             self.variances,
             self.shots.generations,
+            nearness=1 / np.maximum(1, radius2 / 4),
             least=0.05 * self.repeatability**2 + 1e-12,
         )
         self.expected = self.variances * share  # of the squared residuals

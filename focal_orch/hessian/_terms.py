@@ -13,6 +13,7 @@ from ._frame import LEADING, Frame
 from ._space import Array
 
 _TAU = 2 * np.pi
+MANY_CONTROLS = 150
 _MAX_COLUMNS = 900
 _MAX_CORRECTION = 0.3  # of a typical q
 
@@ -25,6 +26,8 @@ class Steps:
     """
 
     def __init__(self, steps: Array, sines: Array) -> None:
+        # Single precision halves the work, which matters more than its rounding at large sizes.
+        steps = steps.astype(np.float32) if steps.shape[1] > MANY_CONTROLS else steps
         self.odd, self.even = steps, (steps**2 / 2).astype(np.float32)
         self.excess = None  # what a diagonal entry adds to the plain quadratic form of `odd`
         if sines.any():
@@ -33,10 +36,17 @@ class Steps:
             self.even[:, sines] = 2 * (np.sin(angles.astype(np.float32) / 2) / _TAU) ** 2
             self.excess = (_TAU * self.even * sines) ** 2 / 2
 
+    def times(self, matrix: Array) -> Array:
+        return self.odd @ matrix.astype(self.odd.dtype)
+
     def form(self, matrix: Array) -> Array:
         """xᵀ matrix x / 2, for each step."""
-        plain = np.einsum("ij,ij->i", self.odd @ (matrix / 2), self.odd)
-        return plain if self.excess is None else plain + self.excess @ np.diag(matrix)
+        plain = np.einsum("ij,ij->i", self.times(matrix / 2), self.odd, dtype=float)
+        return (
+            plain
+            if self.excess is None
+            else plain + self.excess @ np.diag(matrix).astype(self.odd.dtype)
+        )
 
 
 @dataclass
@@ -50,7 +60,7 @@ class Block:
 
 
 def corrections(
-    steps: Steps, frame: Frame, matrix: Array, size: float, recent: Array, root: Array
+    steps: Steps, frame: Frame, matrix: Array, size: float, root: Array
 ) -> Iterator[Block]:
     """Cubic and higher terms of q, weighted by `root`. `size` is a typical q."""
     q = steps.form(matrix) / size
@@ -61,14 +71,15 @@ def corrections(
         (radial / (radial @ q**2 + 1e-300)).astype(np.float32),
         q.astype(np.float32) ** 2,
     )
-    room = min(len(q) // 8, _MAX_COLUMNS)
+    telling = (root * np.minimum(np.abs(q), 1)) ** 2 + 1e-200
+    room = min(len(q) // 8, _MAX_COLUMNS // (1 if len(matrix) <= MANY_CONTROLS else 3))
     for width, floor, build in _kinds(steps, frame, matrix / size, frame.shares / size, q):
         if 0 < width <= room:
             room -= width
             columns = build().reshape(len(q), -1)
             columns /= np.abs(columns).max() + 1e-30
             columns -= np.outer(square, radial @ columns)
-            power = np.square(columns[recent], dtype=float).sum(axis=1).mean() + 1e-100
+            power = np.average(np.einsum("ij,ij->i", columns, columns), weights=telling) + 1e-100
             columns *= root.astype(np.float32)[:, None]
             yield Block("correction", columns, floor, (_MAX_CORRECTION * size) ** 2 / power)
 
@@ -78,7 +89,7 @@ def _kinds(
 ) -> list[tuple[int, float, Callable[[], Array]]]:
     """The width, the floor and the builder of each kind of correction, the most useful first."""
     n = len(matrix)
-    odd, even, along = steps.odd.astype(np.float32), steps.even, frame.along
+    odd, even, along = steps.odd.astype(np.float32, copy=False), steps.even, frame.along
     lead, radius2 = along[:, :LEADING], frame.radius2.astype(np.float32)[:, None]
     diagonal = np.diag(matrix).astype(np.float32)
     coupling = matrix.astype(np.float32) - np.diag(diagonal)

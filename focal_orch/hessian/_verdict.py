@@ -6,15 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._estimate import Fit, crookedness, in_common_units
+from ._estimate import Fit, crookedness, in_common_units, top_mismatch
 from ._space import Array
 from ._surface import Surface
 
 MAX_ERROR = 0.25
 
 NO_CURVATURE = (
-    "There is no curvature above the noise. Check that the signal responds to the controls and "
-    "is not saturated, start nearer the peak, or average more shots per evaluation."
+    "There is no curvature above the noise. Check that the signal responds to the controls "
+    "and is not saturated, start nearer the peak, or average more shots per evaluation."
 )
 NEGATIVE = (
     "The point is not an optimum: the signal improves both ways along some direction, as on a "
@@ -57,16 +57,16 @@ def faults(fit: Fit, step: Array, matrix: Array) -> Iterator[str]:
         )
     if shape := _odd_top(surface):
         yield f"The top is not quadratic: {shape}"
-    elif (ratio := _surprise(fit)) > 1.5 + 6 / np.sqrt(len(fit.unseen)):
+    elif fit.surprise > 1.5 + 6 / np.sqrt(len(fit.unseen)):
         yield (
-            f"The fit misses shots that it has not seen by {ratio:.1f} times what it expects. "
-            "Look for jumps in the source, or extend the run."
+            f"The fit misses shots that it has not seen by {fit.surprise:.1f} times what it "
+            "expects. Look for jumps in the source, or extend the run."
         )
 
 
 def disagreement(fits: list[Fit]) -> Iterator[str]:
-    matrices, errors, biases = in_common_units(fits)
-    variances = np.square(errors + biases).sum(axis=(2, 3)).mean(axis=1)
+    matrices, *errors = in_common_units(fits)
+    variances = np.square(sum(errors)).sum(axis=(2, 3)).mean(axis=1)
     gaps = np.square(matrices[:-1] - matrices[-1]).sum(axis=(1, 2))
     worst = np.sqrt(gaps / (variances[:-1] + variances[-1])).max(initial=0)
     if worst > 1.5 + 3 / len(matrices[0]):
@@ -98,40 +98,30 @@ def _still_rising(fit: Fit, step: Array, gradient: Array, matrix: Array) -> bool
     values, axes = np.linalg.eigh(spread.T @ matrix @ spread)
     slopes = np.abs(gradient @ spread @ axes)
     noise = np.sqrt(np.square(fit.gradient_errors @ spread @ axes).mean(axis=0))
-    steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.02 * surface.size)
+    steep = (
+        (slopes > 6 * noise)
+        & (slopes > np.abs(values))
+        & (slopes > 0.1 * surface.size / len(values))
+    )
     # Nor does a top count that the fit only predicts, far from any shot.
     surveyed = np.quantile(surface.q[-surface.recent.sum() :], 0.02) - surface.height(step)
     return bool(steep.any() or surveyed > 0.4 * surface.size)
 
 
-def _top_mismatch(surface: Surface) -> tuple[float, float]:
-    """How much steeper than the model the innermost shots rise, as a share, and its error."""
-    drop = surface.link(surface.q)
-    rest = (surface.loss - surface.offset) / surface.gain - drop
-    worst = 0.0, np.inf
-    for share in (0.06, 0.12, 0.25, 0.5):
-        rows = surface.q < share * surface.size
-        weights = surface.root[rows] ** 2 / surface.caution[rows]
-        if (rows & ~surface.reference).sum() >= 10 and weights.any():
-            centred = drop[rows] - np.average(drop[rows], weights=weights)
-            information = weights @ centred**2 + 1e-300
-            found = float(weights * centred @ rest[rows] / information), information**-0.5
-            worst = max(worst, found, key=lambda pair: abs(pair[0]) - 4 * pair[1])
-    return worst
-
-
 def _odd_top(surface: Surface) -> str:
-    mismatch, error = _top_mismatch(surface)
+    mismatch, error = top_mismatch(surface)
     link = surface.link
     bend = link.bend * surface.size
     # The parabola is lost if the link bends away from it before the drop clears the noise.
     hidden = abs(bend) > 0.5 and abs(link.bend) * surface.repeatability > 0.12
     if _clipped(surface):
         return _FLAT
+    if link(np.array(surface.size)) < 1.5 * surface.repeatability:
+        return ""  # too little shows above the noise to have a shape
     if abs(bend) > 2 or (hidden and (bend < 0 or link.tail > 1)):
         return _POINTED if bend > 0 else _FLAT
-    if abs(mismatch) - 4 * error > 0.15:
-        return _POINTED if mismatch > 0 else _FLAT
+    if abs(mismatch) > max(4 * error, 0.15):
+        return _POINTED if mismatch > 0 or bend > 1 else _FLAT
     return _CROOKED if crookedness(surface) > 0.3 else ""
 
 
@@ -139,9 +129,3 @@ def _clipped(surface: Surface) -> bool:
     """Whether shots pile up on the very best reading."""
     counts = np.unique(surface.loss[~surface.reference], return_counts=True)[1]
     return len(counts) > 1 and counts[0] > max(3 * counts[1] + 10, 0.01 * counts.sum())
-
-
-def _surprise(fit: Fit) -> float:
-    """The held-out shots' typical miss, over the one expected."""
-    misses = fit.surface.loss[fit.surface.held_out] - fit.unseen
-    return float(np.median(np.abs(misses) / np.sqrt(fit.expected)) / 0.674)

@@ -45,6 +45,7 @@ class Climb:
         weights = np.log(settings.parents + 1) - np.log(np.arange(1, settings.parents + 1))
         self.weights = weights / weights.sum()
         self.mu_eff = 1 / float(self.weights @ self.weights)
+        self.axes: Any = None  # C's eigenvectors, for the full kernel
         self._decompose()
 
     def sample(self, rng: np.random.Generator) -> Array:

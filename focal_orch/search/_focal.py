@@ -18,7 +18,7 @@ from . import _probe
 from ._climb import Climb
 from ._estimate import UNBOUNDED, estimate, surveyed
 from ._generation import Generation, learning_rate
-from ._settings import MAX_CLIMB_SHARE, Options, Settings, check_budget, resolve
+from ._settings import FEW_CONTROLS, MAX_CLIMB_SHARE, Options, Settings, check_budget, resolve
 from ._survey import Survey
 
 # The probe before the climb and the one before the survey both mark their shots "probe".
@@ -27,7 +27,6 @@ _STAGES = ("probe", "climb", "polish", "probe", "survey")
 
 # FOCAL's forced step cannot follow a narrow, curved valley, and neither can the survey. With few
 # controls, ordinary CMA-ES does that cheaply.
-_MAX_POLISH_CONTROLS = 30
 _MAX_POLISH_END = 0.45  # of the budget
 
 
@@ -159,7 +158,7 @@ class Focal:
         self._told: list[tuple[int, float, int]] = []  # row of the batch, value and run
 
     def _start_polish(self) -> Climb:
-        kernel = "full" if len(self._climb.mean) <= _MAX_POLISH_CONTROLS else "iso"
+        kernel = "full" if len(self._climb.mean) <= FEW_CONTROLS else "iso"
         settings = replace(self._settings, x0=self._climb.mean, climb="csa", kernel=kernel)
         return Climb(settings, self._climb.sigma0 * self._climb.scale / 2)
 
@@ -234,7 +233,7 @@ class Focal:
         if self._phase == _POLISH:
             return (
                 settings.survey is not None
-                or len(settings.x0) > _MAX_POLISH_CONTROLS
+                or len(settings.x0) > FEW_CONTROLS
                 or self._evaluations + settings.population > _MAX_POLISH_END * settings.evaluations
                 or self._polish.converged(self._shots()[self._phase_start :])
             )

@@ -11,6 +11,7 @@ from ._settings import Settings
 WIDEST = 0.25  # of each control's interval
 _RUNGS = 12
 _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
+_GENTLE_RISE = 200  # times the noise of a rung's median
 
 
 def rung_width(rung: int) -> float:
@@ -51,13 +52,18 @@ def finished(shots: Shots, settings: Settings, limited: bool) -> bool:
     return bool(4 * (rises[-1] - 2 * noise) > (settings.max_drop or np.inf) * max(abs(top), noise))
 
 
-def width(shots: Shots, settings: Settings) -> float:
-    """The width, in units of the interval, at which the signal has fallen usefully far."""
+def width(shots: Shots, settings: Settings, gentle: bool = False) -> float:
+    """The width, in units of the interval, at which the signal has fallen usefully far.
+
+    A `gentle` width only clears the noise well: far up a valley's wall, a first fit can mislead.
+    """
     rises, noise, _ = _rises(shots, settings)
     widths = np.array([rung_width(rung) for rung in range(len(rises))])
     if len(rises) < _RUNGS or rises[-1] <= 4 * noise:
         return float(widths[-1])
     wanted = max(_WANTED_RISE * rises[-1], 3 * noise)
+    if gentle:
+        wanted = min(wanted, max(_GENTLE_RISE * noise, 1e-4 * rises[-1]))
     below = max(1, int(np.flatnonzero(np.append(0, rises[1:]) < wanted)[-1]))
     pair = slice(below, below + 2)
     return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))

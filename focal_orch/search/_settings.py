@@ -25,6 +25,7 @@ _SIZES = np.log([2, 30, 50, 80, MAX_CONTROLS])
 _C_COV = np.log([[0.2, 0.10, 0.08, 0.07, 0.0055], [0.2, 0.08, 0.06, 0.04, 0.0031]])
 _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
 SIGMA0_SHARE = 0.075
+FEW_CONTROLS = 30  # up to here, generations and rounds are cheap in shots
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
 
 
@@ -108,7 +109,8 @@ class Settings:
         for name in ("x0", "low", "high", "period", "sigma0", "max_step"):
             missing = -np.inf if name == "low" else np.inf
             values[name] = np.array([missing if v is None else v for v in values[name]], float)
-        return Settings(**values | {"seed": int(values["seed"])})
+        values["seed"] = int(values["seed"])
+        return Settings(**values)
 
 
 def resolve(x0: ArrayLike, evaluations: int, options: Options) -> Settings:

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch.hessian._estimate import combine, fewest_shots, fit_surface
-from focal_orch.hessian._fit import fit_hessian, most_shots
+from focal_orch.hessian._estimate import Estimate, combine, try_fit
+from focal_orch.hessian._fit import fit_hessian
 from focal_orch.hessian._space import Array, Shots
+from focal_orch.hessian._surface import Surface
 
 from . import _probe
 from ._design import next_factor
 from ._generation import describe
-from ._settings import SIGMA0_SHARE, Settings
+from ._settings import FEW_CONTROLS, SIGMA0_SHARE, Settings
 
 _BATCH = 100
 _REFERENCE_EVERY = 25
 _GROWTH = 0.33  # each round adds this share of the survey so far
+_MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _WALL_PASSES = 30
 _STATE = ("centre", "factor", "round_end", "error")
 
@@ -39,27 +41,22 @@ class Survey:
         self.factor = np.diag(width * space.unit)
 
     def start(self, centre: Array, ladder: Shots, used: int) -> None:
-        width = _probe.width(ladder, self.settings) if len(ladder) else SIGMA0_SHARE
+        gentle = len(centre) <= FEW_CONTROLS  # short rounds can widen it soon enough
+        width = _probe.width(ladder, self.settings, gentle) if len(ladder) else SIGMA0_SHARE
         self.set_rung(centre, width)
         self.factor = np.diag(np.minimum(np.diag(self.factor), self.settings.max_step / 2))
         self._schedule(used, 0)
 
     def plan_round(self, shots: Shots, used: int) -> bool:
         """Place the next round. Returns whether the tolerance is met, so that none is needed."""
-        settings, n = self.settings, len(self.centre)
+        settings = self.settings
         good = np.flatnonzero(np.isfinite(shots.values))
-        rows = good[-most_shots(n) :]
-        if len(rows) < fewest_shots(n):
-            self._schedule(used, 0)
-            return False
-        fit = fit_surface(shots[rows], settings.space, settings.sign, final=False)
-        estimate, surface = combine([fit]), fit.surface
-        self.factor = next_factor(fit, estimate, settings, self.factor, settings.evaluations - used)
-        step = settings.space.steps(surface.moved(surface.last_step()), self.centre)
-        step *= min(1, np.min(settings.max_step / np.maximum(np.abs(step), 1e-200)))
-        self.centre = settings.space.confine(self.centre + step)
-        self.error = estimate.error * np.sqrt(len(rows) / len(good))
-        size = _GROWTH * len(good)
+        rows = good[-_MOST_SHOTS:]
+        if fit := try_fit(shots[rows], settings.space, settings.sign, final=False):
+            estimate = combine([fit])
+            self._move(fit.surface, estimate, settings.evaluations - used)
+            self.error = estimate.error * np.sqrt(len(rows) / len(good))
+        size = len(good) * (_GROWTH if len(rows) == len(good) else 1)  # else it is settled by now
         if settings.tolerance:
             if self.error < 1.2 * settings.tolerance:
                 result = fit_hessian([(shots, settings.space)], settings.maximize)
@@ -67,8 +64,8 @@ class Survey:
                 if result.trusted and result.error <= settings.tolerance:
                     return True
             if self.error > settings.tolerance:
-                wanted = len(good) * ((self.error / settings.tolerance) ** 2 - 1)
-                size = min(size, max(wanted, 0.1 * len(good)))
+                wanted = (self.error / settings.tolerance) ** 2 - 1
+                size = min(size, max(wanted, 0.1) * len(good))
         self._schedule(used, int(size))
         return False
 
@@ -91,6 +88,7 @@ class Survey:
         normal *= (radii * np.sqrt(n) / np.linalg.norm(normal, axis=1))[:, None]
         steps = normal @ self.factor.T
         reach = self.settings.max_step if limited else np.inf
+        reach = np.minimum(reach, np.where(space.periodic, 0.49 * space.period, np.inf))
         low = np.maximum(space.low - self.centre, -reach)
         high = np.minimum(space.high - self.centre, reach)
         # Clipping one control would kick the stiff directions. Slide back along its covariance
@@ -118,7 +116,29 @@ class Survey:
         self.centre, self.factor = np.array(state["centre"]), np.array(state["factor"])
         self.round_end, self.error = int(state["round_end"]), float(state["error"])
 
+    def _move(self, surface: Surface, estimate: Estimate, left: int) -> None:
+        space = self.settings.space
+        self.factor = next_factor(surface, estimate, self.settings, self.factor, left)
+        goal = surface.moved(surface.last_step())
+        if (before := _better_before(surface)) is not None:
+            goal, self.factor = before, self.factor / 2
+        step = space.steps(goal, self.centre)
+        step /= max(1, np.max(np.abs(step) / self.settings.max_step))
+        self.centre = space.confine(self.centre + step)
+
     def _schedule(self, used: int, size: int) -> None:
         size = max(40, 10 * len(self.centre), size)
         left = self.settings.evaluations - used
         self.round_end = used + (left if left < 1.4 * size else size)
+
+
+def _better_before(surface: Surface) -> Array | None:
+    """The previous centre, if the reference shots got much worse on leaving it."""
+    points, loss = surface.shots.points[surface.reference], surface.loss[surface.reference]
+    moves = np.flatnonzero((points[1:] != points[:-1]).any(axis=1)) + 1
+    if not len(moves) or len(np.unique(surface.shots.runs[surface.reference][moves[-1] - 1 :])) > 1:
+        return None
+    move, start = moves[-1], moves[-2] if len(moves) > 1 else 0
+    before, after = loss[max(start, move - 7) : move], loss[move : move + 7]
+    worse = np.median(after) - np.median(before)
+    return points[move - 1] if worse > 5 * surface.repeatability + 0.3 * surface.size else None
