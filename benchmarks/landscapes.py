@@ -6,13 +6,15 @@ The method is given `measure`, `x0` and `options`. The rest is for scoring.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
+
+from focal_orch.physics import SHG, Ellipse, Rubidium
 
 Array = NDArray[np.float64]
 Signal = Callable[[Array], Any]  # of one point, or of one point a row
@@ -27,7 +29,7 @@ class Landscape:
     x0: Array
     options: dict[str, Any]
     hessian: Array | None = None  # None: differentiate at the true optimum nearest the answer
-    unit: Array | float = field(default=1.0)  # errors are scored in these units of the controls
+    unit: Array | float = 1.0  # errors are scored in these units of the controls
 
     def truth(self, near: Array) -> tuple[Array, Array]:
         """The true optimum nearest to a point, and the Hessian of the loss there."""
@@ -80,6 +82,38 @@ def _peak(
     options = {"maximize": slope < 0, "bounds": (-5.0, 5.0)}
     start = start.clip(-4, 4)
     return Landscape(clean, _noisy(clean, rng, noise), start, options, abs(slope) * hessian)
+
+
+def shg(rng: Rng, n: int = 80) -> Landscape:
+    """Total second-harmonic yield, from random phases."""
+    model = SHG(n, noise=0.01, seed=int(rng.integers(2**32)))
+    start = rng.uniform(0, TAU, n)
+    return Landscape(model.signal, model, start, {"period": TAU}, model.hessian(np.zeros(n)))
+
+
+def rubidium(rng: Rng) -> Landscape:
+    """Two-photon absorption in rubidium, from the transform-limited pulse."""
+    model = Rubidium(80, noise=0.01, seed=int(rng.integers(2**32)))
+    return Landscape(model.signal, model, np.zeros(80), {"period": TAU})
+
+
+def ellipse(rng: Rng, rotated: bool = False) -> Landscape:
+    """The paper's ellipse, with its noise on the inputs."""
+    model = Ellipse(80, rotated=rotated, shifted=True, seed=int(rng.integers(2**32)))
+    start, options = model.centre + rng.uniform(-1, 1, 80), {"maximize": False, "bounds": (-5, 5)}
+    return Landscape(model.signal, model, start, options, model.hessian(start))
+
+
+def rotated_ellipse(rng: Rng) -> Landscape:
+    """The same, with its axes turned."""
+    return ellipse(rng, rotated=True)
+
+
+def rank_six(rng: Rng, n: int = 80) -> Landscape:
+    """A Gaussian peak that depends on six directions only."""
+    peak = _peak(rng, np.geomspace(1, 0.1, 6), lambda q: np.exp(-q), -1, 0.01, n)
+    peak.x0 = rng.uniform(-1, 1, n)
+    return peak
 
 
 def lorentzian(rng: Rng) -> Landscape:
@@ -221,11 +255,13 @@ def coupled_chain(rng: Rng) -> Landscape:
     return Landscape(clean, _noisy(clean, rng, 0.05), np.zeros(40), options)
 
 
-LANDSCAPES: dict[str, Callable[[Rng], Landscape]] = {
-    build.__name__.replace("_", "-"): build
-    for build in (
-        *(lorentzian, negative_dip, photon_counts, wild_shots, drifting, narrow_peak),
-        *(hundred_controls, quartic_valley, rosenbrock, skewed_pair, jittered_valley),
-        *(third_harmonic, beam_array, coupled_chain),
-    )
-}
+def _by_name(*builders: Callable[[Rng], Landscape]) -> dict[str, Callable[[Rng], Landscape]]:
+    return {build.__name__.replace("_", "-"): build for build in builders}
+
+
+STANDARD = _by_name(shg, rubidium, ellipse, rotated_ellipse, rank_six)
+VARIED = _by_name(
+    *(lorentzian, negative_dip, photon_counts, wild_shots, drifting, narrow_peak),
+    *(hundred_controls, quartic_valley, rosenbrock, skewed_pair, jittered_valley),
+    *(third_harmonic, beam_array, coupled_chain),
+)

@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NoReturn
 
 __all__ = ["main"]
@@ -86,8 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name in _COMMANDS:
-        if find_spec(f"{__name__}._{name}"):
-            module = import_module(f"{__name__}._{name}")
-            command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-            module.add_arguments(command)
+        module = import_module(f"{__name__}._{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
     return parser

@@ -143,11 +143,14 @@ def _biases(surface: Surface, draws: int) -> tuple[Array, Array]:
     of_modes, of_controls = rng.standard_normal((2, draws, 1, n))
     biases = rng.choice([-1, 1], (draws, 1, 1)) * matrix + (axes * values * of_modes) @ axes.T
     biases += matrix * (of_controls + of_controls.swapaxes(1, 2)) / 2
+    # The matrix is for the source's mean power, which a trend leaves in doubt.
+    trend = np.polyfit(np.linspace(0, 1, len(recent)), surface.gain, 1)[0]
+    biases = share * biases / np.sqrt(3) + trend / 2 * rng.choice([-1, 1], (draws, 1, 1)) * matrix
     misfit = np.median(surface.misfit[recent] / surface.slope[recent] ** 2)
     # A thin fit's misfit is the part of the matrix that it left out. A dense one's is mostly of
     # terms that do not resemble any quadratic one.
     level = np.sqrt(2 * misfit) / n * (1 if surface.thin else 2 / np.sqrt(n))
-    return level * lift @ wigner(rng, draws, n) @ lift.T, share * biases / np.sqrt(3)
+    return level * lift @ wigner(rng, draws, n) @ lift.T, biases
 
 
 def combine(fits: list[Fit]) -> Estimate:

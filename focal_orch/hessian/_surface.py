@@ -58,7 +58,7 @@ class Surface:
         self.gain, self.offset, self.q = np.ones(count), np.zeros(count), np.zeros(count)
         self.gradient, self.diagonal = np.zeros(n), np.zeros(n)
         self.matrix, self.smoothed = np.zeros((n, n)), np.zeros((n, n))
-        self.passes = 0
+        self.passes, self.link_passes = 0, _LINK_PASSES + 2 * thin  # its rank builds up slowly
 
     @property
     def residuals(self) -> Array:
@@ -71,7 +71,7 @@ class Surface:
             self.improve(hold_out)
             change = self.frame.spread.T @ (self.smoothed - before) @ self.frame.spread
             settled = 0.2 * self.noise * len(before) ** (0.5 if self.thin else 0.8)
-            if self.passes > 3 and np.linalg.norm(change) < settled:
+            if self.passes > self.link_passes and np.linalg.norm(change) < settled:
                 break
 
     def improve(self, hold_out: bool) -> None:
@@ -171,7 +171,7 @@ class Surface:
         size = float(max(np.quantile(np.abs(self.q[self.recent]), 0.7), 0.6 * telling))
         level = (self.loss - self.offset) / self.gain
         self.top, factor, self.link = fit_link(
-            self.q, level, weights, self.link, size, self.passes > _LINK_PASSES
+            self.q, level, weights, self.link, size, self.passes > self.link_passes
         )
         self.size = factor * size
         for name in ("q", "gradient", "diagonal", "matrix", "smoothed"):
@@ -180,7 +180,7 @@ class Surface:
     def _blocks(self, steps: Steps, level: Array) -> list[Block]:
         root = self.root.astype(np.float32)[:, None]
         blocks: list[Block] = []
-        if self.passes > 1:
+        if self.passes >= self.link_passes - 1:
             inside = self.root * self.slope
             blocks += corrections(steps, self.frame, self.smoothed, self.size, inside)
             drop = np.clip((level - self.top) / self.size, 0, 2)[:, None]
@@ -217,7 +217,7 @@ class Surface:
         self.gradient, self.diagonal = self.gradient + gradient, self.diagonal + diagonal
         self.matrix = self.matrix + matrix
         self.top += coefficients[0]
-        if self.passes < _LINK_PASSES:
+        if self.passes < self.link_passes:
             self.link = link.nudged(coefficients[of_link], size)
         self.offset, gain, correction = (
             problem.effect(name, coefficients) / root for name in ("offset", "gain", "correction")

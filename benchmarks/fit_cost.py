@@ -1,0 +1,47 @@
+"""Time and memory of the search itself, with the simulator's time left out.
+
+python benchmarks/fit_cost.py shg 80 30000
+python benchmarks/fit_cost.py rank-six 640 100000
+"""
+
+import argparse
+import time
+
+import numpy as np
+from landscapes import rank_six, shg
+from throughput import peak_gb
+
+from focal_orch import Focal
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("landscape", choices=["shg", "rank-six"])
+    parser.add_argument("controls", type=int)
+    parser.add_argument("evaluations", type=int)
+    args = parser.parse_args()
+    case = (shg if args.landscape == "shg" else rank_six)(np.random.default_rng(0), args.controls)
+    search = Focal(case.x0, evaluations=args.evaluations, seed=0, **case.options)
+    started, simulating = time.perf_counter(), 0.0
+    while len(points := search.ask()):
+        simulating -= time.perf_counter()
+        values = [case.measure(x) for x in points]
+        simulating += time.perf_counter()
+        search.tell(values)
+    searched = time.perf_counter()
+    result = search.result()
+    finished = time.perf_counter()
+
+    error = np.linalg.norm(result.matrix - case.hessian) / np.linalg.norm(case.hessian)
+    print(f"error {error:.3f}, claimed {result.error:.3f}, rank {result.rank}, {result.structure}")
+    print(
+        f"true signal {case.clean(result.optimum):.3f}, trusted {result.trusted}", *result.warnings
+    )
+    print(f"final fit {finished - searched:.1f} s, peak memory {peak_gb():.2f} GB")
+    print(
+        f"all its work {1000 * (finished - started - simulating) / args.evaluations:.2f} ms a shot"
+    )
+
+
+if __name__ == "__main__":
+    main()
