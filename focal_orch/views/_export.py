@@ -75,7 +75,7 @@ def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
             if unit := unit_of(run, str(name)):
                 variable.attrs["units"] = unit
         parts.append(data)
-    return xr.concat(parts, _unused_name("row", parts[0]), data_vars="all")
+    return xr.concat(parts, next(iter(parts[0].dims)), data_vars="all")
 
 
 def _unused_name(name: str, taken: Container[str]) -> str:
