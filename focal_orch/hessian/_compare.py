@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
+from ._denoise import wigner
 from ._display import measured
 from ._result import HessianResult, spectrum
 from ._robustness import error_draws
@@ -81,7 +82,7 @@ def compare(
     are tested in all modes above the noise. The leading `modes`, up to 6 by default, are tested
     for turning, and are listed.
     """
-    (errors_a, slopes_a), (errors_b, slopes_b) = error_draws(earlier), error_draws(later)
+    (errors_a, slopes_a), (errors_b, slopes_b) = _padded_draws(earlier), _padded_draws(later)
     _check_alike(earlier, later)
     n = len(earlier.matrix)
     live = np.arange(n) == 0
@@ -155,6 +156,18 @@ def _check_alike(a: HessianResult, b: HessianResult) -> None:
         raise ValueError("one result is of a maximum, and the other of a minimum")
     if not np.allclose(a.period, b.period):
         raise ValueError("the two results' controls have different periods")
+
+
+def _padded_draws(result: HessianResult) -> tuple[Array, Array]:
+    """Error draws with an allowance for bias in the soft modes.
+
+    The fit's errors nearly cancel along those, because it samples them far out. But that is also
+    where its model is worst, so each entry's error is added again, uncorrelated.
+    """
+    errors, slopes = error_draws(result)
+    noise = wigner(np.random.default_rng(0), *errors.shape[:2])
+    noise /= np.sqrt(1 + np.eye(noise.shape[1]))
+    return errors + np.asarray(result.stderr) * noise, slopes
 
 
 def _stderr(draws: list[Array]) -> Array:

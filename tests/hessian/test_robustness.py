@@ -56,7 +56,7 @@ def test_an_error_of_one_tolerance_costs_the_allowed_loss(result):
 def test_a_control_that_does_nothing_has_only_a_lower_limit(result):
     found = tolerances(result, 0.01)
     assert found.controls[2, 2] == found.modes[2, 2] == np.inf
-    assert 1 < found.controls[2, 1] < np.inf
+    assert 3 * found.controls[:2, 2].max() < found.controls[2, 1] < np.inf
 
 
 def test_a_periodic_control_cannot_err_by_more_than_half_a_turn(result):
