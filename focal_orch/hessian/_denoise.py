@@ -107,7 +107,7 @@ def whitener(spread: Array, errors: Array) -> Array:
     return spread * np.sqrt(scale)
 
 
-def denoise(matrix: Array, errors: Array, white: Array, rng: np.random.Generator) -> Denoised:
+def denoise(matrix: Array, errors: Array, white: Array) -> Denoised:
     """The best blend, and draws of its error, from draws of the plain matrix's error."""
     n = len(matrix)
     if n < _FEWEST_CONTROLS:
@@ -129,11 +129,11 @@ def denoise(matrix: Array, errors: Array, white: Array, rng: np.random.Generator
     drawn = np.array([sum(w * shrink(matrix + _NUDGE * e) for w, shrink in used) for e in errors])
     drawn = (drawn - drawn.mean(axis=0)) / _NUDGE * np.sqrt(len(errors) / (len(errors) - 1))
 
-    # What the blend removed beyond the noise was signal. That is its bias, spread over all entries.
+    # What the blend removed beyond the noise was signal. That is its bias, spread like the noise.
     risk = ((weights @ removed) ** 2).sum() / total - 1 + 2 * weights @ passed
     lost = risk - (shrinker.whiten(drawn) ** 2).sum() / len(drawn) / total
     lost = max(lost, (1 - weights @ passed) * 0.8 / n, 0)
-    drawn += np.sqrt(lost) * shrinker.back.T @ wigner(rng, len(drawn), n) @ shrinker.back
+    drawn += np.sqrt(lost) * np.roll(errors, 1, axis=0)
     # Name the simplest structure that does nearly as well as the best.
     alone = (removed**2).sum(axis=1) / total + 2 * passed
     simplest = 0 if alone.min() > 1.7 else np.argmax(alone < alone.min() + 0.03)

@@ -135,7 +135,7 @@ def _biases(surface: Surface, draws: int) -> tuple[Array, Array]:
     bent = np.log(surface.link.slope(np.array(surface.size)))
     crooked = crookedness(surface)
     # With few controls the corrections are complete, so only the next order is missing.
-    share = np.hypot(crooked * (min(crooked, 0.3) if n <= 6 else 0.3), 0.012 * bent**2)
+    share = np.hypot(crooked * (min(crooked, 0.3) if n <= 6 else 0.3), 0.02 * bent**2)
     mismatch, error = top_mismatch(surface)
     share = np.hypot(share, max(0, abs(mismatch) - 2.5 * error))
     # In equal parts: of the whole matrix, of each eigenvalue, and of each control's scale.
@@ -164,7 +164,7 @@ def combine(fits: list[Fit]) -> Estimate:
         structure = "diagonal + low rank, for want of shots"
     else:
         white = whitener(last.frame.spread, errors)
-        denoised = denoise(matrix, errors, white, last.rng)
+        denoised = denoise(matrix, errors, white)
         matrix, errors, structure = denoised.matrix, denoised.errors, denoised.structure
     level = np.median(np.sqrt(np.square(white.T @ (errors + missed) @ white).mean(axis=0)))
     return Estimate(

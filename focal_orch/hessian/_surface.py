@@ -100,7 +100,7 @@ class Surface:
             white = self.frame.spread / np.sqrt(self.noise)
             lift = self.frame.lift * np.sqrt(self.noise)
             errors = lift @ wigner(self.rng, 2, len(lift)) @ lift.T
-            denoised = denoise(self.matrix, errors, white, self.rng)
+            denoised = denoise(self.matrix, errors, white)
             self.smoothed = denoised.matrix
             left = np.sqrt(np.square(white.T @ denoised.errors @ white).mean())
         # The curvature that could hide in the noise, along a mode.

@@ -98,11 +98,7 @@ def _still_rising(fit: Fit, step: Array, gradient: Array, matrix: Array) -> bool
     values, axes = np.linalg.eigh(spread.T @ matrix @ spread)
     slopes = np.abs(gradient @ spread @ axes)
     noise = np.sqrt(np.square(fit.gradient_errors @ spread @ axes).mean(axis=0))
-    steep = (
-        (slopes > 6 * noise)
-        & (slopes > np.abs(values))
-        & (slopes > 0.1 * surface.size / len(values))
-    )
+    steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.035 * surface.size)
     # Nor does a top count that the fit only predicts, far from any shot.
     surveyed = np.quantile(surface.q[-surface.recent.sum() :], 0.02) - surface.height(step)
     return bool(steep.any() or surveyed > 0.4 * surface.size)

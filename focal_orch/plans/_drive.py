@@ -1,25 +1,22 @@
 """The loop between a search and the hardware."""
 
-import logging
 import math
 from collections import deque
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
+from bluesky.utils import Msg, MsgGenerator
 
 from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._space import Array
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._records import Streams, drop
+from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Policy, plain, staged_run
 from focal_orch.plans._shot import Fault, Shooter
 from focal_orch.search import Focal
-
-logger = logging.getLogger("focal_orch")
 
 _CHECKPOINT_EVERY = 2000  # shots, or more where the state is large
 _CHECKPOINT_SHARE = 0.25  # of the bulk of the setpoints, at most
@@ -154,18 +151,8 @@ class Driver:
         self._points.clear()
 
     def _wind_up(self) -> MsgGenerator[None]:
-        """After an abort or a failure. Nothing that goes wrong here may hide its cause."""
-        choice, settings = self._policy.on_abort, self._search._settings
-        if isinstance(choice, str):
-            best = settings.space.confine(self.best)
-            choice = {"stay": None, "start": self._rig.present, "best": best}[choice]
-        yield from drop(self._engine)
-        try:
-            if choice is not None:
-                yield from self._shooter.move(np.full(len(settings.x0), choice, float))
-        except RunEngineControlException:
-            raise
-        except Exception as error:
-            logger.warning("The controls did not reach their on_abort setting. %s", error)
+        """After an abort or a failure."""
+        best = self._search._settings.space.confine(self.best)
+        yield from self._shooter.park(self._policy.on_abort, best)
         if self._engine.suspended:
             yield from self._discard()

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
+from bluesky.utils import Msg, MsgGenerator
 
 from focal_orch._runs import StoredRun, stored_result
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._robustness import check_fitted
 from focal_orch.hessian._space import Array, Space
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._records import Streams, drop
+from focal_orch.plans._records import Streams
 from focal_orch.plans._resume import _check_names
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Handling, Policy, staged_run, start_document
@@ -170,17 +170,7 @@ class Walk:
         return kept
 
     def _wind_up(self) -> MsgGenerator[None]:
-        choice = self._policy.on_abort
-        if isinstance(choice, str):
-            choice = {"stay": None, "start": self._rig.present, "best": self.best}[choice]
-        yield from drop(self.engine)
-        try:
-            if choice is not None:
-                yield from self._shooter.move(np.full(len(self.best), choice, float))
-        except RunEngineControlException:
-            raise
-        except Exception as error:
-            logger.warning("The controls did not reach their on_abort setting. %s", error)
+        yield from self._shooter.park(self._policy.on_abort, self.best)
         if self.engine.suspended:
             yield from self._discard()
 

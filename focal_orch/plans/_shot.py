@@ -1,6 +1,7 @@
 """One shot: set, wait, trigger, wait, read, and store it or not at all."""
 
 import itertools
+import logging
 import math
 import time
 from collections.abc import Mapping
@@ -15,6 +16,8 @@ from focal_orch.hessian._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Record, drop
 from focal_orch.plans._rig import Rig
+
+logger = logging.getLogger("focal_orch")
 
 _PATIENCE = 5.0  # seconds for a device to finish what an abandoned shot asked of it
 _groups = itertools.count()
@@ -67,6 +70,19 @@ class Shooter:
                 return (yield from self._act("set", self._rig.moves(point)))
             except _Interrupted:
                 continue
+
+    def park(self, choice: Any, best: Array) -> MsgGenerator[None]:
+        """Obey `on_abort`. Nothing that goes wrong here may hide the cause of the abort."""
+        if isinstance(choice, str):
+            choice = {"stay": None, "start": self._rig.present, "best": best}[choice]
+        yield from drop(self._engine)
+        try:
+            if choice is not None:
+                yield from self.move(np.full(len(best), choice, float))
+        except RunEngineControlException:
+            raise
+        except Exception as error:
+            logger.warning("The controls did not reach their on_abort setting. %s", error)
 
     def _measure(
         self, point: Array, move: bool, labels: Mapping[str, Any]

@@ -19,10 +19,10 @@ MAX_POPULATION = 10_000
 MAX_EVALUATIONS = 2_000_000
 MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
 
-# The paper's table stands at n = 30, 50 and 80. Above it c_cov falls as 1/n, and below it the
-# trend is continued gently.
-_SIZES = np.log([2, 30, 50, 80, MAX_CONTROLS])
-_C_COV = np.log([[0.2, 0.10, 0.08, 0.07, 0.0055], [0.2, 0.08, 0.06, 0.04, 0.0031]])
+# The paper's table stands at n = 30, 50 and 80. Above it c_cov falls as 1/n. Below it the
+# table's trend would raise c_cov, but the smaller populations then let C collapse.
+_SIZES = np.log([10, 30, 50, 80, MAX_CONTROLS])
+_C_COV = np.log([[0.06, 0.10, 0.08, 0.07, 0.0055], [0.06, 0.08, 0.06, 0.04, 0.0031]])
 _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
 SIGMA0_SHARE = 0.075
 FEW_CONTROLS = 30  # up to here, generations and rounds are cheap in shots

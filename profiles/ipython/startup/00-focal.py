@@ -19,7 +19,7 @@ from databroker.queries import Key, TimeRange
 from focal_orch import open_store, recover_hessian
 from focal_orch.devices import load_bench, simulated_bench
 from focal_orch.live import Broadcast, Progress
-from focal_orch.plans import characterise, focal, resume, survey
+from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes, survey
 
 RE = RunEngine()
 
