@@ -6,20 +6,50 @@ conjugate gradients, which take a dozen steps in whitened coordinates.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ._frame import Frame
 from ._space import Array
-from ._terms import Block, Steps
+from ._terms import MOST_COLUMNS, Block, Steps
 
 _JITTER = 2e-5  # covers single precision, and the columns that repeat one another
-_CHUNK = 2048
+_CHUNK = 4096
 _PRIOR_ROUNDS = 4
 _MAX_STEPS = 25
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """R, with RᵀR the inverse of a positive definite matrix.
+
+    SciPy could do this, but it has its own pool of BLAS threads, which then fights NumPy's.
+    """
+
+    def invert(lower: Array) -> Array:
+        if (half := len(lower) // 2) < 32:
+            return np.linalg.inv(lower)
+        out = np.zeros_like(lower)
+        first = out[:half, :half] = invert(lower[:half, :half])
+        second = out[half:, half:] = invert(lower[half:, half:])
+        out[half:, :half] = -second @ lower[half:, :half] @ first
+        return out
+
+    return invert(np.linalg.cholesky(matrix))
+
+
+def _jitter(gram: Array) -> float:
+    """Enough to keep the matrix positive definite."""
+    jitter = _JITTER
+    while jitter < 1:
+        try:
+            np.linalg.cholesky(gram + jitter / 2 * np.eye(len(gram)))
+            break
+        except np.linalg.LinAlgError:
+            jitter *= 4
+    return jitter
 
 
 class Quadratic:
@@ -69,27 +99,28 @@ class Problem:
     Rows are already weighted, so that their noise has variance 1.
     """
 
-    def __init__(self, free: Array, blocks: list[Block], quadratic: Quadratic) -> None:
-        self.quadratic, self.blocks = quadratic, blocks
-        edges = np.cumsum([0, free.shape[1], *(block.columns.shape[1] for block in blocks)])
+    def __init__(self, free: Array, blocks: Iterable[Block], quadratic: Quadratic) -> None:
+        self.quadratic, self.blocks, edges = quadratic, [], [0, free.shape[1]]
+        # Blocks move in as they are made, and the part that none fills takes no memory.
+        room = np.empty((len(free), free.shape[1] + MOST_COLUMNS), np.float32, order="F")
+        room[:, : edges[1]] = free
+        for block in blocks:
+            edges.append(edges[-1] + block.columns.shape[1])
+            room[:, edges[-2] : edges[-1]] = block.columns
+            self.blocks.append(replace(block, columns=room[:, edges[-2] : edges[-1]]))
         self.free, *self.slices = (slice(*pair) for pair in pairwise(edges))
-        self.columns = np.empty((len(free), edges[-1]), np.float32)
-        self.columns[:, self.free] = free
-        for block, where in zip(blocks, self.slices, strict=True):
-            self.columns[:, where] = block.columns
-            block.columns = self.columns[:, where]  # frees the copy
-        norms = np.einsum("ij,ij->j", self.columns, self.columns, dtype=float)
-        for where in self.slices:
-            norms[where] = norms[where].mean()
-        self.norms = np.sqrt(np.where(norms > 1e-60, norms, 1))
-        self.columns /= self.norms.astype(np.float32)
-        self.gram = np.zeros((edges[-1], edges[-1]))
+        self.columns = room[:, : edges[-1]]
+        gram = np.zeros((edges[-1], edges[-1]))
         for start in range(0, len(free), _CHUNK):
             rows = self.columns[start : start + _CHUNK]
-            self.gram += rows.T @ rows
-        self.jitter = _JITTER
-        while self.jitter < 1 and dpotrf(self.gram + self.jitter / 2 * np.eye(edges[-1]))[1]:
-            self.jitter *= 4
+            gram += rows.T @ rows
+        norms = np.diag(gram).copy()
+        for where in self.slices:
+            norms[where] = norms[where].mean()
+        self.norms = np.sqrt(np.where(norms > 1e-30, norms, 1))
+        self.columns *= (1 / self.norms).astype(np.float32)
+        self.gram = gram / np.outer(self.norms, self.norms)
+        self.jitter = _jitter(self.gram)
         self.precision = np.full(edges[-1], self.jitter)
         self.pull = np.zeros(edges[-1])
 
@@ -119,8 +150,8 @@ class Problem:
         """Each block's prior width, by MacKay's evidence iteration."""
         free, rest = self.free, slice(self.free.stop, None)
         right = (target.astype(np.float32) @ self.columns).astype(float)
-        factor = cho_factor(self.gram[free, free] + np.diag(self.precision[free]))
-        across = cho_solve(factor, self.gram[free, rest])
+        root = _inverse_root(self.gram[free, free] + np.diag(self.precision[free]))
+        across = root.T @ (root @ self.gram[free, rest])
         gram = self.gram[rest, rest] - self.gram[rest, free] @ across
         right = right[rest] - right[free] @ across
         sizes = np.array([where.stop - where.start for where in self.slices])
@@ -133,7 +164,7 @@ class Problem:
         for _ in range(_PRIOR_ROUNDS):
             variances = np.minimum(variances, ceilings)
             precision = np.repeat(1 / variances, sizes) + self.jitter
-            root = dtrtri(cholesky(gram + np.diag(precision), check_finite=False))[0]
+            root = _inverse_root(gram + np.diag(precision)).T
             used = np.add.reduceat(1 - precision * np.einsum("ij,ij->i", root, root), starts)
             energy = np.add.reduceat((root @ (right @ root)) ** 2, starts)
             variances = np.maximum(energy / np.maximum(used, 1e-6), floors)
@@ -141,10 +172,10 @@ class Problem:
         self.freedom = free.stop + float(used.sum())
 
     def _solve(self, targets: Array, prior_pull: Array, tolerance: float) -> tuple[Array, Array]:
-        factor = cho_factor(self.gram + np.diag(self.precision))
+        root = _inverse_root(self.gram + np.diag(self.precision))
 
         def eliminate(values: Array, pull: Array | float = 0.0) -> tuple[Array, Array]:
-            coefficients = cho_solve(factor, self.columns.T @ values + pull, check_finite=False)
+            coefficients = root.T @ (root @ (self.columns.T @ values + pull))
             return coefficients, values - self.columns @ coefficients.astype(np.float32)
 
         def dot(left: Array, right: Array) -> Array:

@@ -8,6 +8,8 @@ centre and the link. Controls are in units of their intervals, and the loss in u
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from . import _noise
@@ -177,24 +179,21 @@ class Surface:
         for name in ("q", "gradient", "diagonal", "matrix", "smoothed"):
             setattr(self, name, factor * getattr(self, name))
 
-    def _blocks(self, steps: Steps, level: Array) -> list[Block]:
-        root = self.root.astype(np.float32)[:, None]
-        blocks: list[Block] = []
+    def _blocks(self, steps: Steps, level: Array) -> Iterator[Block]:
+        root, size = self.root.astype(np.float32)[:, None], self.size
         if self.passes >= self.link_passes - 1:
-            inside = self.root * self.slope
-            blocks += corrections(steps, self.frame, self.smoothed, self.size, inside)
-            drop = np.clip((level - self.top) / self.size, 0, 2)[:, None]
-            blocks += [Block("link", root * drop**k, 0.5, (0.05 * self.size) ** 2) for k in (3, 4)]
+            yield from corrections(steps, self.frame, self.smoothed, size, self.root * self.slope)
+            drop = np.clip((level - self.top) / size, 0, 2)[:, None]
+            for power in (3, 4):
+                yield Block("link", root * drop**power, 0.5, (0.05 * size) ** 2)
+        signal2 = size**2 + self.top**2
         for shapes, jumps in drift_shapes(self.shots.runs):
             # Drift can be no larger than the reference shots suggest, but a jump can be any size.
-            ceiling = self.size**2 + self.top**2 if jumps else (3 * self.wander) ** 2
-            blocks.append(Block("offset", root * shapes, 1e-3, ceiling))
+            ceiling = signal2 if jumps else (3 * self.wander) ** 2
+            yield Block("offset", root * shapes, 1e-3, ceiling)
             if self.passes and (jumps or abs(self.top) > 2 * self.wander):  # else they show no gain
                 columns = root * level.astype(np.float32)[:, None] * shapes
-                blocks.append(
-                    Block("gain", columns, 1e-3, min(0.1, ceiling / (self.top**2 + self.size**2)))
-                )
-        return blocks
+                yield Block("gain", columns, 1e-3, min(0.1, ceiling / signal2))
 
     def _solve(self, steps: Steps, quadratic: Quadratic) -> None:
         root, link, size = self.root, self.link, self.size

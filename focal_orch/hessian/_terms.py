@@ -14,7 +14,8 @@ from ._space import Array
 
 _TAU = 2 * np.pi
 MANY_CONTROLS = 150
-_MAX_COLUMNS = 900
+_MAX_COLUMNS, _MAX_WAVES, _MAX_JUMPS = 900, 36, 60
+MOST_COLUMNS = _MAX_COLUMNS + 2 * (_MAX_WAVES + _MAX_JUMPS + 3)  # of all blocks together
 _MAX_CORRECTION = 0.3  # of a typical q
 
 
@@ -160,9 +161,9 @@ def leading_matrix(coefficients: Array, axes: Array) -> Array:
 def drift_shapes(runs: Array) -> Iterator[tuple[Array, bool]]:
     """Groups of slow functions of time that average 0, and whether they are jumps at resumes."""
     time = np.linspace(0, 1, len(runs), dtype=np.float32)[:, None]
-    waves = np.arange(1, min(36, len(runs) // 150) + 1, dtype=np.float32)
+    waves = np.arange(1, min(_MAX_WAVES, len(runs) // 150) + 1, dtype=np.float32)
     cosines = np.cos(np.pi * time * waves) / waves
-    jumps = runs[:, None] == np.unique(runs)[1:][-60:]
+    jumps = runs[:, None] == np.unique(runs)[1:][-_MAX_JUMPS:]
     slow = np.hstack([time, time**2, cosines[:, :4]])
     for group in (slow, cosines[:, 4:14], cosines[:, 14:], jumps):
         if group.size:

@@ -126,6 +126,8 @@ class Engine:
                 loop.call_soon_threadsafe(done.set)
 
         # A daemon, unlike an executor's thread, does not keep an aborted program alive.
-        threading.Thread(target=run, name="focal-fit", daemon=True).start()
+        thread = threading.Thread(target=run, name="focal-fit", daemon=True)
+        thread.start()
         yield from self.ask(Msg("wait_for", None, [done.wait]))
+        thread.join()  # The next one then reuses its heap; overlapping threads each keep their own.
         return outcome.result()
