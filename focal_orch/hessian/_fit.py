@@ -24,13 +24,15 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     """The Hessian from one survey, or from several pooled; the last gives the optimum."""
     sign, fits = -1 if maximize else 1, []
     last, space = surveys[-1]
-    n, used = len(space.unit), 0
+    n, used, unfitted = len(space.unit), 0, 0
     for shots, its_space in surveys:
         good = np.flatnonzero(np.isfinite(shots.values))
         used += len(good)
         for rows in np.array_split(good, max(1, -(-len(good) // most_shots(n)))):
             if fit := try_fit(shots[rows], its_space, sign, final=True):
                 fits.append(fit)
+            else:
+                unfitted += len(rows)
     common: dict[str, Any] = {"evaluations": used, "maximize": maximize, "period": space.period}
     if not fits:
         return _nothing(last, common)
@@ -54,6 +56,11 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         warnings.insert(0, _verdict.NO_CURVATURE)
     if estimate.error > _verdict.MAX_ERROR and (rank or surface.thin):
         warnings.append(_verdict.too_few(used, n, estimate.error))
+    if unfitted:
+        warnings.append(
+            f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out. "
+            "Extend it, or pool the runs without it."
+        )
     if len(surveys) > 1:
         warnings += _verdict.disagreement(fits)
     top = surface.top + surface.link(np.array(surface.height(step)))

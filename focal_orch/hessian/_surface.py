@@ -48,7 +48,9 @@ class Surface:
         self.start = self.centre = shots.points[order[self.reference][-1]]
         self.scale = float(np.ptp(np.quantile(shots.values[self.recent], [0.1, 0.9])))
         self.scale = self.scale or float(np.ptp(shots.values)) or 1.0
-        self.loss = sign * shots.values / self.scale
+        # An instrument's overload code, such as 9.9e37, would outweigh even its tiny weight.
+        middle, span = np.median(shots.values[self.recent]), 1e8 * self.scale
+        self.loss = sign * np.clip(shots.values, middle - span, middle + span) / self.scale
         references = self.loss[self.reference], shots.points[self.reference]
         self.repeatability, self.wander = _noise.steadiness(*references)
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 
-MAX_CONTROLS = 4096
+MAX_CONTROLS = 1024
 
 
 class Landscape(ABC):

@@ -70,6 +70,7 @@ def estimate(
         result = _from_covariance(climb, shots, regularization, epsilon)
     else:
         result = fit_hessian([(survey, settings.space)], settings.maximize)
+        result = _within_limits(result, settings, survey)
     warnings = (*result.warnings, *notes)
     return replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
 
@@ -83,6 +84,19 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
         raise ValueError("only runs with a survey can be pooled")
     result = fit_hessian(surveys, runs[-1][0].maximize)
     return replace(result, evaluations=sum(len(shots) for _, shots in runs))
+
+
+def _within_limits(result: HessianResult, settings: Settings, survey: Shots) -> HessianResult:
+    """A plan ends by moving to the optimum, so that too keeps to `max_step`."""
+    stepwise, space = np.isfinite(settings.max_step).any(), settings.space
+    if stepwise:
+        centre = survey.points[survey.stages == "reference"][-1]
+        step = np.clip(space.steps(result.optimum, centre), -settings.max_step, settings.max_step)
+        result = replace(result, optimum=space.confine(centre + step))
+    if result.trusted or not (stepwise or settings.max_drop):
+        return result
+    hint = "The survey was held to max_step or max_drop, which may be too tight."
+    return replace(result, warnings=(*result.warnings, hint))
 
 
 def _from_covariance(

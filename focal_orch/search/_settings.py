@@ -89,7 +89,9 @@ class Settings:
         # Bounds that leave less than a whole turn make a control an ordinary bounded one.
         turns = (self.period > 0) & (self.high - self.low >= self.period * (1 - 1e-9))
         period = np.where(turns, np.minimum(self.period, self.high - self.low), 0.0)
-        origin = np.where(np.isfinite(self.low), self.low, np.minimum(0, self.high - period))
+        # Bounds that leave several turns must not send a stage off to the lowest of them.
+        origin = np.maximum(np.minimum(self.x0 - period / 2, self.high - period), self.low)
+        origin = np.where(np.isfinite(self.low) | np.isfinite(self.high), origin, 0.0)
         low, high = np.where(turns, -np.inf, self.low), np.where(turns, np.inf, self.high)
         unit = np.where(turns, period, high - low)
         unit = np.where(np.isfinite(unit), unit, self.sigma0 / SIGMA0_SHARE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,8 @@ class Survey:
 
     def start(self, centre: Array, ladder: Shots, used: int) -> None:
         gentle = len(centre) <= FEW_CONTROLS  # short rounds can widen it soon enough
-        width = _probe.width(ladder, self.settings, gentle) if len(ladder) else SIGMA0_SHARE
+        blind = SIGMA0_SHARE / (20 if self.settings.max_drop else 1)  # with no shots for a ladder
+        width = _probe.width(ladder, self.settings, gentle) if len(ladder) else blind
         self.set_rung(centre, width)
         self.factor = np.diag(np.minimum(np.diag(self.factor), self.settings.max_step / 2))
         self._schedule(used, 0)
@@ -53,9 +55,10 @@ class Survey:
         good = np.flatnonzero(np.isfinite(shots.values))
         rows = good[-_MOST_SHOTS:]
         if fit := try_fit(shots[rows], settings.space, settings.sign, final=False):
-            estimate = combine([fit])
-            self._move(fit.surface, estimate, settings.evaluations - used)
-            self.error = estimate.error * np.sqrt(len(rows) / len(good))
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
+                estimate = combine([fit])
+                self._move(fit.surface, estimate, settings.evaluations - used)
+                self.error = estimate.error * np.sqrt(len(rows) / len(good))
         size = len(good) * (_GROWTH if len(rows) == len(good) else 1)  # else it is settled by now
         if settings.tolerance:
             if self.error < 1.2 * settings.tolerance:
@@ -118,13 +121,14 @@ class Survey:
 
     def _move(self, surface: Surface, estimate: Estimate, left: int) -> None:
         space = self.settings.space
-        self.factor = next_factor(surface, estimate, self.settings, self.factor, left)
+        factor = next_factor(surface, estimate, self.settings, self.factor, left)
         goal = surface.moved(surface.last_step())
         if (before := _better_before(surface)) is not None:
-            goal, self.factor = before, self.factor / 2
+            goal, factor = before, factor / 2
         step = space.steps(goal, self.centre)
         step /= max(1, np.max(np.abs(step) / self.settings.max_step))
-        self.centre = space.confine(self.centre + step)
+        if np.isfinite(step + factor).all():
+            self.centre, self.factor = space.confine(self.centre + step), factor
 
     def _schedule(self, used: int, size: int) -> None:
         size = max(40, 10 * len(self.centre), size)

@@ -40,7 +40,18 @@ def surveyed(f, evaluations=600, **options):
 
 
 @pytest.mark.parametrize(
-    "kind", ["gaussian", "background", "valley", "proportional", "inputs", "wild", "drift", "lost"]
+    "kind",
+    [
+        "gaussian",
+        "background",
+        "valley",
+        "proportional",
+        "inputs",
+        "wild",
+        "overload",
+        "drift",
+        "lost",
+    ],
 )
 def test_the_fit_copes_with_the_signal(kind, noise):
     shots = count()
@@ -51,6 +62,7 @@ def test_the_fit_copes_with_the_signal(kind, noise):
         "proportional": lambda x: np.exp(-q(x)) * (1 + noise(0.015)),
         "inputs": lambda x: np.exp(-q(x + noise(0.02, 3))),
         "wild": lambda x: np.exp(-q(x)) + noise() + 50 * (next(shots) % 47 == 0),
+        "overload": lambda x: np.exp(-q(x)) + noise() + 9.9e37 * (next(shots) % 97 == 0),
         "drift": lambda x: np.exp(-q(x)) * (1 + 0.2 * np.sin(next(shots) / 80)) + noise(),
         "lost": lambda x: np.nan if next(shots) % 20 == 0 else np.exp(-q(x)) + noise(),
     }[kind]
@@ -143,6 +155,13 @@ def test_the_survey_keeps_to_the_users_limits(noise):
     assert 0.9 < np.quantile(shots.values, 0.02) < 0.97
 
 
+def test_the_optimum_keeps_to_the_step_limit_too(noise):
+    search = surveyed(lambda x: -q(x - 2) + noise(0.001), 300, max_step=0.02, seed=0)
+    result = search.result()
+    assert np.abs(result.optimum - search._survey.centre).max() <= 0.02 + 1e-12
+    assert "max_step" in result.warnings[-1]
+
+
 def test_pooling_cuts_the_error_and_notices_a_change(noise):
     def run(seed, height=1.0):
         search = surveyed(lambda x: -height * q(x) + noise(0.3), seed=seed)
@@ -154,6 +173,7 @@ def test_pooling_cuts_the_error_and_notices_a_change(noise):
     assert pooled.evaluations == 1800
     assert pooled.error < 0.75 * pool(runs[:1]).error
     assert "differ" in pool([runs[0], run(5, height=1.5)]).warnings[-1]
+    assert "left out" in pool([runs[0], (runs[1][0], runs[1][1][:60])]).warnings[-1]
 
 
 def test_a_survey_too_long_for_one_fit_is_fitted_in_parts(noise, monkeypatch):

@@ -191,3 +191,9 @@ def test_a_long_climb_stays_finite_and_reports_its_repairs(rank):
     assert np.isfinite(result.matrix).all()
     assert np.isfinite([g.practical_step for g in search.generations]).all()
     assert any("repaired" in warning for warning in result.warnings)
+
+
+def test_a_stage_with_several_turns_of_travel_stays_near_its_start():
+    options = {"period": 360, "bounds": (-1000, 1000), "survey": 0, "seed": 0}
+    points = run(Focal([20.0], evaluations=100, **options), lambda x: np.cos(np.radians(x[0])))
+    assert np.abs(points - 20).max() <= 180
