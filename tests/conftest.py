@@ -9,4 +9,5 @@ os.environ.update(
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     FOCAL_ADDRESS="off",
     MPLBACKEND="Agg",
+    OPENBLAS_NUM_THREADS="1",  # seeded fits round differently with more
 )
