@@ -69,7 +69,7 @@ def test_the_fit_copes_with_the_signal(kind, noise):
     result = learn(f, maximize=kind != "valley")
     assert result.trusted, result.warnings
     assert error(result.matrix) < 0.06
-    assert result.error < 0.06
+    assert result.error < (0.1 if kind == "drift" else 0.06)  # it owns up to the source's trend
     assert result.rank == 3
     assert q(result.optimum) < 0.002
 
