@@ -1,4 +1,8 @@
 import os
+import signal
+
+# A shell's background job ignores Ctrl-C, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Channel Access broadcasts by default. This must come before anything imports ophyd.
 os.environ.update(
