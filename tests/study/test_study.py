@@ -47,7 +47,13 @@ def expected(tmp_path):
 
 def test_every_combination_runs_once_with_its_defaults_recorded(path, threads):
     rows = run_study(
-        path, n=[4, 6], rank=[2, None], alpha=[None, 0.1], seeds=2, evaluations=50, executor=threads
+        path,
+        n=[4, 6],
+        rank=[2, None],
+        alpha=[None, 0.1],
+        seeds=2,
+        evaluations=300,
+        executor=threads,
     )
     assert len(rows) == threads.submitted == len(path.read_text().splitlines()) == 16
     assert {(row["n"], row["rank"]) for row in rows} == {(4, 2), (4, 4), (6, 2), (6, 6)}
@@ -56,7 +62,9 @@ def test_every_combination_runs_once_with_its_defaults_recorded(path, threads):
 
 
 def test_the_scores_tell_learning_from_none(path, threads):
-    rows = run_study(path, n=6, c_cov=[1e-9, 0.05], evaluations=3000, executor=threads)
+    rows = run_study(
+        path, n=6, c_cov=[1e-9, 0.05], alpha=0.2257, evaluations=3000, executor=threads
+    )
     best, idle = summarise(rows)
     # A covariance that stays round is off by the spread of the true spectrum.
     assert idle["spectrum_error"] == pytest.approx(np.linspace(0, 4, 6).std(), abs=1e-3)
