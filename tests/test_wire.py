@@ -6,13 +6,12 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from focal_orch._wire import pack, unpack
 
-seeded = settings(derandomize=True, deadline=None)
 plain = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**200), 2**200) | st.text() | st.binary(),
     lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
@@ -34,19 +33,16 @@ def there_and_back(value):
     return doc["value"]
 
 
-@seeded
 @given(plain)
 def test_plain_values_come_back(value):
     assert there_and_back(value) == value
 
 
-@seeded
 @given(st.floats())
 def test_floats_keep_every_bit(value):
     assert struct.pack("d", there_and_back(value)) == struct.pack("d", value)
 
 
-@seeded
 @given(hnp.arrays(dtypes, hnp.array_shapes(min_dims=0, min_side=0)))
 def test_arrays_keep_every_bit(array):
     back = there_and_back(array.T)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import textwrap
 from dataclasses import fields
 from html import escape
@@ -128,7 +129,7 @@ def measured(value: float, stderr: float) -> str:
     if not 0 < stderr < math.inf:
         return f"{value:#.4g}".rstrip(".")
     size = math.floor(math.log10(max(abs(value), stderr)))
-    power = 0 if -4 <= size < 5 else size
+    power = 0 if -4 <= size < 5 else max(size, sys.float_info.min_10_exp)
     places = min(max(power + 1 - math.floor(math.log10(stderr)), 0), 8)
     text = f"{value / 10**power:.{places}f} ± {stderr / 10**power:.{places}f}"
     return f"({text})e{power:+03}" if power else text

@@ -14,7 +14,7 @@ from ophyd.utils import StatusTimeoutError
 from focal_orch.devices import SLM, Photodiode
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=40)
 @given(n=st.integers(1, 640), bits=st.integers(1, 16), seed=st.integers(0, 99))
 def test_groups_are_even_and_levels_are_the_nearest(n, bits, seed):
     written = []

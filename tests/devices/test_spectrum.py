@@ -23,7 +23,7 @@ def rows(template):
     return "".join(template.format(*pair) + "\n" for pair in zip(NM, COUNTS, strict=True))
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
+@settings(max_examples=200)
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
     separator=st.sampled_from(["\t", ";", " ; ", ",", ", ", " ", "   ", "|"]),

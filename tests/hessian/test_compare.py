@@ -91,7 +91,7 @@ def test_a_bad_number_of_modes_is_refused(first, modes):
 SHG_TOP = SHG(20).hessian(np.zeros(20))
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=30)
 @given(st.floats(-10, 10), st.floats(-3, 3))
 def test_a_wrapped_ramp_of_phase_costs_nothing(offset, slope):
     ramp = (offset + slope * np.arange(20)) % (2 * np.pi)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from focal_orch.hessian import HessianResult
@@ -62,6 +62,7 @@ def test_a_value_has_the_digits_that_its_error_allows(value, error, text):
 
 
 @given(st.floats(), st.floats())
+@example(0.0, 5e-324)
 def test_any_number_is_written_briefly(value, error):
     assert len(measured(value, error)) < 40
 

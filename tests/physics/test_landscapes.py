@@ -25,7 +25,7 @@ def curvature(landscape, x, u, v, step=1e-3):
 
 
 @pytest.mark.parametrize("name", LANDSCAPES)
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=8)
 @given(n=st.integers(2, 14), seed=st.integers(0, 99), spread=st.sampled_from([0, 0.3, 3]))
 def test_hessian_matches_finite_differences_anywhere(name, n, seed, spread):
     landscape = LANDSCAPES[name](n)

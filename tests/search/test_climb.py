@@ -116,7 +116,7 @@ def test_the_kernels_keep_their_forms():
     assert iso == pytest.approx(np.eye(3))
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25)
 @given(
     n=st.integers(1, 5),
     low=st.floats(-1e3, 1e3),
