@@ -63,7 +63,9 @@ def _run(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"there is no bench file {path}")
     file = path.resolve()
-    sys.path.append(str(file.parent))  # A driver may lie beside it, but must not shadow a library.
+    # A driver may lie beside it, but must not shadow a library.
+    if added := str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))
     try:
         return runpy.run_path(str(file))
     except Exception as error:
@@ -73,7 +75,8 @@ def _run(path: Path) -> dict[str, Any]:
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(file)]
         raise ValueError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
     finally:
-        sys.path.remove(str(file.parent))
+        if added:
+            sys.path.remove(str(file.parent))
 
 
 def _connect(device: Any, timeout: float) -> None:

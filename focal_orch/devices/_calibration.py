@@ -11,8 +11,9 @@ from focal_orch.devices._drive import Curve
 from focal_orch.devices._spectrum import NM_RANGE, WAVELENGTH, nanometres
 from focal_orch.devices._table import FilePath, Table, read_table
 
-_PHASE = r"phase|\brad|\bdeg|°|gr[ae]y"
+_PHASE = r"phase|retard|\brad|\bdeg|°|waves\b|cycles|turns|π|(?<![a-z])pi\b"
 _RADIANS_PER_UNIT = {
+    r"0\s?(-|to|,|\.\.+|…)\s?2\s?(pi\b|π)": 1,  # a range, not a unit
     r"(?<![a-z])deg|°": np.pi / 180,
     r"waves\b|cycles|turns|2\s?(pi\b|π)": 2 * np.pi,
     r"(?<![a-z])pi\b|π": np.pi,
@@ -78,6 +79,8 @@ class Calibration:
         if not (table := self._correction):
             return np.zeros(pixels)
         axis, phase = _assign(table, f"pixel|{WAVELENGTH}", _PHASE)
+        if phase in table.find("gr[ae]y"):
+            raise table.error(0, "a correction must be given as a phase, not in grey levels")
         radians = _radians(table, phase)
         if axis in table.find(WAVELENGTH):
             if nm is None:
@@ -157,7 +160,9 @@ def _fit_wavelengths(table: Table, pixels: int) -> np.ndarray:
 
 
 def _curves(table: Table, measured_at: float | None) -> list[Curve]:
-    headings = (WAVELENGTH, _PHASE, "drive|volt|dac")[-len(table.names) :]
+    # Beside a phase, grey levels are the drive. Beside a drive, as in a .lut, they are the phase.
+    phase_heading = _PHASE if table.find(_PHASE) else "gr[ae]y"
+    headings = (WAVELENGTH, phase_heading, "drive|volt|dac")[-len(table.names) :]
     *nm_column, phase_column, drive_column = _assign(table, *headings)
     phase, drive = _radians(table, phase_column), table.column(drive_column)
     starts = [0]

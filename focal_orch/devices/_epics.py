@@ -10,7 +10,7 @@ from ophyd import EpicsSignal, EpicsSignalRO, FormattedComponent, Staged, get_cl
 from focal_orch._extras import require
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
-from focal_orch.devices._mask import checked_controls, timeout_seconds
+from focal_orch.devices._mask import timeout_seconds
 from focal_orch.devices._photodiode import Detector
 from focal_orch.devices._slm import Shaper
 
@@ -44,7 +44,7 @@ def _prepare_client() -> None:
 
 
 def _pv(kind: type, index: int) -> FormattedComponent:
-    return FormattedComponent(kind, f"{{prefix}}{{_suffixes[{index}]}}", kind="omitted")
+    return FormattedComponent(kind, f"{{_pv_names[{index}]}}", kind="omitted")
 
 
 class EpicsSLM(Shaper):
@@ -74,7 +74,7 @@ class EpicsSLM(Shaper):
     ) -> None:
         _prepare_client()
         mask = handshake.phase_mask(n, pixels, bits, calibration)
-        self._suffixes = suffixes
+        self._pv_names = handshake.pv_names(prefix, suffixes)
         # The handshake times out by itself, and says which PV is at fault.
         super().__init__(mask, settle_time, None, prefix=prefix, name=name)
         self._wait = timeout_seconds(timeout)
@@ -91,15 +91,14 @@ class EpicsSLM(Shaper):
 
     def _follow_readback(self) -> None:
         readback = self._channels[1]
-        controls = handshake.present(self._mask, readback, readback.get_blocking(), self._value)
-        self._value = checked_controls(self.name, controls, self._mask.n)
+        self._value = handshake.present(self._mask, readback, readback.get_blocking(), self._value)
 
     def _show(self, controls: np.ndarray) -> None:
         phase, readback, done = self._channels
         asyncio.run(handshake.show(self._mask, controls, phase, readback, done, self._wait))
 
     def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "pvs": " ".join(channel.pv for channel in self._channels)}
+        return {**super()._settings(), "pvs": " ".join(self._pv_names)}
 
 
 class EpicsPhotodiode(Detector):
@@ -123,7 +122,7 @@ class EpicsPhotodiode(Detector):
         name: str = "photodiode",
     ) -> None:
         _prepare_client()
-        self._suffixes = suffixes
+        self._pv_names = handshake.pv_names(prefix, suffixes)
         super().__init__(shots, None, prefix=prefix, name=name)
         self._wait = timeout_seconds(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.acquire, self.value, self.done)]
@@ -133,4 +132,4 @@ class EpicsPhotodiode(Detector):
         return asyncio.run(handshake.shoot(trigger, value, done, self._wait))
 
     def _settings(self) -> dict[str, Any]:
-        return {"pvs": " ".join(channel.pv for channel in self._channels)}
+        return {"pvs": " ".join(self._pv_names)}

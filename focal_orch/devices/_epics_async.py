@@ -88,8 +88,8 @@ class AsyncEpicsSLM(_OneField):
     ) -> None:
         handshake.search_loopback_by_default()
         self._mask = handshake.phase_mask(n, pixels, bits, calibration)
-        self._value, self._staged = checked_controls(name, np.zeros(n), n), False
-        phase, readback, done = (prefix + suffix for suffix in suffixes)
+        self._value, self._staged = np.zeros(n), False
+        phase, readback, done = handshake.pv_names(prefix, suffixes)
         self.phase = epics_signal_rw(_AS_SERVED, phase)
         self.readback = epics_signal_r(_AS_SERVED, readback)
         self.done = epics_signal_r(bool, done)
@@ -125,8 +125,7 @@ class AsyncEpicsSLM(_OneField):
     async def _follow_readback(self) -> None:
         readback = self._channels[1]
         shown, _ = await readback.get()
-        controls = handshake.present(self._mask, readback, shown, self._value)
-        self._value = checked_controls(self.name, controls, self._mask.n)
+        self._value = handshake.present(self._mask, readback, shown, self._value)
 
     def _settings(self) -> dict[str, Any]:
         return self._mask.settings() | super()._settings()
@@ -146,7 +145,7 @@ class AsyncEpicsPhotodiode(_OneField):
     ) -> None:
         handshake.search_loopback_by_default()
         self._value = nan
-        acquire, value, done = (prefix + suffix for suffix in suffixes)
+        acquire, value, done = handshake.pv_names(prefix, suffixes)
         self.acquire = epics_signal_rw(bool, acquire)
         self.value = epics_signal_r(_AS_SERVED, value)
         self.done = epics_signal_r(bool, done)

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from focal_orch.devices._calibration import Calibration
-from focal_orch.devices._mask import Mask
+from focal_orch.devices._mask import Mask, checked_controls
 
 SLM_SUFFIXES = ("Phase", "Phase_RBV", "Done")
 PHOTODIODE_SUFFIXES = ("Trigger", "Value", "Done")
@@ -39,6 +39,12 @@ def search_loopback_by_default() -> None:
         os.environ.update(EPICS_CA_ADDR_LIST="127.0.0.1", EPICS_CA_AUTO_ADDR_LIST="NO")
 
 
+def pv_names(prefix: str, suffixes: tuple[str, str, str]) -> list[str]:
+    if isinstance(suffixes, str) or len(suffixes) != 3:
+        raise ValueError(f"suffixes must be three names, not {suffixes!r}")
+    return [prefix + suffix for suffix in suffixes]
+
+
 def phase_mask(n: int, pixels: int, bits: int, calibration: Calibration | None) -> Mask:
     mask = Mask(n, pixels, bits, calibration)
     if mask.table:
@@ -51,7 +57,7 @@ def present(mask: Mask, readback: Channel, value: Any, last_set: np.ndarray) -> 
     shown = _pixels(mask, readback, value)
     if _distance(shown, mask.phases(last_set)) <= mask.step / 2:
         return last_set
-    return mask.controls(shown)
+    return checked_controls(readback.pv, mask.controls(shown), mask.n)
 
 
 async def show(

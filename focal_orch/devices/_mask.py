@@ -50,6 +50,8 @@ class Mask:
         self.step = TURN / 2**self.bits
         self._group = np.arange(pixels) * n // pixels
         self.starts = np.searchsorted(self._group, np.arange(n))
+        if not isinstance(calibration, Calibration | None):
+            raise TypeError(f"calibration must be a Calibration, not {calibration!r:.60}")
         self._calibration = calibration = calibration or Calibration()
         self._nm = calibration._pixel_nm(pixels)
         self._correction = calibration._pixel_correction(pixels, self._nm)

@@ -16,7 +16,8 @@ from focal_orch.devices._slm import Controls
 from focal_orch.devices._spectrum import Spectrum, read_spectrum
 from focal_orch.devices._status import FINISHED
 from focal_orch.devices._table import FilePath
-from focal_orch.physics import SHG, Ellipse, Landscape, Laser, Rubidium
+from focal_orch.physics import SHG, Ellipse, Laser, Rubidium
+from focal_orch.physics._landscape import Landscape
 
 
 class _SimulatedControls(Controls):

@@ -25,7 +25,7 @@ class Controls(OneField):
         super().__init__(**kwargs)
         self.settle_time.put(seconds("settle_time", settle_time))
         self._timeout = None if timeout is None else timeout_seconds(timeout)
-        self._value = checked_controls(self.name, np.zeros(n), n)
+        self._value = np.zeros(n)
         self._worker = Worker(self.name)
 
     def set(self, value: ArrayLike) -> Status:

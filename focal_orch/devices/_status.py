@@ -7,6 +7,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from ophyd.status import Status
+from ophyd.utils import StatusTimeoutError, WaitTimeoutError
 
 _Job = tuple[Callable[[], None], Status]
 
@@ -55,7 +56,12 @@ def _run(work: Callable[[], None], status: Status) -> None:
         return
     try:
         work()
+    # ophyd refuses its own timeouts, and what is no Exception. Neither may end this thread.
+    except (StatusTimeoutError, WaitTimeoutError) as error:
+        status.set_exception(TimeoutError(str(error)))
     except Exception as error:
         status.set_exception(error)
+    except BaseException as error:
+        status.set_exception(RuntimeError(f"the driver raised {error!r}"))
     else:
         status.set_finished()

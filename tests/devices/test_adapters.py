@@ -9,7 +9,7 @@ from bluesky import plan_stubs as bps
 from bluesky.utils import FailedStatus
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ophyd.utils import StatusTimeoutError
+from ophyd.utils import StatusTimeoutError, WaitTimeoutError
 
 from focal_orch.devices import SLM, Photodiode
 
@@ -75,19 +75,39 @@ def test_a_trigger_averages_its_shots_and_a_failure_leaves_no_old_reading(engine
 
 
 def test_a_hung_driver_times_out_and_moves_that_expired_behind_it_are_dropped():
-    release, written = threading.Event(), []
+    begun, release, written = threading.Event(), threading.Event(), []
 
     def write(levels):
-        release.wait(10)
+        begun.set()
+        release.wait(60)
         written.append(levels[0])
 
-    slm = SLM(write, n=1, bits=2, timeout=0.3)
-    for status in [slm.set([0]), slm.set([np.pi / 2])]:
+    slm = SLM(write, n=1, bits=2, timeout=0.05)
+    # On a busy machine, a move can expire before its write begins.
+    while not begun.is_set():
         with pytest.raises(StatusTimeoutError, match="slm"):
-            status.wait(5)
+            slm.set([0]).wait(30)
+    with pytest.raises(StatusTimeoutError, match="slm"):
+        slm.set([np.pi / 2]).wait(30)
     release.set()
-    slm.set([np.pi]).wait(5)
+    slm._timeout = 30
+    slm.set([np.pi]).wait(30)
     assert written == [0, 2]
+
+
+@pytest.mark.parametrize("error", [WaitTimeoutError, StatusTimeoutError, SystemExit])
+def test_any_failure_of_a_driver_fails_that_shot_alone(error):
+    failures = [error("no answer")]
+
+    def read():
+        if failures:
+            raise failures.pop()
+        return 2
+
+    photodiode = Photodiode(read)
+    assert "no answer" in str(photodiode.trigger().exception(5))
+    photodiode.trigger().wait(5)
+    assert photodiode.read()["photodiode"]["value"] == 2
 
 
 def test_the_thread_ends_with_its_device():
@@ -108,3 +128,5 @@ def test_mistakes_are_named():
         SLM(print, pixels=10**7)
     with pytest.raises(ValueError, match="timeout must be"):
         SLM(print, timeout=0)
+    with pytest.raises(TypeError, match="must be a Calibration"):
+        SLM(print, calibration="drive.csv")

@@ -25,6 +25,13 @@ def test_a_bench_may_import_a_driver_beside_it(load, tmp_path):
     assert str(tmp_path) not in sys.path
 
 
+def test_a_folder_that_was_on_the_path_keeps_its_place(load, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path.resolve())
+    before = list(sys.path)
+    load(SIMULATED + "detectors, controls = det, motor")
+    assert sys.path == before
+
+
 def test_async_devices_are_connected(engine, load):
     pytest.importorskip("ophyd_async")
     from bluesky import plan_stubs as bps
@@ -84,6 +91,7 @@ for name in ("epics_shaper", "async_epics_shaper", "slmsuite_panel"):
 """
 
 
+@pytest.mark.slow
 def test_without_extras_each_route_says_what_to_install(benches):
     command = [sys.executable, "-c", WITHOUT_EXTRAS, benches]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()

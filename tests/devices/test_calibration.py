@@ -40,18 +40,35 @@ def test_every_form_of_wavelength_calibration_agrees(file):
     assert recorded(wavelengths=swapped)["slm_wavelengths"] == expected
 
 
-def test_a_lut_divides_one_turn_among_its_grey_levels(file):
-    lut = file("", [(grey, 100 + 7 * grey) for grey in range(256)], "\t")
+@pytest.mark.parametrize("heading", ["", "Grey\tDrive", "Gray level\tLUT value"])
+def test_a_lut_divides_one_turn_among_its_grey_levels(file, heading):
+    lut = file(heading, [(grey, 100 + 7 * grey) for grey in range(256)], "\t")
     x = np.array([0, 10, 255, 255.8, 256 + 3]) * 2 * np.pi / 256
     assert list(levels(x, drive=lut)[::128]) == [100, 170, 1885, 100, 121]
 
 
 @pytest.mark.parametrize(
-    ("unit", "turn"), [("rad", 2 * np.pi), ("deg", 360), ("waves", 1), ("π", 2), ("2pi", 1)]
+    ("unit", "turn"),
+    [
+        *((unit, 2 * np.pi) for unit in ("rad", "0-2pi", "0 to 2π rad")),
+        *[("deg", 360), ("0-360 deg", 360), ("waves", 1), ("π", 2), ("2pi", 1)],
+    ],
 )
 def test_phase_units_come_from_the_heading(file, unit, turn):
     table = file(f"drive,phase ({unit})", [(0, turn), (4000, 0)])
     assert levels([np.pi / 2], drive=table)[0] == 3000
+
+
+@pytest.mark.parametrize(("heading", "turn"), [("Phase (rad)", 2 * np.pi), ("Shift (waves)", 1)])
+def test_grey_levels_beside_a_phase_are_the_drive(file, heading, turn):
+    rows = np.array([(grey, turn * grey / 200) for grey in range(256)])
+    assert levels([np.pi], drive=file(f"Gray level,{heading}", rows))[0] == 100
+    assert levels([np.pi], drive=file(f"{heading},Grey", rows[:, ::-1]))[0] == 100
+
+
+def test_a_correction_in_grey_levels_is_not_taken_for_radians(file):
+    with pytest.raises(ValueError, match="not in grey levels"):
+        levels([0], correction=file("pixel,gray level", np.column_stack([PIXEL, PIXEL // 4])))
 
 
 def test_volts_are_not_rounded():

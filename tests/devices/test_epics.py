@@ -1,5 +1,7 @@
 """Both kinds of EPICS device, against `focal ioc` in another process."""
 
+import inspect
+
 import numpy as np
 import pytest
 from bluesky import plan_stubs as bps
@@ -44,6 +46,13 @@ def documents_of(engine, plan, kind):
 
 def rows(engine, plan):
     return [event["data"] for event in documents_of(engine, plan, "event")]
+
+
+@pytest.mark.parametrize("name", ["EpicsSLM", "EpicsPhotodiode"])
+def test_both_kinds_take_the_same_arguments(name):
+    pytest.importorskip("aioca")
+    plain, asynchronous = (getattr(devices, kind + name).__init__ for kind in ("", "Async"))
+    assert inspect.signature(plain) == inspect.signature(asynchronous)
 
 
 def test_each_reading_belongs_to_its_own_settled_and_quantised_mask(engine, ioc, connect):

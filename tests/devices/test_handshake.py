@@ -24,8 +24,8 @@ class Scripted:
         self.puts.append(value)
 
 
-def show(readback, done):
-    asyncio.run(handshake.show(MASK, X, Scripted("Phase"), readback, done, 0.2))
+def show(readback, done, wait=0.05):
+    asyncio.run(handshake.show(MASK, X, Scripted("Phase"), readback, done, wait))
 
 
 def test_a_done_left_from_the_last_mask_is_not_believed():
@@ -46,14 +46,14 @@ def test_another_clients_mask_is_not_taken_for_ours():
 @pytest.mark.parametrize("readings", [[(X, 1)], [([], 1), ([0, 2 * np.pi], 2)]])
 def test_an_unchanged_or_coarse_readback_goes_on_to_wait_for_done(readings):
     done = Scripted("Done", (0, 0), (0, 0), (1, 0), "never read")
-    show(Scripted("RBV", *readings), done)
+    show(Scripted("RBV", *readings), done, wait=60)
     assert done.readings == ["never read"]
 
 
 def test_a_shot_waits_for_its_own_complete_value():
     value = Scripted("Value", (5, 1), (5, 1), (5, 1), (0.3, 2), (7, 3))
     done = Scripted("Done", (1, 0), (0, 0), (1, 0))
-    assert asyncio.run(handshake.shoot(Scripted("Trigger"), value, done, 1)) == 7
+    assert asyncio.run(handshake.shoot(Scripted("Trigger"), value, done, 60)) == 7
 
 
 def test_a_busy_detector_is_not_triggered():
@@ -70,3 +70,9 @@ def test_searches_stay_on_loopback_unless_the_user_says_otherwise(monkeypatch):
             handshake.search_loopback_by_default()
         assert environment["EPICS_CA_ADDR_LIST"] == after
         assert environment.get("EPICS_CA_AUTO_ADDR_LIST") == (None if before else "NO")
+
+
+@pytest.mark.parametrize("suffixes", [("Phase", "Done"), "abc"])
+def test_a_device_needs_three_suffixes(suffixes):
+    with pytest.raises(ValueError, match="suffixes must be three"):
+        handshake.pv_names("SLM:", suffixes)

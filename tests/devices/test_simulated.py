@@ -1,4 +1,5 @@
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import ophyd
@@ -66,15 +67,20 @@ def test_seeds_fix_the_start_and_the_noise():
     assert simulated_bench("rubidium").slm.read()["slm"]["value"] == [0] * 80
 
 
-def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine):
+def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine, monkeypatch):
+    settled, waits = threading.Event(), []
+    clock = SimpleNamespace(sleep=lambda seconds: (waits.append(seconds), settled.wait(60)))
+    monkeypatch.setattr("focal_orch.devices._simulated.time", clock)
     bench = simulated_bench("shg", 16, noise=0, settle_time=0.3)
     status = bench.slm.set(np.zeros(16))
     bench.photodiode.trigger()
     assert not status.done
     assert bench.photodiode.read()["photodiode"]["value"] < 0.6
+    settled.set()
     status.wait(5)
     engine(bps.mv(bench.slm.settle_time, 0))
     assert shots(bench, np.zeros(16)) == pytest.approx(1)
+    assert waits == [0.3]
 
 
 def test_the_light_sees_whole_levels():

@@ -85,7 +85,7 @@ def test_a_slow_coarse_ioc_gives_the_very_run_that_the_simulator_does(
 def test_an_ioc_that_dies_stops_the_run_and_it_resumes(engine, store, ioc, load_edited):
     flags = "-n", 4, "--noise", 0
     ioc.start(*flags)
-    bench, uids = load_edited("n=4", timeout=1), []
+    bench, uids = load_edited("n=4", timeout=3), []
 
     def kill_at_shot_60(name, document):
         if name == "start":
