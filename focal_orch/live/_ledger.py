@@ -105,6 +105,12 @@ class Ledger:
                 stream.count = max(stream.count, doc["seq_nums"]["stop"] - 1)
         return True
 
+    def run_of(self, doc: dict[str, Any]) -> str:
+        """The uid of the run that a later document than its start belongs to."""
+        parent = str(doc.get("descriptor"))
+        owners = (uid for uid, run in self._runs.items() if parent in run.descriptors)
+        return next(owners, str(doc.get("run_start")))
+
     def _stream(self, doc: dict[str, Any]) -> _Stream | None:
         for run in reversed(self._runs.values()):
             if stream := run.descriptors.get(doc["descriptor"]):

@@ -45,7 +45,7 @@ class Watcher:
     malformed: int
     """How many messages were skipped because they were not documents."""
     incomplete: set[str]
-    """The uids of the runs whose broadcast went away before their stop document came."""
+    """The uids of the runs whose broadcast went away before they stopped, and has not come back."""
 
     def __init__(
         self,
@@ -131,6 +131,8 @@ class Watcher:
         if self._ledger.admit(name, doc):
             if name == "start":
                 self._orphans.clear()
+            elif name == "stop":
+                self.incomplete.discard(doc["run_start"])
             yield name, doc
 
     def _catch_up(self) -> Iterator[Document | None]:
@@ -159,6 +161,8 @@ class Watcher:
                     document = decode(message)
                 except ValueError:
                     continue
+                if self.incomplete:  # A backlog that has more of a run was only out of reach.
+                    self.incomplete.discard(self._ledger.run_of(document[1]))
                 yield from self._admit(*document)
             self._place, self._followed = place, self._ledger.open_runs
             if not messages:
@@ -167,7 +171,7 @@ class Watcher:
     def _lose(self, runs: set[str]) -> None:
         for uid in runs - self.incomplete:
             self.incomplete.add(uid)
-            logger.warning("The broadcast went away, and the rest of run %s was missed.", uid[:8])
+            logger.warning("The broadcast went away before run %s had stopped.", uid[:8])
 
 
 class _Line:

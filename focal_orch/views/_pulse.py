@@ -50,7 +50,8 @@ def plot_pulse(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> 
     """The pulse that the optimal phases would make of a transform-limited one.
 
     It is computed, not measured: whatever phase the laser had before the mask is left out.
-    `spectrum` is ``(nm, intensity)``, as `read_spectrum` gives it. A simulated run knows its own.
+    `spectrum` is ``(nm, intensity)``, as `read_spectrum` gives it, and a flat background is taken
+    off it. A simulated run knows its own.
     """
     subject = Subject.of(result)
     if not _is_shaper(subject):
@@ -83,6 +84,9 @@ def _amplitudes(subject: Subject, spectrum: Any) -> Array | None:
         recorded = subject.setting("_amplitudes")
         return np.array(recorded, float) if np.shape(recorded) == nm.shape else None
     wavelength, intensity = (np.asarray(column, float) for column in spectrum)
+    # A spectrometer's dark level would pass for a broad spectrum. `Laser.measured` does likewise.
+    if (dark := np.quantile(intensity, 0.05)) < intensity.max() / 2:
+        intensity = intensity - dark
     order = np.argsort(wavelength)
     counts = np.interp(nm, wavelength[order], intensity[order], left=0, right=0).clip(0)
     if not counts.max() > 0:

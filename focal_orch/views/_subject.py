@@ -29,7 +29,7 @@ class Subject:
             self.run = source
         elif hasattr(source, "start"):
             self.run = StoredRun(source)
-        elif not isinstance(source, HessianResult | Focal | list):
+        elif not (isinstance(source, HessianResult | Focal) or _is_generations(source)):
             raise TypeError(
                 "expected a HessianResult, a Focal, or a run from a catalog such as "
                 f"store.catalog[uid], not {source!r:.60}"
@@ -119,6 +119,11 @@ class Subject:
                 if name.endswith(suffix):
                     return value
         return None
+
+
+def _is_generations(source: Any) -> bool:
+    """The live plots have only these of a run."""
+    return isinstance(source, list) and all(isinstance(row, Generation) for row in source)
 
 
 def unit_from(period: Array) -> str:

@@ -63,6 +63,7 @@ def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> i
         from focal_orch.views._board import Board
 
         board = Board(window=plot, image=image)
+    exit_status = 130 if once else 0  # With `once`, a watch that is given up is no success.
     log = None if console.is_terminal else Progress(sys.stdout)
     print(f"Watching {watcher._host}:{watcher._port}. Ctrl-C stops the watch only.", flush=True)
     with (
@@ -90,6 +91,7 @@ def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> i
             if once and seen.status and (ended or seen.status.uid in watcher.incomplete):
                 if not ended or seen.status.state != "done":
                     return 1
+                exit_status = 0
                 break
             if board and board.closed:
                 break
@@ -97,7 +99,7 @@ def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> i
                 time.sleep(PAUSE)
         if board:
             board.linger()
-    return 0
+    return exit_status
 
 
 @contextlib.contextmanager

@@ -1,3 +1,4 @@
+import os
 import socket
 
 import pytest
@@ -6,19 +7,22 @@ from bluesky import RunEngine
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal
 
+# Below the ports that the system hands out, so that no other socket takes one before a test does.
+PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000, 2))
+
 
 @pytest.fixture
 def address():
     """A loopback address whose port, and the next one, are free."""
-    while True:
+    for port in PORTS:
         with socket.socket() as first, socket.socket() as second:
-            first.bind(("127.0.0.1", 0))
-            port = first.getsockname()[1]
             try:
+                first.bind(("127.0.0.1", port))
                 second.bind(("127.0.0.1", port + 1))
             except OSError:
                 continue
         return f"127.0.0.1:{port}"
+    pytest.fail("there is no free pair of ports")
 
 
 @pytest.fixture(scope="session")

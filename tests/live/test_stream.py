@@ -125,6 +125,19 @@ def test_it_says_when_the_broadcast_goes_away_in_mid_run(address, caplog):
     assert "went away" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sent", [5, 8], ids=["going on", "ended"])
+def test_a_run_is_whole_again_once_its_broadcast_is_back_in_reach(address, sent):
+    run, watcher = bulky_run(5), Watcher(address)
+    with Broadcast(address) as broadcast, contextlib.closing(watcher._poll()) as polled:
+        send(broadcast, run[:4])
+        until(polled, lambda found: len(found) == 4)
+        watcher._lose({run[0][1]["uid"]})  # as a break in the network has it
+        send(broadcast, run[4:sent])
+        until(polled, lambda found: len(found) == sent - 4 and not watcher.incomplete)
+    assert watcher.missed == 0
+
+
 def test_on_a_plain_proxy_gaps_and_a_missed_beginning_are_counted(address, caplog):
     earlier, run, watcher = bulky_run(4), bulky_run(10), Watcher(address, catch_up=False)
     sent = run[:4] + run[7:10] + run[-1:]

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from focal_orch.cli import main
-from focal_orch.live import Broadcast
+from focal_orch.live import Broadcast, Watcher
 
 
 def watch(address, documents, *flags):
@@ -45,6 +45,16 @@ def test_a_document_with_senseless_data_does_not_end_the_watch(address, document
 
     assert watch(address, [spoiled(*document) for document in documents]) == 0
     assert "makes no sense" in caplog.text
+
+
+@pytest.mark.parametrize(("flags", "status"), [([], 0), (["--once"], 130)])
+def test_ctrl_c_does_not_pass_for_a_run_that_succeeded(address, monkeypatch, flags, status):
+    def interrupted(self):
+        yield None
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Watcher, "_poll", interrupted)
+    assert main(["watch", address, *flags]) == status
 
 
 @pytest.mark.slow

@@ -123,13 +123,14 @@ def test_resonances_stand_at_their_wavelengths(result):
     )
 
 
-@pytest.mark.parametrize("chirp", [0, 500])
-def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp):
+@pytest.mark.parametrize(("chirp", "dark"), [(0, 0), (500, 0), (500, 0.2)])
+def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, dark):
     laser = Laser()
     nm, omega = laser.wavelengths(80), laser.frequencies(80) - laser.frequencies(80).mean()
     phase = (1 + 300 * omega + chirp / 2 * omega**2) % (2 * np.pi)
     shaped = replace(result, optimum=phase, wavelengths=nm, period=np.full(80, 2 * np.pi))
-    ax = views.plot_pulse(shaped, spectrum=(nm, (laser.amplitudes(80) / nm) ** 2))
+    counts = (laser.amplitudes(80) * 780 / nm) ** 2 + dark
+    ax = views.plot_pulse(shaped, spectrum=(nm, counts))
     times, power = line(ax, "with").get_data()
     shortest = 0.441 * 780**2 / 36 / 299.79
     stretch = np.hypot(1, 4 * np.log(2) * chirp / shortest**2)
@@ -150,6 +151,8 @@ def test_what_cannot_be_drawn_is_refused_with_the_reason(search, result):
         views.plot_yield(result)
     with pytest.raises(TypeError, match="expected a HessianResult"):
         views.plot_spectrum("3fa2")
+    with pytest.raises(TypeError, match="expected a HessianResult"):
+        views.plot_yield([search, search])
     with pytest.raises(ValueError, match="only a survey"):
         views.plot_prediction(search.result("covariance"))
     with pytest.raises(ValueError, match="5 eigenvalues"):
