@@ -3,8 +3,11 @@
 import asyncio
 import contextlib
 import threading
+import weakref
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future
+from functools import cached_property
+from queue import SimpleQueue
 from typing import Any, Self, TypeVar
 
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed
@@ -125,9 +128,21 @@ class Engine:
             with contextlib.suppress(RuntimeError):  # The loop has closed since an abort.
                 loop.call_soon_threadsafe(done.set)
 
-        # A daemon, unlike an executor's thread, does not keep an aborted program alive.
-        thread = threading.Thread(target=run, name="focal-fit", daemon=True)
-        thread.start()
+        self._jobs.put(run)
         yield from self.ask(Msg("wait_for", None, [done.wait]))
-        thread.join()  # The next one then reuses its heap; overlapping threads each keep their own.
         return outcome.result()
+
+    @cached_property
+    def _jobs(self) -> SimpleQueue[Callable[[], None] | None]:
+        """One thread does them all, as each new thread may keep a heap of its own."""
+        jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        weakref.finalize(self, jobs.put, None)
+        # A daemon, unlike an executor's thread, does not keep an aborted program alive.
+        threading.Thread(target=_serve, args=(jobs,), name="focal-fit", daemon=True).start()
+        return jobs
+
+
+def _serve(jobs: SimpleQueue[Callable[[], None] | None]) -> None:
+    while job := jobs.get():
+        job()
+        del job  # It may refer to the engine, which must be free to go.
