@@ -24,7 +24,7 @@ class StoredRun:
         self._node = (run if hasattr(run, "v3") else run.v2).v3
         self._catalog = self._node.parent if catalog is None else catalog
         self.start: dict[str, Any] = dict(self._node.start)
-        self.stop: dict[str, Any] | None = self._node.stop
+        self.stop: dict[str, Any] | None = self._node.metadata.get("stop")
         self.uid: str = self.start["uid"]
         if not (entry := entry_of(self.start)):
             raise ValueError(

@@ -133,9 +133,9 @@ def _set_aside_if_unusable(path: Path) -> None:
             with _connect(path / "tables.db") as tables:
                 tables.execute("SELECT count(*) FROM sqlite_master")
             with _connect(path / "catalog.db") as catalog:
-                (revision,) = catalog.execute("SELECT version_num FROM alembic_version").fetchone()
+                revision = catalog.execute("SELECT version_num FROM alembic_version").fetchone()
                 located = catalog.execute("SELECT * FROM focal_location").fetchone()
-            if revision == REQUIRED_REVISION and located:
+            if revision == (REQUIRED_REVISION,) and located:
                 return
     except sqlite3.DatabaseError as error:
         damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)

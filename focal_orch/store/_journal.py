@@ -53,7 +53,12 @@ def read(
                 offset = _next_magic(file, offset + 1, end)
                 continue
             offset += len(payload) + _FRAMING
-            yield *unpack(payload), offset
+            try:
+                name, doc = unpack(payload)
+            except ValueError as error:  # such as a dictionary whose keys were tuples
+                logger.warning("A document in %s is left out, as a %s.", path, error)
+            else:
+                yield name, doc, offset
 
 
 def start_of(path: Path) -> Document | None:

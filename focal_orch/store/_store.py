@@ -79,7 +79,11 @@ class Store:
         if self._closed and _open_stores:  # A RunEngine has gone on to the next store.
             if name == "start":
                 logger.warning("%r is still subscribed, and ignores this run.", self)
-            return
+            # By a run's first descriptor, any open store that is subscribed has seen it start.
+            if name != "descriptor" or any(
+                store._folder.journal(doc["run_start"]).exists() for store in _open_stores
+            ):
+                return
         self._require_open()
         if name == "start":
             if run := self._recorder.begin(doc):

@@ -102,9 +102,8 @@ class Stream:
             real = self._data_keys.get(_field(key), {}).get("dtype") == "number"
             fields[_field(key)] = stack([e["data"].get(key) for e in batch], real=real)
         for key in keys:
-            fields[f"ts_{_field(key)}"] = stack(
-                [e["timestamps"].get(key) for e in batch], real=True
-            )
+            times = stack([e["timestamps"].get(key) for e in batch], real=True)
+            fields.setdefault(f"ts_{_field(key)}", times)  # A reading of that name comes first.
         return fields
 
     def _fit(self, fields: dict[str, NDArray[Any]]) -> dict[str, Column]:

@@ -37,6 +37,13 @@ def test_a_damaged_record_costs_no_other(tmp_path):
         assert events(path) == [1, 3]
 
 
+def test_a_document_that_does_not_unpack_costs_no_other(tmp_path, caplog):
+    path = tmp_path / "run.journal"
+    path.write_bytes(b"".join([*RECORDS[:3], frame("event", {(1, 2): 3}), *RECORDS[3:]]))
+    assert events(path) == [1, 2, 3]
+    assert "left out" in caplog.text
+
+
 def test_zeros_left_by_a_power_cut(tmp_path):
     path = tmp_path / "run.journal"
     path.write_bytes(b"".join(RECORDS[:3]) + bytes(3_000_000) + RECORDS[4] + bytes(100))

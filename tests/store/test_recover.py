@@ -1,8 +1,10 @@
 import dataclasses
+import threading
 
 import numpy as np
 import pytest
 from bluesky import RunEngine
+from bluesky.utils import RunEngineInterrupted
 from databroker import Broker
 
 from focal_orch import open_store, recover_hessian
@@ -47,6 +49,22 @@ def test_the_recovered_result_is_the_one_computed_during_the_run(lab):
     assert stored.method == "fit" and stored.wavelengths.shape == (3,)
     for form in run, run.v2, Broker(store.catalog)[run.start["uid"]]:
         np.testing.assert_equal(public(recover_hessian(form)), public(stored))
+
+
+@pytest.mark.slow
+def test_a_run_that_is_still_open(tmp_path):
+    bench, RE = simulated_bench("shg", n=3), RunEngine(context_managers=[])
+
+    def pause(name, doc):
+        if doc["data"].get("evaluation") == 350:
+            threading.Thread(target=RE.request_pause, args=(True,)).start()
+
+    with open_store(tmp_path) as store:
+        RE.subscribe(store)
+        with pytest.raises(RunEngineInterrupted):
+            RE(focal(bench.detectors, bench.slm, evaluations=3000, seed=1), {"event": pause})
+        assert 350 <= recover_hessian(store.catalog[-1]).evaluations < 3000
+        RE.stop()
 
 
 def test_any_generation_and_any_regularization(lab):

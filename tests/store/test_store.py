@@ -166,15 +166,23 @@ def test_moving_and_copying(tmp_path, begin, count_shots, caplog):
     assert not caplog.records
 
 
-def from_another_tiled(catalog):
-    with closing(sqlite3.connect(catalog / "catalog.db")) as database, database:
-        database.execute("UPDATE alembic_version SET version_num = 'future'")
+def edited(statement):
+    def damage(catalog):
+        with closing(sqlite3.connect(catalog / "catalog.db")) as database, database:
+            database.execute(statement)
+
+    return damage
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
-    [shutil.rmtree, lambda path: (path / "tables.db").write_text("junk" * 999), from_another_tiled],
+    [
+        shutil.rmtree,
+        lambda path: (path / "tables.db").write_text("junk" * 999),
+        edited("UPDATE alembic_version SET version_num = 'future'"),
+        edited("DELETE FROM alembic_version"),
+    ],
 )
 def test_the_catalog_is_rebuilt_from_the_journals(tmp_path, begin, count_shots, damage):
     with open_store(tmp_path) as store:
@@ -218,6 +226,8 @@ def test_stores_that_were_left_subscribed(tmp_path, det, caplog, monkeypatch):
     with pytest.raises(ValueError, match="store is closed"):
         RE(count([det]))
     with open_store(tmp_path) as third:
+        with pytest.raises(ValueError, match="store is closed"):
+            RE(count([det]))  # Nothing would store it.
         RE.subscribe(third)
         RE(count([det], 3))
         assert [len(header.table()) for header in Broker(third.catalog)[[-2, -1]]] == [2, 3]

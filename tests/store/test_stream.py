@@ -66,6 +66,7 @@ def test_later_values_may_outgrow_the_first(stored):
 def test_awkward_names_and_text_stay_as_they_are(stored):
     text = "é'); DROP TABLE nodes; --"
     event = {"x": 1.0, "X": 2.0, "Δ power (mW) #1": 3.0, "n" * 70: 4.0, "order": text, "a-b c": ""}
+    event["ts_x"] = 6.0
     data = stored([event | {"time": 5.0}])
     assert {key: data[key].item() for key in data} == event | {"time_": 5.0}
 
