@@ -29,10 +29,6 @@ def add_acquisition(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
 @contextlib.contextmanager
 def run_engine() -> Iterator[Any]:
     """A RunEngine. What it and the devices print stays out of the command's own output."""

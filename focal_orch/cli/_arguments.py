@@ -5,9 +5,12 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+# Endings that promise a format which `emit` does not write.
+_OTHER_FORMATS = {".csv", ".h5", ".hdf5", ".html", ".mat", ".nc", ".npy", ".npz", ".pdf", ".xlsx"}
 
 
 def add_store(parser: argparse.ArgumentParser) -> None:
@@ -20,13 +23,15 @@ def add_store(parser: argparse.ArgumentParser) -> None:
 
 def add_run(parser: argparse.ArgumentParser, nargs: str = "?") -> None:
     """A stored run's name, as `args.run`, and the store that holds it."""
-    parser.add_argument("run", nargs=nargs, help="uid, uid prefix or scan id (default: the latest)")
+    help = "uid, uid prefix or scan id (default: the latest search or survey)"
+    parser.add_argument("run", nargs=nargs, help=help)
     add_store(parser)
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="give JSON, for scripts")
-    parser.add_argument("-o", "--output", type=_new_file, metavar="FILE", help="write to this file")
+    help = "write to this file; a name that ends in .json implies --json"
+    parser.add_argument("-o", "--output", type=_text_file, metavar="FILE", help=help)
 
 
 def add_metadata(parser: argparse.ArgumentParser, help: str) -> None:
@@ -35,20 +40,36 @@ def add_metadata(parser: argparse.ArgumentParser, help: str) -> None:
     )
 
 
+def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these flags that the user set."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def find_uid(location: str, name: str | None) -> str:
+    """With no name, the latest search or survey: a count or a scan since then has no Hessian."""
+    from focal_orch._runs import entry_of
+    from focal_orch.store._listing import find_run, list_runs
+
+    if name is None:
+        for run in reversed(list_runs(location)):
+            if entry_of(run.start):
+                return run.start["uid"]
+    return find_run(location, name)
+
+
 @contextlib.contextmanager
 def open_runs(location: str, names: Sequence[str | None]) -> Iterator[list[Any]]:
-    """The catalog's runs of these names, while their store is open. None names the latest."""
+    """The catalog's runs of these names, while their store is open."""
     from focal_orch.store import open_store
-    from focal_orch.store._listing import find_run
 
-    uids = [find_run(location, name) for name in names]
+    uids = [find_uid(location, name) for name in names]
     with open_store(location, create=False) as store:
         yield [store.catalog[uid] for uid in uids]
 
 
 def emit(args: argparse.Namespace, text: str, data: Any) -> None:
     """Give `text`, or `data` under --json, to the terminal or to -o."""
-    if args.json:
+    if args.json or (args.output and args.output.suffix.lower() == ".json"):
         text = json.dumps(_strict(data))
     if args.output:
         args.output.write_text(text + "\n", encoding="utf-8")
@@ -64,8 +85,17 @@ def emit_result(args: argparse.Namespace, result: Any, starts: list[Any]) -> Non
     if len(starts) > 1:
         data["pooled"] = [start["uid"] for start in starts]
     data |= {name: value for name, value in vars(result).items() if name[0] != "_"}
-    names = [f"Run {start['uid']} (scan id {start.get('scan_id')})" for start in starts]
+    names = [f"Run {run_name(start)}" for start in starts]
     emit(args, "\n".join([summary(result), "", *names]), data)
+
+
+def run_name(start: Any) -> str:
+    return f"{start['uid']} (scan id {start.get('scan_id')})"
+
+
+def table(rows: Sequence[Sequence[str]], justify: Callable[[str, int], str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(justify, row, widths)).rstrip() for row in rows)
 
 
 def numbers(text: str) -> float | list[float]:
@@ -91,10 +121,19 @@ def _key_value(text: str) -> tuple[str, Any]:
     return key, value
 
 
-def _new_file(text: str) -> Path:
+def new_file(text: str) -> Path:
     path = Path(text)
     if path.is_dir() or not path.parent.is_dir():
         raise argparse.ArgumentTypeError(f"{text!r} is not a file in a folder that exists")
+    return path
+
+
+def _text_file(text: str) -> Path:
+    if (path := new_file(text)).suffix.lower() in _OTHER_FORMATS:
+        raise argparse.ArgumentTypeError(
+            f"this writes text or JSON, not {path.suffix}; `focal export` and `focal report` "
+            "write a run in other formats"
+        )
     return path
 
 

@@ -3,13 +3,13 @@
 import argparse
 from typing import Any
 
-from focal_orch.cli._arguments import add_output, add_store, emit, open_runs
+from focal_orch.cli._arguments import add_output, add_store, emit, open_runs, run_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("earlier", help="a run's uid, uid prefix or scan id")
-    add("later", nargs="?", help="another (default: the latest)")
+    add("later", nargs="?", help="another (default: the latest search or survey)")
     add_store(parser)
     add("--modes", type=int, metavar="K", help="how many leading modes to list (default: up to 6)")
     add("--check", action="store_true", help="exit with status 3 if the runs differ")
@@ -24,10 +24,7 @@ def run(args: argparse.Namespace) -> int:
         _check_comparable(runs)
         starts = {"earlier": runs[0].start, "later": runs[1].start}
         comparison = compare(*map(recover_hessian, runs), modes=args.modes)
-    names = [
-        f"{role.capitalize()} run {start['uid']} (scan id {start.get('scan_id')})"
-        for role, start in starts.items()
-    ]
+    names = [f"{role.capitalize()} run {run_name(start)}" for role, start in starts.items()]
     uids = {role: start["uid"] for role, start in starts.items()}
     emit(args, "\n".join([repr(comparison), "", *names]), uids | vars(comparison))
     return 3 if args.check and comparison.changed else 0

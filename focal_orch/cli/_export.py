@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from focal_orch.cli._arguments import _new_file, add_run, open_runs
+from focal_orch.cli._arguments import add_run, new_file, open_runs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run(parser)
     add = parser.add_mutually_exclusive_group().add_argument
-    add("-o", "--output", type=_new_file, metavar="FILE", help="its ending picks the format")
+    add("-o", "--output", type=new_file, metavar="FILE", help="its ending picks the format")
     add("--format", choices=["nc", "h5", "mat", "csv"], help="write focal-UID.FORMAT (default: nc)")
 
 

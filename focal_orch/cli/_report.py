@@ -2,17 +2,19 @@
 
 import argparse
 
-from focal_orch.cli._arguments import _new_file, add_run, open_runs
+from focal_orch.cli._arguments import add_run, new_file, open_runs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run(parser)
     add = parser.add_argument
-    add("-o", "--output", type=_new_file, metavar="FILE", help="default: focal-UID.html")
+    add("-o", "--output", type=new_file, metavar="FILE", help="default: focal-UID.html")
     add("--spectrum", metavar="FILE", help="the laser's measured spectrum, to draw the pulse")
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.output and args.output.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"a report is an HTML page, so {args.output} must end in .html")
     spectrum = None
     if args.spectrum:
         from focal_orch.devices import read_spectrum

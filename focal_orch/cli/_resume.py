@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, given, report, run_engine
-from focal_orch.cli._arguments import add_run
+from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
+from focal_orch.cli._arguments import add_run, find_uid, given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,9 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from focal_orch.store._listing import find_run
-
-    uid = find_run(args.store, args.run)
+    uid = find_uid(args.store, args.run)  # before the slow imports
     from focal_orch._runs import StoredRun
     from focal_orch.devices import load_bench
     from focal_orch.plans import resume

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, given, report, run_engine
-from focal_orch.cli._arguments import add_store, numbers
+from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
+from focal_orch.cli._arguments import add_store, given, numbers
 
 _EVALUATIONS = 30_000
 _SWITCH = {"action": "store_true", "default": None}

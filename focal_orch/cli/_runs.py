@@ -7,7 +7,7 @@ import time
 from datetime import datetime
 from typing import Any
 
-from focal_orch.cli._arguments import add_metadata, add_output, add_store, emit
+from focal_orch.cli._arguments import add_metadata, add_output, add_store, emit, table
 
 _SECONDS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _HEADINGS = ("scan id", "uid", "started", "plan", "status", "shots", "metadata")
@@ -31,7 +31,9 @@ def run(args: argparse.Namespace) -> None:
         args.store, since=args.since, until=args.until, plan_name=args.plan, metadata=dict(args.md)
     )
     runs = [_describe(*entry) for entry in entries]
-    emit(args, _table(runs) if runs else "No runs match.", runs)
+    emit(
+        args, table([_HEADINGS, *map(_cells, runs)], str.ljust) if runs else "No runs match.", runs
+    )
 
 
 def _describe(start: Any, stop: Any) -> dict[str, Any]:
@@ -49,12 +51,6 @@ def _describe(start: Any, stop: Any) -> dict[str, Any]:
         "resumes": entry_of(start).get("resumes"),
         "metadata": user_metadata(start),
     }
-
-
-def _table(runs: list[dict[str, Any]]) -> str:
-    rows = [_HEADINGS, *map(_cells, runs)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _cells(run: dict[str, Any]) -> tuple[str, ...]:

@@ -3,10 +3,11 @@
 import argparse
 import contextlib
 import sys
+from pathlib import Path
 from typing import Any
 
 from focal_orch._extras import require
-from focal_orch.cli._arguments import add_output, emit, numbers
+from focal_orch.cli._arguments import add_output, emit, given, numbers, table
 
 _AXES = {
     "rank": "how many controls matter; 'full' is all (default: full)",
@@ -37,14 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from pathlib import Path
-
     from focal_orch.study import run_study, summarise
 
     if args.output and args.output.resolve() == Path(args.file).resolve():
         raise ValueError("-o would write the summary over the study's own file")
-    options = {name: getattr(args, name) for name in (*_AXES, "n", "seeds", "workers")}
-    options = {name: value for name, value in options.items() if value is not None}
+    options = given(args, [*_AXES, "n", "seeds", "workers"])
     with contextlib.ExitStack() as stack:
         if args.dask:
             client = require("distributed", "dask").Client(args.dask, set_as_default=False)
@@ -77,7 +75,5 @@ def _table(summary: list[dict[str, Any]]) -> str:
         spectrum = "{spectrum_error:.2f} ({spectrum_low:.2f} to {spectrum_high:.2f})".format(**row)
         scores = [spectrum, f"{row['matrix_error']:.0%}", f"{row['loss']:.2g}"]
         rows.append([*(f"{row[name]:g}" for name in names), *scores])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     note = f"Medians of {summary[0]['seeds']} seeds. The spectrum's error is in decades RMS."
-    return "\n".join([*lines, "", note])
+    return "\n".join([table(rows, str.rjust), "", note])

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from focal_orch.cli._arguments import _new_file
+from focal_orch.cli._arguments import new_file
 
 _WHERE = "default: $FOCAL_ADDRESS, then 127.0.0.1:5588"
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("address", nargs="?", help=f"HOST:PORT or PORT of the broadcast ({_WHERE})")
     add("--plot", action="store_true", help="show live plots in a window")
-    add("-o", "--output", type=_new_file, metavar="FILE", help="keep the plots in this image file")
+    add("-o", "--output", type=new_file, metavar="FILE", help="keep the plots in this image file")
     add("--once", action="store_true", help="exit when a run ends, with status 0 if it succeeded")
     add("--no-catch-up", action="store_true", help="the address is a plain Bluesky proxy")
     add("--keys", metavar="FOLDER", help="CURVE keys, if the broadcast has them")

@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from focal_orch import open_store
 from focal_orch.cli import _run, main
 from focal_orch.plans._run import Handling
 from focal_orch.search._settings import Options
+from focal_orch.store._listing import list_runs
 
 MOTORS = Path(__file__).parents[2] / "devices" / "motors.py"
 
@@ -98,6 +100,11 @@ def test_runs_filters(stored, flags, found):
     assert len(as_json("runs", "--store", stored[0], *flags.split())) == found
 
 
+def test_a_file_named_json_holds_json(stored):
+    assert focal("runs", "--store", stored[0], "-o", "runs.json") == (0, "", "")
+    assert json.loads(Path("runs.json").read_text(encoding="utf-8"))[0]["uid"] == stored[1]["uid"]
+
+
 def test_runs_shows_one_plain_row_a_run(stored):
     heading, row = focal("runs", "--store", stored[0])[1].splitlines()
     assert heading.startswith("scan id") and row.isprintable()
@@ -117,6 +124,8 @@ def test_runs_shows_one_plain_row_a_run(stored):
         ("run shg --md sample", "KEY=VALUE"),
         ("run shg --md uid=1", "md cannot"),
         ("run shg -o nowhere/result.txt", "folder that exists"),
+        ("hessian -o hessian.csv", "text or JSON, not .csv"),
+        ("report -o report.pdf", "must end in .html"),
         ("run --bench missing.py", "no bench file"),
         ("run --bench missing.py --noise 0", "simulated bench only"),
         ("runs", "no store"),
@@ -185,3 +194,12 @@ def test_a_dead_detector_ends_the_command_with_its_name_and_the_way_on():
     assert re.search(
         "2 bad readings.*pd: ZeroDivisionError.*focal resume .* --bench bench.py", last
     )
+
+
+@pytest.mark.slow
+def test_a_run_that_is_going_on_is_not_resumed(stored):
+    with open_store("focal-runs") as store:
+        store("start", list_runs(stored[0])[0].start)
+        assert len(store.catalog) == 1
+        status, _, err = focal("resume")
+    assert status == 1 and "still going on" in err
