@@ -2,18 +2,21 @@
 
 import argparse
 import contextlib
+import logging
 import os
+import sys
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import bluesky.plan_stubs as bps
 from bluesky import RunEngine
-from bluesky.utils import MsgGenerator
+from bluesky.utils import MsgGenerator, RunEngineInterrupted
 
 from focal_orch import HessianResult, open_store, recover_hessian
 from focal_orch.devices import load_bench, simulated_bench
-from focal_orch.live import Progress
+from focal_orch.live import Broadcast, Progress
 
 
 def command_line(description: str | None, bench: str, evaluations: int) -> argparse.ArgumentParser:
@@ -24,9 +27,18 @@ def command_line(description: str | None, bench: str, evaluations: int) -> argpa
     add("--bench", default=bench, help="a bench file, or a simulated shg, rubidium or ellipse")
     add("-n", type=int, default=16, help="a simulated bench's controls")
     add("--store", default=os.environ.get("FOCAL_STORE") or "focal-runs", help="a folder or a URL")
-    add("--evaluations", type=int, default=evaluations, help="the first search's budget")
+    budget = f"the first search's budget; None is the bench's, or else {evaluations}"
+    add("--evaluations", type=positive, help=budget)
     add("--seed", type=int, help="the first search's seed")
+    parser.set_defaults(usual_evaluations=evaluations)
     return parser
+
+
+def positive(text: str) -> int:
+    """A count. Checking it with the flags saves finding the slip after the first search."""
+    if (count := int(text)) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
+    return count
 
 
 @contextlib.contextmanager
@@ -34,13 +46,37 @@ def open_lab(args: argparse.Namespace) -> Iterator[tuple[RunEngine, Any, Any]]:
     """A RunEngine, the store that it writes to, and the bench, with the flags in its options."""
     engine = RunEngine()
     is_file = args.bench.endswith(".py")
-    bench = load_bench(args.bench) if is_file else simulated_bench(args.bench, args.n)
-    bench.options |= {"evaluations": args.evaluations, "seed": args.seed}
+    try:
+        bench = load_bench(args.bench) if is_file else simulated_bench(args.bench, args.n)
+    except (OSError, ValueError) as error:
+        sys.exit(f"--bench: {error}")
+    flags = {"evaluations": args.evaluations, "seed": args.seed}
+    bench.options.setdefault("evaluations", args.usual_evaluations)
+    bench.options |= {name: value for name, value in flags.items() if value is not None}
+    # Bluesky logs a traceback even for Ctrl-C. A real error is raised as well, so none is hidden.
+    logging.getLogger("bluesky").addFilter(lambda record: record.msg != "Run aborted")
     with open_store(args.store) as store:
         engine.subscribe(store)
         engine.subscribe(Progress())
         engine.scan_id_source = store.next_scan_id
-        yield engine, store, bench
+        if (address := os.environ.get("FOCAL_ADDRESS") or "127.0.0.1:5588") != "off":
+            try:
+                engine.subscribe(Broadcast(address))  # for `focal watch`
+            except OSError as error:
+                print(f"Going on unwatched: {error}")
+        try:
+            yield engine, store, bench
+        except RunEngineInterrupted:  # A script has no prompt at which to resume.
+            engine.abort("Ctrl-C")
+            print("Stopped. `focal resume` goes on with an unfinished search.", file=sys.stderr)
+            sys.exit(130)
+
+
+def wait_until(moment: float) -> MsgGenerator[None]:
+    """Wait for this `time.monotonic()` in short sleeps, since Ctrl-C acts only at a checkpoint."""
+    while (left := moment - time.monotonic()) > 0:
+        yield from bps.checkpoint()
+        yield from bps.sleep(min(left, 0.5))
 
 
 def recovered(store: Any, uid: str) -> MsgGenerator[HessianResult]:
@@ -53,7 +89,12 @@ def recovered(store: Any, uid: str) -> MsgGenerator[HessianResult]:
     return fit.result()
 
 
-def shot_options(bench: Any) -> dict[str, Any]:
-    """Those of the bench's options that `scan_modes` and `reoptimise` take too."""
-    names = ("objective", "timeout", "max_failures", "retake", "on_abort")
-    return {name: bench.options[name] for name in names if name in bench.options}
+def tagged(bench: Any, campaign: str) -> dict[str, Any]:
+    """The bench's options, with the campaign's name added to its metadata."""
+    return bench.options | {"md": bench.options.get("md", {}) | {"campaign": campaign}}
+
+
+def shot_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of a search's options that `scan_modes` and `reoptimise` take too."""
+    names = ("md", "objective", "timeout", "max_failures", "retake", "on_abort")
+    return {name: options[name] for name in names if name in options}

@@ -6,8 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import bluesky.plan_stubs as bps
-from _lab import command_line, open_lab, recovered
+from _lab import command_line, open_lab, positive, recovered, tagged, wait_until
 from bluesky.utils import MsgGenerator
 
 from focal_orch import HessianResult
@@ -23,15 +22,14 @@ def overnight(
     Each survey starts from the last one's optimum, and adds a row to the CSV file `log`.
     """
     log.touch()  # A bad path should fail now, not after the search.
-    md = {"campaign": "overnight"}
-    uid = yield from focal(bench.detectors, bench.controls, md=md, **bench.options)
+    options = tagged(bench, "overnight")
+    uid = yield from focal(bench.detectors, bench.controls, **options)
     first = yield from recovered(store, uid)
-    options = {name: value for name, value in bench.options.items() if name not in ("survey", "x0")}
-    options |= {"evaluations": shots, "md": md | {"reference": uid}}
+    options = {name: value for name, value in options.items() if name not in ("survey", "x0")}
+    options |= {"evaluations": shots, "md": options["md"] | {"reference": uid}}
     began = time.monotonic()
     for number in range(1, surveys + 1):
-        yield from bps.checkpoint()
-        yield from bps.sleep(max(0, began + 60 * minutes * number - time.monotonic()))
+        yield from wait_until(began + 60 * minutes * number)
         if options.get("seed") is not None:  # The same points would repeat the same errors.
             options["seed"] += 1
         uid = yield from survey(bench.detectors, bench.controls, **options)
@@ -67,9 +65,9 @@ def track(first: HessianResult, result: HessianResult) -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser = command_line(__doc__, bench="shg", evaluations=4000)
-    parser.add_argument("--surveys", type=int, default=3, help="how many")
+    parser.add_argument("--surveys", type=positive, default=3, help="how many")
     parser.add_argument("--minutes", type=float, default=0, help="from one's start to the next's")
-    parser.add_argument("--shots", type=int, default=2000, help="each survey's budget")
+    parser.add_argument("--shots", type=positive, default=2000, help="each survey's budget")
     parser.add_argument("--log", type=Path, default="overnight.csv", help="gets a row for each")
     args = parser.parse_args()
     with open_lab(args) as (RE, store, bench):

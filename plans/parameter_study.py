@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from _lab import command_line, open_lab, recovered
+from _lab import command_line, open_lab, recovered, tagged
 from bluesky.utils import MsgGenerator
 
 from focal_orch.plans import focal
@@ -13,7 +13,7 @@ from focal_orch.study import run_study, summarise
 def best_parameters(
     path: str, n: int, rank: int | None, evaluations: int, workers: int | None
 ) -> dict[str, float]:
-    """Those that give the best spectrum on a noisy ellipse of the bench's size."""
+    """Those that give the best spectrum on a noisy ellipse of `n` controls."""
     grid: dict[str, Any] = {"c_cov": [None, 0.02, 0.05, 0.1], "alpha": [None, 0.1, 0.3]}
     trials = run_study(path, n=n, rank=rank, evaluations=evaluations, workers=workers, **grid)
     best = summarise(trials)[0]
@@ -22,7 +22,7 @@ def best_parameters(
 
 
 def tuned_search(bench: Any, store: Any, parameters: dict[str, float]) -> MsgGenerator[None]:
-    options = bench.options | parameters | {"survey": 0, "md": {"campaign": "parameter_study"}}
+    options = tagged(bench, "parameter_study") | parameters | {"survey": 0}
     uid = yield from focal(bench.detectors, bench.controls, **options)
     print((yield from recovered(store, uid)))
 
@@ -33,6 +33,7 @@ if __name__ == "__main__":  # The study's workers import this file, and must not
     parser.add_argument("--study", default="study.jsonl", help="the study's file")
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
     args = parser.parse_args()
-    parameters = best_parameters(args.study, args.n, args.rank, args.evaluations, args.workers)
     with open_lab(args) as (RE, store, bench):
+        budget = bench.options["evaluations"]
+        parameters = best_parameters(args.study, args.n, args.rank, budget, args.workers)
         RE(tuned_search(bench, store, parameters))

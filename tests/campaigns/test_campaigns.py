@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -43,12 +44,16 @@ detectors = [Diode(light, name="diode")]
 @pytest.fixture(autouse=True)
 def _elsewhere(monkeypatch, tmp_path):
     monkeypatch.delenv("FOCAL_STORE", raising=False)
+    monkeypatch.setenv("FOCAL_ADDRESS", "off")
     monkeypatch.chdir(tmp_path)
 
 
+def script(name, *words):
+    return [sys.executable, "-u", ROOT / "plans" / f"{name}.py", *words]
+
+
 def campaign(name, *words):
-    command = [sys.executable, ROOT / "plans" / f"{name}.py", "--seed", "1", *words]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(script(name, "--seed", "1", *words), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     runs = list_runs("focal-runs")
     assert {run.stop["exit_status"] for run in runs} == {"success"}
@@ -60,13 +65,16 @@ def test_every_campaign_has_a_test():
         assert f"test_{path.stem}" in globals()
 
 
-def test_robustness():
+def test_robustness(capsys):
     motors = ROOT / "devices" / "motors.py"
     out, starts = campaign("robustness", "--bench", motors, "--evaluations", "600")
     assert [start["plan_name"] for start in starts] == ["focal", "scan_modes"]
     # That bench's Hessian has the trace 2.2, and the noise is 0.05 by default.
     assert float(re.search(r"costs (\S+)", out)[1]) == pytest.approx(2.2 * 0.05**2 / 2, rel=0.1)
     assert "RMS on all controls" in out and out.count("agrees") == 2
+
+    assert main(["hessian", "--json"]) == 0  # The latest run is a scan, which has no Hessian.
+    assert json.loads(capsys.readouterr().out)["uid"] == starts[0]["uid"]
 
 
 def test_reduced_basis():
@@ -101,3 +109,40 @@ def test_parameter_study():
     out, (start,) = campaign("parameter_study", "-n", "4", "--evaluations", "300", "--workers", "1")
     assert len(Path("study.jsonl").read_text().splitlines()) == 36
     assert "c_cov {c_cov:g}, alpha {alpha:g}".format(**start["focal"]["settings"]) in out
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("overnight --shots 0", "at least 1"),
+        ("robustness --share 5", "between 0 and 1"),
+        ("parameter_study --bench missing.py", "no bench file"),
+    ],
+)
+def test_a_slip_shows_before_any_work(words, cause):
+    done = subprocess.run(script(*words.split()), capture_output=True, text=True)
+    assert done.returncode and cause in done.stderr and "Traceback" not in done.stderr
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize(
+    ("budget", "cue", "ending"), [(100_000, "climb", "abort"), (100, "done", "success")]
+)
+def test_ctrl_c_ends_a_search_or_a_wait_cleanly(budget, cue, ending):
+    options = {"evaluations": budget, "seed": 7, "md": {"sample": "BBO"}}
+    Path("bench.py").write_text(f"{CREEPING}options = {options}")
+    command = script("reduced_basis", "--bench", "bench.py", "--minutes", "60")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, **pipes) as process:
+        try:
+            assert any(cue in line for line in process.stdout)
+            process.send_signal(signal.SIGINT)
+            out = process.communicate(timeout=60)[0]
+        finally:
+            process.kill()
+    assert process.returncode == 130 and "Stopped." in out and "Traceback" not in out
+    ((start, stop),) = list_runs("focal-runs")
+    assert stop["exit_status"] == ending and not stop.get("interrupted")
+    settings = start["focal"]["settings"]
+    assert (settings["evaluations"], settings["seed"], start["sample"]) == (budget, "7", "BBO")
