@@ -7,6 +7,7 @@ FOCAL_BENCH names a bench file or a simulated bench, and FOCAL_STORE a folder or
 
 # ruff: noqa: F401  (the imports are for the prompt)
 import atexit
+import logging
 import os
 
 import bluesky.plan_stubs as bps
@@ -16,12 +17,15 @@ from bluesky import RunEngine
 from databroker import Broker
 from databroker.queries import Key, TimeRange
 
-from focal_orch import open_store, recover_hessian
+from focal_orch import open_store, recover_hessian, views
 from focal_orch.devices import load_bench, simulated_bench
+from focal_orch.hessian import compare, expected_loss, tolerances
 from focal_orch.live import Broadcast, Progress
 from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes, survey
 
 RE = RunEngine()
+# Bluesky logs a traceback even for RE.abort(). A real error is raised as well, so none is hidden.
+logging.getLogger("bluesky").addFilter(lambda record: record.msg != "Run aborted")
 
 store = open_store(os.environ.get("FOCAL_STORE") or "focal-runs")
 atexit.register(store.close)
@@ -45,4 +49,6 @@ print(f"""
 Bench: {_name if _name.endswith(".py") else f"simulated {_name}"}. {store}. Try:
     RE(focal(detectors, controls, {_budget}**bench.options))
     recover_hessian(db[-1])
+    %matplotlib
+    views.plot_spectrum(db[-1])
 """)
