@@ -103,19 +103,10 @@ def _best_start(shots: Shots, space: Space, sign: int, hold_out: bool) -> Surfac
     return start(thin=False) if spare > _DENSE_NEVER and 2 * missed * spare > 1 - missed else thin
 
 
-def crookedness(surface: Surface) -> float:
-    """The corrections' share of q, less what they would pick up from noise alone."""
-    recent = surface.recent
-    found = np.minimum(surface.correction[recent] ** 2, surface.size**2).mean()
-    noise = np.median(surface.variances[recent] / surface.slope[recent] ** 2)
-    chance = (surface.correction_freedom + 3) * noise / recent.sum()
-    return float(np.sqrt(max(found - chance, 0)) / surface.size)
-
-
 def top_mismatch(surface: Surface) -> tuple[float, float]:
     """How much steeper than the model the innermost shots rise, as a share, and its error."""
     drop = surface.link(surface.q)
-    rest = (surface.loss - surface.offset) / surface.gain - drop
+    rest = surface.residuals / surface.gain
     worst = 0.0, np.inf
     for share in (0.06, 0.12, 0.25, 0.5):
         rows = surface.q < share * surface.size
@@ -133,9 +124,10 @@ def _biases(surface: Surface, draws: int) -> tuple[Array, Array]:
     rng = np.random.default_rng(0)  # the same for every surface: bias does not average out
     n, recent, lift = len(surface.matrix), surface.recent, surface.frame.lift
     bent = np.log(surface.link.slope(np.array(surface.size)))
-    crooked = crookedness(surface)
+    crooked = surface.crookedness
     # With few controls the corrections are complete, so only the next order is missing.
     share = np.hypot(crooked * (min(crooked, 0.3) if n <= 6 else 0.3), 0.02 * bent**2)
+    share = np.hypot(share, 0.15 * np.median(np.abs(surface.beyond_link[recent])) / surface.size)
     mismatch, error = top_mismatch(surface)
     share = np.hypot(share, max(0, abs(mismatch) - 2.5 * error))
     # In equal parts: of the whole matrix, of each eigenvalue, and of each control's scale.

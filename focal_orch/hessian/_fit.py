@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _verdict
 from ._estimate import Estimate, combine, noise_floor, try_fit
-from ._result import HessianResult, spectrum
+from ._result import HessianResult, rms, spectrum
 from ._space import Array, Shots, Space
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
@@ -44,7 +44,7 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     values, vectors = spectrum(matrix)
     # The first suits a lone eigenvalue, and the second also those that noise pushes apart.
     shifted = np.linalg.eigvalsh(matrix + errors)[:, ::-1]
-    value_errors = np.maximum(_error_along(errors, vectors), _rms(shifted - values))
+    value_errors = np.maximum(_error_along(errors, vectors), rms(shifted - values))
     floor = noise_floor(estimate, vectors, unit)
     step = surface.last_step()
 
@@ -68,7 +68,7 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     return HessianResult(
         method="fit",
         matrix=matrix,
-        stderr=_rms(errors),
+        stderr=rms(errors),
         eigenvalues=values,
         eigenvalue_stderr=value_errors,
         eigenvectors=vectors,
@@ -76,10 +76,10 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         noise_floor=floor,
         optimum=surface.moved(step),
         signal=float(sign * surface.scale * top),
-        signal_stderr=float(surface.scale * _rms(fit.top_errors)),
+        signal_stderr=float(surface.scale * rms(fit.top_errors)),
         trusted=not warnings,
         warnings=tuple(warnings),
-        error=float(np.linalg.norm(_rms(errors)) / np.linalg.norm(matrix))
+        error=float(np.linalg.norm(rms(errors)) / np.linalg.norm(matrix))
         if matrix.any()
         else np.inf,
         structure=estimate.structure,
@@ -92,12 +92,8 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
     )
 
 
-def _rms(draws: Array) -> Array:
-    return np.sqrt(np.square(draws).mean(axis=0))
-
-
 def _error_along(errors: Array, vectors: Array) -> Array:
-    return _rms(((errors @ vectors) * vectors).sum(axis=1))
+    return rms(((errors @ vectors) * vectors).sum(axis=1))
 
 
 def _inertia(estimate: Estimate) -> tuple[int, bool]:

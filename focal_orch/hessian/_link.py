@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 from ._space import Array
 
-PRIORS = np.array([0.5, 0.7])  # standard deviations of bend × a typical q, and of the tail
+PRIORS = np.array([1.0, 0.7])  # standard deviations of bend × a typical q, and of the tail
 _MAX_BEND = 4.0  # × a typical q
 _TAILS = (-0.6, 2.5)
 

@@ -81,3 +81,8 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
     values, vectors = values[::-1], vectors[:, ::-1]
     peaks = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
     return values, vectors * np.sign(peaks)
+
+
+def rms(draws: Array) -> Array:
+    """The standard error, from draws of the error along the first axis."""
+    return np.sqrt(np.square(draws).mean(axis=0))

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._result import HessianResult
+from ._result import HessianResult, rms
 from ._space import Array
 
 _SHOWN = 5
@@ -53,7 +53,7 @@ def expected_loss(result: HessianResult, noise: ArrayLike) -> tuple[float, float
     """
     errors = error_draws(result)[0]
     covariance = _covariance(noise, len(result.matrix))
-    doubt = _rms(np.tensordot(errors, covariance, 2))
+    doubt = rms(np.tensordot(errors, covariance, 2))
     return float(np.vdot(result.matrix, covariance) / 2), float(doubt / 2)
 
 
@@ -70,13 +70,13 @@ def tolerances(result: HessianResult, loss: float) -> Tolerances:
         ends = np.asarray(curvature)[..., None] + np.asarray(stderr)[..., None] * [0, 2, -2]
         return np.sqrt(np.divide(2 * loss, ends, out=np.full_like(ends, np.inf), where=ends > 0))
 
-    controls = offsets(np.diag(result.matrix), _rms(np.einsum("kii->ki", errors)))
+    controls = offsets(np.diag(result.matrix), rms(np.einsum("kii->ki", errors)))
     # Half a turn is as wrong as a periodic control can be.
     controls[controls > np.where(result.period > 0, result.period / 2, np.inf)[:, None]] = np.inf
     modes = offsets(result.eigenvalues, result.eigenvalue_stderr)
     if result.noise_floor is not None:
         modes[result.eigenvalues <= result.noise_floor, 2] = np.inf
-    jitter = offsets(np.trace(result.matrix), _rms(np.einsum("kii->k", errors)))
+    jitter = offsets(np.trace(result.matrix), rms(np.einsum("kii->k", errors)))
     return Tolerances(loss=float(loss), controls=controls, modes=modes, jitter=jitter)
 
 
@@ -101,10 +101,6 @@ def error_draws(result: HessianResult) -> tuple[Array, Array]:
             "recover_hessian(run)."
         )
     return result._matrix_errors, result._gradient_errors
-
-
-def _rms(draws: Array) -> Array:
-    return np.sqrt(np.square(draws).mean(axis=0))
 
 
 def _covariance(noise: ArrayLike, n: int) -> Array:

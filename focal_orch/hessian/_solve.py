@@ -20,6 +20,7 @@ _JITTER = 2e-5  # covers single precision, and the columns that repeat one anoth
 _CHUNK = 4096
 _PRIOR_ROUNDS = 4
 _MAX_STEPS = 25
+_CLEAR = 9  # squared standard errors
 
 
 def _inverse_root(matrix: Array) -> Array:
@@ -160,14 +161,17 @@ class Problem:
         # A correction too small to detect still biases the matrix, so no prior shrinks to zero.
         floors = np.array([block.floor for block in self.blocks]) * np.sqrt(2 / sizes) / visible
         ceilings = np.array([b.ceiling for b in self.blocks]) * self.norms[rest][starts] ** 2 + 1e-9
-        variances = np.maximum(np.add.reduceat(right**2, starts) / sizes / visible, 1) / visible
+        seen = np.add.reduceat(right**2, starts) / sizes / visible  # 1 from noise alone
+        ceilings *= np.clip((seen - _CLEAR) / visible / ceilings, 1, [b.give for b in self.blocks])
+        variances = np.maximum(seen, 1) / visible
         for _ in range(_PRIOR_ROUNDS):
             variances = np.minimum(variances, ceilings)
             precision = np.repeat(1 / variances, sizes) + self.jitter
             root = _inverse_root(gram + np.diag(precision)).T
             used = np.add.reduceat(1 - precision * np.einsum("ij,ij->i", root, root), starts)
             energy = np.add.reduceat((root @ (right @ root)) ** 2, starts)
-            variances = np.maximum(energy / np.maximum(used, 1e-6), floors)
+            # The 1 asks for firmer evidence: corrections that only fit noise flatten the link.
+            variances = np.maximum(energy / (np.maximum(used, 0) + 1), floors)
         self.precision[rest] = np.repeat(1 / np.minimum(variances, ceilings), sizes) + self.jitter
         self.freedom = free.stop + float(used.sum())
 

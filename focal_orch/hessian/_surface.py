@@ -25,6 +25,8 @@ _HELD_OUT_EVERY = 10
 # The link and the corrections can stand in for each other, and would drift apart for ever. After
 # these passes the link stays put, and what it still lacks is fitted as plain linear terms.
 _LINK_PASSES = 3
+_NEAR = 4.0  # times the recent shots' drop, or their squared radius
+_MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
 
 
 def unknowns(n: int) -> int:
@@ -57,7 +59,7 @@ class Surface:
         self.predicted, self.variances = _noise.first_guess(self.loss, shots.generations)
         # Early rounds may lie far away. They join once the later ones show how well they fit.
         self.caution = np.where(order >= min(0.5 * count, count - 3 * unknowns(n) - 50), 1, 1e-8)
-        self.leverage = np.zeros(count)
+        self.leverage, self.nearness = np.zeros(count), np.ones(count)
         self.top, self.link, self.size = float(np.median(self.loss[self.recent])), Link(), 1.0
         self.gain, self.offset, self.q = np.ones(count), np.zeros(count), np.zeros(count)
         self.gradient, self.diagonal = np.zeros(n), np.zeros(n)
@@ -67,6 +69,15 @@ class Surface:
     @property
     def residuals(self) -> Array:
         return self.loss - self.predicted
+
+    @property
+    def crookedness(self) -> float:
+        """The corrections' share of q, less what they would pick up from noise alone."""
+        recent = self.recent
+        found = np.minimum(self.correction[recent] ** 2, self.size**2).mean()
+        noise = np.median(self.variances[recent] / self.slope[recent] ** 2)
+        chance = (self.correction_freedom + 3) * noise / recent.sum()
+        return float(np.sqrt(max(found - chance, 0)) / self.size)
 
     def fit(self, most_passes: int, hold_out: bool) -> None:
         """Improve the model until it settles."""
@@ -81,7 +92,7 @@ class Surface:
     def improve(self, hold_out: bool) -> None:
         vars(self).pop("problem", None)  # the last pass's columns are the bulk of the memory
         weights = _noise.calm(self.residuals, self.variances) * self.caution / self.variances
-        weights *= np.where(self.held_out & hold_out, 1e-8, 1)
+        weights *= np.where(self.held_out & hold_out, 1e-8, self.nearness)
         if self.passes:
             self._recentre()
             self._refit_link(weights)
@@ -187,7 +198,7 @@ class Surface:
             yield from corrections(steps, self.frame, self.smoothed, size, self.root * self.slope)
             drop = np.clip((level - self.top) / size, 0, 2)[:, None]
             for power in (3, 4):
-                yield Block("link", root * drop**power, 0.5, (0.05 * size) ** 2)
+                yield Block("link", root * drop**power, 0.5, (0.05 * size) ** 2, give=50)
         signal2 = size**2 + self.top**2
         for shapes, jumps in drift_shapes(self.shots.runs):
             # Drift can be no larger than the reference shots suggest, but a jump can be any size.
@@ -220,8 +231,9 @@ class Surface:
         self.top += coefficients[0]
         if self.passes < self.link_passes:
             self.link = link.nudged(coefficients[of_link], size)
-        self.offset, gain, correction = (
-            problem.effect(name, coefficients) / root for name in ("offset", "gain", "correction")
+        self.offset, gain, correction, self.beyond_link = (
+            problem.effect(name, coefficients) / root
+            for name in ("offset", "gain", "correction", "link")
         )
         self.gain = np.clip(1 + gain / np.where(level, level, np.inf), 0.1, 10)
         self.correction = correction / self.slope
@@ -272,6 +284,10 @@ class Surface:
         # Noise averages out and misfit does not, so with many shots misfit must count for more.
         extra = 0 if self.thin else min(30, 2 * count / n**2)
         self.caution = 1 / (1 + extra * np.minimum(self.misfit / self.variances, 1))
+        # The corrections would bend to fit shots from far beyond the survey, at the top's expense.
+        bent = np.hypot(self.crookedness, self.link.bend * self.size / 2)
+        far = np.maximum(radius2, np.abs(q) / self.size) * min(1 / _NEAR, bent / _MAX_BENT)
+        self.nearness = np.maximum(np.exp(-(far**4)), 1e-8)
         information = (self.slope * radius2) ** 2 * (1 - unseen) / self.variances
-        information *= _noise.calm(self.residuals, self.variances)
+        information *= _noise.calm(self.residuals, self.variances) * self.nearness
         self.noise = float(np.sqrt((n + 2) / n / (information.sum() + 1e-30)))

@@ -58,6 +58,7 @@ class Block:
     columns: Array
     floor: float  # the least prior variance, in units of what could just be detected
     ceiling: float = np.inf
+    give: float = 1.0  # how many times over clear evidence may lift the ceiling
 
 
 def corrections(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._estimate import Fit, crookedness, in_common_units, top_mismatch
+from ._estimate import Fit, in_common_units, top_mismatch
 from ._space import Array
 from ._surface import Surface
 
@@ -114,11 +114,12 @@ def _odd_top(surface: Surface) -> str:
         return _FLAT
     if link(np.array(surface.size)) < 1.5 * surface.repeatability:
         return ""  # too little shows above the noise to have a shape
-    if abs(bend) > 2 or (hidden and (bend < 0 or link.tail > 1)):
+    gaussian = link.tail < 0.25 and 0 < bend < 3  # A faint peak is surveyed far down its sides.
+    if (abs(bend) > 2 and not gaussian) or (hidden and (bend < 0 or link.tail > 1)):
         return _POINTED if bend > 0 else _FLAT
-    if abs(mismatch) > max(4 * error, 0.15):
-        return _POINTED if mismatch > 0 or bend > 1 else _FLAT
-    return _CROOKED if crookedness(surface) > 0.3 else ""
+    if abs(mismatch) > max((2.5 if bend > 1.2 else 4) * error, 0.15):
+        return _POINTED if mismatch > 0 else _FLAT
+    return _CROOKED if surface.crookedness > 0.3 else ""
 
 
 def _clipped(surface: Surface) -> bool:

@@ -18,7 +18,8 @@ _MAX_CONDITION = 1e14
 _VARIANCE_RANGE = (1e-40, 1e20)
 _SWITCH_SIGMA = 1e-3  # of σ₀
 _REJECTION_TRIES = 100
-_FINE = 0.02  # of σ₀
+_FINE = 0.005  # of σ₀
+_PATIENCE = 0.03  # of the budget, for a gain to show
 _STALL = 0.1  # of all that the climb has gained
 _STATE = (
     *("mean", "sigma", "sigma0", "scale", "covariance", "variances"),
@@ -107,10 +108,11 @@ class Climb:
             return True
         window = max(5 * self.settings.population, 30 * len(self.mean))
         loss = self.settings.sign * shots.values[np.isfinite(shots.values)]
-        if len(loss) < 2 * window:
+        lag = max(window, int(_PATIENCE * self.settings.evaluations))
+        if len(loss) < window + lag:
             return False
         low, now, high = np.quantile(loss[-window:], [0.25, 0.5, 0.75])
-        return bool(np.median(loss[-2 * window : -window]) - now <= 0.25 * (high - low))
+        return bool(np.median(loss[-window - lag : -lag]) - now <= 0.25 * (high - low))
 
     def state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _STATE} | {"csa": int(self.csa)}

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from focal_orch.hessian._estimate import Estimate, crookedness
+from focal_orch.hessian._estimate import Estimate
 from focal_orch.hessian._noise import MISFIT, causes
 from focal_orch.hessian._space import Array
 from focal_orch.hessian._surface import Surface
@@ -107,7 +107,7 @@ def _log_cost(widths: Array, modes: _Modes, surface: Surface, error: float, left
     parts *= surface.strengths
     noise = parts[:, : MISFIT.start].sum(axis=1) + 0.05 * jitter**2 + 1e-12
     misfit = parts[:, MISFIT].sum(axis=1) * surface.real_misfit
-    crooked = crookedness(surface) * np.maximum(growth, radius2)
+    crooked = surface.crookedness * np.maximum(growth, radius2)
     if surface.thin:
         # Its misfit will go once there are shots enough, whatever the size, but may hide noise.
         noise += 0.02 * np.median(surface.misfit[recent])

@@ -12,6 +12,8 @@ WIDEST = 0.25  # of each control's interval
 _RUNGS = 12
 _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
 _GENTLE_RISE = 200  # times the noise of a rung's median
+_GENTLE_RUNG = 5  # where there is no noise to go by
+_STEEP = 9  # from one rung to the next, where a parabola rises fourfold
 
 
 def rung_width(rung: int) -> float:
@@ -62,8 +64,13 @@ def width(shots: Shots, settings: Settings, gentle: bool = False) -> float:
     if len(rises) < _RUNGS or rises[-1] <= 4 * noise:
         return float(widths[-1])
     wanted = max(_WANTED_RISE * rises[-1], 3 * noise)
+    for rung in range(_RUNGS - 2, _GENTLE_RUNG, -1):  # Come down from a valley's steep walls.
+        if not rises[rung + 1] > _STEEP * rises[rung] > _STEEP * 10 * noise:
+            break
+        wanted = rises[rung]
     if gentle:
-        wanted = min(wanted, max(_GENTLE_RISE * noise, 1e-4 * rises[-1]))
+        least = rises[_GENTLE_RUNG:].min(initial=np.inf, where=rises[_GENTLE_RUNG:] > 0)
+        wanted = min(wanted, max(_GENTLE_RISE * noise, least))
     below = max(1, int(np.flatnonzero(np.append(0, rises[1:]) < wanted)[-1]))
     pair = slice(below, below + 2)
     return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))
