@@ -73,6 +73,17 @@ class StoredRun:
             runs.append(StoredRun(earlier, self._catalog))
         return runs[::-1]
 
+    def resumable(self, force: bool) -> StoredRun:
+        """The latest run of the chain, if it has ended."""
+        run = self.latest()
+        if run.stop is None and run._catalog is not None:  # It may have ended since it was fetched.
+            run = StoredRun(run._catalog[run.uid], run._catalog)
+        if run.stop is None and not force:
+            raise ValueError(
+                f"run {run.uid[:8]} is still going on. If its writer is gone, `force` goes on."
+            )
+        return run
+
     def latest(self) -> StoredRun:
         """The last run that goes on from this one, or else itself."""
         from tiled.queries import Key

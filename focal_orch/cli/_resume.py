@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--evaluations", type=int, metavar="N", help="a new budget, the shots so far included")
     add("--bench", metavar="FILE", help="the run's bench file; a simulated bench is rebuilt")
     add("--spectrum", metavar="FILE", help="the measured spectrum, if the simulation had one")
-    add("--force", action="store_true", help="go on though the controls' configuration changed")
+    add("--force", action="store_true", help="go on despite a changed control or an open run")
     add_acquisition(parser)
 
 
@@ -25,9 +25,7 @@ def run(args: argparse.Namespace) -> None:
     from focal_orch.store import open_store
 
     with open_store(args.store, create=False) as store:
-        last = StoredRun(store.catalog[uid]).latest()
-        if last.stop is None:
-            raise ValueError(f"run {last.uid[:8]} is still going on")
+        last = StoredRun(store.catalog[uid]).resumable(bool(args.force))
         with run_engine() as engine:
             bench = load_bench(args.bench) if args.bench else _simulation(last, args.spectrum)
         options = given(args, ["evaluations", "force", *HANDLING])

@@ -56,7 +56,8 @@ def resume(
     objective
         Needed only if the run's objective was a function, which is not stored.
     force
-        Go on even though the controls' configuration, such as a calibration, has changed.
+        Go on even though the controls' configuration, such as a calibration, has changed, or the
+        run has no stop document, as on a server that lost its writer for good.
     md
         More metadata for the start document.
     """
@@ -65,7 +66,7 @@ def resume(
     rig = Rig(detectors, controls, objective)
     engine = yield from Engine.attached()
     with engine.watching():
-        history = yield from engine.compute(lambda: read_history(StoredRun(run).latest()))
+        history = yield from engine.compute(lambda: read_history(StoredRun(run).resumable(force)))
         last = history.runs[-1]
         _check_names(rig, last)
         yield from rig.inspect(engine)

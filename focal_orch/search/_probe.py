@@ -33,6 +33,8 @@ def _rises(shots: Shots, settings: Settings) -> tuple[Array, float, float]:
     rungs = [values[np.isfinite(values)] for values in rungs]
     levels = np.array([np.median(values) if len(values) else np.nan for values in rungs])
     inner = np.concatenate(rungs[:3])
+    if len(rungs[0]) >= 5 and np.ptp(levels[:3]) > 3 * np.ptp(rungs[0]):
+        inner = rungs[0]  # The peak is so narrow that the first steps already leave it.
     if not len(inner):
         return np.zeros(len(rungs)), np.inf, 0.0
     top = float(np.median(inner))

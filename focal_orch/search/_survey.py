@@ -54,7 +54,9 @@ class Survey:
         settings = self.settings
         good = np.flatnonzero(np.isfinite(shots.values))
         rows = good[-_MOST_SHOTS:]
-        if fit := try_fit(shots[rows], settings.space, settings.sign, final=False):
+        if _off_the_peak(shots[rows], settings.sign):
+            self.factor = self.factor / 4
+        elif fit := try_fit(shots[rows], settings.space, settings.sign, final=False):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
                 estimate = combine([fit])
                 self._move(fit.surface, estimate, settings.evaluations - used)
@@ -134,6 +136,16 @@ class Survey:
         size = max(40, 10 * len(self.centre), size)
         left = self.settings.evaluations - used
         self.round_end = used + (left if left < 1.4 * size else size)
+
+
+def _off_the_peak(shots: Shots, sign: int) -> bool:
+    """Whether the last shots all lie on a floor far below the centre, where no fit can see it."""
+    last = shots[-_BATCH:]
+    references = last.stages == "reference"
+    if references.sum() < 2 or (~references).sum() < 20:
+        return False
+    low, high = np.quantile(sign * last.values[~references], [0.1, 0.9])
+    return bool(low - (sign * last.values[references]).max() > 3 * (high - low))
 
 
 def _better_before(surface: Surface) -> Array | None:

@@ -4,6 +4,7 @@ from itertools import count
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen, rosen_hess
 
 from focal_orch import Focal, learn_hessian
 from focal_orch.hessian import _fit
@@ -72,6 +73,27 @@ def test_the_fit_copes_with_the_signal(kind, noise):
     assert result.error < (0.1 if kind == "drift" else 0.06)  # it owns up to the source's trend
     assert result.rank == 3
     assert q(result.optimum) < 0.002
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["exponential", "morse", "rosenbrock", "super-gaussian"])
+def test_landscapes_that_leave_the_parabola_fast(kind, noise):
+    curvatures = np.geomspace(2, 0.2, 8)
+    f, x0, true = {
+        "exponential": (lambda x: np.exp(x**2 @ curvatures / 2), np.ones(8), np.diag(curvatures)),
+        "morse": (lambda x: np.expm1(-x) ** 2 @ curvatures / 2, np.ones(8), np.diag(curvatures)),
+        "rosenbrock": (rosen, [-1.2, 1], rosen_hess(np.ones(2))),
+        "super-gaussian": (lambda x: -np.exp(-q(x) - q(x) ** 2), np.full(3, 0.4), TRUE),
+    }[kind]
+    result = learn(lambda x: f(x) + noise(), 8000, x0=x0, maximize=False)
+    assert result.trusted, result.warnings
+    assert error(result.matrix, true) < 0.06
+
+
+def test_a_survey_finds_a_peak_far_narrower_than_its_first_step(noise):
+    result = surveyed(lambda x: np.exp(-1e8 * q(x)) + noise(), 1500, seed=0).result()
+    assert result.trusted, result.warnings
+    assert error(result.matrix / 1e8) < 0.06
 
 
 def test_units_do_not_matter(noise):
