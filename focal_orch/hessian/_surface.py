@@ -286,7 +286,9 @@ class Surface:
         self.caution = 1 / (1 + extra * np.minimum(self.misfit / self.variances, 1))
         # The corrections would bend to fit shots from far beyond the survey, at the top's expense.
         bent = np.hypot(self.crookedness, self.link.bend * self.size / 2)
-        far = np.maximum(radius2, np.abs(q) / self.size) * min(1 / _NEAR, bent / _MAX_BENT)
+        far = np.maximum(radius2, np.abs(q) / self.size)
+        far /= max(1, np.median(far))  # Most shots stay, though the centre may have left them.
+        far *= min(1 / _NEAR, bent / _MAX_BENT)
         self.nearness = np.maximum(np.exp(-(far**4)), 1e-8)
         information = (self.slope * radius2) ** 2 * (1 - unseen) / self.variances
         information *= _noise.calm(self.residuals, self.variances) * self.nearness
