@@ -287,7 +287,7 @@ class Surface:
         # The corrections would bend to fit shots from far beyond the survey, at the top's expense.
         bent = np.hypot(self.crookedness, self.link.bend * self.size / 2)
         far = np.maximum(radius2, np.abs(q) / self.size)
-        far /= max(1, np.median(far))  # Most shots stay, though the centre may have left them.
+        far /= max(1, np.median(far[self.recent]))  # The centre may have left them all.
         far *= min(1 / _NEAR, bent / _MAX_BENT)
         self.nearness = np.maximum(np.exp(-(far**4)), 1e-8)
         information = (self.slope * radius2) ** 2 * (1 - unseen) / self.variances
