@@ -2,25 +2,36 @@
 
 python benchmarks/fit_cost.py shg 80 30000
 python benchmarks/fit_cost.py rank-six 640 100000
+python benchmarks/fit_cost.py shg-near 640 100000
 """
 
 import argparse
 import time
 
 import numpy as np
-from landscapes import rank_six, shg
+from landscapes import Landscape, Rng, rank_six, shg
 from throughput import peak_gb
 
 from focal_orch import Focal
 
 
+def shg_near(rng: Rng, n: int) -> Landscape:
+    """From within 0.5 rad RMS of flat phase, as after a search in fewer groups."""
+    case = shg(rng, n)
+    case.x0 = rng.normal(0, 0.5, n)
+    return case
+
+
+LANDSCAPES = {"shg": shg, "shg-near": shg_near, "rank-six": rank_six}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("landscape", choices=["shg", "rank-six"])
+    parser.add_argument("landscape", choices=LANDSCAPES)
     parser.add_argument("controls", type=int)
     parser.add_argument("evaluations", type=int)
     args = parser.parse_args()
-    case = (shg if args.landscape == "shg" else rank_six)(np.random.default_rng(0), args.controls)
+    case = LANDSCAPES[args.landscape](np.random.default_rng(0), args.controls)
     search = Focal(case.x0, evaluations=args.evaluations, seed=0, **case.options)
     started, simulating = time.perf_counter(), 0.0
     while len(points := search.ask()):
