@@ -261,8 +261,17 @@ class Focal:
         elif phase == _POLISH:
             self._polish = self._start_polish()
         elif phase == _SURVEY:
-            self._survey.start(self._polish.mean, ladder, self._evaluations)
+            self._survey.start(*self._better_start(ladder), self._evaluations)
         self._phase, self._phase_start = phase, self._evaluations
+
+    def _better_start(self, ladder: Shots) -> tuple[Array, Shots]:
+        """Where to survey, and the ladder there. With many controls the climb can lose ground."""
+        settings, earlier = self._settings, self._shots()[: self._phase_start]
+        first = earlier[earlier.stages == "probe"]  # It did not keep to `max_drop`.
+        unpolished = len(settings.x0) > FEW_CONTROLS and not settings.max_drop
+        if unpolished and _probe.clearly_better(first, ladder, settings):
+            return settings.x0, first
+        return self._polish.mean, ladder
 
     def _state(self) -> dict[str, Any]:
         """Numbers and arrays, of fixed shapes, that let `_restore` go on from the shots."""

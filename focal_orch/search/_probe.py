@@ -78,6 +78,14 @@ def width(shots: Shots, settings: Settings, gentle: bool = False) -> float:
     return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))
 
 
+def clearly_better(first: Shots, second: Shots, settings: Settings) -> bool:
+    """Whether the signal at one ladder's centre beats that at another's."""
+    if not (len(first) and len(second)):
+        return False
+    (_, noise, top), (_, other_noise, other_top) = (_rises(s, settings) for s in (first, second))
+    return bool(settings.sign * (other_top - top) > 5 * np.hypot(noise, other_noise))
+
+
 def climb_sigma0(shots: Shots, settings: Settings) -> Array:
     """σ₀, shrunk if the probe at the start found a peak too narrow for it."""
     if not len(shots):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from focal_orch import Focal, learn_hessian
+from focal_orch.physics import SHG
 from focal_orch.search._estimate import estimate
 from focal_orch.search._settings import Settings, table_defaults
 
@@ -121,3 +122,12 @@ def test_importing_the_package_loads_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"tiled", "matplotlib", "bluesky"} & set(loaded.stdout.split())
+
+
+def test_a_climb_that_loses_ground_is_not_followed():
+    shg, start = SHG(100, noise=0.01), np.full(100, 1.0)
+    search = Focal(start, evaluations=4000, period=2 * np.pi, seed=0)
+    while (points := search.ask()).size and search._next_stage() != "reference":
+        search.tell(shg(points))
+    assert shg.signal(search.generations[-1].mean) < 0.95
+    np.testing.assert_array_equal(points[0], start)
