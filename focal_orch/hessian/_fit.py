@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import _verdict
-from ._estimate import Estimate, combine, noise_floor, try_fit
+from ._estimate import Estimate, Fit, combine, noise_floor, try_fit
 from ._result import HessianResult, rms, spectrum
 from ._space import Array, Shots, Space
 
@@ -22,7 +22,8 @@ def most_shots(n: int) -> int:
 
 def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> HessianResult:
     """The Hessian from one survey, or from several pooled; the last gives the optimum."""
-    sign, fits = -1 if maximize else 1, []
+    sign = -1 if maximize else 1
+    fits: list[Fit] = []
     last, space = surveys[-1]
     n, used, unfitted = len(space.unit), 0, 0
     for shots, its_space in surveys:
