@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._denoise import denoise, whitener, wigner
+from ._result import rms
 from ._space import Array, Shots, Space
 from ._surface import Surface, unknowns
 
@@ -158,7 +159,7 @@ def combine(fits: list[Fit]) -> Estimate:
         white = whitener(last.frame.spread, errors)
         denoised = denoise(matrix, errors, white)
         matrix, errors, structure = denoised.matrix, denoised.errors, denoised.structure
-    level = np.median(np.sqrt(np.square(white.T @ (errors + missed) @ white).mean(axis=0)))
+    level = np.median(rms(white.T @ (errors + missed) @ white))
     return Estimate(
         matrix, errors + missed + biases, structure, white, max(level, 0.5 * thin), thin
     )

@@ -31,8 +31,8 @@ def fit_hessian(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         used += len(good)
         for rows in np.array_split(good, max(1, -(-len(good) // most_shots(n)))):
             if fit := try_fit(shots[rows], its_space, sign, final=True):
-                for earlier in fits[-1:]:  # Of those, only the matrix and its errors are needed.
-                    del earlier.surface.shots, earlier.surface.frame
+                if fits:  # Of an earlier fit, only the matrix and its errors are needed.
+                    del fits[-1].surface.shots, fits[-1].surface.frame
                 fits.append(fit)
             else:
                 unfitted += len(rows)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._estimate import Fit, in_common_units, top_mismatch
+from ._result import rms
 from ._space import Array
 from ._surface import Surface
 
@@ -83,7 +84,7 @@ def _walls(fit: Fit, step: Array, gradient: Array, matrix: Array) -> Array:
     widths = np.linalg.norm(spread, axis=1)
     below, above = (point - space.low) / space.unit, (space.high - point) / space.unit
     outward = np.where(below < above, gradient, -gradient)
-    noise = np.sqrt(np.square(fit.gradient_errors).mean(axis=0))
+    noise = rms(fit.gradient_errors)
     pressing = (outward > 5 * noise) & (outward * widths > 0.01 * surface.size)
     values, axes = np.linalg.eigh(spread.T @ matrix @ spread)
     doubt = 2 * surface.noise * np.sqrt(len(values))
@@ -97,7 +98,7 @@ def _still_rising(fit: Fit, step: Array, gradient: Array, matrix: Array) -> bool
     surface, spread = fit.surface, fit.surface.frame.spread
     values, axes = np.linalg.eigh(spread.T @ matrix @ spread)
     slopes = np.abs(gradient @ spread @ axes)
-    noise = np.sqrt(np.square(fit.gradient_errors @ spread @ axes).mean(axis=0))
+    noise = rms(fit.gradient_errors @ spread @ axes)
     steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.035 * surface.size)
     # Nor does a top count that the fit only predicts, far from any shot.
     surveyed = np.quantile(surface.q[-surface.recent.sum() :], 0.02) - surface.height(step)

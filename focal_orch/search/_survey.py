@@ -54,9 +54,10 @@ class Survey:
         settings = self.settings
         good = np.flatnonzero(np.isfinite(shots.values))
         rows = good[-_MOST_SHOTS:]
-        if _off_the_peak(shots[rows], settings.sign):
+        latest = shots[rows]
+        if _off_the_peak(latest, settings.sign):
             self.factor = self.factor / 4
-        elif fit := try_fit(shots[rows], settings.space, settings.sign, final=False):
+        elif fit := try_fit(latest, settings.space, settings.sign, final=False):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
                 estimate = combine([fit])
                 self._move(fit.surface, estimate, settings.evaluations - used)
