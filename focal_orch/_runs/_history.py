@@ -7,8 +7,8 @@ import numpy as np
 
 from focal_orch._runs._schema import result_from, wavelengths
 from focal_orch._runs._stored import StoredRun
+from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._space import Array, Shots
 from focal_orch.search._settings import Settings
 
 

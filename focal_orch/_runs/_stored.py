@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs._schema import FORMAT, KEY, entry_of
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.search._settings import Settings
 
 

@@ -9,11 +9,12 @@ from numbers import Integral
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
+from focal_orch._space import Array, shortest_arc
+
 from ._denoise import wigner
 from ._display import measured
 from ._result import HessianResult, spectrum
 from ._robustness import error_draws
-from ._space import Array, shortest_arc
 
 _LEVEL = 0.01 / 3  # false alarms in 1% of comparisons, over all three tests
 _BLUNT = 3  # times the usual error of a move

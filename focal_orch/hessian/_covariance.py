@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._space import Array, shortest_arc
+from focal_orch._space import Array, shortest_arc
 
 _DEFAULT_EPSILON = {"relative": 1e-12, "tikhonov": 1e-7, "none": 0.0}
 

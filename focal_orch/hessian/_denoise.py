@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import dct
 from scipy.optimize import nnls
 
-from ._space import Array
+from focal_orch._space import Array
 
 _FEWEST_CONTROLS = 8
 _NUDGE = 0.5

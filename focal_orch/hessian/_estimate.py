@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from focal_orch._space import Array, Shots, Space
+
 from ._denoise import denoise, whitener, wigner
 from ._result import rms
-from ._space import Array, Shots, Space
 from ._surface import Surface, unknowns
 
 _LOG = logging.getLogger(__name__)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._space import Array, Shots, Space
+
 from . import _verdict
 from ._estimate import Estimate, Fit, combine, noise_floor, try_fit
 from ._result import HessianResult, rms, spectrum
-from ._space import Array, Shots, Space
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
 

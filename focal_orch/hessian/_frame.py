@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._space import Array
+from focal_orch._space import Array
 
 LEADING = 30  # how many of the matrix's axes get terms of their own
 _MAX_RANK = 24

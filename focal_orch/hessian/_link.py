@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from ._space import Array
+from focal_orch._space import Array
 
 PRIORS = np.array([1.0, 0.7])  # standard deviations of bend × a typical q, and of the tail
 _MAX_BEND = 4.0  # × a typical q

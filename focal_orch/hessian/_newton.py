@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ._space import Array
+from focal_orch._space import Array
 
 REACH = 2.5  # survey widths, along each mode
 

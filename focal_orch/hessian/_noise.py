@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq, nnls
 
-from ._space import Array
+from focal_orch._space import Array
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _WILD = 4.5  # standard deviations at which a shot has lost half its weight

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._space import Array
+
 from . import _display
-from ._space import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

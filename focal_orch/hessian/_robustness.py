@@ -8,8 +8,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._space import Array
+
 from ._result import HessianResult, rms
-from ._space import Array
 
 _SHOWN = 5
 

@@ -12,8 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from focal_orch._space import Array
+
 from ._frame import Frame
-from ._space import Array
 from ._terms import MOST_COLUMNS, Block, Steps
 
 _JITTER = 2e-5  # covers single precision, and the columns that repeat one another

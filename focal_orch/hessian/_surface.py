@@ -12,13 +12,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from focal_orch._space import Array, Shots, Space
+
 from . import _noise
 from ._denoise import denoise, wigner
 from ._frame import Frame
 from ._link import PRIORS, Link, fit_link
 from ._newton import REACH, newton_step, phase_turns
 from ._solve import Problem, Quadratic
-from ._space import Array, Shots, Space
 from ._terms import Block, Steps, corrections, drift_shapes, leading_matrix, leading_quadratics
 
 _HELD_OUT_EVERY = 10

@@ -9,8 +9,9 @@ from math import comb
 
 import numpy as np
 
+from focal_orch._space import Array
+
 from ._frame import LEADING, Frame
-from ._space import Array
 
 _TAU = 2 * np.pi
 MANY_CONTROLS = 150

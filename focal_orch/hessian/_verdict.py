@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from focal_orch._space import Array
+
 from ._estimate import Fit, in_common_units, top_mismatch
 from ._result import rms
-from ._space import Array
 from ._surface import Surface
 
 MAX_ERROR = 0.25

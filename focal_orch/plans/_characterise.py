@@ -9,7 +9,7 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator, plan
 from numpy.typing import ArrayLike
 
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Objective, Rig

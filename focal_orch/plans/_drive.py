@@ -9,8 +9,8 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator
 
 from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
+from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig

@@ -10,9 +10,9 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator
 
 from focal_orch._runs import StoredRun, stored_result
+from focal_orch._space import Array, Space
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._robustness import check_fitted
-from focal_orch.hessian._space import Array, Space
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
 from focal_orch.plans._resume import _check_names

@@ -14,7 +14,7 @@ from focal_orch._runs import (
     read_history,
     user_metadata,
 )
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.plans._drive import Driver
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._rig import Objective, Rig

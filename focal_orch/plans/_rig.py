@@ -8,7 +8,7 @@ from bluesky.protocols import Configurable, Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from focal_orch._runs._schema import SHOT_FIELDS
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.search._settings import _bounds
 

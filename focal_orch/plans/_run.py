@@ -14,7 +14,7 @@ from bluesky import preprocessors as bpp
 from bluesky.utils import Msg, MsgGenerator
 
 from focal_orch._runs import KEY
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import drop
 from focal_orch.plans._rig import Rig

@@ -7,8 +7,8 @@ import numpy as np
 from bluesky.utils import MsgGenerator, plan
 from numpy.typing import ArrayLike
 
+from focal_orch._space import Array
 from focal_orch.hessian._display import measured
-from focal_orch.hessian._space import Array
 from focal_orch.plans._modes import Modes, Steps, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Handling

@@ -12,7 +12,7 @@ from bluesky.protocols import Triggerable
 from bluesky.run_engine import WaitForTimeoutError
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
 
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Record, drop
 from focal_orch.plans._rig import Rig

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch.hessian._space import Array, Shots
+from focal_orch._space import Array, Shots
 
 from ._generation import describe
 from ._settings import Settings

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
+from focal_orch._space import Array
 from focal_orch.hessian._estimate import Estimate
 from focal_orch.hessian._noise import MISFIT, causes
-from focal_orch.hessian._space import Array
 from focal_orch.hessian._surface import Surface
 
 from ._probe import WIDEST

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from focal_orch._space import Shots
 from focal_orch.hessian._covariance import CAVEAT, invert
 from focal_orch.hessian._fit import fit_hessian
 from focal_orch.hessian._result import HessianResult, spectrum
-from focal_orch.hessian._space import Shots
 
 from ._climb import Climb
 from ._generation import learning_rate

@@ -11,8 +11,8 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._space import Array, Shots
 from focal_orch.hessian._result import HessianResult
-from focal_orch.hessian._space import Array, Shots
 
 from . import _probe
 from ._climb import Climb

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
-from focal_orch.hessian._space import Array
 
 from ._focal import Focal
 from ._settings import Options

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from focal_orch.hessian._space import Array, Shots
+from focal_orch._space import Array, Shots
 
 from ._settings import Settings
 

@@ -12,7 +12,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from focal_orch.hessian._space import Array, Space
+from focal_orch._space import Array, Space
 
 MAX_CONTROLS = 1024
 MAX_POPULATION = 10_000

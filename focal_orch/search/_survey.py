@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._space import Array, Shots
 from focal_orch.hessian._estimate import Estimate, combine, try_fit
 from focal_orch.hessian._fit import fit_hessian
-from focal_orch.hessian._space import Array, Shots
 from focal_orch.hessian._surface import Surface
 
 from . import _probe

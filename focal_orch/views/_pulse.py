@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.physics._laser import TWO_PI_C
 from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject, unit_from

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from focal_orch.hessian._space import Array
+from focal_orch._space import Array
 from focal_orch.views._subject import Subject
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

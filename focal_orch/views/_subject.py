@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
+from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._space import Array, Shots
 from focal_orch.search import Focal
 from focal_orch.search._generation import Generation
 from focal_orch.store import recover_hessian
