@@ -1,13 +1,13 @@
 """A mask's calibration, and the files that hold it."""
 
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
-from focal_orch.devices._drive import Curve
+from focal_orch.devices._drive import Curve, Drive
 from focal_orch.devices._spectrum import NM_RANGE, WAVELENGTH, nanometres
 from focal_orch.devices._table import FilePath, Table, read_table
 
@@ -18,6 +18,15 @@ _RADIANS_PER_UNIT = {
     r"waves\b|cycles|turns|2\s?(pi\b|π)": 2 * np.pi,
     r"(?<![a-z])pi\b|π": np.pi,
 }
+
+
+class PixelCalibration(NamedTuple):
+    """A calibration, worked out for each pixel of one mask."""
+
+    nm: np.ndarray | None
+    correction: np.ndarray
+    drive: Drive | None
+    settings: dict[str, Any]
 
 
 class Calibration:
@@ -57,6 +66,19 @@ class Calibration:
             for part, table in given.items()
             if isinstance(table, str | PathLike)
         } | {"polynomial": polynomial}
+
+    # For the SLMs of this package, and no part of the public interface.
+    def on_pixels(self, pixels: int) -> PixelCalibration:
+        nm = self._pixel_nm(pixels)
+        correction = self._pixel_correction(pixels, nm)
+        drive = Drive(self._curves, nm, pixels) if self._curves else None
+        settings = {
+            "pixel_nm": nm,
+            "correction": correction if correction.any() else None,
+            **self._record,
+            **(drive.settings() if drive else {}),
+        }
+        return PixelCalibration(nm, correction, drive, settings)
 
     def _pixel_nm(self, pixels: int) -> np.ndarray | None:
         if self._pairs:

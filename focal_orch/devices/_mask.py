@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from focal_orch.devices._calibration import Calibration
-from focal_orch.devices._drive import TURN, Drive
+from focal_orch.devices._drive import TURN
 
 MAX_PIXELS = 16_384
 
@@ -52,10 +52,8 @@ class Mask:
         self.starts = np.searchsorted(self._group, np.arange(n))
         if not isinstance(calibration, Calibration | None):
             raise TypeError(f"calibration must be a Calibration, not {calibration!r:.60}")
-        self._calibration = calibration = calibration or Calibration()
-        self._nm = calibration._pixel_nm(pixels)
-        self._correction = calibration._pixel_correction(pixels, self._nm)
-        self.table = Drive(calibration._curves, self._nm, pixels) if calibration._curves else None
+        calibrated = (calibration or Calibration()).on_pixels(pixels)
+        self._nm, self._correction, self.table, self._record = calibrated
 
     def levels(self, controls: np.ndarray) -> np.ndarray:
         """Each pixel's drive: from the table, or else in 2**bits equal steps of one turn."""
@@ -79,10 +77,7 @@ class Mask:
             "pixels": self.pixels,
             "bits": self.bits,
             "period": TURN,
-            "pixel_nm": self._nm,
-            "correction": self._correction if self._correction.any() else None,
-            **self._calibration._record,
-            **(self.table.settings() if self.table else {}),
+            **self._record,
         }
         if self._nm is not None:
             settings["wavelengths"] = np.bincount(self._group, self._nm) / np.bincount(self._group)

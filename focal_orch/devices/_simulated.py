@@ -125,7 +125,9 @@ class SimulatedBench(Bench):
         return self.photodiode.landscape.n
 
     def _seen(self, x: ArrayLike) -> np.ndarray:
-        return self.photodiode.landscape._points(x) + self.photodiode.offset
+        if np.shape(x)[-1:] != (self._n,):  # One number would broadcast.
+            raise ValueError(f"expected {self._n} controls, got an array of shape {np.shape(x)}")
+        return np.asarray(x, dtype=float) + self.photodiode.offset
 
 
 def simulated_bench(
