@@ -11,6 +11,8 @@ bench = simulated_bench(
     noise=0.01,
     fluctuation=0.01,
     dispersion=300,  # fs²
+    # Faults to rehearse with:
+    # detector_memory=0.2, unsettled=0.1, flicker=0.02, misfires=0.03,
 )
 
 detectors = [bench.photodiode]

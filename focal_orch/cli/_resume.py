@@ -5,6 +5,7 @@ from typing import Any
 
 from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
 from focal_orch.cli._arguments import add_run, find_uid, given
+from focal_orch.cli._run import FAULTS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +65,7 @@ def _simulation(run: Any, spectrum: str | None) -> Any:
         model["simulation"],
         seed=None if model["seed"] == "None" else int(model["seed"]),
         spectrum=spectrum,
-        **{name: model[name] for name in names.split() if name in model},
+        **{name: model[name] for name in (*names.split(), *FAULTS) if name in model},
     )
     rebuilt = bench.photodiode.read_configuration().get("photodiode_amplitudes")
     if rebuilt and not np.allclose(rebuilt["value"], model["amplitudes"]):

@@ -48,6 +48,16 @@ _SIMULATION: dict[str, tuple[Any, str]] = {
     "rotated": (_SWITCH, "rotate the ellipse"),
     "shifted": (_SWITCH, "move the ellipse off the origin"),
 }
+FAULTS: dict[str, tuple[Any, str]] = {
+    "detector_memory": (float, "the share of the last shot that the detector keeps"),
+    "unsettled": (float, "the share of a move that is still to go at each shot"),
+    "backlash": (float, "the travel that a control loses on turning round"),
+    "step": (float, "the controls move in whole multiples of this"),
+    "flicker": (float, "the source's relative 1/f noise"),
+    "scatter": (float, "the source's skewed relative noise, from shot to shot"),
+    "misfires": (float, "the share of shots that are dark"),
+    "wander": (float, "how far the optimum strays in each control"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,7 +67,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_store(parser)
     add_acquisition(parser)
     search = parser.add_argument_group("the search", "Values by control have commas: 1,0.5,2")
-    for group, flags in (search, _SEARCH), (parser.add_argument_group("a simulation"), _SIMULATION):
+    for group, flags in (
+        (search, _SEARCH),
+        (parser.add_argument_group("a simulation"), _SIMULATION),
+        (parser.add_argument_group("a simulation's faults"), FAULTS),
+    ):
         for name, (kind, help) in flags.items():
             spellings = [f"--{name.replace('_', '-')}", *["-n"] * (name == "n")]
             options = kind if isinstance(kind, dict) else {"type": kind, "metavar": "X"}
@@ -72,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
         args.simulation, args.bench = None, args.simulation
     if (args.simulation is None) == (args.bench is None):
         raise ValueError("name one bench: shg, rubidium, ellipse, or --bench FILE")
-    model = given(args, _SIMULATION)
+    model = given(args, _SIMULATION | FAULTS)
     if args.bench and model:
         raise ValueError(f"--{next(iter(model)).replace('_', '-')} is for a simulated bench only")
     from focal_orch.devices import load_bench, simulated_bench

@@ -10,6 +10,7 @@ from ophyd.status import Status
 
 from focal_orch.devices._bench import Bench
 from focal_orch.devices._calibration import Calibration
+from focal_orch.devices._faults import Faults, Light, Mechanism
 from focal_orch.devices._mask import Mask, checked_controls
 from focal_orch.devices._photodiode import Detector
 from focal_orch.devices._slm import Controls
@@ -23,15 +24,22 @@ from focal_orch.physics._landscape import Landscape
 class _SimulatedControls(Controls):
     """Goes on showing the old controls until the new ones have settled."""
 
-    def __init__(self, start: np.ndarray, settle_time: float) -> None:
+    period: float | None
+
+    def __init__(self, start: np.ndarray, settle_time: float, faults: Faults) -> None:
         super().__init__(len(start), settle_time, None, name="slm")
-        self._move(checked_controls(self.name, start, len(start)), 0)
+        self._value = checked_controls(self.name, start, len(start))
+        self.mechanism = Mechanism(faults, self.period, self._driven(self._value))
+
+    def _driven(self, controls: np.ndarray) -> np.ndarray:
+        """What the hardware is told, for these controls."""
+        raise NotImplementedError
 
     def _move(self, controls: np.ndarray, settle_time: float) -> Status:
         def move() -> None:
             if settle_time:
                 time.sleep(settle_time)
-            self._show(controls)
+            self.mechanism.move(self._driven(controls))
             self._value = controls
 
         if settle_time:
@@ -44,11 +52,11 @@ class _SimulatedKnobs(_SimulatedControls):
     period = None
     limits = (-5.0, 5.0)
 
-    def _show(self, controls: np.ndarray) -> None:
+    def _driven(self, controls: np.ndarray) -> np.ndarray:
         low, high = self.limits
         if controls.min() < low or controls.max() > high:
             raise ValueError(f"{self.name} takes controls from {low} to {high}")
-        self.shown = controls
+        return controls
 
     def _settings(self) -> dict[str, Any]:
         return {"n": len(self._value), "limits": self.limits}
@@ -57,12 +65,12 @@ class _SimulatedKnobs(_SimulatedControls):
 class _SimulatedSLM(_SimulatedControls):
     period = 2 * np.pi
 
-    def __init__(self, start: np.ndarray, settle_time: float, mask: Mask) -> None:
+    def __init__(self, start: np.ndarray, settle_time: float, faults: Faults, mask: Mask) -> None:
         self._mask = mask
-        super().__init__(start, settle_time)
+        super().__init__(start, settle_time, faults)
 
-    def _show(self, controls: np.ndarray) -> None:
-        self.shown = self._mask.levels(controls)[self._mask.starts] * self._mask.step
+    def _driven(self, controls: np.ndarray) -> np.ndarray:
+        return self._mask.levels(controls)[self._mask.starts] * self._mask.step
 
     def _settings(self) -> dict[str, Any]:
         return self._mask.settings()
@@ -72,7 +80,8 @@ class _SimulatedPhotodiode(Detector):
     def __init__(
         self,
         landscape: Landscape,
-        slm: _SimulatedSLM | _SimulatedKnobs,
+        mechanism: Mechanism,
+        light: Light,
         offset: np.ndarray,
         shots: int,
         rng: np.random.Generator,
@@ -80,7 +89,7 @@ class _SimulatedPhotodiode(Detector):
     ) -> None:
         super().__init__(shots, None, name="photodiode")
         self.landscape, self.offset = landscape, offset
-        self._slm, self._rng, self._model = slm, rng, model
+        self._mechanism, self._light, self._rng, self._model = mechanism, light, rng, model
         self._gain = 1.0
 
     def _acquire(self, shots: int) -> Status:
@@ -89,12 +98,13 @@ class _SimulatedPhotodiode(Detector):
 
     def _shoot(self) -> float:
         model, normal = self._model, self._rng.standard_normal
-        seen = self._slm.shown + self.offset
+        seen = self._mechanism.at_next_shot() + self.offset + self._light.next_shift()
         if model["phase_noise"]:
             seen += model["phase_noise"] * normal(len(seen))
         gain = self._gain * (1 + model["fluctuation"] * normal())
         self._gain *= (1 + model["drift"]) ** 1e-3
-        return float(gain * self.landscape.signal(seen) + model["noise"] * normal())
+        signal = self._light.detected(gain * self.landscape.signal(seen))
+        return float(signal + model["noise"] * normal())
 
     def _settings(self) -> dict[str, Any]:
         return self._model
@@ -109,7 +119,7 @@ class SimulatedBench(Bench):
         super().__init__([photodiode], slm, {"maximize": self.maximize})
 
     def true_signal(self, x: ArrayLike) -> Any:
-        """The signal at a point, or at rows of points, without noise or drift."""
+        """The signal at a point, or at rows of points, without noise, drift or faults."""
         return self.photodiode.landscape.signal(self._seen(x))
 
     def true_hessian(self, x: ArrayLike) -> np.ndarray:
@@ -146,6 +156,14 @@ def simulated_bench(
     spectrum: Spectrum | FilePath | None = None,
     rotated: bool = False,
     shifted: bool = False,
+    detector_memory: float = 0.0,
+    unsettled: float = 0.0,
+    backlash: float = 0.0,
+    step: float = 0.0,
+    flicker: float = 0.0,
+    scatter: float = 0.0,
+    misfires: float = 0.0,
+    wander: float = 0.0,
 ) -> SimulatedBench:
     """A simulated SLM of `n` controls and a photodiode, on "shg", "rubidium" or "ellipse".
 
@@ -155,6 +173,12 @@ def simulated_bench(
 
     The laser benches have a mask of `bits`, a residual `dispersion` in fs², and optionally a
     measured `spectrum`. The ellipse can be `rotated` and `shifted`.
+
+    The rest are faults. In each shot the detector keeps the share `detector_memory` of the last,
+    and the controls have the share `unsettled` of their way still to go. They move in whole
+    multiples of `step`, and lose `backlash` on turning round. The source has 1/f noise of relative
+    size `flicker`, a skewed relative `scatter` from shot to shot, and is dark in the share
+    `misfires` of them. The optimum strays slowly, by `wander` in each control.
     """
     if name not in ("shg", "rubidium", "ellipse"):
         raise ValueError(f"there is no simulated bench {name!r}: choose shg, rubidium or ellipse")
@@ -167,6 +191,7 @@ def simulated_bench(
     if not (-1 < drift < np.inf and np.isfinite(dispersion)):
         raise ValueError("drift must be above -1, and both drift and dispersion finite")
     model = {key: float(level) for key, level in (levels | {"drift": drift}).items()}
+    faults = Faults(detector_memory, unsettled, backlash, step, flicker, scatter, misfires, wander)
     # A stream of its own, so that the noise is unrelated to a strategy with the same seed.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xBE9C,)))
 
@@ -176,7 +201,7 @@ def simulated_bench(
         if dispersion or spectrum is not None:
             raise ValueError("the ellipse has no laser, so it takes no dispersion or spectrum")
         landscape = Ellipse(n, rotated=rotated, shifted=shifted, seed=int(rng.integers(2**63)))
-        slm = _SimulatedKnobs(landscape.centre + rng.uniform(-1, 1, n), settle_time)
+        slm = _SimulatedKnobs(landscape.centre + rng.uniform(-1, 1, n), settle_time, faults)
         offset = np.zeros(n)
         extras: dict[str, Any] = {"rotated": rotated, "shifted": shifted}
     else:
@@ -188,9 +213,12 @@ def simulated_bench(
         landscape = (SHG if name == "shg" else Rubidium)(n, laser=laser)
         calibration = Calibration(wavelengths=laser.wavelengths(laser.pixels))
         start = rng.uniform(0, 2 * np.pi, n) if name == "shg" else np.zeros(n)
-        slm = _SimulatedSLM(start, settle_time, Mask(n, laser.pixels, bits, calibration))
+        slm = _SimulatedSLM(start, settle_time, faults, Mask(n, laser.pixels, bits, calibration))
         frequency = laser.frequencies(n)
         offset = dispersion / 2 * (frequency - frequency.mean()) ** 2
         extras = {"dispersion": float(dispersion), "amplitudes": laser.amplitudes(n)}
-    record = {"simulation": name, "seed": str(seed), **model, **extras}
-    return SimulatedBench(slm, _SimulatedPhotodiode(landscape, slm, offset, shots, rng, record))
+    record = {"simulation": name, "seed": str(seed), **model, **extras, **faults.settings()}
+    # The faults draw from another, so that a bench has the same noise with and without them.
+    light = Light(faults, n, rng.spawn(1)[0])
+    photodiode = _SimulatedPhotodiode(landscape, slm.mechanism, light, offset, shots, rng, record)
+    return SimulatedBench(slm, photodiode)

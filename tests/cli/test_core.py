@@ -147,6 +147,16 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
 
 
 @pytest.mark.slow
+def test_a_resumed_simulation_keeps_its_faults():
+    flags = "-n 2 --evaluations 40 --survey 0 --detector-memory 0.2 --backlash 0.01"
+    as_json("run", "ellipse", *flags.split())
+    uid = as_json("resume", "--evaluations", 50)["uid"]
+    with open_store("focal-runs") as store:
+        recorded = store.catalog[uid]["primary"].metadata["configuration"]["photodiode"]["data"]
+    assert (recorded["photodiode_detector_memory"], recorded["photodiode_backlash"]) == (0.2, 0.01)
+
+
+@pytest.mark.slow
 def test_a_bench_file_is_run_only_when_the_user_names_it():
     bench = Path("bench.py")
     bench.write_text(MOTORS.read_text(encoding="utf-8") + "print('loaded')\n", encoding="utf-8")

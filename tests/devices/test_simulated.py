@@ -118,6 +118,78 @@ def test_drift_is_per_thousand_shots():
     assert taken[[0, -1]] == pytest.approx([1, 0.95])
 
 
+def quiet_bowl(**faults):
+    """Reads as the square of where its first control really is. It starts at rest at 0."""
+    bench = simulated_bench("ellipse", 2, noise=0, phase_noise=0, **faults)
+    bench.slm.set([-5, -5])
+    shots(bench, [0, faults.get("backlash", 0) / 2], 50)
+    return lambda *path: [shots(bench, [x, 0])[0] for x in path]
+
+
+@pytest.mark.parametrize(
+    ("fault", "path", "readings"),
+    [
+        ({"detector_memory": 0.25}, [2, 2, 0], [3, 3.75, 0.9375]),
+        ({"unsettled": 0.25}, [2, 2, 0], np.square([1.5, 1.875, 0.46875])),
+        ({"backlash": 0.2}, [2, 1.85, 1, 3], np.square([1.9, 1.9, 1.1, 2.9])),
+        ({"step": 0.5}, [0.2, 0.3, 1.7], np.square([0, 0.5, 1.5])),
+    ],
+    ids=str,
+)
+def test_faults_of_the_controls_and_the_detector(fault, path, readings):
+    assert quiet_bowl(**fault)(*path) == pytest.approx(readings, abs=1e-9)
+
+
+def test_an_unsettled_phase_goes_the_short_way_round():
+    bench = simulated_bench("shg", 4, noise=0, bits=24, unsettled=0.25)
+    x = np.array([0, 0.4, 0, 0])
+    shots(bench, x, 50)
+    assert shots(bench, -x) == pytest.approx(bench.true_signal(-x / 2))
+
+
+def test_faults_of_the_source():
+    def taken(**fault):
+        return shots(simulated_bench("shg", 4, noise=0, **fault), np.zeros(4), 4000)
+
+    def correlation(values, lag):
+        return np.corrcoef(values[lag:], values[:-lag])[0, 1]
+
+    scattered = taken(scatter=0.5)
+    assert (scattered.mean(), scattered.std()) == pytest.approx((1, 0.5), abs=0.03)
+    assert scattered.min() > 0 and abs(correlation(scattered, 1)) < 0.05
+    flickering = taken(flicker=0.05)
+    assert np.sqrt(np.mean((flickering - 1) ** 2)) == pytest.approx(0.05, rel=0.25)
+    assert 0.85 < correlation(flickering, 1) < 0.97 and 0.2 < correlation(flickering, 30) < 0.7
+    misfiring = taken(misfires=0.1)
+    assert set(misfiring.round(9)) == {0, 1} and misfiring.mean() == pytest.approx(0.9, abs=0.015)
+
+
+def test_the_optimum_wanders_slowly_by_the_stated_amount():
+    bench, x = simulated_bench("ellipse", 400, noise=0, phase_noise=0, wander=0.1), np.zeros(400)
+    loss = shots(bench, x, 4000) / (0.1**2 * np.trace(bench.true_hessian(x)) / 2)
+    assert loss[:10].max() < 0.05 and np.abs(np.diff(loss)).max() < 0.1
+    assert loss[2000:].mean() == pytest.approx(1, rel=0.25)
+
+
+def test_a_bench_without_faults_is_the_one_first_released():
+    bench = simulated_bench("shg", 4, seed=3, fluctuation=0.1, phase_noise=0.1)
+    assert shots(bench, np.ones(4), 2) == pytest.approx(
+        [1.0355965243763126, 0.990462275677529], rel=1e-12
+    )
+    recorded = {key.removeprefix("photodiode_") for key in bench.photodiode.read_configuration()}
+    assert recorded == {
+        *("simulation", "seed", "shots", "noise", "fluctuation", "phase_noise", "drift"),
+        *("dispersion", "amplitudes"),
+    }
+
+
+def test_faults_leave_the_noise_as_it_is():
+    plain, faulty = (
+        shots(simulated_bench("shg", 4, misfires=share), np.zeros(4), 50) for share in (0, 0.3)
+    )
+    assert set((plain - faulty).round(9)) == {0, 1}
+
+
 def test_dispersion_and_disturbance_move_the_optimum():
     bench = simulated_bench("shg", 40, noise=0, dispersion=400)
     frequency = (
@@ -152,6 +224,9 @@ def test_a_measured_spectrum_shapes_the_hessian(benches):
         (lambda: simulated_bench("sgh"), "choose shg"),
         (lambda: simulated_bench("shg", 641), "to 640"),
         (lambda: simulated_bench("shg", noise=np.nan), "noise"),
+        (lambda: simulated_bench("shg", misfires=3), "misfires must be a share"),
+        (lambda: simulated_bench("shg", backlash=-1), "backlash must be finite"),
+        (lambda: simulated_bench("shg", 4).true_signal([0]), "expected 4 controls"),
         (lambda: simulated_bench("shg", shots=0), "shots"),
         (lambda: simulated_bench("shg", settle_time=-1), "settle_time"),
         (lambda: simulated_bench("shg", rotated=True), "only the ellipse"),
