@@ -5,12 +5,85 @@ import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from bluesky import RunEngine
+from ophyd.sim import SynAxis, SynSignal
 
-from focal_orch import open_store, recover_hessian
+from focal_orch import Focal, open_store, recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import resume
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+# The runs of format-1-killed, by the stage that SIGKILL met: uid, shots and their digest.
+KILLED = {
+    "first probe": ("7eee77ed", 5, "cdb2b899cdcf4c66"),
+    "climb": ("fa8ff5ff", 93, "f4c951e4021b0952"),
+    "polish": ("4d32deb4", 159, "bb1214528ccf4b63"),
+    "second probe": ("c67f929c", 365, "c4bfdc9be9d7c99c"),
+    "first round": ("545a0e5f", 335, "c143468a66c28719"),
+    "later round": ("a8bfc7c9", 597, "dd4084280e4bec45"),
+    "later round, SLM": ("167561f5", 551, "e30f7f6df8032014"),
+    "paper's climb": ("1f231d4c", 103, "e5b5d1694e4f0b31"),
+}
+
+
+class Mirror:
+    """Simulated motors with encoders, and a noisy diode that peaks at `PEAK`."""
+
+    PEAK = np.array([0.3, -0.2, 0.1])
+    CURVATURE = np.array([[4.0, 1.0, 0.0], [1.0, 2.0, 0.5], [0.0, 0.5, 1.0]])
+
+    def __init__(self, n, seed):
+        self.peak, self.curvature = self.PEAK[:n], self.CURVATURE[:n, :n]
+        self.controls = [
+            SynAxis(name=name, value=-0.4, readback_func=lambda x: round(x, 4))
+            for name in ("pitch", "yaw", "focus")[:n]
+        ]
+        rng = np.random.default_rng(seed)
+
+        def shot():
+            position = [motor.position for motor in self.controls]
+            return self.true_signal(position) + 0.002 * rng.standard_normal()
+
+        self.detectors = [SynSignal(shot, name="diode", kind="hinted")]
+
+    def true_signal(self, x):
+        return float(np.exp(-(x - self.peak) @ self.curvature @ (x - self.peak) / 2))
+
+    def true_hessian(self, x):
+        slope = self.curvature @ (x - self.peak)
+        return self.true_signal(x) * (self.curvature - np.outer(slope, slope))
+
+
+def bench_of(run):
+    """The devices of a stored run, as a new process finds them."""
+    motors = run.start["motors"]
+    if "pitch" in motors:
+        return Mirror(len(motors), seed=1)
+    return simulated_bench("shg", n=3, noise=0.002, seed=0)
+
+
+def error(result, bench):
+    truth = bench.true_hessian(result.optimum)
+    return np.linalg.norm(result.matrix - truth) / np.linalg.norm(truth)
+
+
+@pytest.fixture
+def killed(request, tmp_path):
+    """A store of the run that was killed in this stage, and that run, checked to be whole."""
+    uid, shots, expected = KILLED[request.param]
+    folder = shutil.copytree(FIXTURES / "format-1-killed", tmp_path / "store")
+    for journal in (folder / "journal").iterdir():
+        if not journal.name.startswith(uid):
+            journal.unlink()
+    with open_store(folder) as store:
+        run = store.catalog[uid]
+        assert run.start["killed_in"] == request.param
+        assert run.stop["interrupted"]
+        assert (run.stop["num_events"]["primary"], digest(run)) == (shots, expected)
+        yield store, run
 
 
 def digest(run):
@@ -21,12 +94,12 @@ def digest(run):
 
 def test_format_1_opens_fits_and_resumes(tmp_path):
     """A simulated SHG run in three controls, killed at shot 250 and resumed to 450."""
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "format-1", tmp_path / "store")
+    folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "store")
     bench = simulated_bench("shg", n=3, seed=0)
     with open_store(folder) as store:
-        killed, resumed = store.catalog["58d13bfa"], store.catalog["62d4dd3a"]
-        assert killed.stop["interrupted"]
-        assert (digest(killed), digest(resumed)) == ("7a582e5033d18e14", "73858705f4b8fa0b")
+        first, resumed = store.catalog["58d13bfa"], store.catalog["62d4dd3a"]
+        assert first.stop["interrupted"]
+        assert (digest(first), digest(resumed)) == ("7a582e5033d18e14", "73858705f4b8fa0b")
         assert resumed.start["sample"] == "BBO é"
         assert math.isnan(resumed.start["gap"])
         assert resumed.start["focal"]["settings"]["seed"] == str(2**100)
@@ -38,3 +111,52 @@ def test_format_1_opens_fits_and_resumes(tmp_path):
         assert result.eigenvalues[0] == pytest.approx(stored[0], rel=0.1)
         (uid,) = RunEngine()(resume(resumed, bench.detectors, bench.slm, evaluations=500), store)
         assert recover_hessian(store.catalog[uid]).evaluations == 500
+
+
+@pytest.mark.parametrize(
+    "killed",
+    [
+        pytest.param(stage, marks=() if stage == "later round" else pytest.mark.slow)
+        for stage in KILLED
+        if stage != "paper's climb"
+    ],
+    indirect=True,
+)
+def test_a_run_killed_in_any_stage_recovers_and_resumes_to_the_right_hessian(killed):
+    store, run = killed
+    bench, stage = bench_of(run), run.start["killed_in"]
+    if stage.startswith("later round"):
+        assert error(recover_hessian(run), bench) < 0.15
+    else:
+        assert not recover_hessian(run).trusted
+
+    (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
+    result = recover_hessian(store.catalog[uid])
+    assert result.evaluations == run.start["num_points"]
+    assert result.trusted, result.warnings
+    assert error(result, bench) < 0.1
+    assert bench.true_signal(result.optimum) > 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("killed", ["paper's climb"], indirect=True)
+def test_the_papers_algorithm_goes_on_as_if_it_had_not_been_killed(killed):
+    store, run = killed
+    bench = bench_of(run)
+    assert recover_hessian(run).method == "covariance"
+    (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
+
+    parts = [link["primary"].read() for link in (run, store.catalog[uid])]
+    points, values = (np.concatenate([p[key] for p in parts]) for key in ("setpoint", "objective"))
+    search = Focal([-0.4, -0.4], evaluations=600, bounds=(-2, 2), survey=0, seed=8)
+    while len(asked := search.ask()):
+        rows = slice(search.evaluations, search.evaluations + len(asked))
+        np.testing.assert_allclose(asked, points[rows], atol=1e-6)
+        search.tell(values[rows])
+
+    result = recover_hessian(store.catalog[uid])
+    assert result.evaluations == 600
+    # A covariance gives the Hessian's axes, and not its scale.
+    stiffest = np.linalg.eigh(bench.curvature)[1][:, -1]
+    assert abs(result.eigenvectors[:, 0] @ stiffest) > 0.95
+    assert bench.true_signal(result.optimum) > 0.95
