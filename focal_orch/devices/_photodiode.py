@@ -7,9 +7,10 @@ from typing import Any
 from ophyd import Component, Signal
 from ophyd.status import Status
 
+from focal_orch._worker import Worker
 from focal_orch.devices._fields import OneField
 from focal_orch.devices._mask import timeout_seconds, whole_number
-from focal_orch.devices._status import Worker
+from focal_orch.devices._status import submit
 
 MAX_SHOTS = 100_000
 
@@ -39,7 +40,7 @@ class Detector(OneField):
             self._value = nan  # After a failure, the last mask's reading must not be left.
             self._value = sum(float(self._shoot()) for _ in range(shots)) / shots
 
-        return self._worker.submit(acquire, self._timeout and self._timeout * shots)
+        return submit(self._worker, acquire, self._timeout and self._timeout * shots)
 
     def _shoot(self) -> float:
         raise NotImplementedError

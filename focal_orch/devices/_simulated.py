@@ -15,7 +15,7 @@ from focal_orch.devices._mask import Mask, checked_controls
 from focal_orch.devices._photodiode import Detector
 from focal_orch.devices._slm import Controls
 from focal_orch.devices._spectrum import Spectrum, read_spectrum
-from focal_orch.devices._status import FINISHED
+from focal_orch.devices._status import FINISHED, submit
 from focal_orch.devices._table import FilePath
 from focal_orch.physics import SHG, Ellipse, Laser, Rubidium
 from focal_orch.physics._landscape import Landscape
@@ -43,7 +43,7 @@ class _SimulatedControls(Controls):
             self._value = controls
 
         if settle_time:
-            return self._worker.submit(move, None)
+            return submit(self._worker, move, None)
         move()
         return FINISHED
 

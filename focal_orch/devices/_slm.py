@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from ophyd import Component, Signal
 from ophyd.status import Status
 
+from focal_orch._worker import Worker
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._drive import TURN
 from focal_orch.devices._fields import OneField
 from focal_orch.devices._mask import Mask, checked_controls, seconds, timeout_seconds
-from focal_orch.devices._status import Worker
+from focal_orch.devices._status import submit
 
 
 class Controls(OneField):
@@ -39,7 +40,7 @@ class Controls(OneField):
             self._value = controls
             time.sleep(settle_time)
 
-        return self._worker.submit(move, self._timeout and self._timeout + settle_time)
+        return submit(self._worker, move, self._timeout and self._timeout + settle_time)
 
     def _show(self, controls: np.ndarray) -> None:
         raise NotImplementedError

@@ -2,15 +2,12 @@
 
 import asyncio
 import contextlib
-import threading
-import weakref
 from collections.abc import Awaitable, Callable, Iterator
-from concurrent.futures import Future
-from functools import cached_property
-from queue import SimpleQueue
 from typing import Any, Self, TypeVar
 
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed
+
+from focal_orch._worker import Worker
 
 T = TypeVar("T")
 
@@ -30,6 +27,7 @@ class Engine:
         self.interruptions = 0
         self.suspended = False  # whether a suspender has tripped since the plan cleared this
         self.dry = False  # nobody answers, as under `summarize_plan`
+        self._worker = Worker("focal-fit")
         self._watching = False
         self._paused_by: asyncio.Task[Any] | None = None
 
@@ -117,32 +115,13 @@ class Engine:
         """Do long work on a thread, so that devices, suspenders and Ctrl-C are still served."""
         if self.dry:
             return work()
-        outcome: Future[T] = Future()
+        outcome = self._worker.submit(work)
         done, loop = asyncio.Event(), asyncio.get_running_loop()
 
-        def run() -> None:
-            try:
-                outcome.set_result(work())
-            except Exception as error:
-                outcome.set_exception(error)
+        def wake(_: object) -> None:
             with contextlib.suppress(RuntimeError):  # The loop has closed since an abort.
                 loop.call_soon_threadsafe(done.set)
 
-        self._jobs.put(run)
+        outcome.add_done_callback(wake)
         yield from self.ask(Msg("wait_for", None, [done.wait]))
         return outcome.result()
-
-    @cached_property
-    def _jobs(self) -> SimpleQueue[Callable[[], None] | None]:
-        """One thread does them all, as each new thread may keep a heap of its own."""
-        jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        weakref.finalize(self, jobs.put, None)
-        # A daemon, unlike an executor's thread, does not keep an aborted program alive.
-        threading.Thread(target=_serve, args=(jobs,), name="focal-fit", daemon=True).start()
-        return jobs
-
-
-def _serve(jobs: SimpleQueue[Callable[[], None] | None]) -> None:
-    while job := jobs.get():
-        job()
-        del job  # It may refer to the engine, which must be free to go.
