@@ -12,6 +12,7 @@ from bluesky.protocols import Movable, Readable
 from bluesky.run_engine import call_in_bluesky_event_loop, get_bluesky_event_loop
 
 from focal_orch._extras import require
+from focal_orch._ophyd import is_mocked
 from focal_orch.devices._table import FilePath
 
 _EXTRAS = {"caproto": "epics", "ophyd_async": "async", "aioca": "async", "slmsuite": "slmsuite"}
@@ -86,7 +87,7 @@ def _connect(device: Any, timeout: float) -> None:
     try:
         if is_async:
             # Connecting again would put a device that the file mocked on the network.
-            if getattr(device, "_mock", None) is None:
+            if not is_mocked(device):
                 call_in_bluesky_event_loop(device.connect(timeout=timeout))
         elif hasattr(device, "wait_for_connection"):
             device.wait_for_connection(timeout=timeout)

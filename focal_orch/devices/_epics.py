@@ -5,9 +5,10 @@ import threading
 from typing import Any
 
 import numpy as np
-from ophyd import EpicsSignal, EpicsSignalRO, FormattedComponent, Staged, get_cl
+from ophyd import EpicsSignal, EpicsSignalRO, FormattedComponent, get_cl
 
 from focal_orch._extras import require
+from focal_orch._ophyd import is_staged
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._mask import timeout_seconds
@@ -85,7 +86,7 @@ class EpicsSLM(Shaper):
         return super().stage()
 
     def read(self) -> dict[str, Any]:
-        if self._staged != Staged.yes:  # Between runs, another client may move the mask.
+        if not is_staged(self):  # Between runs, another client may move the mask.
             self._follow_readback()
         return super().read()
 

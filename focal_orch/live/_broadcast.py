@@ -10,9 +10,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import zmq
-from bluesky.callbacks.zmq import Proxy, Publisher
+from bluesky.callbacks.zmq import Publisher
 from zmq.auth.thread import ThreadAuthenticator
 
+from focal_orch._bluesky import StoppableProxy
 from focal_orch.live import _network
 from focal_orch.live._backlog import Backlog
 
@@ -62,7 +63,7 @@ class Broadcast:
 
             outlet = listen(zmq.PUB, port, {zmq.SNDHWM: _QUEUE, zmq.LINGER: 500})
             requests = listen(zmq.REP, port + 1, {zmq.SNDHWM: 4})
-            proxy = stack.enter_context(contextlib.closing(_Proxy(outlet)))
+            proxy = stack.enter_context(contextlib.closing(StoppableProxy(outlet)))
             self._publisher = Publisher(str(proxy.in_port), serializer=bytes)
             proxy.meet(self._publisher)
             _in_thread(stack, proxy.start, proxy.stop)
@@ -107,43 +108,6 @@ class Broadcast:
                 requests.send_multipart(answer)
                 if len(answer) > 1:
                     self._busy = time.monotonic()
-
-
-class _Proxy(Proxy):
-    """Bluesky's proxy, from loopback to a socket that is already bound, and able to stop."""
-
-    def __init__(self, outlet: zmq.Socket) -> None:
-        self._outlet = outlet
-        super().__init__("127.0.0.1")
-        self._brake, self._lever = (_network.socket(self._context, zmq.PAIR, {}) for _ in range(2))
-        self._brake.bind("inproc://brake")
-        self._lever.connect("inproc://brake")
-
-    def configure_server_socket(  # type: ignore[override]
-        self, context: zmq.Context, kind: int, *args: Any, **kwargs: Any
-    ) -> tuple[zmq.Socket, int | str]:
-        if kind == zmq.PUB:
-            return self._outlet, self._outlet.get_string(zmq.LAST_ENDPOINT)
-        return Proxy.configure_server_socket(context, kind, *args, **kwargs)
-
-    def meet(self, publisher: Any) -> None:
-        """Wait until the publisher is heard: what it sends before that is dropped unseen."""
-        while not self._frontend.poll(5):
-            publisher("hello", b"")
-        publisher("ready", b"")
-        while b"ready" not in self._frontend.recv():
-            pass
-
-    def start(self) -> None:
-        zmq.proxy_steerable(self._frontend, self._backend, None, self._brake)
-
-    def stop(self) -> None:
-        self._lever.send(b"TERMINATE")
-
-    def close(self) -> None:
-        for socket in self._frontend, self._brake, self._lever:
-            socket.close(0)
-        self._context.term()
 
 
 def _in_thread(

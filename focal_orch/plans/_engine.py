@@ -5,8 +5,10 @@ import contextlib
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, Self, TypeVar
 
-from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed
+from bluesky import RunEngine
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed, ensure_generator
 
+from focal_orch import _bluesky
 from focal_orch._worker import Worker
 
 T = TypeVar("T")
@@ -23,37 +25,30 @@ class Engine:
 
     name = "focal_engine"
 
-    def __init__(self) -> None:
+    def __init__(self, RE: RunEngine | None) -> None:
         self.interruptions = 0
+        self.halted = False  # whether a pause or a suspension has begun and not ended
         self.suspended = False  # whether a suspender has tripped since the plan cleared this
-        self.dry = False  # nobody answers, as under `summarize_plan`
+        self.dry = RE is None  # nobody answers, as under `summarize_plan`
+        self._RE: Any = RE
         self._worker = Worker("focal-fit")
         self._watching = False
-        self._paused_by: asyncio.Task[Any] | None = None
-
-    @property
-    def halted(self) -> bool:
-        """Whether a pause or a suspension has begun and not ended."""
-        return self._paused_by is not None
 
     def pause(self) -> None:
         if self._watching:
             self.interruptions += 1
-            self.suspended |= self.halted  # Only a suspension can be paused.
-            self._paused_by = asyncio.current_task()
+            self.halted = True
+            self.suspended |= not _bluesky.is_pausing(self._RE)
             raise NoReplayAllowed
 
-    async def resume(self) -> None:
-        # A suspension ends within the RunEngine's own task, and a pause from outside it.
-        self.suspended |= self._paused_by is asyncio.current_task()
-        self._paused_by = None
+    def resume(self) -> None:
+        self.halted = False
 
     @classmethod
     def attached(cls) -> MsgGenerator[Self]:
-        engine = cls()
         yield Msg("checkpoint")
+        engine = cls((yield from _bluesky.find_run_engine()))
         yield Msg("null", engine)
-        engine.dry = (yield Msg("rewindable", None, None)) is None
         return engine
 
     @contextlib.contextmanager
@@ -63,7 +58,7 @@ class Engine:
         try:
             yield
         finally:
-            self._watching, self._paused_by = False, None
+            self._watching = self.halted = False
 
     def send(self, msg: Msg) -> MsgGenerator[Any]:
         """Send a message that starts no action, so that a failure is one of an earlier shot."""
@@ -81,24 +76,13 @@ class Engine:
         return answer
 
     def finish_suspension(self, error: FailedStatus) -> MsgGenerator[None]:
-        """Go on with a suspension that `error` broke off, if it did.
-
-        A detector may well time out while the laser is off. The RunEngine throws that into the
-        suspender's own plan, which ends without its `post_plan`. Only the traceback still has it.
-        """
-        if not self.halted:
-            return
-        trace = error.__traceback__
-        while trace and not {"fut", "post_plan", "was_rewindable"} <= set(trace.tb_frame.f_locals):
-            trace = trace.tb_next
-        if trace is None:
-            return
-        suspension = trace.tb_frame.f_locals
-        self.suspended = True
-        yield from self.ask(Msg("wait_for", None, [suspension["fut"]]))
-        yield from self.send(Msg("_resume_from_suspender"))
-        yield from suspension["post_plan"] or ()
-        yield from self.send(Msg("rewindable", None, suspension["was_rewindable"]))
+        """Go on with a suspension that `error` broke off, if it did."""
+        if self.halted and (rest := _bluesky.rest_of_suspension(error)):
+            wait, resume_devices, post_plan, last = rest
+            yield from self.ask(Msg("wait_for", None, [wait]))
+            yield from self.send(resume_devices)
+            yield from ensure_generator(post_plan or [])
+            yield from self.send(last)
 
     def call(self, method: Callable[[], T | Awaitable[T]]) -> MsgGenerator[T | None]:
         """Call a device's method, which may be a coroutine. In a dry run, that gives None."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from bluesky.protocols import Triggerable
-from bluesky.run_engine import WaitForTimeoutError
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
 
+from focal_orch import _bluesky
 from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Record, drop
@@ -116,8 +116,8 @@ class Shooter:
             self._fill(point, labels, math.nan, "")
             devices = self._rig.readables
             declare = Msg("declare_stream", None, *devices, self._record, name="primary")
-            descriptor, *_ = (yield from self._engine.ask(declare)) or [None]
-            self._stand_ins = [_StandIn(device, descriptor) for device in devices]
+            answer = yield from self._engine.ask(declare)
+            self._stand_ins = [_StandIn(d, _bluesky.declared_keys(answer, d)) for d in devices]
         yield from self._step(Msg("create", name="primary"))
 
     def _fill(self, point: Array, labels: Mapping[str, Any], value: float, fault: str) -> None:
@@ -154,7 +154,9 @@ class Shooter:
         except Exception as error:
             if isinstance(error, FailedStatus):
                 yield from engine.finish_suspension(error)
-                if not devices or any(error.args[0] is old for old in self._abandoned):
+                if not devices or any(
+                    _bluesky.failed_status(error) is old for old in self._abandoned
+                ):
                     raise _Interrupted from error
             elif not devices or engine.halted:  # It came from the store, or a suspender's plan.
                 raise
@@ -170,13 +172,15 @@ class Shooter:
     def _blame(self, error: Exception, msg: Msg, devices: Any, started: Any) -> str:
         cause = _sentence(error)
         if isinstance(error, FailedStatus):
-            devices = [device for device, status in started if status is error.args[0]] or devices
+            devices = [
+                device for device, status in started if status is _bluesky.failed_status(error)
+            ] or devices
             cause = _sentence(error.__cause__) if error.__cause__ else "its status failed"
-        elif isinstance(error, WaitForTimeoutError):
+        elif isinstance(error, _bluesky.TimedOut):
             devices = [device for device, status in started if not status.done] or devices
             cause = f"timed out after {self._timeout:g} s"
         elif msg.command == "read":
-            devices = _readers(error, devices) or devices
+            devices = _bluesky.raised_by(error, devices) or devices
         return f"{', '.join(device.name for device in devices)}: {cause}"
 
     def _abandon(self, statuses: list[Any]) -> MsgGenerator[None]:
@@ -191,16 +195,12 @@ class Shooter:
                 self._interruptions += self._engine.interruptions - before
 
 
-class _StandIn:
-    """Reads as blanks in the place of a device that failed.
+class _StandIn(_bluesky.Double):
+    """Reads as blanks in the place of a device that failed."""
 
-    All events of a stream must come from the same objects, so it passes for that device.
-    """
-
-    def __init__(self, device: Any, descriptor: Mapping[str, Any] | None) -> None:
-        self.name, self._device = device.name, device
-        fields = descriptor["object_keys"][device.name] if descriptor else []
-        self._keys = {field: descriptor["data_keys"][field] for field in fields if descriptor}
+    def __init__(self, device: Any, keys: dict[str, Any]) -> None:
+        super().__init__(device)
+        self._keys = keys
 
     def read(self) -> dict[str, Any]:
         keys = {name: key for name, key in self._keys.items() if key.get("external") != "STREAM:"}
@@ -210,12 +210,6 @@ class _StandIn:
 
     def describe(self) -> dict[str, Any]:
         return self._keys
-
-    def __eq__(self, other: object) -> bool:
-        return other is self or other is self._device
-
-    def __hash__(self) -> int:
-        return hash(self._device)
 
 
 def _blank(key: Mapping[str, Any]) -> Any:
@@ -228,15 +222,6 @@ def _blank(key: Mapping[str, Any]) -> Any:
     dtype = np.dtype(key.get("dtype_numpy") or float)
     blanks = np.zeros([size or 1 for size in key["shape"]], dtype)
     return blanks + math.nan if dtype.kind in "fc" else blanks
-
-
-def _readers(error: Exception, devices: list[Any]) -> list[Any]:
-    """The devices through whose code an error passed."""
-    owners, trace = [], error.__traceback__
-    while trace:
-        owners.append(trace.tb_frame.f_locals.get("self"))
-        trace = trace.tb_next
-    return [device for device in devices if any(owner is device for owner in owners)]
 
 
 def _sentence(error: BaseException) -> str:

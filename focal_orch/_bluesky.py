@@ -1,0 +1,137 @@
+"""All that we need of Bluesky beyond what it documents.
+
+tests/plans/test_internals.py checks each point, and names the one that an upgrade has changed.
+"""
+
+import logging
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from typing import Any
+
+import zmq
+from bluesky.callbacks.zmq import Proxy
+from bluesky.run_engine import RunEngine, WaitForTimeoutError
+from bluesky.utils import FailedStatus, Msg, MsgGenerator
+
+Wait = Callable[[], Awaitable[Any]]  # what a `wait_for` message takes
+TimedOut = WaitForTimeoutError  # what a `wait` message raises at its time-out
+
+
+def find_run_engine() -> MsgGenerator[RunEngine | None]:
+    """The RunEngine that runs this plan; None in a dry run. Only a suspender is ever told."""
+    found: list[RunEngine] = []
+
+    class Visitor:
+        def install(self, RE: RunEngine) -> None:
+            found.append(RE)
+            RE.remove_suspender(self)
+
+        def remove(self) -> None:
+            pass
+
+    yield Msg("install_suspender", None, Visitor())
+    return found[0] if found else None
+
+
+def is_pausing(RE: RunEngine) -> bool:
+    """Within a device's `pause`: whether that is for a pause, and not for a suspension."""
+    return RE.state == "pausing"
+
+
+def rest_of_suspension(error: FailedStatus) -> tuple[Wait, Msg, Any, Msg] | None:
+    """What a suspension that `error` broke off still had to do.
+
+    A detector may well time out while the laser is off. The RunEngine throws that into the
+    suspension's own plan, which ends without its `post_plan`. Only the traceback still has it.
+    Returns its wait, the message that resumes the devices, its `post_plan`, and its last message.
+    """
+    for names in _locals(error):
+        if {"fut", "post_plan", "was_rewindable"} <= names.keys():
+            resume, last = Msg("_resume_from_suspender"), names["was_rewindable"]
+            return names["fut"], resume, names["post_plan"], Msg("rewindable", None, last)
+    return None
+
+
+def failed_status(error: FailedStatus) -> Any:
+    return error.args[0]
+
+
+def raised_by(error: Exception, devices: list[Any]) -> list[Any]:
+    """Those of the devices of one `read` message through whose code an error passed."""
+    owners = [names.get("self") for names in _locals(error)]
+    return [device for device in devices if any(owner is device for owner in owners)]
+
+
+def declared_keys(answer: Any, device: Any) -> dict[str, Any]:
+    """A device's data keys, from the answer to `declare_stream`; none in a dry run."""
+    if answer is None:
+        return {}
+    descriptor = answer[0]
+    return {key: descriptor["data_keys"][key] for key in descriptor["object_keys"][device.name]}
+
+
+class Double:
+    """Passes for a device. All events of a stream must come from the objects that declared it."""
+
+    parent = None
+
+    def __init__(self, device: Any) -> None:
+        self.name, self.device = device.name, device
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or other is self.device
+
+    def __hash__(self) -> int:
+        return hash(self.device)
+
+
+def hide_abort_tracebacks() -> None:
+    """Bluesky logs one even for Ctrl-C. A real error is raised as well, so none is hidden."""
+    logging.getLogger("bluesky").addFilter(_is_not_abort)
+
+
+class StoppableProxy(Proxy):
+    """Bluesky's proxy, from loopback to a socket that is already bound, and able to stop."""
+
+    def __init__(self, outlet: zmq.Socket) -> None:
+        self._outlet = outlet
+        super().__init__("127.0.0.1")
+        self._brake, self._lever = (self._context.socket(zmq.PAIR) for _ in range(2))
+        self._brake.bind("inproc://brake")
+        self._lever.connect("inproc://brake")
+
+    def configure_server_socket(  # type: ignore[override]
+        self, context: zmq.Context, kind: int, *args: Any, **kwargs: Any
+    ) -> tuple[zmq.Socket, int | str]:
+        if kind == zmq.PUB:
+            return self._outlet, self._outlet.get_string(zmq.LAST_ENDPOINT)
+        return Proxy.configure_server_socket(context, kind, *args, **kwargs)
+
+    def meet(self, publisher: Any) -> None:
+        """Wait until the publisher is heard: what it sends before that is dropped unseen."""
+        while not self._frontend.poll(5):
+            publisher("hello", b"")
+        publisher("ready", b"")
+        while b"ready" not in self._frontend.recv():
+            pass
+
+    def start(self) -> None:
+        zmq.proxy_steerable(self._frontend, self._backend, None, self._brake)
+
+    def stop(self) -> None:
+        self._lever.send(b"TERMINATE")
+
+    def close(self) -> None:
+        for socket in self._frontend, self._brake, self._lever:
+            socket.close(0)
+        self._context.term()
+
+
+def _is_not_abort(record: logging.LogRecord) -> bool:
+    return record.msg != "Run aborted"
+
+
+def _locals(error: BaseException) -> Iterator[Mapping[str, Any]]:
+    trace = error.__traceback__
+    while trace:
+        yield trace.tb_frame.f_locals
+        trace = trace.tb_next

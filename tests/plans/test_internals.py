@@ -1,0 +1,174 @@
+"""What `_bluesky` and `_ophyd` take for granted, each point alone and with no plan of ours."""
+
+import asyncio
+import contextlib
+from importlib.metadata import version
+
+import pytest
+import zmq
+from bluesky import Msg
+from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
+from bluesky.callbacks.zmq import Publisher
+from bluesky.run_engine import call_in_bluesky_event_loop
+from bluesky.utils import FailedStatus, NoReplayAllowed, RunEngineInterrupted
+from ophyd import Device
+from ophyd.status import Status
+
+from focal_orch import _bluesky, _ophyd
+
+
+@contextlib.contextmanager
+def relied_on(ours, library="bluesky"):
+    try:
+        yield
+    except Exception as error:
+        pytest.fail(
+            f"{library} {version(library)} has changed what {ours.__module__}.{ours.__name__} "
+            f"relies on, so mend that: {error!r}"
+        )
+
+
+def suspend(RE, wait=lambda: asyncio.sleep(0), **plans):
+    RE.request_suspend(wait, **plans)
+    yield from bps.sleep(10)  # The suspension cuts it short.
+
+
+class Held:
+    """A device that notes why it is paused, and forbids the replay."""
+
+    def __init__(self, RE):
+        self.RE, self.calls = RE, []
+
+    def pause(self):
+        self.calls.append("pause" if _bluesky.is_pausing(self.RE) else "suspension")
+        raise NoReplayAllowed
+
+    def resume(self):
+        self.calls.append("resume")
+
+
+def test_a_plan_can_find_its_run_engine(RE):
+    def plan():
+        assert (yield from _bluesky.find_run_engine()) is RE
+
+    with relied_on(_bluesky.find_run_engine):
+        RE(plan())
+        assert not RE.suspenders
+
+
+def test_a_device_can_tell_a_pause_from_a_suspension_and_forbid_the_replay(RE):
+    def plan():
+        yield Msg("null", held)
+        yield from bps.pause()
+        yield from suspend(RE)
+
+    held, messages = Held(RE), []
+    RE.msg_hook = lambda msg: messages.append(msg.command)
+    with relied_on(_bluesky.is_pausing):
+        with pytest.raises(RunEngineInterrupted):
+            RE(plan())
+        RE.resume()
+        assert held.calls == ["pause", "resume", "suspension", "resume"]
+        assert (messages.count("null"), messages.count("sleep")) == (1, 1)
+
+
+def test_a_broken_suspension_can_be_finished(RE, lab):
+    lab.diode.faults[1] = stalled = Status()
+    held, post_plan = Held(RE), [Msg("null")]
+
+    async def fail_meanwhile():
+        stalled.set_exception(TimeoutError())
+        await asyncio.sleep(0.02)
+
+    def plan():
+        yield Msg("null", held)
+        yield Msg("trigger", lab.diode)
+        with pytest.raises(FailedStatus) as caught:
+            yield from suspend(RE, fail_meanwhile, post_plan=post_plan)
+        assert _bluesky.failed_status(caught.value) is stalled
+        wait, resume_devices, owed, last = _bluesky.rest_of_suspension(caught.value)
+        assert (wait, owed) == (fail_meanwhile, post_plan)
+        assert held.calls == ["suspension"] and not RE.rewindable
+        yield resume_devices
+        yield last
+        assert held.calls == ["suspension", "resume"] and RE.rewindable
+
+    with relied_on(_bluesky.rest_of_suspension):
+        RE(plan())
+
+
+def test_a_wait_times_out_with_a_known_error(RE, lab):
+    def plan():
+        yield Msg("trigger", lab.diode, group="a")
+        with pytest.raises(_bluesky.TimedOut):
+            yield Msg("wait", group="a", timeout=0.001)
+
+    lab.diode.faults[1] = Status()
+    with relied_on(_bluesky.TimedOut):
+        RE(plan())
+
+
+def test_a_failed_read_shows_whose_it_was(RE, lab):
+    lab.diode.value, devices = OSError(), [lab.knobs, lab.diode]
+    with relied_on(_bluesky.raised_by):
+        with pytest.raises(OSError) as caught:
+            RE([Msg("read", *devices)])
+        assert _bluesky.raised_by(caught.value, devices) == [lab.diode]
+
+
+def test_a_double_is_read_in_the_place_of_its_device(RE, lab):
+    class Seven(_bluesky.Double):
+        describe = lab.diode.describe
+
+        def read(self):
+            return {"diode": {"value": 7.0, "timestamp": 0.0}}
+
+    def plan():
+        answer = yield Msg("declare_stream", None, lab.diode, lab.knobs, name="primary")
+        assert list(_bluesky.declared_keys(answer, lab.diode)) == ["diode"]
+        for diode in Seven(lab.diode), lab.diode:
+            yield Msg("create", name="primary")
+            yield Msg("read", diode, lab.knobs)
+            yield Msg("save")
+
+    with relied_on(_bluesky.Double):
+        RE(bpp.run_wrapper(plan()))
+        assert lab.column("diode") == [7, 0]
+
+
+def test_an_abort_logs_no_traceback(RE, caplog, monkeypatch):
+    monkeypatch.setattr(RE.log.logger, "filters", [])
+    with relied_on(_bluesky.hide_abort_tracebacks):
+        _bluesky.hide_abort_tracebacks()
+        with pytest.raises(RunEngineInterrupted):
+            RE(bps.pause())
+        RE.abort()
+        assert not [record for record in caplog.records if record.exc_info]
+
+
+def test_the_proxy_serves_a_socket_that_is_already_bound():
+    with relied_on(_bluesky.StoppableProxy), zmq.Context() as zmqs, zmqs.socket(zmq.PUB) as outlet:
+        port = outlet.bind_to_random_port("tcp://127.0.0.1")
+        with contextlib.closing(_bluesky.StoppableProxy(outlet)) as proxy:
+            assert str(proxy.out_port).endswith(str(port))
+            with contextlib.closing(Publisher(str(proxy.in_port), serializer=bytes)) as publisher:
+                proxy.meet(publisher)
+            proxy.stop()
+            proxy.start()  # It returns at once.
+
+
+def test_ophyd_shows_whether_a_device_is_staged():
+    device = Device(name="device")
+    with relied_on(_ophyd.is_staged, "ophyd"):
+        assert not _ophyd.is_staged(device)
+        device.stage()
+        assert _ophyd.is_staged(device)
+
+
+def test_ophyd_async_shows_whether_a_device_is_mocked(RE):
+    motor = pytest.importorskip("ophyd_async.sim").SimMotor(name="motor")
+    with relied_on(_ophyd.is_mocked, "ophyd-async"):
+        assert not _ophyd.is_mocked(motor)
+        call_in_bluesky_event_loop(motor.connect(mock=True))
+        assert _ophyd.is_mocked(motor)
