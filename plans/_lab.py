@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import logging
 import os
 import sys
 import time
@@ -14,9 +13,8 @@ import bluesky.plan_stubs as bps
 from bluesky import RunEngine
 from bluesky.utils import MsgGenerator, RunEngineInterrupted
 
-from focal_orch import HessianResult, open_store, recover_hessian
-from focal_orch.devices import load_bench, simulated_bench
-from focal_orch.live import Broadcast, Progress
+import focal_orch.lab
+from focal_orch import HessianResult, recover_hessian
 
 
 def command_line(description: str | None, bench: str, evaluations: int) -> argparse.ArgumentParser:
@@ -44,30 +42,18 @@ def positive(text: str) -> int:
 @contextlib.contextmanager
 def open_lab(args: argparse.Namespace) -> Iterator[tuple[RunEngine, Any, Any]]:
     """A RunEngine, the store that it writes to, and the bench, with the flags in its options."""
-    engine = RunEngine()
-    is_file = args.bench.endswith(".py")
     try:
-        bench = load_bench(args.bench) if is_file else simulated_bench(args.bench, args.n)
+        lab = focal_orch.lab.open_lab(args.bench, args.store, n=args.n)
     except (OSError, ValueError) as error:
-        sys.exit(f"--bench: {error}")
+        sys.exit(str(error))
     flags = {"evaluations": args.evaluations, "seed": args.seed}
-    bench.options.setdefault("evaluations", args.usual_evaluations)
-    bench.options |= {name: value for name, value in flags.items() if value is not None}
-    # Bluesky logs a traceback even for Ctrl-C. A real error is raised as well, so none is hidden.
-    logging.getLogger("bluesky").addFilter(lambda record: record.msg != "Run aborted")
-    with open_store(args.store) as store:
-        engine.subscribe(store)
-        engine.subscribe(Progress())
-        engine.scan_id_source = store.next_scan_id
-        if (address := os.environ.get("FOCAL_ADDRESS") or "127.0.0.1:5588") != "off":
-            try:
-                engine.subscribe(Broadcast(address))  # for `focal watch`
-            except OSError as error:
-                print(f"Going on unwatched: {error}")
+    lab.bench.options.setdefault("evaluations", args.usual_evaluations)
+    lab.bench.options |= {name: value for name, value in flags.items() if value is not None}
+    with lab:
         try:
-            yield engine, store, bench
+            yield lab.RE, lab.store, lab.bench
         except RunEngineInterrupted:  # A script has no prompt at which to resume.
-            engine.abort("Ctrl-C")
+            lab.RE.abort("Ctrl-C")
             print("Stopped. `focal resume` goes on with an unfinished search.", file=sys.stderr)
             sys.exit(130)
 

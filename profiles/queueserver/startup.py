@@ -6,29 +6,14 @@ The RE Manager turns names into devices in the parameters that have no annotatio
 stay text, such as an objective that is named as its detector is, are annotated.
 """
 
-import os
-
 from bluesky import RunEngine
 
-from focal_orch import open_store
 from focal_orch import plans as _plans
-from focal_orch.devices import load_bench, simulated_bench
-from focal_orch.live import Broadcast
+from focal_orch.lab import open_lab
 
 RE = RunEngine(context_managers=[])
-
-_store = open_store(os.environ.get("FOCAL_STORE") or "focal-runs")
-RE.subscribe(_store)
-RE.scan_id_source = _store.next_scan_id
-
-if (_address := os.environ.get("FOCAL_ADDRESS") or "127.0.0.1:5588") != "off":
-    try:
-        RE.subscribe(Broadcast(_address))  # for `focal watch`
-    except OSError as _error:
-        print(f"Going on unwatched: {_error}")
-
-_name = os.environ.get("FOCAL_BENCH") or "shg"
-_bench = load_bench(_name) if _name.endswith(".py") else simulated_bench(_name)
+_lab = open_lab(RE=RE, progress=False)
+_store, _bench = _lab.store, _lab.bench
 _controls = _bench.controls if isinstance(_bench.controls, list) else [_bench.controls]
 globals().update({device.name: device for device in [*_bench.detectors, *_controls]})
 
