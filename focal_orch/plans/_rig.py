@@ -1,14 +1,17 @@
 """Anyone's detectors and controls, as one vector to set and one number to read."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Configurable, Movable, Readable
+from bluesky.protocols import Configurable, Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
+from focal_orch._ophyd import has_idle_trigger
 from focal_orch._runs._schema import SHOT_FIELDS
 from focal_orch._space import Array
+from focal_orch.plans._axes import Move, axes_of, merged
 from focal_orch.plans._engine import Engine
 from focal_orch.search._settings import _bounds
 
@@ -21,6 +24,7 @@ class Rig:
     def __init__(self, detectors: Any, controls: Any, objective: Objective) -> None:
         self.detectors = _devices("detectors", detectors, Readable)
         self.controls = _devices("controls", controls, Movable)
+        self.axes = axes_of(self.controls)
         if not (objective is None or isinstance(objective, str) or callable(objective)):
             raise TypeError(f"objective must be a field's name or a function, not {objective!r}")
         self.objective = objective
@@ -29,7 +33,14 @@ class Rig:
         # A device's reading holds those of its parts.
         self.readables = [d for d in readable if not any(p in readable for p in _parents(d))]
         self.roots = list(dict.fromkeys([device, *_parents(device)][-1] for device in devices))
-        self.scalar = isinstance(controls, Sequence)
+        # As in Bluesky's scans, a control may need a trigger to refresh what it reads.
+        self.triggered = [
+            device
+            for device in devices
+            if isinstance(device, Triggerable)
+            and (device in self.detectors or not has_idle_trigger(device))
+        ]
+        self.scalar = isinstance(controls, Sequence) or len(self.axes) > 1
         self.present: Array | None = None
         self.prefix = ""
         self._limits: list[tuple[Any, Any]] = []
@@ -50,13 +61,13 @@ class Rig:
         while any(self.prefix + name in fields for name in SHOT_FIELDS):
             self.prefix += "focal_"
         values = []
-        for device in self.controls:
+        for device in self.axes:
             field, value = yield from _position(engine, device)
             values.append(value)
             self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
         if len(values) == 1 and values[0] is not None:
             self.scalar = not np.ndim(values[0])
-        for device, value in zip(self.controls, values, strict=True):
+        for device, value in zip(self.axes, values, strict=True):
             if np.ndim(value) > (not self.scalar):
                 raise ValueError(
                     "controls must be one movable that takes a flat array, or a list of scalar "
@@ -77,7 +88,7 @@ class Rig:
         """How many numbers the controls take, if they can say."""
         if self.present is not None:
             return len(self.present)
-        return len(self.controls) if self.scalar else None
+        return len(self.axes) if self.scalar else None
 
     def check_size(self, name: str, n: int) -> None:
         if self.size not in (None, n):
@@ -93,13 +104,13 @@ class Rig:
         for i in np.flatnonzero((low < floor) | (high > ceiling)):
             raise ValueError(
                 f"the bounds ({low[i]:g}, {high[i]:g}) reach past the limits of "
-                f"{self.controls[i if self.scalar else 0].name}, ({floor[i]:g}, {ceiling[i]:g})"
+                f"{self.axes[i if self.scalar else 0].name}, ({floor[i]:g}, {ceiling[i]:g})"
             )
         return low, high
 
     @property
     def period(self) -> Any:
-        periods = [getattr(device, "period", None) for device in self.controls]
+        periods = [getattr(device, "period", None) for device in self.axes]
         # A device may have a part of that name, such as a signal generator's.
         periods = [None if hasattr(period, "name") else period for period in periods]
         return periods if self.scalar else periods[0]
@@ -114,9 +125,10 @@ class Rig:
             return self.objective
         return f"{getattr(self.objective, '__name__', type(self.objective).__name__)}()"
 
-    def moves(self, point: Array) -> list[tuple[Any, Any]]:
-        return list(
-            zip(self.controls, point.tolist() if self.scalar else [point.copy()], strict=True)
+    def moves(self, point: Array) -> list[list[Move]]:
+        """In rounds, each of which must have ended before the next begins."""
+        return merged(
+            zip(self.axes, point.tolist() if self.scalar else [point.copy()], strict=True)
         )
 
     def evaluate(self, readings: Mapping[str, Any]) -> float:
@@ -181,13 +193,17 @@ def _position(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
     for names in (_hinted(device), [device.name], list(found)):
         if len(names) == 1 and names[0] in found:
             return names[0], found[names[0]]
-    return device.name, None
+    position = getattr(device, "position", None)  # a positioner's, whatever its fields are called
+    return device.name, position if isinstance(position, Real) else None
 
 
 def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[tuple[Any, Any]]:
     """A control's limits. As in EPICS, two equal limits mean that there are none."""
-    if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray):
-        low, high = declared
+    if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray) and len(
+        declared
+    ):
+        by_axis = len(declared) != 2  # a pair for each of an array's entries
+        low, high = zip(*declared, strict=True) if by_axis else declared
     elif hasattr(getattr(device, "low_limit_travel", None), "get_value"):  # ophyd-async's motors
         low = yield from engine.call(device.low_limit_travel.get_value)
         high = yield from engine.call(device.high_limit_travel.get_value)

@@ -8,10 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Triggerable
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
 
-from focal_orch import _bluesky
+from focal_orch import _bluesky, _ophyd
 from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Record, drop
@@ -20,6 +19,7 @@ from focal_orch.plans._rig import Rig
 logger = logging.getLogger("focal_orch")
 
 _PATIENCE = 5.0  # seconds for a device to finish what an abandoned shot asked of it
+_TIDYING = 0.1  # seconds for a device's thread to be through with an action that it has finished
 _groups = itertools.count()
 
 
@@ -36,7 +36,7 @@ class Shooter:
 
     def __init__(self, engine: Engine, rig: Rig, timeout: float | None) -> None:
         self._engine, self._rig, self._timeout = engine, rig, timeout
-        self._triggers = [(d,) for d in rig.detectors if isinstance(d, Triggerable)]
+        self._triggers = [(device,) for device in rig.triggered]
         self._record = Record("focal", {}, [rig.prefix + "objective"])
         self._stand_ins: list[_StandIn] = []
         self._abandoned: list[Any] = []
@@ -67,7 +67,7 @@ class Shooter:
         while True:
             self._interruptions = self._engine.interruptions
             try:
-                return (yield from self._act("set", self._rig.moves(point)))
+                return (yield from self._set(point))
             except _Interrupted:
                 continue
 
@@ -89,7 +89,8 @@ class Shooter:
     ) -> MsgGenerator[tuple[float, str]]:
         rig = self._rig
         try:
-            yield from self._act("set", rig.moves(point) if move else [])
+            if move:
+                yield from self._set(point)
             yield from self._act("trigger", self._triggers)
             yield from self._open(point, labels)
             readings = yield from self._step(Msg("read", *rig.readables), rig.readables)
@@ -111,6 +112,10 @@ class Shooter:
         detectors = ", ".join(device.name for device in rig.detectors)
         return math.nan, f"{detectors}: the objective {rig.objective_name} {problem}"
 
+    def _set(self, point: Array) -> MsgGenerator[None]:
+        for moves in self._rig.moves(point):
+            yield from self._act("set", moves)
+
     def _open(self, point: Array, labels: Mapping[str, Any]) -> MsgGenerator[None]:
         if not self._stand_ins:
             self._fill(point, labels, math.nan, "")
@@ -128,6 +133,9 @@ class Shooter:
         """Set or trigger devices together, and wait for them all."""
         if not orders:
             return
+        deadline = time.monotonic() + _TIDYING
+        while any(_ophyd.is_tidying_up(d) for d, *_ in orders) and time.monotonic() < deadline:
+            yield from self._step(Msg("sleep", None, 0.001))
         # A group that was given up on may linger in the RunEngine, so each is used once.
         group = f"focal-{next(_groups)}"
         started: list[tuple[Any, Any]] = []

@@ -5,7 +5,7 @@ import pytest
 from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.simulators import summarize_plan
 from ophyd import SoftPositioner
-from ophyd.sim import SynAxis, SynSignal
+from ophyd.sim import NullStatus, SynAxis, SynAxisNoHints, SynSignal
 
 from focal_orch import recover_hessian
 from focal_orch.plans import focal
@@ -90,3 +90,32 @@ def test_things_that_are_not_devices_are_refused(RE, lab):
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             RE(focal(detectors, controls, evaluations=10))
+
+
+def test_a_control_that_needs_a_trigger_gets_one(RE, lab):
+    class Encoder(SoftPositioner):
+        latched = 0.0
+
+        def trigger(self):
+            self.latched = self.position
+            return NullStatus()
+
+        def read(self):
+            return {self.name: {"value": self.latched, "timestamp": 0.0}}
+
+    RE(focal([lab.diode], Encoder(name="arm", init_pos=0.0), evaluations=5))
+    assert [[position] for position in lab.column("arm")] == lab.column("setpoint")
+
+
+def test_an_array_may_declare_a_pair_of_limits_for_each_entry(RE, lab):
+    lab.knobs.value, lab.knobs.limits = np.zeros(3), [(-1, 1), (-2, 2), (0, 3)]
+    RE(focal(SynSignal(lambda: 1.0, name="flat"), lab.knobs, evaluations=5))
+    settings = lab.start["focal"]["settings"]
+    assert (settings["low"], settings["high"]) == ([-1, -2, 0], [1, 2, 3])
+
+
+def test_a_positioner_starts_where_it_is_whatever_its_fields_are_called(RE, lab):
+    motor = SynAxisNoHints(name="motor", value=0.7)
+    motor.readback.name = "encoder"
+    RE(focal([lab.diode], motor, evaluations=5))
+    assert lab.start["focal"]["settings"]["x0"] == [0.7]

@@ -12,7 +12,8 @@ from bluesky import preprocessors as bpp
 from bluesky.callbacks.zmq import Publisher
 from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.utils import FailedStatus, NoReplayAllowed, RunEngineInterrupted
-from ophyd import Device
+from ophyd import Device, Signal, SoftPositioner
+from ophyd.sim import SynSignal
 from ophyd.status import Status
 
 from focal_orch import _bluesky, _ophyd
@@ -164,6 +165,37 @@ def test_ophyd_shows_whether_a_device_is_staged():
         assert not _ophyd.is_staged(device)
         device.stage()
         assert _ophyd.is_staged(device)
+
+
+def test_ophyd_shows_that_it_is_not_through_with_a_finished_move():
+    class Motor(SoftPositioner):
+        def _setup_move(self, position, status):
+            status.add_callback(lambda _: seen.append(_ophyd.is_tidying_up(self)))
+            seen.append(_ophyd.is_tidying_up(self))
+            super()._setup_move(position, status)
+
+    motor, seen = Motor(name="motor"), []
+    with relied_on(_ophyd.is_tidying_up, "ophyd"):
+        motor.move(1)
+        assert [*seen, _ophyd.is_tidying_up(motor)] == [False, True, False]
+
+
+def test_ophyd_s_own_triggers_do_nothing():
+    with relied_on(_ophyd.has_idle_trigger, "ophyd"):
+        for device in Device(name="device"), Signal(name="signal"):
+            assert _ophyd.has_idle_trigger(device)
+            device.trigger().wait(1)
+        assert not _ophyd.has_idle_trigger(SynSignal(name="signal"))
+
+
+def test_ophyd_async_shows_whether_a_signal_is_derived(RE):
+    def double(raw: float) -> float:
+        return 2 * raw
+
+    core = pytest.importorskip("ophyd_async.core")
+    with relied_on(_ophyd.is_derived, "ophyd-async"):
+        assert not _ophyd.is_derived(raw := core.soft_signal_rw(float))
+        assert _ophyd.is_derived(core.derived_signal_r(double, raw=raw))
 
 
 def test_ophyd_async_shows_whether_a_device_is_mocked(RE):
