@@ -13,7 +13,7 @@ from bluesky.run_engine import call_in_bluesky_event_loop, get_bluesky_event_loo
 
 from focal_orch._extras import require
 from focal_orch._ophyd import is_mocked
-from focal_orch.devices._table import FilePath
+from focal_orch._tables import FilePath
 
 _EXTRAS = {"caproto": "epics", "ophyd_async": "async", "aioca": "async", "slmsuite": "slmsuite"}
 

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
-from focal_orch.devices._drive import Curve, Drive
-from focal_orch.devices._spectrum import NM_RANGE, WAVELENGTH, nanometres
-from focal_orch.devices._table import FilePath, Table, read_table
+from focal_orch._tables import FilePath, Table, read_table
+from focal_orch.devices._drive import TURN, Curve, Drive, are_levels
+from focal_orch.devices._wavelengths import NM_RANGE, WAVELENGTH, nanometres
 
-_PHASE = r"phase|retard|\brad|\bdeg|°|waves\b|cycles|turns|π|(?<![a-z])pi\b"
+_DRIVE = r"drive|volt|dac|(?<![a-z])m?v\b"
+_PHASE = r"phase|retard|\bm?rad|\bdeg|°|waves\b|cycles|turns|π|(?<![a-z])pi\b"
 _RADIANS_PER_UNIT = {
     r"0\s?(-|to|,|\.\.+|…)\s?2\s?(pi\b|π)": 1,  # a range, not a unit
+    r"(?<![a-z])(mrad|millirad)": 1e-3,
     r"(?<![a-z])deg|°": np.pi / 180,
     r"waves\b|cycles|turns|2\s?(pi\b|π)": 2 * np.pi,
     r"(?<![a-z])pi\b|π": np.pi,
@@ -59,6 +61,8 @@ class Calibration:
         self._pairs = _table(wavelengths, "wavelengths", decimal, (2,))
         self._correction = _table(correction, "correction", decimal, (2,))
         drive_table = _table(drive, "drive", decimal, (2, 3))
+        if drive_table:
+            _refuse_doubtful_order(drive_table, isinstance(drive, str | PathLike))
         self._curves = _curves(drive_table, drive_wavelength) if drive_table else []
         given = {"wavelength": wavelengths, "drive": drive, "correction": correction}
         self._record: dict[str, Any] = {
@@ -134,12 +138,11 @@ def _table(given: Any, what: str, decimal: str | None, widths: tuple[int, ...]) 
             rows = np.column_stack([np.arange(len(rows)), rows])
         if rows.ndim != 2 or len(rows) < 2:
             raise ValueError(f"{what} must be a file, or at least two rows of numbers")
-        cells = [[repr(value) for value in row] for row in rows.tolist()]
-        table = Table(f"{what}=", [""] * rows.shape[1], list(range(1, len(rows) + 1)), cells, ".")
-    if len(table.names) not in widths:
+        table = Table.of_numbers(f"{what}=", list(rows.T))
+    if (width := len(table.headings)) not in widths:
         expected = " or ".join(map(str, widths))
-        raise table.error(0, f"{what} needs {expected} columns, found {len(table.names)}")
-    return table
+        raise table.error(0, f"{what} needs {expected} columns, found {width}")
+    return table.without_repeats(range(width))
 
 
 def _assign(table: Table, *headings: str) -> list[int]:
@@ -181,10 +184,27 @@ def _fit_wavelengths(table: Table, pixels: int) -> np.ndarray:
     return fit(np.arange(pixels))
 
 
+def _refuse_doubtful_order(table: Table, in_file: bool) -> None:
+    """Labs set the drive and measure the phase, so that is the order they often write them in."""
+    first, second = (table.column(column) for column in (-2, -1))
+    if table.find(f"{_PHASE}|{_DRIVE}") or are_levels(second) or not np.ptp(second):
+        return
+    turns, other_turns = np.ptp(first) / TURN, np.ptp(second) / TURN
+    one_turn = abs(other_turns - 1) < 0.02 < abs(turns - 1)
+    # Rows of numbers can have no headings to settle it, so they are held to less.
+    if are_levels(first) or (in_file and (one_turn or turns < 0.98 < other_turns)):
+        raise table.error(
+            0,
+            "the order of the columns is phase, then drive, but these look the other way round. "
+            'Head them, as in "grey,phase (rad)" or "phase (rad),drive", or give rows of radians '
+            "and drive",
+        )
+
+
 def _curves(table: Table, measured_at: float | None) -> list[Curve]:
     # Beside a phase, grey levels are the drive. Beside a drive, as in a .lut, they are the phase.
     phase_heading = _PHASE if table.find(_PHASE) else "gr[ae]y"
-    headings = (WAVELENGTH, phase_heading, "drive|volt|dac")[-len(table.names) :]
+    headings = (WAVELENGTH, phase_heading, _DRIVE)[-len(table.headings) :]
     *nm_column, phase_column, drive_column = _assign(table, *headings)
     phase, drive = _radians(table, phase_column), table.column(drive_column)
     starts = [0]
@@ -207,8 +227,12 @@ def _curves(table: Table, measured_at: float | None) -> list[Curve]:
         if np.ptp(radians) > 20 * np.pi:
             raise table.error(
                 start,
-                f"the phase spans {np.ptp(radians):g} rad. The columns are phase, then drive; "
-                'if the phase is in degrees, say so in its heading: "phase (deg)"',
+                f"the phase spans {np.ptp(radians):g} rad. The order of the columns is phase, then "
+                'drive; if the phase is in degrees, say so in its heading: "phase (deg)"',
+            )
+        if not np.ptp(drive[start:stop]):
+            raise table.error(
+                start, f"the drive never changes from {drive[start]:g}, so it cannot set a phase"
             )
         curves.append(Curve(at, radians, drive[start:stop][order]))
     return sorted(curves, key=lambda curve: curve.nm or 0)

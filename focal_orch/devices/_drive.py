@@ -8,6 +8,11 @@ import numpy as np
 TURN = 2 * np.pi
 
 
+def are_levels(values: np.ndarray) -> bool:
+    """Whether these are a converter's whole levels. A few whole volts are not."""
+    return bool((values % 1 == 0).all() and np.ptp(values) >= 32)
+
+
 class Curve(NamedTuple):
     """Drive against ascending phase, as measured at one wavelength."""
 
@@ -38,14 +43,16 @@ class Drive:
         highest = np.min(ends[1], axis=0, where=self._weights > 0, initial=np.inf)
         self._span = highest - self._lowest
         drives = np.concatenate([curve.drive for curve in curves])
-        # A few whole volts are not levels.
-        self.whole = bool((drives % 1 == 0).all() and np.ptp(drives) >= 32)
+        self.whole = are_levels(drives)
         self.limits = drives.min(), drives.max()
         reach = (
             f"the drive table spans only {self._span.min():.2f} rad at pixel {self._span.argmin()}"
         )
         if self._span.min() < 0.75 * TURN:
-            raise ValueError(f'{reach}. If its unit is not rad, head the column "phase (waves)"')
+            raise ValueError(
+                f"{reach}. The order of the columns is phase, then drive; "
+                'if the unit is not rad, head the column "phase (waves)"'
+            )
         if self._span.min() < 0.98 * TURN:
             warnings.warn(f"{reach}: phases beyond that get the nearest one in reach", stacklevel=2)
 

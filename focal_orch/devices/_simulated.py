@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ophyd.status import Status
 
+from focal_orch._tables import FilePath
 from focal_orch.devices._bench import Bench
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._faults import Faults, Light, Mechanism
@@ -16,7 +17,6 @@ from focal_orch.devices._photodiode import Detector
 from focal_orch.devices._slm import Controls
 from focal_orch.devices._spectrum import Spectrum, read_spectrum
 from focal_orch.devices._status import FINISHED, submit
-from focal_orch.devices._table import FilePath
 from focal_orch.physics import SHG, Ellipse, Laser, Rubidium
 from focal_orch.physics._landscape import Landscape
 

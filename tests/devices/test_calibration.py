@@ -52,6 +52,7 @@ def test_a_lut_divides_one_turn_among_its_grey_levels(file, heading):
     [
         *((unit, 2 * np.pi) for unit in ("rad", "0-2pi", "0 to 2π rad")),
         *[("deg", 360), ("0-360 deg", 360), ("waves", 1), ("π", 2), ("2pi", 1)],
+        ("mrad", 2000 * np.pi),
     ],
 )
 def test_phase_units_come_from_the_heading(file, unit, turn):
@@ -64,6 +65,36 @@ def test_grey_levels_beside_a_phase_are_the_drive(file, heading, turn):
     rows = np.array([(grey, turn * grey / 200) for grey in range(256)])
     assert levels([np.pi], drive=file(f"Gray level,{heading}", rows))[0] == 100
     assert levels([np.pi], drive=file(f"{heading},Grey", rows[:, ::-1]))[0] == 100
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(grey, grey / 30) for grey in range(256)],
+        [(grey, grey / 200) for grey in range(128)],
+        [(grey, grey / 8) for grey in range(0, 60, 4)],
+        [(780, grey, grey / 30) for grey in range(256)],
+        [(volts / 2, (volts / 4) ** 2 + 0.1) for volts in range(11)],
+        [(volts, 2 * np.pi * (volts / 10) ** 2) for volts in range(11)],
+    ],
+    ids=["grey, rad", "grey, waves", "few greys", "nm first", "5 V, rad", "10 V, one turn"],
+)
+def test_a_drive_table_that_looks_reversed_needs_headings(file, rows):
+    with pytest.raises(ValueError, match=r"order of the columns.*other way round"):
+        levels([1], drive=file("", rows), polynomial=POLYNOMIAL)
+
+
+def test_headings_settle_the_order(file):
+    rows = [(grey, grey / 32) for grey in range(256)]
+    assert levels([np.pi], drive=file("grey,voltage (V)", rows))[0] == pytest.approx(4)
+    assert levels([2], drive=file("Grey level  Phase shift", rows, " "))[0] == 64
+
+
+def test_repeated_rows_and_units_in_cells(tmp_path):
+    (tmp_path / "drive.txt").write_text(
+        "0 V\t0°\n2 V\t180°\n2 V\t180°\n8 V\t360°", encoding="utf-8"
+    )
+    assert levels([np.pi / 2], drive=tmp_path / "drive.txt")[0] == pytest.approx(1)
 
 
 def test_a_correction_in_grey_levels_is_not_taken_for_radians(file):
@@ -131,6 +162,8 @@ def test_the_record_alone_rebuilds_the_calibration(benches):
         ),
         ({"drive": [(0, 0), (4, 10), (3, 20), (7, 30)]}, "line 3: phase 3 follows 4"),
         ({"drive": [(0, 0), (360, 255)]}, "degrees"),
+        ({"drive": [(grey, 900) for grey in range(256)]}, "never changes from 900"),
+        ({"drive": [(740, 0, 0), (740, 7, 99), (800, 0, 5), (800, 7, 5)]}, "line 3: .*never"),
         ({"drive": [(0, 0), (1, 255)]}, "waves"),
         ({"drive": [(0, 0), (7, np.nan)]}, "line 2: expected a finite"),
         ({"drive": [(0, 0), (7, 255)], "drive_wavelength": 780}, "needs wavelengths"),

@@ -2,9 +2,17 @@
 
 import codecs
 import re
+from os import PathLike
 from pathlib import Path
 
+FilePath = str | PathLike[str]
+
 MAX_BYTES = 5_000_000
+# The units that may follow a number in its cell. Any letters would let a typo pass for one.
+UNIT = (
+    r"(?:[fpnuµμmckMGT]?(?:m|s|W|V|A|J|Hz|eV|rad)|dB[mW]?)(?:/nm)?"
+    r"|cm\^?-1|1/cm|Å|K|°C?|deg|waves|π|%|px|[Cc]ounts|cts|cps|a\.u\."
+)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,11 +26,11 @@ _LOOKALIKES = str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\0\x1a\ufeff
 _LOOKALIKES |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 
 
-def read_lines(path: Path) -> list[str]:
-    with path.open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
-        raise ValueError(f"{path} is over {MAX_BYTES // 10**6} MB, the limit for a table")
+def read_lines(path: FilePath, max_bytes: int = MAX_BYTES) -> list[str]:
+    with Path(path).expanduser().open("rb") as file:
+        raw = file.read(max_bytes + 1)
+    if len(raw) > max_bytes:
+        raise ValueError(f"{path} is over {max_bytes // 10**6} MB, the limit for a table")
     if raw.startswith(_WORKBOOKS):
         raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV or text")
     return re.split(r"\r*\n|\r", _decode(raw).translate(_LOOKALIKES))
@@ -35,6 +43,11 @@ def _decode(raw: bytes) -> str:
     even, odd = raw[0::2].count(0), raw[1::2].count(0)
     if abs(even - odd) > len(raw) / 4:
         return raw.decode("utf-16-le" if odd > even else "utf-16-be", errors="replace")
+    return "".join(map(_decode_line, raw.splitlines(keepends=True)))
+
+
+def _decode_line(raw: bytes) -> str:
+    """By itself, as a file that was edited on two machines may have two encodings."""
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
@@ -48,10 +61,23 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_NUMBER = re.compile("|".join(pattern.pattern for pattern in _NUMBERS.values()))
+_QUANTITY = re.compile(rf"({_NUMBER.pattern})(?: *({UNIT}))?")
+_MISSING = re.compile(r"(?i)|-+|[+-]?(nan|inf\w*)|#?n/?a|null|none|#\S+[!?]")
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def quantity(cell: str) -> tuple[str, str] | None:
+    """A cell's number and its unit, which may be ""."""
+    match = _QUANTITY.fullmatch(cell)
+    return (match[1], match[2] or "") if match else None
 
 
 def to_number(cell: str, decimal: str) -> float | None:

@@ -1,0 +1,7 @@
+"""The one reader of numeric tables, as instruments, spreadsheets and people save them."""
+
+from focal_orch._tables._parse import parse_table, read_table
+from focal_orch._tables._table import Table
+from focal_orch._tables._text import FilePath, read_lines
+
+__all__ = ["FilePath", "Table", "parse_table", "read_lines", "read_table"]
