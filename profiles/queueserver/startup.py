@@ -3,8 +3,11 @@
 FOCAL_BENCH names a bench file or a simulated bench, and FOCAL_STORE a folder or a Tiled server.
 
 The RE Manager turns names into devices in the parameters that have no annotation. Those that must
-stay text, such as an objective that is named as its detector is, are annotated.
+stay text, such as an objective that is named as its detector is, or climb="focal", are annotated.
 """
+
+import re
+import typing
 
 from bluesky import RunEngine
 
@@ -14,8 +17,21 @@ from focal_orch.lab import open_lab
 RE = RunEngine(context_managers=[])
 _lab = open_lab(RE=RE, progress=False)
 _store, _bench = _lab.store, _lab.bench
-_controls = _bench.controls if isinstance(_bench.controls, list) else [_bench.controls]
-globals().update({device.name: device for device in [*_bench.detectors, *_controls]})
+
+
+def _by_name(bench):
+    """The bench's devices and their topmost parents, whose parts are then named as `stage.x`."""
+    controls = bench.controls if isinstance(bench.controls, list) else [bench.controls]
+    devices, parents = [*bench.detectors, *controls], []
+    for device in devices:
+        while getattr(device, "parent", None) is not None:
+            device = device.parent
+        parents.append(device)
+    # The RE Manager takes only Python's names, and ophyd-async's have hyphens.
+    return {re.sub(r"\W", "_", device.name): device for device in [*devices, *parents]}
+
+
+globals().update(_by_name(_bench))
 
 
 def focal(
@@ -24,7 +40,7 @@ def focal(
     *,
     objective: str | None = None,
     md: dict | None = None,
-    **keywords,
+    **keywords: typing.Any,
 ):
     """Optimise, and measure the Hessian. Devices and keywords default to the bench's."""
     keywords = _bench.options | _given(objective=objective, md=md) | keywords
@@ -37,7 +53,7 @@ def survey(
     *,
     objective: str | None = None,
     md: dict | None = None,
-    **keywords,
+    **keywords: typing.Any,
 ):
     """Measure the Hessian where the controls are. Devices and keywords default to the bench's."""
     options = {key: value for key, value in _bench.options.items() if key != "survey"}
@@ -46,7 +62,12 @@ def survey(
 
 
 def resume(
-    run: str | int = -1, detectors=None, controls=None, *, md: dict | None = None, **keywords
+    run: str | int = -1,
+    detectors=None,
+    controls=None,
+    *,
+    md: dict | None = None,
+    **keywords: typing.Any,
 ):
     """Go on with a stored run, named by its uid or scan id; by default, the latest."""
     stored, objective = _store.catalog[run], _bench.options.get("objective")
@@ -61,7 +82,7 @@ def characterise(
     *,
     objective: str | None = None,
     md: dict | None = None,
-    **keywords,
+    **keywords: typing.Any,
 ):
     """Measure the detector's noise and the settle time, and estimate a run's duration."""
     keywords |= {"objective": objective or _bench.options.get("objective"), "md": md}
