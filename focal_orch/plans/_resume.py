@@ -25,6 +25,8 @@ logger = logging.getLogger("focal_orch")
 
 # Settings of a control that change how it moves, and not where to.
 _HARMLESS = ("time", "timeout", "delay", "velocity", "acceleration", "source", "file")
+# Settings that the first release did not record, so that its runs cannot be held to them.
+_RECORDED_LATER = ("_panel_design_nm", "_panel_gamma_sha256", "_panel_aperture_sha256")
 
 
 @plan
@@ -134,7 +136,7 @@ def _check_settings(
         before = history.configuration.get(device, now)
         for field in sorted(before.keys() | now.keys()):
             old, new = plain(before.get(field)), plain(now.get(field))
-            if old == new or _close(old, new):
+            if old == new or _close(old, new) or (old is None and field.endswith(_RECORDED_LATER)):
                 continue
             change = f"{field} was {old!r:.40} in the run, and is now {new!r:.40}"
             matters = device in controls and not field.endswith(_HARMLESS)
