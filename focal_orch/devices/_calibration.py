@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from focal_orch._tables import FilePath, Table, read_table
-from focal_orch.devices._drive import TURN, Curve, Drive, are_levels
+from focal_orch.devices._drive import ENOUGH, TURN, Curve, Drive, are_levels
 from focal_orch.devices._wavelengths import NM_RANGE, WAVELENGTH, nanometres
 
 _DRIVE = r"drive|volt|dac|(?<![a-z])m?v\b"
@@ -189,10 +189,10 @@ def _refuse_doubtful_order(table: Table, in_file: bool) -> None:
     first, second = (table.column(column) for column in (-2, -1))
     if table.find(f"{_PHASE}|{_DRIVE}") or are_levels(second) or not np.ptp(second):
         return
-    turns, other_turns = np.ptp(first) / TURN, np.ptp(second) / TURN
-    one_turn = abs(other_turns - 1) < 0.02 < abs(turns - 1)
+    span, other_span = np.ptp(first), np.ptp(second)
+    one_turn = abs(other_span - TURN) < TURN - ENOUGH < abs(span - TURN)
     # Rows of numbers can have no headings to settle it, so they are held to less.
-    if are_levels(first) or (in_file and (one_turn or turns < 0.98 < other_turns)):
+    if are_levels(first) or (in_file and (one_turn or span < ENOUGH < other_span)):
         raise table.error(
             0,
             "the order of the columns is phase, then drive, but these look the other way round. "

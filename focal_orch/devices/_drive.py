@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 TURN = 2 * np.pi
+ENOUGH = 0.98 * TURN  # A mask that spans less gets a warning.
 
 
 def are_levels(values: np.ndarray) -> bool:
@@ -53,7 +54,7 @@ class Drive:
                 f"{reach}. The order of the columns is phase, then drive; "
                 'if the unit is not rad, head the column "phase (waves)"'
             )
-        if self._span.min() < 0.98 * TURN:
+        if self._span.min() < ENOUGH:
             warnings.warn(f"{reach}: phases beyond that get the nearest one in reach", stacklevel=2)
 
     def __call__(self, phase: np.ndarray) -> np.ndarray:

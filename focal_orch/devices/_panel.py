@@ -1,11 +1,13 @@
 """Two-dimensional panels, through slmsuite."""
 
+import warnings
 from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from focal_orch.devices._calibration import Calibration
+from focal_orch.devices._drive import ENOUGH, TURN
 from focal_orch.devices._mask import Mask, checked_controls
 from focal_orch.devices._slm import Shaper
 
@@ -51,8 +53,15 @@ class PanelSLM(Shaper):
         super().__init__(mask, settle_time, timeout, name=name)
         self._panel, self._axis, self._window = panel, axis, slice(first, stop)
         if not mask.table:
+            if (reach := _reach(panel)) < ENOUGH:
+                warnings.warn(
+                    f"the panel reaches only {reach:.2f} rad of 2π at {1e3 * panel.wav_um:g} nm, "
+                    "so it cannot show every phase. Check its wav_design_um, or its gamma",
+                    stacklevel=2,
+                )
             # The panel's stored phase includes its correction, which it would add a second time.
-            shown = self._stripes(_on_host(panel.phase) - self._panel_correction())
+            added = self._panel_correction() * _aperture(panel)
+            shown = self._stripes(_on_host(panel.phase) - added)
             self._value = checked_controls(name, mask.controls(shown[len(shown) // 2]), n)
 
     def _stripes(self, image: np.ndarray) -> np.ndarray:
@@ -71,18 +80,47 @@ class PanelSLM(Shaper):
         self._panel.set_phase(image, settle=False)
 
     def _settings(self) -> dict[str, Any]:
-        correction = self._panel_correction()
-        in_use = correction.any() and not self._mask.table
         return {
             **super()._settings(),
             "panel": f"{type(self._panel).__name__} {self._panel.name}".strip(),
             "panel_shape": self._panel.shape,
             "panel_nm": 1e3 * self._panel.wav_um,
-            # Millions of pixels are too many for a run's metadata.
-            "panel_correction_sha256": sha256(correction.tobytes()).hexdigest() if in_use else None,
+            **({} if self._mask.table else self._conversion()),
             "axis": self._axis,
             "window": (self._window.start, self._window.stop),
         }
+
+    def _conversion(self) -> dict[str, Any]:
+        """All else that slmsuite uses to turn radians into levels."""
+        panel, correction = self._panel, self._panel_correction()
+        levels = getattr(panel, "lut", None)  # each phase's, as worked out from the gamma
+        aperture = _aperture(panel)
+        cropped = correction.any() and not aperture.all()
+        return {
+            "panel_design_nm": 1e3 * panel.wav_design_um,
+            "panel_gamma_sha256": "none" if levels is None else _digest(levels),
+            "panel_correction_sha256": _digest(correction) if correction.any() else None,
+            "panel_aperture_sha256": _digest(aperture) if cropped else "none",
+        }
+
+
+def _reach(panel: Any) -> float:
+    """The radians that the panel's levels span. Before 0.5, slmsuite has no gamma."""
+    if (gamma := getattr(panel, "gamma", None)) is None:
+        return TURN * panel.wav_design_um / panel.wav_um
+    turns = np.unique(_on_host(gamma) % 1)
+    *steps, gap = np.sort(np.diff(turns, append=turns[0] + 1))
+    return TURN * (1 - gap + max(steps, default=0))
+
+
+def _aperture(panel: Any) -> np.ndarray:
+    """Where the panel applies its correction."""
+    return _on_host(getattr(panel, "aperture_mask", True))
+
+
+def _digest(array: Any) -> str:
+    """Millions of pixels are too many for a run's metadata."""
+    return sha256(_on_host(array).tobytes()).hexdigest()
 
 
 def _on_host(array: Any) -> np.ndarray:
