@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from focal_orch._runs._schema import FORMAT, KEY, entry_of
+from focal_orch._runs._sources import Source, sources
 from focal_orch._space import Array
 from focal_orch.search._settings import Settings
 
+_CLAMPED_INFINITY = 1.7976e308  # as Bluesky's TiledWriter stores it
+
 
 class StoredRun:
-    """Wraps a run from a Tiled catalog, in either layout, or a databroker Header."""
+    """Wraps a run from a Tiled catalog, a databroker Header, or `(name, document)` pairs.
 
-    def __init__(self, run: Any, catalog: Any = None) -> None:
-        if not (hasattr(run, "start") and hasattr(run, "v2")):
-            raise TypeError(
-                f"expected a run from a catalog, such as store.catalog[uid], not {run!r:.60}"
-            )
-        self._node = (run if hasattr(run, "v3") else run.v2).v3
-        self._catalog = self._node.parent if catalog is None else catalog
-        self.start: dict[str, Any] = dict(self._node.start)
-        self.stop: dict[str, Any] | None = self._node.metadata.get("stop")
+    Documents may hold a whole chain, and other plans' runs too. They stand for the chain's last.
+    """
+
+    def __init__(self, run: Any) -> None:
+        self._source = run if isinstance(run, Source) else _the_search(sources(run))
+        self.start: dict[str, Any] = self._source.start
+        self.stop: dict[str, Any] | None = self._source.stop
         self.uid: str = self.start["uid"]
         if not (entry := entry_of(self.start)):
             raise ValueError(
@@ -45,39 +46,42 @@ class StoredRun:
     @cached_property
     def configuration(self) -> dict[str, dict[str, Any]]:
         """Each device's settings at the first shot, by its name. Empty if there was no shot."""
-        if "primary" not in self._streams:
-            return {}
-        devices = self._streams["primary"].metadata["configuration"]
-        return {name: dict(device["data"]) for name, device in devices.items()}
+        devices = self._source.descriptor("primary").get("configuration", {})
+        return {
+            name: {
+                field: _as_read(value, device.get("data_keys", {}).get(field, {}).get("dtype"))
+                for field, value in device["data"].items()
+            }
+            for name, device in devices.items()
+        }
 
-    def read(self, stream: str, fields: Iterable[str] | None = None) -> dict[str, Array]:
-        """A stream's columns; none if it has no events."""
-        if (node := self._streams.get(stream)) is None:
-            return {}
-        # Each request takes tens of milliseconds, so ask only if the stop document cannot tell.
-        if not ((self.stop or {}).get("num_events", {}).get(stream) or len(node)):
-            return {}
-        data = node.read() if fields is None else node.read(variables=list(fields))
-        return {str(name): np.asarray(column) for name, column in data.data_vars.items()}
+    def unit(self, field: str) -> str:
+        """The unit of one of the shots' fields, if its device gave one."""
+        keys = self._source.descriptor("primary").get("data_keys", {})
+        return str(keys.get(field, {}).get("units") or "")
+
+    def read(self, stream: str, fields: Collection[str] | None = None) -> dict[str, Array]:
+        """A stream's columns; none if it has no events. `seq_num` and `time` come only by name."""
+        return self._source.read(stream, fields)
 
     def chain(self) -> list[StoredRun]:
         """The runs that this one goes on from, oldest first, and then itself."""
         runs = [self]
         while (uid := runs[-1].entry.get("resumes")) is not None:
             try:
-                earlier = self._catalog[uid]
-            except (KeyError, TypeError):
+                runs.append(StoredRun(self._source.fetch(uid)))
+            except KeyError:
                 raise LookupError(
-                    f"run {runs[-1].uid[:8]} goes on from run {uid}, which is not in its catalog"
+                    f"run {runs[-1].uid[:8]} goes on from run {uid}, which is not in its catalog "
+                    "or among its documents"
                 ) from None
-            runs.append(StoredRun(earlier, self._catalog))
         return runs[::-1]
 
     def resumable(self, force: bool) -> StoredRun:
         """The latest run of the chain, if it has ended."""
         run = self.latest()
-        if run.stop is None and run._catalog is not None:  # It may have ended since it was fetched.
-            run = StoredRun(run._catalog[run.uid], run._catalog)
+        if run.stop is None:  # It may have ended since it was fetched.
+            run = StoredRun(self._source.fetch(run.uid))
         if run.stop is None and not force:
             raise ValueError(
                 f"run {run.uid[:8]} is still going on. If its writer is gone, `force` goes on."
@@ -86,16 +90,31 @@ class StoredRun:
 
     def latest(self) -> StoredRun:
         """The last run that goes on from this one, or else itself."""
-        from tiled.queries import Key
-
         run = self
-        while self._catalog is not None:
-            later = self._catalog.search(Key(f"start.{KEY}.resumes") == run.uid).values()
-            if not (runs := [StoredRun(node, self._catalog) for node in later]):
-                break
-            run = max(runs, key=lambda run: run.start["time"])
+        while later := self._source.find(f"{KEY}.resumes", run.uid):
+            run = StoredRun(max(later, key=lambda source: source.start["time"]))
         return run
 
-    @cached_property
-    def _streams(self) -> dict[str, Any]:
-        return {node.item["id"]: node for node in self._node.base.values()}
+
+def _the_search(runs: list[Source]) -> Source:
+    """The end of the one chain among these runs. With none, the last run, to be refused."""
+    searches = [run for run in runs if entry_of(run.start)]
+    resumed = {entry_of(run.start).get("resumes") for run in searches}
+    ends = [run for run in searches if run.start["uid"] not in resumed]
+    if len(ends) > 1:
+        raise ValueError(
+            f"these documents hold {len(ends)} FOCAL searches "
+            f"({', '.join(run.start['uid'][:8] for run in ends)}). Give those of one, or to pool "
+            "them, a list with the documents of each."
+        )
+    return (ends or runs)[-1]
+
+
+def _as_read(value: Any, dtype: str | None) -> Any:
+    """A setting with the NaN and infinities that Bluesky's own writers take out."""
+    if isinstance(value, list):
+        return [_as_read(item, dtype) for item in value]
+    if value is None and dtype in ("number", "array"):
+        return np.nan
+    clamped = isinstance(value, float) and abs(value) == _CLAMPED_INFINITY
+    return value * np.inf if clamped else value

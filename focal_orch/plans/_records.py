@@ -11,6 +11,7 @@ from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 from focal_orch.plans._engine import Engine
 
 _DTYPES = {"f": "number", "i": "integer", "u": "integer", "b": "boolean", "U": "string"}
+_SHORT = 16  # elements; Bluesky's TiledWriter would put such an array in an SQL table
 
 
 class Record:
@@ -68,11 +69,15 @@ def drop(engine: Engine) -> MsgGenerator[None]:
 
 def _listed(value: Any) -> Any:
     # Validating an event takes the repr of its data, which for an array outlasts all the rest.
-    return value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else value
+    flat = isinstance(value, np.ndarray | np.generic) and value.ndim <= 1
+    return value.tolist() if flat else value
 
 
 def _describe(value: np.ndarray) -> dict[str, Any]:
     key = {"source": "focal_orch", "shape": list(value.shape)}
     if value.ndim:
-        return key | {"dtype": "array", "dtype_numpy": value.dtype.str}
+        # SQLite holds no array, and DuckDB none of two axes. Given no fixed type, the writer
+        # keeps an array out of its table, and takes the type from the values.
+        dtype = value.dtype.str if value.size > _SHORT else "|O8"
+        return key | {"dtype": "array", "dtype_numpy": dtype}
     return key | {"dtype": _DTYPES[value.dtype.kind]}

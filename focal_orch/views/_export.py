@@ -16,7 +16,7 @@ from scipy.io.matlab import MatWriteError
 from focal_orch._runs import StoredRun
 from focal_orch.hessian._display import to_xarray
 from focal_orch.views._files import FilePath, replacing
-from focal_orch.views._subject import NothingToShow, Subject, unit_of
+from focal_orch.views._subject import NothingToShow, Subject
 
 Tables = dict[str, xr.Dataset]
 
@@ -60,8 +60,8 @@ def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
     for index, run in enumerate(runs):
         if not (columns := run.read("primary")):
             continue
-        order = run._streams["primary"].read(variables=["seq_num", "time"])
-        prefix, rows = run.entry["prefix"], order["seq_num"].values
+        order = run.read("primary", ["seq_num", "time"])
+        prefix, rows = run.entry["prefix"], order["seq_num"]
         unused = np.isin(rows, run.read("discarded").get("row", []))
         if index + 1 < len(runs):
             unused |= columns[prefix + "evaluation"] > runs[index + 1].entry["earlier"]
@@ -69,10 +69,10 @@ def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
         table = {name: columns[name] for name in first}
         table[_unused_name("discarded", columns)] = unused
         table[_unused_name("run", columns)] = np.full(len(rows), index)
-        table[_unused_name("time", columns)] = order["time"].values
+        table[_unused_name("time", columns)] = order["time"]
         data = _table(table | columns)
         for name, variable in data.items():
-            if unit := unit_of(run, str(name)):
+            if unit := run.unit(str(name)):
                 variable.attrs["units"] = unit
         parts.append(data)
     return xr.concat(parts, next(iter(parts[0].dims)), data_vars="all")

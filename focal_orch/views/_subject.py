@@ -95,9 +95,7 @@ class Subject:
     @cached_property
     def control_unit(self) -> str:
         """The unit that all controls share, if it is known."""
-        units = (
-            {unit_of(self.run, name) for name in self.run.entry["controls"]} if self.run else {""}
-        )
+        units = {self.run.unit(name) for name in self.run.entry["controls"]} if self.run else {""}
         if units != {""}:
             return units.pop() if len(units) == 1 else ""
         if self.run is not None:
@@ -110,7 +108,7 @@ class Subject:
 
     @cached_property
     def signal_unit(self) -> str:
-        return unit_of(self.run, self.run.entry["objective"]) if self.run else ""
+        return self.run.unit(self.run.entry["objective"]) if self.run else ""
 
     def setting(self, suffix: str) -> Any:
         """The devices' recorded setting whose name ends so, or None."""
@@ -128,9 +126,3 @@ def _is_generations(source: Any) -> bool:
 
 def unit_from(period: Array) -> str:
     return "rad" if np.allclose(period, 2 * np.pi) else ""
-
-
-def unit_of(run: StoredRun, field: str) -> str:
-    primary = run._streams.get("primary")
-    keys = {} if primary is None else primary.metadata["data_keys"]
-    return str(keys.get(field, {}).get("units") or "")
