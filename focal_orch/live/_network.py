@@ -11,7 +11,7 @@ import numpy as np
 import zmq
 import zmq.auth
 
-from focal_orch._wire import _encode
+from focal_orch._wire import encode, salvaged
 
 ADDRESS = "127.0.0.1:5588"
 Folder = str | os.PathLike[str]
@@ -20,15 +20,21 @@ Folder = str | os.PathLike[str]
 def serialize(doc: Mapping[str, Any]) -> bytes:
     """A document as plain msgpack, for Bluesky's `Publisher`. `msgpack.unpackb` reads it back.
 
-    Arrays become lists. Complex numbers, and integers beyond 64 bits, become text.
+    Arrays become lists. Complex numbers, integers beyond 64 bits and other objects become text.
     """
-    return msgpack.packb(doc, default=_plain)
+    try:
+        return msgpack.packb(doc, default=_plain)
+    except Exception:  # An object's own conversion may raise anything, and must not end a run.
+        return msgpack.packb(salvaged(doc), default=_plain)
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, int | complex | np.complexfloating):
+        return str(value)
+    if type(value) is np.ndarray and not value.dtype.names:
         return value.tolist()
-    return str(value) if isinstance(value, int | complex) else _encode(value)
+    plain = encode(value)
+    return np.asanyarray(value).tolist() if isinstance(plain, msgpack.ExtType) else plain
 
 
 def split(address: str | int) -> tuple[str, int]:
@@ -69,6 +75,10 @@ def watcher_options(keys: Folder | None) -> dict[int, Any]:
     public, secret = _load(Path(keys, "watcher.key_secret"))
     server = _load(Path(keys, "server.key"))[0]
     return {zmq.CURVE_PUBLICKEY: public, zmq.CURVE_SECRETKEY: secret, zmq.CURVE_SERVERKEY: server}
+
+
+def public_keys(keys: Folder) -> set[bytes]:
+    return {_load(path)[0] for path in Path(keys).glob("*.key")}
 
 
 def _load(path: Path) -> tuple[bytes, bytes | None]:

@@ -25,14 +25,18 @@ def stack(values: list[Any], *, real: bool) -> NDArray[Any]:
     """
     try:
         array = np.asarray(values)
-    except ValueError:
+    except (TypeError, ValueError):
         array = np.empty(0, object)
     if array.dtype.kind == "O" or array.size == 0:
         rows = [_row(value) for value in values]
         if any(row.dtype.kind == "U" for row in rows):
             rows = [np.asarray("") if v is None else r for v, r in zip(values, rows, strict=True)]
         shape = _enclosing(*(row.shape for row in rows))
-        array = np.concatenate([_pad(row[np.newaxis], shape) for row in rows])
+        rows = [_pad(row[np.newaxis], shape) for row in rows]
+        dtype = _common(*{row.dtype for row in rows})
+        array = np.concatenate([_cast(row, dtype) for row in rows])
+    if array.dtype.char in "gG":  # Zarr has no long double.
+        return array.astype(float if array.dtype.kind == "f" else complex)
     if real and array.dtype.kind in "iu" and np.all(np.abs(array.astype(float)) < 2**53):
         return array.astype(float)
     return array
@@ -45,7 +49,7 @@ def widen(column: Column | None, rows: NDArray[Any], *, first: bool, table: bool
         shape = _enclosing(column.shape, shape)
         if not shape == column.shape == rows.shape[1:]:
             dtype = _padded(dtype)
-        dtype = np.result_type(column.dtype, dtype)
+        dtype = _common(column.dtype, dtype)
         table = table and column.in_table
     in_table = table and not shape and _fits_sql(rows, first)
     if in_table and dtype.kind == "U":
@@ -55,7 +59,7 @@ def widen(column: Column | None, rows: NDArray[Any], *, first: bool, table: bool
 
 def conform(rows: NDArray[Any], column: Column) -> NDArray[Any]:
     """Rows in the column's type and shape."""
-    return _pad(rows, column.shape).astype(column.dtype, copy=False)
+    return _cast(_pad(rows, column.shape), column.dtype)
 
 
 def _fits_sql(rows: NDArray[Any], first: bool) -> bool:
@@ -63,7 +67,22 @@ def _fits_sql(rows: NDArray[Any], first: bool) -> bool:
         # SQLite drops the sign of zero, and its driver misreads a column that opens with NaNs.
         negative_zero = np.any((rows == 0) & np.signbit(rows))
         return rows.itemsize in (4, 8) and not negative_zero and not (first and np.isnan(rows[0]))
-    return rows.dtype.kind in "biU" or (rows.dtype.kind == "u" and rows.itemsize < 8)
+    if rows.dtype.kind == "U":
+        return "\0" not in "".join(rows.tolist())  # SQL's text ends there.
+    return rows.dtype.kind in "bi" or (rows.dtype.kind == "u" and rows.itemsize < 8)
+
+
+def _common(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
+    try:
+        return np.result_type(*dtypes)
+    except TypeError:  # such as dates and numbers
+        return np.result_type(*(np.zeros(1, dtype).astype(str).dtype for dtype in dtypes))
+
+
+def _cast(rows: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    if rows.dtype.kind == "S" and dtype.kind == "U":
+        rows = np.strings.decode(rows, "latin-1")  # Bytes need not be ASCII.
+    return rows.astype(dtype, copy=False)
 
 
 def _row(value: Any) -> NDArray[Any]:

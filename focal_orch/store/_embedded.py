@@ -1,7 +1,6 @@
 """A Tiled catalog in a folder, served inside this process with no socket."""
 
 import contextlib
-import copy
 import logging
 import os
 import secrets
@@ -15,15 +14,12 @@ from bluesky_tiled_plugins.exporters import json_seq_exporter
 from event_model import pack_datum_page
 from filelock import FileLock
 from tiled.catalog import from_uri
-from tiled.catalog.core import REQUIRED_REVISION
 from tiled.client import Context
 from tiled.config import Authentication
-from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
-from tiled.server.settings import get_settings
-from tiled.utils import ensure_uri
 
-from focal_orch.store import _clients
+from focal_orch.store import _clients, _tiled
+from focal_orch.store._alias import plain_name
 from focal_orch.store._folder import Folder, sync
 from focal_orch.store._journal import logger, read
 from focal_orch.store._metadata import to_json
@@ -40,8 +36,8 @@ class EmbeddedCatalog:
     """The catalog at `path` of the journals in `folder`."""
 
     def __init__(self, folder: Folder, path: Path) -> None:
-        self._path = path
         self.name = f"The catalog at {path}"
+        self._path = path = plain_name(path.parent) / path.name
         self.receipts = path / "complete"
         # SQLite takes one writer at a time, and Tiled's table driver does not wait its turn.
         self._lock = FileLock(path.parent / "locks" / "catalog.lock")
@@ -49,8 +45,8 @@ class EmbeddedCatalog:
             _set_aside_if_unusable(path)
             (path / "arrays").mkdir(parents=True, exist_ok=True)
             tree = from_uri(
-                f"sqlite:///{path / 'catalog.db'}",
-                writable_storage=[_arrays_uri(path), _tables_uri(path)],
+                _tiled.database_url(path / "catalog.db"),
+                writable_storage=list(_uris(path)),
                 readable_storage=_drives(),
                 specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
                 init_if_not_exists=True,
@@ -61,7 +57,7 @@ class EmbeddedCatalog:
                 authentication=Authentication(single_user_api_key=_API_KEY),
                 serialization_registry=_formats(folder),
             )
-            _skip_idle_overrides(app)
+            _tiled.skip_idle_overrides(app)
             self._context = Context.from_app(app, api_key=_API_KEY)
         self._writer = _clients.writer(self._context, [])
         self._reader = _clients.reader(self._context, [])
@@ -75,42 +71,23 @@ class EmbeddedCatalog:
             yield self._writer
 
     def sweep(self, uid: str) -> None:
-        shutil.rmtree(self._path / "arrays" / uid, ignore_errors=True)
+        shutil.rmtree(_tiled.arrays_of(self._path / "arrays", uid), ignore_errors=True)
 
     def settle(self, uid: str) -> None:
         # SQLite syncs itself. A chunk of an array that a power cut took would read as zeros.
-        for path in (self._path / "arrays" / uid).rglob("*"):
+        for path in _tiled.arrays_of(self._path / "arrays", uid).rglob("*"):
             sync(path)
 
     def close(self) -> None:
-        def refuse(request: Any) -> None:
+        def refuse(*_: Any, **__: Any) -> None:
             raise ValueError("The store is closed. Read its runs before closing it.")
 
         self._context.close()
-        self._context.http_client.event_hooks["request"].append(refuse)
+        _tiled.around_requests(self._context, refuse)
 
 
-class _Idle(dict[Any, Any]):
-    def __bool__(self) -> bool:
-        return False
-
-
-def _skip_idle_overrides(app: Any) -> None:
-    """While an app has any override, FastAPI inspects every dependency anew on every request.
-
-    Tiled's one override returns the very object that it replaces, so FastAPI need not see it.
-    """
-    overrides = app.dependency_overrides
-    if list(overrides) == [get_settings] and overrides[get_settings]() is get_settings():
-        app.dependency_overrides = _Idle(overrides)
-
-
-def _arrays_uri(path: Path) -> str:
-    return ensure_uri(path / "arrays")
-
-
-def _tables_uri(path: Path) -> str:
-    return ensure_uri(f"sqlite:///{path / 'tables.db'}")
+def _uris(path: Path) -> tuple[str, str]:
+    return _tiled.storage_uris(path / "arrays", path / "tables.db")
 
 
 def _drives() -> list[str]:
@@ -133,10 +110,9 @@ def _set_aside_if_unusable(path: Path) -> None:
             with _connect(path / "tables.db") as tables:
                 tables.execute("SELECT count(*) FROM sqlite_master")
             with _connect(path / "catalog.db") as catalog:
-                revision = catalog.execute("SELECT version_num FROM alembic_version").fetchone()
                 located = catalog.execute("SELECT * FROM focal_location").fetchone()
-            if revision == (REQUIRED_REVISION,) and located:
-                return
+                if located and _tiled.is_current(catalog):
+                    return
     except sqlite3.DatabaseError as error:
         damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
         if error.sqlite_errorcode & 0xFF not in damage:
@@ -144,7 +120,13 @@ def _set_aside_if_unusable(path: Path) -> None:
     logger.warning("Rebuilding the catalog at %s from the journals.", path)
     aside = path.with_name("catalog.old")  # Somebody may have annotated runs in it.
     shutil.rmtree(aside, ignore_errors=True)
-    path.rename(aside)
+    try:
+        path.rename(aside)
+    except PermissionError as error:  # Windows renames no folder in which a file is open.
+        raise PermissionError(
+            f"The catalog at {path} must be rebuilt, and cannot be moved aside. Close the other "
+            "programs that have this store open."
+        ) from error
 
 
 def _prepare(path: Path) -> None:
@@ -152,18 +134,14 @@ def _prepare(path: Path) -> None:
     with _connect(path / "tables.db") as tables:
         tables.execute("PRAGMA journal_mode=WAL")
     # Tiled records absolute paths, which are wrong once the folder is moved or copied.
-    here = (_arrays_uri(path), _tables_uri(path))
+    here = _uris(path)
     with _connect(path / "catalog.db") as catalog, catalog:
         catalog.execute("CREATE TABLE IF NOT EXISTS focal_location (arrays TEXT, tables TEXT)")
         before = catalog.execute("SELECT arrays, tables FROM focal_location").fetchone()
         if before == here:
             return
         for old, new in zip(before or (), here, strict=False):
-            catalog.execute(
-                "UPDATE assets SET data_uri = :new || substr(data_uri, length(:old) + 1) "
-                "WHERE substr(data_uri, 1, length(:old)) = :old",
-                {"old": old, "new": new},
-            )
+            _tiled.relocate(catalog, old, new)
         catalog.execute("DELETE FROM focal_location")
         catalog.execute("INSERT INTO focal_location VALUES (?, ?)", here)
 
@@ -193,9 +171,7 @@ def _formats(folder: Folder) -> Any:
             lines.append(_line("stop", metadata["stop"]))
         yield "".join(lines)
 
-    formats = copy.deepcopy(default_serialization_registry)
-    formats.register("BlueskyRun", "application/json-seq", export)
-    return formats
+    return _tiled.formats_with("BlueskyRun", "application/json-seq", export)
 
 
 def _line(name: str, doc: Any) -> str:

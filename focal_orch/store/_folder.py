@@ -1,6 +1,7 @@
 """The folder that holds a store's journals, and the locks that let processes share it."""
 
 import contextlib
+import errno
 import json
 import os
 import re
@@ -47,7 +48,7 @@ class Folder:
         found = {uid: start_of(self.journal(uid)) for uid in uids}
         # A stray copy of a journal does not bear its run's name.
         starts = [start for uid, start in found.items() if start and start["uid"] == uid]
-        return sorted(starts, key=lambda start: start["time"])
+        return sorted(starts, key=start_order)
 
     def stop(self, uid: str) -> Document | None:
         """A run's stop document; None while its writer lives."""
@@ -56,6 +57,20 @@ class Folder:
             return stop
         with self.claim(uid) as abandoned:
             return seal(path) if abandoned else None
+
+    def require_permission(self) -> None:
+        """Raise OSError if we may not write here.
+
+        On Windows only trying tells, and a lock in such a folder would be waited for without end.
+        """
+        probe = self.path / f".{uuid.uuid4()}"
+        try:
+            probe.touch()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+        with contextlib.suppress(OSError):
+            probe.unlink()
 
     def lock(self, name: str) -> BaseFileLock:
         """A lock that the operating system frees when its holder dies."""
@@ -66,6 +81,7 @@ class Folder:
         """Take a run over, unless its writer lives."""
         with contextlib.ExitStack() as held:
             try:
+                self.require_permission()
                 # One claim at a time, or a second reader would take the first for the writer.
                 held.enter_context(self.lock("claims"))
                 lock = self.lock(uid)
@@ -81,6 +97,7 @@ class Folder:
     def take_scan_id(self, highest_elsewhere: int) -> int:
         """A scan id above all that were stored or handed out."""
         counter = self.path / "last-scan-id"
+        self.require_permission()
         with self.lock("scan-id"):
             try:
                 last = int(counter.read_text(encoding="ascii"))
@@ -104,7 +121,12 @@ class Folder:
         draft = self.path / f".{uuid.uuid4()}"
         draft.write_text(json.dumps({"format": FORMAT}) + "\n", encoding="ascii")
         sync(draft)
-        draft.replace(marker)
+        try:
+            draft.replace(marker)
+        except PermissionError:  # Windows, if another process has just made it and reads it.
+            draft.unlink()
+            if not marker.is_file():
+                raise
         sync(self.path)
 
     def _check_format(self) -> None:
@@ -120,6 +142,16 @@ class Folder:
             )
 
 
+def start_order(start: Document) -> tuple[float, int]:
+    """Windows's clock ticks only 64 times a second, so two runs can start at the same time."""
+    return start["time"], scan_id_of(start)
+
+
+def scan_id_of(start: Document) -> int:
+    scan_id = start.get("scan_id")
+    return scan_id if isinstance(scan_id, int) else 0
+
+
 def release(lock: BaseFileLock) -> None:
     """Free a run's lock, and leave no file behind."""
     lock.release()
@@ -131,12 +163,17 @@ def _is_held(lock_file: Path) -> bool:
     """Test a lock in a folder where we may not write. In doubt, it is held."""
     if not lock_file.exists():
         return False
-    if sys.platform != "win32":
-        import fcntl
+    with contextlib.suppress(OSError), lock_file.open("rb") as file:
+        if sys.platform == "win32":
+            import msvcrt
 
-        with contextlib.suppress(OSError), lock_file.open("rb") as file:
+            for mode in msvcrt.LK_NBLCK, msvcrt.LK_UNLCK:  # filelock holds the first byte.
+                msvcrt.locking(file.fileno(), mode, 1)
+        else:
+            import fcntl
+
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            return False
+        return False
     return True
 
 

@@ -29,7 +29,7 @@ def frame(name: str, doc: Document) -> bytes:
     """A document as one journal record."""
     payload = pack(name, doc)
     if len(payload) > MAX_DOCUMENT_BYTES:
-        raise ValueError(f"The {name} document is larger than the store's limit of 1 GiB.")
+        raise ValueError("a value is larger than the limit of 1 GiB")
     header = _HEADER.pack(_MAGIC, len(payload), zlib.crc32(payload))
     return header + payload + _FOOTER.pack(len(payload))
 
@@ -55,7 +55,7 @@ def read(
             offset += len(payload) + _FRAMING
             try:
                 name, doc = unpack(payload)
-            except ValueError as error:  # such as a dictionary whose keys were tuples
+            except ValueError as error:
                 logger.warning("A document in %s is left out, as a %s.", path, error)
             else:
                 yield name, doc, offset

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from focal_orch.store._folder import Folder
+from focal_orch.store._folder import Folder, start_order
 from focal_orch.store._journal import Document
 from focal_orch.store._location import Location, server_at
 from focal_orch.store._store import open_store
@@ -45,7 +45,9 @@ def list_runs(
     with open_store(location) as store:
         found = [run.metadata for run in store.catalog.values()]
     runs = [RunEntry(dict(md["start"]), md.get("stop")) for md in found if "start" in md]
-    return sorted((run for run in runs if matches(run.start)), key=lambda run: run.start["time"])
+    return sorted(
+        (run for run in runs if matches(run.start)), key=lambda run: start_order(run.start)
+    )
 
 
 def find_run(location: Location, name: str | int | None = None) -> str:

@@ -11,46 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._wire import pack, unpack
+from focal_orch._wire import pack
 
 _NOTE = "numbers_as_text"
 _MAX_DEPTH = 32
-_MAX_START_BYTES = 16 << 20
+_MAX_BYTES = 16 << 20
 
 
-def check_start(start: Mapping[str, Any]) -> None:
-    """Refuse a start document that would not come back from the catalog as it went in."""
-    size = 0
-    for key, value in start.items():
-        try:
-            packed = pack("start", {key: value})
-            _check(unpack(packed)[1], depth=0)
-        except ValueError as error:
-            raise ValueError(
-                f"The metadata {key!r} cannot be stored: {error}. "
-                "Use text, numbers, lists, real arrays and dictionaries with text keys."
-            ) from None
-        size += len(packed)
-    if size > _MAX_START_BYTES:
-        raise ValueError("The run's metadata is larger than the store's limit of 16 MiB.")
-
-
-def _check(value: Any, depth: int) -> None:
-    if depth > _MAX_DEPTH:
-        raise ValueError(f"it is nested more than {_MAX_DEPTH} deep")
-    if isinstance(value, np.ndarray):
-        if value.dtype.kind not in "biufU":
-            raise ValueError(f"it holds an array of {value.dtype}")
-    elif isinstance(value, dict):
-        for key, item in value.items():
-            if not isinstance(key, str):
-                raise ValueError(f"its key {key!r} is not text")
-            _check(item, depth + 1)
-    elif isinstance(value, list):
-        for item in value:
-            _check(item, depth + 1)
-    elif not isinstance(value, str | int | float | None):
-        raise ValueError(f"it holds a value of type {type(value).__name__}")
+def without_bulk(doc: dict[str, Any], limit: int) -> dict[str, Any]:
+    """A document of about `limit` bytes at most, with a note in the place of its largest values."""
+    sizes = {key: len(pack("", {key: value})) for key, value in doc.items()}
+    doc = dict(doc)
+    for key in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        if (excess := sum(sizes.values()) - limit) <= 0:
+            break
+        size = sizes.pop(key)
+        if isinstance(doc[key], dict):
+            doc[key] = without_bulk(doc[key], size - excess)
+        else:
+            doc[key] = f"<{size:,} bytes, too large to keep here>"
+    return doc
 
 
 def to_catalog(metadata: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,6 +40,8 @@ def to_catalog(metadata: Mapping[str, Any]) -> dict[str, Any]:
     def convert(value: Any, path: tuple[str | int, ...]) -> Any:
         if isinstance(value, np.ndarray):
             value = value.tolist()
+        if len(path) > _MAX_DEPTH and isinstance(value, Mapping | list):
+            return to_json(value)
         if isinstance(value, Mapping):
             return {str(key): convert(item, (*path, str(key))) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -72,6 +54,8 @@ def to_catalog(metadata: Mapping[str, Any]) -> dict[str, Any]:
             return None if "data_keys" in path and path[0] != "start" else str(value)
         return value if isinstance(value, str | int | float | None) else str(value)
 
+    if "start" in metadata:  # It comes with every listing of the catalog.
+        metadata = {**metadata, "start": without_bulk(metadata["start"], _MAX_BYTES)}
     plain = convert(metadata, ())
     return {**plain, _NOTE: places} if places else plain
 
@@ -91,6 +75,19 @@ def restore(metadata: dict[str, Any]) -> None:
 
 def to_json(value: Any) -> str:
     """JSON as Python reads it, with NaN and infinities."""
-    return json.dumps(
-        value, default=lambda odd: odd.tolist() if isinstance(odd, np.ndarray) else str(odd)
-    )
+    try:
+        return json.dumps(value, default=_plain)
+    except TypeError:
+        return json.dumps(_with_text_keys(value), default=_plain)
+
+
+def _plain(odd: Any) -> Any:
+    if isinstance(odd, np.ndarray) and odd.dtype.type is np.longdouble:
+        odd = odd.astype(float)
+    return odd.tolist() if isinstance(odd, np.ndarray) else str(odd)
+
+
+def _with_text_keys(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _with_text_keys(item) for key, item in value.items()}
+    return [_with_text_keys(item) for item in value] if isinstance(value, list) else value

@@ -1,16 +1,16 @@
 """Copying one run from its journal into a Tiled catalog."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
-from bluesky_tiled_plugins.writing.consolidators import consolidator_factory
-from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
 from event_model import unpack_event_page
 from tiled.structures.core import Spec
 
 from focal_orch.store._journal import Document, logger, read
 from focal_orch.store._metadata import to_catalog
 from focal_orch.store._stream import Stream
+from focal_orch.store._tiled_plugins import external_data
 
 _BATCH_BYTES = 8 << 20
 
@@ -28,6 +28,7 @@ class Publication:
         self._streams: dict[str, Stream] = {}
         self._by_descriptor: dict[str, Stream] = {}
         self._has_external_data = False
+        self._tags = start.get("tiled_access_tags")
         try:
             self._node = catalog[start["uid"]]
         except KeyError:
@@ -35,8 +36,11 @@ class Publication:
             self._node = catalog.create_container(
                 start["uid"],
                 metadata=to_catalog({"start": start}),
-                specs=[Spec("BlueskyRun", version="3.0")],
-                access_tags=start.get("tiled_access_tags"),
+                specs=[
+                    *map(_spec, start.get("tiled_specs") or ()),
+                    Spec("BlueskyRun", version="3.0"),
+                ],
+                access_tags=self._tags,
             )
         else:
             # The run's own node stays, and with it the run's place in the catalog's order.
@@ -93,7 +97,7 @@ class Publication:
             if stream_name in self._streams:
                 self._streams[stream_name].reconfigure(doc)
             else:
-                self._streams[stream_name] = Stream(self._node, doc)
+                self._streams[stream_name] = Stream(self._node, doc, self._tags)
             self._by_descriptor[doc["uid"]] = self._streams[stream_name]
         elif name in ("event", "event_page") and doc["descriptor"] in self._by_descriptor:
             events: Any = [doc] if name == "event" else unpack_event_page(doc)  # type: ignore[arg-type]
@@ -104,33 +108,11 @@ class Publication:
 
     def _link_external_data(self, stop: Document) -> None:
         """Register the files that detectors, such as cameras, wrote by themselves."""
-        descriptors: dict[str, Any] = {}
-        resources: dict[str, Any] = {}
-        used: set[str] = set()
-        sources: dict[tuple[Stream, str], Any] = {}
+        documents = ((name, doc) for name, doc, _ in read(self._journal) if name != "stop")
+        sources = external_data(itertools.chain(documents, [("stop", stop)]))
+        for (stream, key), source in sources.items():
+            self._streams[stream].link(key, source)
 
-        def consume(name: str, doc: Any) -> None:
-            if name == "stream_resource":
-                resources[doc["uid"]] = doc
-            elif name == "stream_datum":
-                stream = self._by_descriptor[doc["descriptor"]]
-                resource = resources[doc["stream_resource"]]
-                key = (stream, resource["data_key"])
-                if key not in sources:
-                    sources[key] = consolidator_factory(resource, descriptors[doc["descriptor"]])
-                elif resource["uid"] not in used:
-                    sources[key].update_from_stream_resource(resource)
-                used.add(resource["uid"])
-                sources[key].consume_stream_datum(doc)
-            elif name == "descriptor":
-                descriptors[doc["uid"]] = doc
 
-        normalizer = RunNormalizer()
-        normalizer.subscribe(consume)
-        for name, doc, _ in read(self._journal):
-            if name != "stop":
-                normalizer(name, doc)
-        normalizer("stop", stop)
-        for (stream, key), consolidator in sources.items():
-            source = consolidator.get_data_source()
-            stream.node.new(source.structure_family, [source], key=key)
+def _spec(given: str | dict[str, str]) -> Spec:
+    return Spec(given) if isinstance(given, str) else Spec(**given)

@@ -1,6 +1,7 @@
 """The thread that keeps a catalog up to date with the journals."""
 
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ _MIN_REST, _MAX_REST = 1.0, 10.0
 _REST_PER_WORK = 30
 # Each array costs a request however few its new rows, and the lesser streams have many arrays.
 _ALL_STREAMS_SECONDS = 30.0
+_WAKE_SECONDS = 0.25  # On Windows, Ctrl-C does not interrupt a wait for a lock.
 
 
 class Catalog(Protocol):
@@ -70,7 +72,11 @@ class Publisher:
             self._asked += 1
             ticket = self._asked
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._answered >= ticket or self._closing, timeout)
+            deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+            while self._answered < ticket and not self._closing:
+                if (left := deadline - time.monotonic()) <= 0:
+                    return
+                self._changed.wait(min(left, _WAKE_SECONDS))
 
     def close(self) -> None:
         with self._changed:

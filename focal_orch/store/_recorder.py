@@ -9,9 +9,10 @@ from typing import BinaryIO
 
 from filelock import BaseFileLock
 
+from focal_orch._wire import salvaged
 from focal_orch.store._folder import Folder, release, sync
-from focal_orch.store._journal import Document, append, frame, logger
-from focal_orch.store._metadata import check_start
+from focal_orch.store._journal import MAX_DOCUMENT_BYTES, Document, append, frame, logger
+from focal_orch.store._metadata import without_bulk
 
 _SYNC_SECONDS = 0.5
 _RESERVE_BYTES = 1 << 20
@@ -51,6 +52,7 @@ class Recorder:
         self._open: list[Recording] = []
         self._owners: dict[str, Recording] = {}
         self._warned = False
+        self._noted: set[str] = set()
         self._syncing = threading.Lock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._keep_synced, name="focal-sync", daemon=True)
@@ -62,8 +64,8 @@ class Recorder:
 
     def begin(self, start: Document) -> Recording | None:
         """Open the journal of a new run, or refuse the run. None if another store records it."""
-        check_start(start)
-        record = frame("start", start)
+        self._noted.clear()
+        record = self._frame("start", start)
         path = self._folder.journal(start["uid"])
         if path.exists():
             # Running a notebook's cell again leaves two stores of one folder subscribed.
@@ -74,6 +76,7 @@ class Recorder:
         lock = self._folder.lock(start["uid"])
         try:
             with contextlib.ExitStack() as undo:
+                self._folder.require_permission()
                 self._fill_reserve()
                 lock.acquire()
                 undo.callback(release, lock)
@@ -97,7 +100,7 @@ class Recorder:
         if run is None:
             return
         try:
-            self._append(run, frame(name, doc))
+            self._append(run, self._frame(name, doc))
         finally:
             if name in ("descriptor", "resource"):
                 self._owners[doc["uid"]] = run
@@ -110,9 +113,26 @@ class Recorder:
         self._closed.set()
         self._thread.join()
 
+    def _frame(self, name: str, doc: Document) -> bytes:
+        """A document's record. Nothing that it holds is a reason to end a run."""
+        try:
+            return frame(name, doc)
+        except ValueError as error:
+            self._note(f"The run's {name} document is stored with text in one place: {error}.")
+        try:
+            return frame(name, salvaged(doc))
+        except ValueError:
+            return frame(name, without_bulk(salvaged(doc), MAX_DOCUMENT_BYTES // 2))
+
+    def _note(self, message: str) -> None:
+        if message not in self._noted:
+            self._noted.add(message)
+            logger.warning("%s", message)
+
     def _owner(self, name: str, doc: Document) -> Recording | None:
         if name not in _PARENTS:
-            raise ValueError(f"The store does not know documents named {name!r}.")
+            self._note(f"The store does not know documents named {name!r}, and leaves them out.")
+            return None
         parent = doc.get(_PARENTS[name])
         if parent is None and self._open:  # Older resource documents do not name their run.
             return self._open[-1]

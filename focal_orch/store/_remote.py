@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from tiled.client import Context
-from tiled.client.context import httpx  # The HTTP library differs between releases of Tiled.
 
-from focal_orch.store import _clients
+from focal_orch.store import _clients, _tiled
 from focal_orch.store._location import Server
+from focal_orch.store._tiled import httpx
 
 _PROBE_SECONDS = 5.0
 
@@ -54,11 +54,9 @@ class RemoteCatalog:
         except (httpx.HTTPError, ValueError) as error:
             raise ConnectionError(f"{url} does not answer as a Tiled server does.") from error
         self._contexts.enter_context(context)
-        authentication = context.server_info.authentication
-        if key is None and authentication.required and not authentication.providers:
+        if key is None and _tiled.needs_api_key(context):
             raise PermissionError(f"{self.name} needs an API key. Set TILED_API_KEY.")
-        send = context.http_client.send
-        context.http_client.send = lambda request, **how: self._send(send, request, **how)
+        _tiled.around_requests(context, self._send)
         return context, path
 
     def _send(self, send: Any, request: Any, *, authorized: bool = True, **how: Any) -> Any:

@@ -1,7 +1,6 @@
 """The store: a journal that takes each document at once, and a catalog that follows it."""
 
 import contextlib
-import os
 import shutil
 import tempfile
 import weakref
@@ -9,19 +8,19 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
-from focal_orch.store._folder import Folder
+from focal_orch.store._folder import Folder, scan_id_of
 from focal_orch.store._journal import Document, logger
 from focal_orch.store._location import Location, Server, server_at
 from focal_orch.store._recorder import Recorder
 
 if TYPE_CHECKING:
-    from focal_orch.store._publisher import Catalog
+    from focal_orch.store._publisher import Catalog, Publisher
 
 # How long the end of a run waits for a server. Reading `Store.catalog` waits for the rest.
 _SERVER_PATIENCE = 3.0
 _LITTLE_ROOM_BYTES = 64 << 20
 
-_open_stores: "weakref.WeakSet[Store]" = weakref.WeakSet()
+_open_stores: "weakref.WeakKeyDictionary[Store, Folder]" = weakref.WeakKeyDictionary()
 
 
 def open_store(
@@ -50,8 +49,6 @@ def open_store(
         return _open_server(server, journal or server.default_folder)
     if api_key is not None or journal is not None:
         raise ValueError("api_key and journal are for a server, and this store is a folder.")
-    if odd := sorted(set(str(Path(location).expanduser().resolve())) & set("#?")):
-        raise ValueError(f"Tiled cannot use a path with {odd[0]!r} in it. Rename {location}.")
     return _open_folder(Folder(location, create=create))
 
 
@@ -61,18 +58,24 @@ class Store:
     Get one from `open_store`. Close it, or use it in a ``with`` block.
     """
 
-    def __init__(self, folder: Folder, catalog: "Catalog", *, patience: float | None) -> None:
-        from focal_orch.store._publisher import Publisher
-
+    def __init__(
+        self,
+        folder: Folder,
+        catalog: "Catalog",
+        publisher: "Publisher",
+        cleanup: contextlib.ExitStack,
+        *,
+        patience: float | None = None,
+    ) -> None:
         self._folder = folder
         self._catalog = catalog
         self._patience = patience
         self._highest_scan_id: int | None = None
         self._closed = False
-        self._cleanup = contextlib.ExitStack()
+        self._cleanup = cleanup  # frees the catalog and its publisher
         self._recorder = Recorder(folder)
-        self._publisher = Publisher(folder, catalog)
-        _open_stores.add(self)
+        self._publisher = publisher
+        _open_stores[self] = folder
 
     def __call__(self, name: str, doc: Document) -> None:
         """Store a document. It is safe from a crash of this process once this returns."""
@@ -81,7 +84,7 @@ class Store:
                 logger.warning("%r is still subscribed, and ignores this run.", self)
             # By a run's first descriptor, any open store that is subscribed has seen it start.
             if name != "descriptor" or any(
-                store._folder.journal(doc["run_start"]).exists() for store in _open_stores
+                folder.journal(doc["run_start"]).exists() for folder in _open_stores.values()
             ):
                 return
         self._require_open()
@@ -89,7 +92,7 @@ class Store:
             if run := self._recorder.begin(doc):
                 self._publisher.follow(run)
             if self._highest_scan_id is not None:
-                self._highest_scan_id = max(self._highest_scan_id, _scan_id(doc))
+                self._highest_scan_id = max(self._highest_scan_id, scan_id_of(doc))
             return
         self._recorder.record(name, doc)
         # The end of a nested run must not hold up the run around it.
@@ -116,7 +119,7 @@ class Store:
                 with contextlib.suppress(OSError):
                     latest = self._catalog.reader().values().tail(1)
                     starts += [run.metadata.get("start", {}) for run in latest]
-            self._highest_scan_id = max(map(_scan_id, starts), default=0)
+            self._highest_scan_id = max(map(scan_id_of, starts), default=0)
         return self._folder.take_scan_id(self._highest_scan_id)
 
     def close(self) -> None:
@@ -124,8 +127,8 @@ class Store:
         if self._closed:
             return
         self._closed = True
-        _open_stores.discard(self)
-        with self._cleanup, contextlib.closing(self._catalog), contextlib.closing(self._publisher):
+        _open_stores.pop(self, None)
+        with self._cleanup:
             self._recorder.close()
             self._publisher.catch_up()
 
@@ -150,53 +153,59 @@ class Store:
             )
 
 
-def _scan_id(start: Document) -> int:
-    scan_id = start.get("scan_id")
-    return scan_id if isinstance(scan_id, int) else 0
-
-
 def _open_folder(folder: Folder) -> Store:
+    from focal_orch.store._alias import NoAlias
     from focal_orch.store._embedded import EmbeddedCatalog
+    from focal_orch.store._publisher import Publisher
 
-    def open_with_catalog_at(path: Path) -> Store:
-        store = Store(folder, EmbeddedCatalog(folder, path), patience=None)
-        store._publisher.catch_up()
-        return store
+    def with_catalog_at(path: Path) -> tuple["Catalog", Publisher]:
+        catalog = cleanup.enter_context(contextlib.closing(EmbeddedCatalog(folder, path)))
+        publisher = cleanup.enter_context(contextlib.closing(Publisher(folder, catalog)))
+        publisher.catch_up()
+        return catalog, publisher
 
-    try:
-        store = open_with_catalog_at(folder.catalog)
-    except Exception:  # Each layer under Tiled has its own error for a disk that refuses.
-        if _is_writable(folder.path):
-            raise
-    else:
-        if store._publisher.error is None or _is_writable(folder.path):
-            return store
-        store.close()
-    logger.warning("%s is full or read-only, so its catalog is built elsewhere.", folder.path)
+    trouble = f"{folder.path} is full or read-only"
+    with contextlib.ExitStack() as cleanup:
+        try:
+            folder.require_permission()
+            catalog, publisher = with_catalog_at(folder.catalog)
+        except NoAlias as error:
+            trouble = str(error)
+        except Exception:  # Each layer under Tiled has its own error for a disk that refuses.
+            if _is_writable(folder):
+                raise
+        else:
+            if publisher.error is None or _is_writable(folder):
+                return Store(folder, catalog, publisher, cleanup.pop_all())
+    logger.warning("%s, so its catalog is built elsewhere.", trouble)
     with contextlib.ExitStack() as cleanup:
         try:
             scratch = cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            store = open_with_catalog_at(Path(scratch).resolve() / "catalog")
+            catalog, publisher = with_catalog_at(Path(scratch).resolve() / "catalog")
         except Exception as error:
             raise OSError(
                 f"There is no room for a catalog in {folder.path} or in the temporary folder. "
                 "The runs are safe. Free some space, or copy the store to another disk."
             ) from error
-        store._cleanup = cleanup.pop_all()
-    return store
+        return Store(folder, catalog, publisher, cleanup.pop_all())
 
 
-def _is_writable(path: Path) -> bool:
-    return os.access(path, os.W_OK) and shutil.disk_usage(path).free > _LITTLE_ROOM_BYTES
+def _is_writable(folder: Folder) -> bool:
+    try:
+        folder.require_permission()
+    except OSError:
+        return False
+    return shutil.disk_usage(folder.path).free > _LITTLE_ROOM_BYTES
 
 
 def _open_server(server: Server, journal: Location) -> Store:
+    from focal_orch.store._publisher import Publisher
     from focal_orch.store._remote import RemoteCatalog
 
     receipts = Path(journal).expanduser().resolve() / "sent" / server.slug
     catalog = RemoteCatalog(server, receipts)
-    with contextlib.ExitStack() as undo:
-        undo.callback(catalog.close)
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(catalog.close)
         try:
             catalog.reader()
         except ConnectionError as error:
@@ -205,7 +214,6 @@ def _open_server(server: Server, journal: Location) -> Store:
             logger.warning("%s Runs will wait in %s until it is back.", error, journal)
         folder = Folder(journal, create=True)
         receipts.mkdir(parents=True, exist_ok=True)
-        undo.pop_all()
-    store = Store(folder, catalog, patience=_SERVER_PATIENCE)
-    store._publisher.catch_up(0)
-    return store
+        publisher = cleanup.enter_context(contextlib.closing(Publisher(folder, catalog)))
+        publisher.catch_up(0)
+        return Store(folder, catalog, publisher, cleanup.pop_all(), patience=_SERVER_PATIENCE)

@@ -3,7 +3,9 @@
 import math
 import re
 import warnings
+import zlib
 from typing import Any
+from urllib.parse import quote_plus
 
 import pyarrow
 from numpy.typing import NDArray
@@ -14,17 +16,20 @@ from tiled.structures.data_source import DataSource
 from focal_orch.store._columns import Column, conform, stack, widen
 from focal_orch.store._journal import Document
 from focal_orch.store._metadata import to_catalog
+from focal_orch.store._tiled_plugins import CONFIGURATION_UPDATES
 
 _TABLE = "internal"
 _TABLE_WIDTH = 1500  # PostgreSQL allows 1,600 columns, and SQLite 2,000.
 _CHUNK_BYTES = 1 << 20
-_RESERVED = ("time", "seq_num", _TABLE)
+_RESERVED = re.compile(rf"time|seq_num|{_TABLE}(_\d+)?")
+_NAME_BYTES = 255  # of a folder
 
 
 class Stream:
     """Appends a stream's events in batches. Documents that it has written may be shown again."""
 
-    def __init__(self, run: Any, descriptor: Document) -> None:
+    def __init__(self, run: Any, descriptor: Document, tags: list[str] | None) -> None:
+        self._tags = tags  # Under a policy of tags, a node with none is its writer's alone.
         self._data_keys = {_field(key): value for key, value in descriptor["data_keys"].items()}
         for device, keys in descriptor.get("object_keys", {}).items():
             for key in keys:
@@ -35,10 +40,11 @@ class Stream:
             for key, value in (descriptor | {"data_keys": self._data_keys}).items()
             if key not in ("name", "object_keys", "run_start")
         }
-        self.node = run.create_container(
-            descriptor.get("name", "primary"),
+        self._node = run.create_container(
+            _key(descriptor.get("name", "primary")),
             metadata=to_catalog(self._metadata),
             specs=[Spec("BlueskyEventStream", version="3.0"), Spec("composite")],
+            access_tags=tags,
         ).base
         self._columns: dict[str, Column] = {}
         self._parts: dict[str, Any] = {}
@@ -49,8 +55,8 @@ class Stream:
     def reconfigure(self, descriptor: Document) -> None:
         """Note a later descriptor, which a change of a device's settings brings."""
         update = {key: descriptor.get(key, {}) for key in ("uid", "time", "configuration")}
-        self._metadata.setdefault("_config_updates", []).append(update)
-        self.node.replace_metadata(to_catalog(self._metadata), drop_revision=True)
+        self._metadata.setdefault(CONFIGURATION_UPDATES, []).append(update)
+        self._node.replace_metadata(to_catalog(self._metadata), drop_revision=True)
 
     @property
     def is_behind(self) -> bool:
@@ -75,7 +81,7 @@ class Stream:
         outgrown = self.rows > 0 and columns != self._columns
         self._columns = columns
         if outgrown:
-            self.node.delete_contents(recursive=True, external_only=False)
+            self._node.delete_contents(recursive=True, external_only=False)
             self._parts, self.rows = {}, 0
             return False
         fields = {key: conform(rows, columns[key]) for key, rows in fields.items()}
@@ -91,6 +97,12 @@ class Stream:
         self._batch = []
         return True
 
+    def link(self, key: str, source: DataSource[Any]) -> Any:
+        """Add a part whose data is, or will be, where `source` says."""
+        return self._node.new(
+            source.structure_family, [source], key=_key(key), access_tags=self._tags
+        )
+
     def stored_rows(self) -> int:
         return len(self._parts[_TABLE].read(["seq_num"])) if self._parts else 0
 
@@ -103,7 +115,8 @@ class Stream:
             fields[_field(key)] = stack([e["data"].get(key) for e in batch], real=real)
         for key in keys:
             times = stack([e["timestamps"].get(key) for e in batch], real=True)
-            fields.setdefault(f"ts_{_field(key)}", times)  # A reading of that name comes first.
+            # A reading of that name comes first.
+            fields.setdefault(_key(f"ts_{_field(key)}"), times)
         return fields
 
     def _fit(self, fields: dict[str, NDArray[Any]]) -> dict[str, Column]:
@@ -130,17 +143,27 @@ class Stream:
                 dims=("time", *_dimensions(shape)),
             )
             source = DataSource(structure=structure, structure_family=StructureFamily.array)
-            self._parts[key] = self.node.new(StructureFamily.array, [source], key=key)
+            self._parts[key] = self.link(key, source)
         self._parts[key].patch(rows, offset=(self.rows,), extend=True)
 
     def _extend_table(self, key: str, table: pyarrow.Table) -> None:
         if key not in self._parts:
-            self._parts[key] = self.node.create_appendable_table(table.schema, key=key)
+            self._parts[key] = self._node.create_appendable_table(
+                table.schema, key=key, access_tags=self._tags
+            )
         self._parts[key].append_partition(0, table)
 
 
 def _field(key: str) -> str:
-    return f"{key}_" if key in _RESERVED else key
+    return f"{key}_" if _RESERVED.fullmatch(key) else _key(key)
+
+
+def _key(name: str) -> str:
+    """As a node's key, which Tiled puts in URLs and makes a folder's name."""
+    key = re.sub(r"[/\\\0]|%(?=[0-9A-Fa-f]{2})|^\.{0,2}$", "_", name)
+    if len(quote_plus(key)) > _NAME_BYTES:
+        return f"{key[:20]}_{zlib.crc32(name.encode()):08x}"
+    return key
 
 
 def _is_sql_name(key: str) -> bool:

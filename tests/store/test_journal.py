@@ -1,4 +1,5 @@
 import pytest
+from msgpack import ExtType
 
 from focal_orch.store._journal import frame, read, seal, start_of, stop_of
 
@@ -39,7 +40,9 @@ def test_a_damaged_record_costs_no_other(tmp_path):
 
 def test_a_document_that_does_not_unpack_costs_no_other(tmp_path, caplog):
     path = tmp_path / "run.journal"
-    path.write_bytes(b"".join([*RECORDS[:3], frame("event", {(1, 2): 3}), *RECORDS[3:]]))
+    path.write_bytes(
+        b"".join([*RECORDS[:3], frame("event", {"a": ExtType(99, b"")}), *RECORDS[3:]])
+    )
     assert events(path) == [1, 2, 3]
     assert "left out" in caplog.text
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from bluesky import RunEngine
-from bluesky.plans import count, scan
+from bluesky.plans import count
 from databroker import Broker
 from ophyd.sim import SynAxis
 
@@ -37,16 +37,29 @@ def test_awkward_metadata_is_kept(shared_store, RE):
     assert header.config_data("motor")["primary"][0]["motor_velocity"] == math.inf
 
 
-@pytest.mark.parametrize(
-    "value", [object(), b"raw", 1j, [np.array([1j])], "\ud800"], ids=lambda v: type(v).__name__
-)
-def test_other_metadata_is_refused_before_anything_moves(shared_store, RE, value):
-    motor = SynAxis(name="motor")
-    before = len(shared_store.catalog)
-    with pytest.raises(ValueError, match="metadata 'odd' cannot be stored"):
-        RE(scan([], motor, 1, 2, 2, md={"odd": value}))
-    assert motor.position == 0
-    assert len(shared_store.catalog) == before
+def test_other_metadata_becomes_text_and_does_not_end_the_run(shared_store, begin, caplog):
+    deep = 1
+    for _ in range(40):
+        deep = [deep]
+    odd = {"thing": slice(2), "raw": b"a", "z": 1j, "name": "\ud800", "deep": deep}
+    odd |= {"keys": {(1, 2): 3, 4: 5, b"k": 6}, "large": np.zeros(2**21 + 1), "small": 7}
+    uid = begin(shared_store, odd=odd).stop()
+
+    run = shared_store.catalog[uid]
+    found = dict(run.start["odd"])
+    assert run.stop["exit_status"] == "success"
+    assert "too large" in found.pop("large")
+    assert str(found.pop("deep")).count("[") == 40
+    assert found == {
+        "thing": "slice(None, 2, None)",
+        "raw": "b'a'",
+        "z": "1j",
+        "name": "\\ud800",
+        "keys": {"[1, 2]": 3, "4": 5, "b'k'": 6},
+        "small": 7,
+    }
+    assert len(next(run.documents())[1]["odd"]["large"]) == 2**21 + 1
+    assert "stored with text" in caplog.text
 
 
 def test_a_uid_is_never_a_path(shared_store):

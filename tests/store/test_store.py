@@ -5,6 +5,7 @@ import sqlite3
 import threading
 import time
 from contextlib import closing, suppress
+from pathlib import Path
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -166,6 +167,71 @@ def test_moving_and_copying(tmp_path, begin, count_shots, caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["50%25 {é} & [1]", "run #3?"])
+def test_a_folder_of_any_name(tmp_path, begin, count_shots, caplog, monkeypatch, name):
+    monkeypatch.setattr("focal_orch.store._alias.user_cache_path", lambda *_, **__: tmp_path / "c")
+    folder = tmp_path / "lab" / name.replace("?", "" if os.name == "nt" else "?")
+    with open_store(folder) as store:
+        uid = begin(store).shots(range(3)).stop()
+    assert list(folder.parent.iterdir()) == [folder]
+    assert (folder / "catalog" / "complete" / uid).exists()
+    for place in folder, shutil.copytree(folder, tmp_path / "plain"):
+        with open_store(place) as store:
+            assert count_shots(store.catalog[uid]) == 3
+    assert not caplog.records
+
+
+@pytest.mark.slow
+def test_an_awkward_name_where_no_link_can_be_made(
+    tmp_path, begin, count_shots, caplog, monkeypatch
+):
+    (cache := tmp_path / "a file").touch()
+    monkeypatch.setattr("focal_orch.store._alias.user_cache_path", lambda *_, **__: cache)
+    with open_store(tmp_path / "#3") as store:
+        uid = begin(store).shots(range(3)).stop()
+        assert count_shots(store.catalog[uid]) == 3
+    assert "cannot be made a link" in caplog.text
+    assert (tmp_path / "#3" / "journal" / f"{uid}.journal").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux")
+def test_a_closed_store_keeps_no_file_open(tmp_path, begin, count_shots):
+    """Windows would refuse to move or delete its folder."""
+    with open_store(tmp_path) as store:
+        assert count_shots(store.catalog[begin(store).shots(range(3)).stop()]) == 3
+    files = [path.resolve() for path in Path("/proc/self/fd").iterdir()]
+    assert not [path for path in files if path.is_relative_to(tmp_path)]
+
+
+def test_a_table_signal_is_stored_whole(shared_store, RE):
+    core = pytest.importorskip("ophyd_async.core")
+
+    class Steps(core.Table):
+        repeats: core.Array1D[np.int32]
+        delay: core.Array1D[np.float64]
+
+    class Sequencer(core.StandardReadable):
+        def __init__(self):
+            with self.add_children_as_readables(core.StandardReadableFormat.CONFIG_SIGNAL):
+                self.loaded = core.soft_signal_rw(Steps, Steps(**columns))
+            with self.add_children_as_readables():
+                self.done = core.soft_signal_rw(Steps, Steps(**columns))
+            super().__init__("sequencer")
+
+    columns = {"repeats": [1, 2], "delay": [0.1, np.inf]}
+    with core.init_devices():
+        device = Sequencer()
+    (uid,) = RE(count([device], 2))
+    stream = shared_store.catalog[uid]["primary"]
+    assert [json.loads(text) for text in stream.read()["sequencer-done"].values] == [columns] * 2
+    assert stream.metadata["configuration"]["sequencer"]["data"]["sequencer-loaded"] == columns
+    header = Broker(shared_store.catalog)[uid]
+    assert [event["data"]["sequencer-done"] for event in header.events()] == [columns] * 2
+    assert len(header.table()) == 2
+
+
 def edited(statement):
     def damage(catalog):
         with closing(sqlite3.connect(catalog / "catalog.db")) as database, database:
@@ -216,7 +282,7 @@ def test_a_second_store_leaves_a_live_run_alone(tmp_path, begin, count_shots):
 
 @pytest.mark.slow
 def test_stores_that_were_left_subscribed(tmp_path, det, caplog, monkeypatch):
-    monkeypatch.setattr("focal_orch.store._store._open_stores", set())
+    monkeypatch.setattr("focal_orch.store._store._open_stores", {})
     RE = RunEngine(context_managers=[])
     with open_store(tmp_path) as first, open_store(tmp_path) as second:
         RE.subscribe(first)
@@ -244,8 +310,6 @@ def test_a_newer_format_is_refused(tmp_path):
 def test_places_that_are_no_store(tmp_path):
     with pytest.raises(FileNotFoundError, match="no store at"):
         open_store(tmp_path / "typo", create=False)
-    with pytest.raises(ValueError, match="'#'"):
-        open_store(tmp_path / "run #3")
     with pytest.raises(ValueError, match="http"):
         open_store("ftp://127.0.0.1/runs")
     assert not list(tmp_path.iterdir())

@@ -1,6 +1,8 @@
 import math
+from decimal import Decimal
 
 import numpy as np
+import pandas
 import pytest
 from databroker import Broker
 
@@ -69,6 +71,42 @@ def test_awkward_names_and_text_stay_as_they_are(stored):
     event["ts_x"] = 6.0
     data = stored([event | {"time": 5.0}])
     assert {key: data[key].item() for key in data} == event | {"time_": 5.0}
+
+
+def test_readings_of_any_type_reach_the_catalog(stored):
+    first = {
+        "frame": pandas.DataFrame({"a": [1, 2]}),
+        "records": np.ones(1, [("b", "i4")]),
+        "thing": slice(2),
+        "ended": "a\0b",
+        "decimal": Decimal("1.5"),
+        "long": np.ones(1, np.longdouble),
+        "series": pandas.Series([1.0, 2.0]),
+        "changing": np.array(["2020-01-02"], "M8[D]"),
+    }
+    data = stored([first], [first | {"changing": np.array([0.5])}])
+    assert {key: data[key].values[0].tolist() for key in data} == {
+        "frame": '{"a": [1, 2]}',
+        "records": '{"b": [1]}',
+        "thing": "slice(None, 2, None)",
+        "ended": "a\0b",
+        "decimal": 1.5,
+        "long": [1],
+        "series": [1, 2],
+        "changing": ["2020-01-02"],
+    }
+    assert data["changing"].values[1] == ["0.5"]
+
+
+def test_names_that_cannot_be_a_folders_are_changed(shared_store, begin):
+    run = begin(shared_store)
+    run.event("a/b %20#", **{"..": [1], "é" * 100: [2], "internal_1": [3]})
+    stream = shared_store.catalog[run.stop()]["a_b _20#"].read()
+    assert {key[:11]: stream[key].item() for key in stream} == {
+        "_": 1,
+        "é" * 11: 2,
+        "internal_1_": 3,
+    }
 
 
 @pytest.mark.slow
