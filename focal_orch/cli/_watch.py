@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from focal_orch.live import Watcher, _network
+    from focal_orch.live import _network
+    from focal_orch.live._follower import Follower
     from focal_orch.views._watch import follow
 
     if args.new_keys:
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"Made keys in {args.new_keys}. A watcher needs server.key and watcher.key_secret.")
         return 0
     address = args.address or os.environ.get("FOCAL_ADDRESS") or _network.ADDRESS
-    watcher = Watcher(address, keys=args.keys, catch_up=not args.no_catch_up)
+    watcher = Follower(address, keys=args.keys, catch_up=not args.no_catch_up)
     return follow(watcher, plot=args.plot, image=args.output, once=args.once)
 
 

@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -11,11 +10,11 @@ from typing import Any, Self
 
 import zmq
 from bluesky.callbacks.zmq import Publisher
-from zmq.auth.thread import ThreadAuthenticator
 
 from focal_orch._bluesky import StoppableProxy
 from focal_orch.live import _network
 from focal_orch.live._backlog import Backlog
+from focal_orch.live._guard import Guard
 
 logger = logging.getLogger("focal_orch")
 
@@ -47,10 +46,8 @@ class Broadcast:
             context = zmq.Context()
             stack.callback(context.destroy)
             if keys is not None:
-                guard = ThreadAuthenticator(context)
-                guard.start()
-                stack.callback(guard.stop)
-                guard.configure_curve(location=os.fspath(keys))
+                guard = stack.enter_context(contextlib.closing(Guard(context, keys)))
+                _in_thread(stack, guard.serve, guard.stop)
 
             def listen(kind: int, port: int, more: dict[int, int]) -> zmq.Socket:
                 socket = _network.socket(context, kind, options | more | {zmq.MAXMSGSIZE: 4096})
@@ -76,7 +73,7 @@ class Broadcast:
             return
         try:
             payload = _network.serialize(doc)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             if not self._warned:
                 logger.warning("A %s document was not broadcast: %s", name, error)
             self._warned = True

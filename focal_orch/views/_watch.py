@@ -19,9 +19,9 @@ from focal_orch._runs import entry_of, user_metadata
 from focal_orch._runs._schema import result_from
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._display import summary
-from focal_orch.live import Progress, Watcher
+from focal_orch.live import Progress
+from focal_orch.live._follower import PAUSE, Follower
 from focal_orch.live._status import Status, clock, printable
-from focal_orch.live._watcher import PAUSE
 from focal_orch.search._generation import Generation
 
 logger = logging.getLogger("focal_orch")
@@ -56,7 +56,7 @@ class Seen:
             self.result = result_from(doc["data"])
 
 
-def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> int:
+def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> int:
     """Show runs until Ctrl-C, or with `once` until one ends. Returns the exit status."""
     seen, console, board = Seen(), Console(highlight=False), None
     if plot or image:
@@ -65,10 +65,10 @@ def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> i
         board = Board(window=plot, image=image)
     exit_status = 130 if once else 0  # With `once`, a watch that is given up is no success.
     log = None if console.is_terminal else Progress(sys.stdout)
-    print(f"Watching {watcher._host}:{watcher._port}. Ctrl-C stops the watch only.", flush=True)
+    print(f"Watching {watcher.host}:{watcher.port}. Ctrl-C stops the watch only.", flush=True)
     with (
         contextlib.suppress(KeyboardInterrupt),
-        contextlib.closing(watcher._poll()) as documents,
+        contextlib.closing(watcher.poll()) as documents,
         _terminal(console, lambda: _view(seen, watcher, console)) as redraw,
     ):
         for document in documents:
@@ -119,7 +119,7 @@ def _terminal(console: Console, view: Callable[[], Any]) -> Iterator[Callable[[]
         yield redraw
 
 
-def _view(seen: Seen, watcher: Watcher, console: Console) -> Any:
+def _view(seen: Seen, watcher: Follower, console: Console) -> Any:
     if (status := seen.status) is None or status.stop is not None:
         return Text("Waiting for a run...", "dim")
     width = min(console.width, 100) - 2

@@ -82,3 +82,10 @@ def test_a_closed_log_does_not_stop_the_run(documents):
     for document in documents[:-1]:
         progress(*document)
     assert progress._status.shots == 700
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437"])
+def test_a_windows_code_page_gets_every_line(documents, encoding):
+    text = shown(documents, Terminal(io.BytesIO(), encoding, newline=""))
+    assert text.endswith("\n") and text.rsplit("\r", 1)[1].startswith("done")
+    assert "####" in text and "Hessian ~" in text

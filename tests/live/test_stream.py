@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from focal_orch.live import Broadcast, Watcher, _backlog, serialize
+from focal_orch.live._follower import Follower
 from focal_orch.live._ledger import decode
 from focal_orch.live._network import new_keys
 
@@ -58,7 +59,7 @@ def plain_proxy(address, watcher):
     with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
         socket.linger = 0
         socket.bind(f"tcp://{address}")
-        with contextlib.closing(watcher._poll()) as polled:
+        with contextlib.closing(watcher.poll()) as polled:
             until(polled, lambda _: socket.poll(0))
             yield socket, polled
 
@@ -88,7 +89,7 @@ def test_a_late_watcher_gets_the_latest_run_whole_and_in_order(address, document
 
 
 def test_a_watcher_outlives_one_broadcast_and_follows_the_next(address):
-    with contextlib.closing(Watcher(address)._poll()) as polled:
+    with contextlib.closing(Follower(address).poll()) as polled:
         assert next(polled) is None
         for run in bulky_run(5), bulky_run(7):
             with Broadcast(address) as broadcast:
@@ -101,8 +102,8 @@ def test_a_stalled_watcher_holds_nothing_up(address, kept, monkeypatch, caplog):
     monkeypatch.setattr("focal_orch.live._broadcast._QUEUE", 10)
     if not kept:
         monkeypatch.setattr(_backlog, "_LIMIT", 0)
-    run, watcher = bulky_run(4000, size=10_000), Watcher(address)
-    with Broadcast(address) as broadcast, contextlib.closing(watcher._poll()) as polled:
+    run, watcher = bulky_run(4000, size=10_000), Follower(address)
+    with Broadcast(address) as broadcast, contextlib.closing(watcher.poll()) as polled:
         send(broadcast, run[:2])
         found = until(polled, lambda found: len(found) == 2)
         send(broadcast, run[2:])  # far more than every queue on the way holds
@@ -115,8 +116,8 @@ def test_a_stalled_watcher_holds_nothing_up(address, kept, monkeypatch, caplog):
 
 
 def test_it_says_when_the_broadcast_goes_away_in_mid_run(address, caplog):
-    run, watcher = bulky_run(5), Watcher(address)
-    with contextlib.closing(watcher._poll()) as polled:
+    run, watcher = bulky_run(5), Follower(address)
+    with contextlib.closing(watcher.poll()) as polled:
         with Broadcast(address) as broadcast:
             send(broadcast, run[:4])
             until(polled, lambda found: len(found) == 4)
@@ -128,8 +129,8 @@ def test_it_says_when_the_broadcast_goes_away_in_mid_run(address, caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("sent", [5, 8], ids=["going on", "ended"])
 def test_a_run_is_whole_again_once_its_broadcast_is_back_in_reach(address, sent):
-    run, watcher = bulky_run(5), Watcher(address)
-    with Broadcast(address) as broadcast, contextlib.closing(watcher._poll()) as polled:
+    run, watcher = bulky_run(5), Follower(address)
+    with Broadcast(address) as broadcast, contextlib.closing(watcher.poll()) as polled:
         send(broadcast, run[:4])
         until(polled, lambda found: len(found) == 4)
         watcher._lose({run[0][1]["uid"]})  # as a break in the network has it
@@ -139,7 +140,7 @@ def test_a_run_is_whole_again_once_its_broadcast_is_back_in_reach(address, sent)
 
 
 def test_on_a_plain_proxy_gaps_and_a_missed_beginning_are_counted(address, caplog):
-    earlier, run, watcher = bulky_run(4), bulky_run(10), Watcher(address, catch_up=False)
+    earlier, run, watcher = bulky_run(4), bulky_run(10), Follower(address, catch_up=False)
     sent = run[:4] + run[7:10] + run[-1:]
     with plain_proxy(address, watcher) as (socket, polled):
         for document in earlier[3:] + sent:
@@ -152,14 +153,14 @@ def test_on_a_plain_proxy_gaps_and_a_missed_beginning_are_counted(address, caplo
 def test_a_point_taken_again_is_news_and_a_repeat_is_not(address):
     *run, stop = bulky_run(2)
     again = ("event", run[-1][1] | {"uid": "again", "time": time.time() + 1})
-    with plain_proxy(address, Watcher(address, catch_up=False)) as (socket, polled):
+    with plain_proxy(address, Follower(address, catch_up=False)) as (socket, polled):
         for document in [*run, *run, again, again, stop]:
             socket.send(message(*document))
         assert uids(until(polled, stopped)) == uids([*run, again, stop])
 
 
 def test_malformed_messages_are_skipped(address, caplog):
-    run, watcher = bulky_run(2), Watcher(address, catch_up=False)
+    run, watcher = bulky_run(2), Follower(address, catch_up=False)
     junk = [
         b"",
         b"\xff \xff \xff",
@@ -203,13 +204,13 @@ def test_blueskys_own_dispatcher_can_listen(address, documents):
     assert uids(found[-len(documents) :]) == uids(documents)
 
 
-def test_what_msgpack_lacks_is_sent_plainly_and_the_rest_does_not_stop_the_run(address, caplog):
+def test_what_msgpack_lacks_is_sent_plainly_and_the_rest_as_text():
     doc = {"array": np.eye(2), "seed": 2**100, "tags": {"a"}, "z": 1j}
     expected = {"array": [[1, 0], [0, 1]], "seed": str(2**100), "tags": ["a"], "z": "1j"}
     assert msgpack.unpackb(serialize(doc)) == expected
-    with Broadcast(address) as broadcast:
-        broadcast("start", {"uid": "a", "thing": object()})
-    assert "not broadcast" in caplog.text
+    odd = {"uid": "a", "thing": slice(2), "table": np.ones(2, [("x", "f8")])}
+    expected = {"uid": "a", "thing": "slice(None, 2, None)", "table": {"x": [1, 1]}}
+    assert msgpack.unpackb(serialize(odd)) == expected
 
 
 def test_finished_runs_do_not_pile_up(monkeypatch):
@@ -222,17 +223,17 @@ def test_finished_runs_do_not_pile_up(monkeypatch):
 
 
 def test_only_a_watcher_with_the_keys_is_admitted(address, tmp_path):
-    for name in "ours", "theirs", "stranger":
+    for name in "ours [1]", "theirs", "stranger":
         new_keys(tmp_path / name)
-    (tmp_path / "stranger/server.key").write_bytes((tmp_path / "ours/server.key").read_bytes())
+    (tmp_path / "stranger/server.key").write_bytes((tmp_path / "ours [1]/server.key").read_bytes())
     run = bulky_run(3)
-    with Broadcast(address, keys=tmp_path / "ours") as broadcast:
+    with Broadcast(address, keys=tmp_path / "ours [1]") as broadcast:
         send(broadcast, run)
-        with contextlib.closing(Watcher(address, keys=tmp_path / "ours")._poll()) as polled:
+        with contextlib.closing(Follower(address, keys=tmp_path / "ours [1]").poll()) as polled:
             assert uids(until(polled, stopped)) == uids(run)
         for keys in None, tmp_path / "theirs", tmp_path / "stranger":
             with pytest.raises(ConnectionError, match="refused"):
-                until(Watcher(address, keys=keys)._poll(), bool)
+                until(Follower(address, keys=keys).poll(), bool)
 
 
 def test_mistakes_are_refused_clearly(address, tmp_path, monkeypatch):

@@ -5,7 +5,8 @@ import pytest
 from PIL import Image
 
 from focal_orch.cli import main
-from focal_orch.live import Broadcast, Watcher
+from focal_orch.live import Broadcast
+from focal_orch.live._follower import Follower
 
 
 def watch(address, documents, *flags):
@@ -53,7 +54,7 @@ def test_ctrl_c_does_not_pass_for_a_run_that_succeeded(address, monkeypatch, fla
         yield None
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Watcher, "_poll", interrupted)
+    monkeypatch.setattr(Follower, "poll", interrupted)
     assert main(["watch", address, *flags]) == status
 
 
