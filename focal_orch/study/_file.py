@@ -19,6 +19,7 @@ def open_study(path: Path) -> Iterator[tuple[list[Row], Callable[[Row], None]]]:
     """The rows so far, and a function that adds one. Only one study may write at a time."""
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"{path} is not a file in a folder that exists")
+    path.open("ab").close()  # On Windows, a lock that may not be made looks like one that is held.
     try:
         lock = FileLock(f"{path}.lock").acquire(timeout=0)
     except Timeout:

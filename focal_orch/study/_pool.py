@@ -4,16 +4,20 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_MOST_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more there.
 
 
 @contextlib.contextmanager
 def local_pool(workers: int | None) -> Iterator[Executor]:
     """Fresh processes with one BLAS thread each, as more would only fight over the cores."""
+    if workers and sys.platform == "win32":
+        workers = min(workers, _MOST_ON_WINDOWS)
     # BLAS reads these as it loads, which in a worker may come before any code of ours.
     before = {name: os.environ[name] for name in _THREADS if name in os.environ}
     os.environ.update(dict.fromkeys(_THREADS, "1"))

@@ -3,9 +3,10 @@
 import contextlib
 import itertools
 import math
+import queue
 import statistics
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,7 @@ def run_study(
             for key, trial in trials.items():
                 if key not in rows:
                     futures.append(pool.submit(run_trial, trial))
-            for future in as_completed(futures):
+            for future in _as_completed(futures):
                 add(row := future.result())
                 rows[_key(row)] = row
                 report(len(rows), len(trials))
@@ -104,6 +105,19 @@ def summarise(rows: Iterable[Row]) -> list[Row]:
         for key, group in groups.items()
     ]
     return sorted(summary, key=lambda row: _key(row, (*LANDSCAPE, "spectrum_error")))
+
+
+def _as_completed(futures: list[Future[Row]]) -> Iterator[Future[Row]]:
+    """In short waits, as on Windows Ctrl-C does not interrupt one."""
+    done: queue.SimpleQueue[Future[Row]] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    for _ in futures:
+        finished = None
+        while finished is None:
+            with contextlib.suppress(queue.Empty):
+                finished = done.get(timeout=0.25)
+        yield finished
 
 
 def _trials(axes: list[Sequence[Any]]) -> dict[tuple[Any, ...], Row]:
