@@ -1,6 +1,10 @@
 """The strategy as a gest-api generator. It needs the extra `gest`."""
 
+import contextlib
+import math
 import warnings
+from collections import deque
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -9,7 +13,7 @@ from numpy.typing import ArrayLike
 from focal_orch._extras import require
 from focal_orch.hessian import HessianResult
 from focal_orch.search import Focal
-from focal_orch.search._settings import Options, _whole
+from focal_orch.search._settings import Options, _whole, resolve
 
 if not TYPE_CHECKING:
     require("gest_api", "gest")
@@ -20,6 +24,15 @@ from gest_api.vocs import VOCS, ContinuousVariable, MaximizeObjective, MinimizeO
 __all__ = ["FocalGenerator"]
 
 
+@dataclass
+class _Request:
+    """A point whose value the search waits for, and the workers that were given it."""
+
+    point: list[float]
+    out: int = 0
+    values: list[float] = field(default_factory=list)  # the good ones
+
+
 class FocalGenerator(Generator):
     """`focal_orch.Focal` behind gest-api's `suggest` and `ingest`.
 
@@ -27,8 +40,8 @@ class FocalGenerator(Generator):
     minimise, and no constraints. `x0` lists the start in the variables' order. It defaults to each
     variable's default value, or else the middle of its domain. The other keywords are `Focal`'s.
 
-    The search goes in batches. A batch's results may come in any order, but all must be in before
-    the next batch can be suggested.
+    Results may come in any order. The search goes in batches, and needs all of one to choose the
+    next. Workers that a batch cannot occupy repeat its unfinished points, within the budget.
     """
 
     returns_id = True
@@ -56,9 +69,11 @@ class FocalGenerator(Generator):
         options["bounds"] = tuple(np.transpose(vocs.bounds))
         options["maximize"] = isinstance(goal, MaximizeObjective)
         self._search = Focal(x0, evaluations=evaluations, **options)
-        self._next_id = 0  # A point's id is the number of values that are told before its own.
-        self._awaited: dict[int, list[float]] = {}
-        self._early: dict[int, float] = {}  # values that wait for those before them
+        self._x0, self._options = x0, options
+        self._budget = int(evaluations)
+        self._next_id = 0  # and so the number of points suggested
+        self._requests: deque[_Request] = deque()  # in the order that the search takes values
+        self._awaited: dict[int, _Request] = {}
 
     def _validate_vocs(self, vocs: VOCS) -> None:
         goals = list(vocs.objectives.values())
@@ -72,53 +87,81 @@ class FocalGenerator(Generator):
                 raise ValueError(f"FOCAL needs continuous scalar variables, and {name} is not one")
 
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
-        """Exactly `num_points` points, or a ValueError; by default, the rest of the batch.
+        """Exactly `num_points` points, or a ValueError if the search or the budget ends first.
 
-        The rest is empty while results are awaited, and once the search is over.
+        By default, the rest of the batch. That is empty while its results are awaited, and once
+        the search is over.
         """
-        ready = self._search.ask()[self._next_id - self._search.evaluations :]
-        count = len(ready) if num_points is None else _whole("num_points", num_points, 0)
-        if count > len(ready):
+        if num_points is not None and _whole("num_points", num_points, 0) > 1 and not self._next_id:
+            self._suit(int(num_points))
+        room = self._budget - self._next_id
+        ready = self._search.ask()[len(self._requests) :][:room]
+        count = len(ready) if num_points is None else int(num_points)
+        if count and not (room and (len(ready) or self._requests)):
+            raise ValueError("the search is over; its Hessian is in result()")
+        if count > room:
             raise ValueError(
-                f"FOCAL can suggest {len(ready)} more points before it needs their results, not "
-                f"{count}. Without num_points, suggest() gives all that it can."
-                if len(ready) or self._awaited
-                else "the search is over; its Hessian is in result()"
+                f"the search is over but for {room} of its evaluations, and so cannot suggest "
+                f"{count} points. Its Hessian is in result()."
             )
-        constants = {name: constant.value for name, constant in self.vocs.constants.items()}
-        points = dict(enumerate(ready[:count].tolist(), self._next_id))
-        self._awaited |= points
-        self._next_id += count
-        return [
-            dict(zip(self.vocs.variable_names, point, strict=True)) | constants | {"_id": number}
-            for number, point in points.items()
-        ]
+        new = [_Request(point) for point in ready[:count].tolist()]
+        self._requests.extend(new)
+        points = [self._hand_out(request) for request in new]
+        while len(points) < count:
+            unfinished = (request for request in self._requests if not request.values)
+            points.append(self._hand_out(min(unfinished, key=lambda request: request.out)))
+        return points
+
+    def generate(self, n_candidates: int) -> list[dict[str, Any]]:
+        """`suggest`, under the name by which `AsynchronousXopt` calls it."""
+        return self.suggest(n_candidates)
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
-        """Take in results. An objective of None or NaN marks a bad reading.
+        """Take in results. An objective of None or NaN marks a bad reading, as does `xopt_error`.
 
         A result without ``_id`` is matched by its variables. FOCAL cannot use a point that it did
         not suggest, and leaves that out with a warning.
         """
-        awaited, values = dict(self._awaited), {}
+        awaited, values = dict(self._awaited), []
         for result in results:
-            if self._objective not in result:
+            failed = result.get("xopt_error") in (True,)
+            if self._objective not in result and not failed:
                 raise ValueError(f"a result lacks the objective {self._objective!r}")
-            if (number := result.get("_id")) is None:
+            number = result.get("_id")
+            if number is None or number != number:  # A table has NaN for a missing one.
                 point = [result.get(name) for name in self.vocs.variable_names]
-                if (number := next((i for i, p in awaited.items() if p == point), None)) is None:
+                number = next((i for i, known in awaited.items() if known.point == point), None)
+                if number is None:
                     continue
-            if awaited.pop(number, None) is None:
+            if (request := awaited.pop(number, None)) is None:
                 raise ValueError(f"no point with the _id {number!r} awaits a result")
-            value = result[self._objective]
-            values[number] = np.nan if value is None else float(value)
+            value = None if failed else result[self._objective]
+            values.append((request, math.nan if value is None else float(value)))
         self._awaited = awaited
-        self._early |= values
-        while self._search.evaluations in self._early:
-            self._search.tell(self._early.pop(self._search.evaluations))
+        for request, value in values:
+            request.out -= 1
+            request.values += [value] * math.isfinite(value)
+        while self._requests and (self._requests[0].values or not self._requests[0].out):
+            self._search.tell(np.mean(self._requests.popleft().values or [math.nan]))
         if foreign := len(results) - len(values):
             warnings.warn(f"left out {foreign} points that FOCAL did not suggest", stacklevel=2)
 
     def result(self) -> HessianResult:
         """The optimum and the Hessian so far, with the controls in the variables' order."""
         return self._search.result()
+
+    def _suit(self, workers: int) -> None:
+        """Begin again with a population that keeps this many workers busy, unless one was given."""
+        if self._options.get("population") is None:
+            usual = resolve(self._x0, self._budget, self._options).population
+            options: Options = self._options | {"population": workers * math.ceil(usual / workers)}
+            with contextlib.suppress(ValueError):  # It is too large for the other settings.
+                self._search = Focal(self._x0, evaluations=self._budget, **options)
+
+    def _hand_out(self, request: _Request) -> dict[str, Any]:
+        number, self._next_id = self._next_id, self._next_id + 1
+        self._awaited[number] = request
+        request.out += 1
+        constants = {name: constant.value for name, constant in self.vocs.constants.items()}
+        variables = dict(zip(self.vocs.variable_names, request.point, strict=True))
+        return variables | constants | {"_id": number}

@@ -1,3 +1,4 @@
+import copy
 import random
 import subprocess
 import sys
@@ -57,12 +58,60 @@ def test_one_point_at_a_time_without_ids_and_a_bad_reading_is_asked_again():
     assert "1 of 40 readings were bad" in " ".join(search.result().warnings)
 
 
-def test_exactly_the_number_asked_or_an_error():
-    search = generator(survey=0, population=10)
-    assert len(search.suggest(7)) == 7
-    with pytest.raises(ValueError, match="3 more points"):
-        search.suggest(4)
-    assert [point["_id"] for point in search.suggest()] == [7, 8, 9]
+@pytest.mark.parametrize("at_once", [7, 1], ids=["in step", "as each finishes"])
+def test_seven_workers_are_kept_busy_within_the_budget(at_once):
+    search, rng, running, ids = generator(evaluations=700), random.Random(0), [], []
+    while len(ids) < 700:
+        points = search.suggest(7 - len(running))
+        running += points
+        assert len(running) == 7
+        ids += [point["_id"] for point in points]
+        rng.shuffle(running)
+        search.ingest(evaluated(running[:at_once]))
+        running = running[at_once:]
+    search.ingest(evaluated(running))
+    assert ids == list(range(700))
+    with pytest.raises(ValueError, match="the search is over"):
+        search.suggest(7)
+    result = search.result()
+    assert result.trusted and result.eigenvalues == pytest.approx([10, 2], rel=0.01)
+    assert result.optimum == pytest.approx([0.5, 0], abs=0.01)
+    assert result.evaluations > (600 if at_once == 7 else 400)
+
+
+def test_spare_workers_repeat_points_and_stand_in_for_one_that_is_lost():
+    search = generator(survey=0, population=10, evaluations=25)
+    lost, *first = search.suggest(7)
+    search.ingest(evaluated(first))
+    *new, again = search.suggest(4)
+    assert again == lost | {"_id": 10}
+    search.ingest(evaluated([*new, again]))
+    assert search.result().evaluations == 10
+    with pytest.raises(ValueError, match="but for 14 of its evaluations"):
+        search.suggest(15)
+    assert len(search.suggest()) == 10
+
+
+def test_repeats_are_averaged_and_a_bad_one_is_passed_over():
+    plain, repeated = (generator(survey=0, population=10) for _ in range(2))
+    plain.ingest(evaluated(plain.suggest(10)))
+    results = evaluated(repeated.suggest(30))
+    for row in range(10):
+        results[row]["f"] += 100 * row
+        results[row + 10]["f"] -= 100 * row
+        results[row + 20] = {"_id": float(row + 20), "xopt_error": True}
+    repeated.ingest(results)
+    assert repeated.suggest(1)[0]["x"] == plain.suggest(1)[0]["x"]
+
+
+def test_a_copy_goes_on_alone():
+    """Xopt works on a deep copy of its generator."""
+    search = generator()
+    results = evaluated(search.suggest())
+    twin = copy.deepcopy(search)
+    for each in search, twin:
+        each.ingest(results)
+    assert twin.suggest() == search.suggest()
 
 
 def test_a_refused_ingest_loses_nothing():
