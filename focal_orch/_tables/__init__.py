@@ -2,6 +2,6 @@
 
 from focal_orch._tables._parse import parse_table, read_table
 from focal_orch._tables._table import Table
-from focal_orch._tables._text import FilePath, read_lines
+from focal_orch._tables._text import FilePath, local_path, read_lines
 
-__all__ = ["FilePath", "Table", "parse_table", "read_lines", "read_table"]
+__all__ = ["FilePath", "Table", "local_path", "parse_table", "read_lines", "read_table"]

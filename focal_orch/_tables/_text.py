@@ -3,6 +3,7 @@
 import codecs
 import re
 from os import PathLike
+from os.path import expanduser
 from pathlib import Path
 
 FilePath = str | PathLike[str]
@@ -26,8 +27,13 @@ _LOOKALIKES = str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\0\x1a\ufeff
 _LOOKALIKES |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 
 
+def local_path(path: FilePath) -> Path:
+    """With ~ expanded, which Windows' shells leave to the program."""
+    return Path(expanduser(path))  # noqa: PTH111 (Path's raises on a name such as ~$a.csv)
+
+
 def read_lines(path: FilePath, max_bytes: int = MAX_BYTES) -> list[str]:
-    with Path(path).expanduser().open("rb") as file:
+    with local_path(path).open("rb") as file:
         raw = file.read(max_bytes + 1)
     if len(raw) > max_bytes:
         raise ValueError(f"{path} is over {max_bytes // 10**6} MB, the limit for a table")

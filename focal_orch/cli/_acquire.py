@@ -2,12 +2,12 @@
 
 import argparse
 import contextlib
-import shlex
 import sys
 from collections.abc import Iterator
 from typing import Any
 
 from focal_orch.cli._arguments import add_metadata, add_output, emit_result, numbers
+from focal_orch.cli._shell import WINDOWS, WakefulWait, command_line
 from focal_orch.cli._watch import add_broadcast, showing
 
 HANDLING = ("timeout", "max_failures", "retake", "on_abort")
@@ -35,7 +35,8 @@ def run_engine() -> Iterator[Any]:
     from bluesky import RunEngine
 
     with contextlib.redirect_stdout(sys.stderr):
-        yield RunEngine()
+        during_task: Any = WakefulWait() if WINDOWS else None
+        yield RunEngine(during_task=during_task)
 
 
 def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any:
@@ -71,9 +72,8 @@ def report(args: argparse.Namespace, run: Any) -> None:
 def _advice(args: argparse.Namespace, uids: list[str]) -> str:
     if not uids:
         return ""
-    words = ["focal", "resume", uids[0][:8], "--store", args.store]
+    store = args.store.partition("?")[0]  # A URL's query may hold an API key.
+    words = ["focal", "resume", uids[0][:8], "--store", store]
     for flag in "bench", "spectrum":
         words += [f"--{flag}", getattr(args, flag)] if getattr(args, flag) else []
-    if sys.platform == "win32":
-        return "To go on: " + " ".join(f'"{word}"' if " " in word else word for word in words)
-    return f"To go on: {shlex.join(words)}"
+    return f"To go on: {command_line(words)}"

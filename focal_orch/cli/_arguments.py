@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from focal_orch.cli._shell import forbidden_characters, say
+
 # Endings that promise a format which `emit` does not write.
 _OTHER_FORMATS = {".csv", ".h5", ".hdf5", ".html", ".mat", ".nc", ".npy", ".npz", ".pdf", ".xlsx"}
 
@@ -74,7 +76,7 @@ def emit(args: argparse.Namespace, text: str, data: Any) -> None:
     if args.output:
         args.output.write_text(text + "\n", encoding="utf-8")
     else:
-        print(text)
+        say(text)
 
 
 def emit_result(args: argparse.Namespace, result: Any, starts: list[Any]) -> None:
@@ -122,9 +124,11 @@ def _key_value(text: str) -> tuple[str, Any]:
 
 
 def new_file(text: str) -> Path:
-    path = Path(text)
+    path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path's raises on a name such as ~$a.csv)
+    if forbidden := forbidden_characters(path):
+        raise argparse.ArgumentTypeError(f"on Windows, a file's name cannot hold {forbidden}")
     if path.is_dir() or not path.parent.is_dir():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a file in a folder that exists")
+        raise argparse.ArgumentTypeError(f"'{text}' is not a file in a folder that exists")
     return path
 
 

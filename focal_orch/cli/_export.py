@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from focal_orch.cli._arguments import add_run, new_file, open_runs
+from focal_orch.cli._shell import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,4 +21,4 @@ def run(args: argparse.Namespace) -> None:
         writer(args.output)  # A wrong ending should show before the store takes its time to open.
     with open_runs(args.store, [args.run]) as (stored,):
         path = args.output or Path(f"focal-{stored.start['uid'][:8]}.{args.format or 'nc'}")
-        print(*export(stored, path), sep="\n")
+        say("\n".join(map(str, export(stored, path))))

@@ -3,6 +3,7 @@
 import argparse
 
 from focal_orch.cli._arguments import add_run, new_file, open_runs
+from focal_orch.cli._shell import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,4 +25,4 @@ def run(args: argparse.Namespace) -> None:
         from focal_orch.views import write_report
 
         path = args.output or f"focal-{stored.start['uid'][:8]}.html"
-        print(write_report(stored, path, spectrum=spectrum))
+        say(write_report(stored, path, spectrum=spectrum))

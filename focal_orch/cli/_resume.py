@@ -52,7 +52,7 @@ def _simulation(run: Any, spectrum: str | None) -> Any:
         for field, value in devices.get(device, {}).items()
     }
     # Stored text is never run as a file: anyone who can write to the store could choose it.
-    if "simulation" not in model or str(run.start.get("bench")).endswith(".py"):
+    if "simulation" not in model or str(run.start.get("bench")).lower().endswith(".py"):
         raise ValueError(
             f"give --bench FILE with the devices of run {run.uid[:8]}"
             + (f"; it was started on {run.start['bench']!r}" if "bench" in run.start else "")

@@ -82,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.bench is None and (args.simulation or "").endswith(".py"):
+    if args.bench is None and (args.simulation or "").lower().endswith(".py"):
         args.simulation, args.bench = None, args.simulation
     if (args.simulation is None) == (args.bench is None):
         raise ValueError("name one bench: shg, rubidium, ellipse, or --bench FILE")

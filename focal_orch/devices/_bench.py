@@ -1,5 +1,6 @@
 """A lab's bench file."""
 
+import codecs
 import inspect
 import runpy
 import sys
@@ -13,7 +14,7 @@ from bluesky.run_engine import call_in_bluesky_event_loop, get_bluesky_event_loo
 
 from focal_orch._extras import require
 from focal_orch._ophyd import is_mocked
-from focal_orch._tables import FilePath
+from focal_orch._tables import FilePath, local_path
 
 _EXTRAS = {"caproto": "epics", "ophyd_async": "async", "aioca": "async", "slmsuite": "slmsuite"}
 
@@ -33,7 +34,7 @@ def load_bench(path: FilePath, *, timeout: float = 10.0) -> Bench:
     Its devices are connected, within `timeout` seconds each. ophyd-async devices connect on the
     RunEngine's loop, so make the RunEngine first.
     """
-    names = _run(Path(path))
+    names = _run(local_path(path))
     for name in ("detectors", "controls"):
         if names.get(name) is None or not _listed(names[name]):
             raise ValueError(f"{path} must set `{name}` to a device, or a list of devices")
@@ -63,6 +64,8 @@ def _listed(devices: Any) -> list[Any]:
 def _run(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"there is no bench file {path}")
+    if path.read_bytes().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise ValueError(f"{path} is in UTF-16, which Python cannot run. Save it as UTF-8")
     file = path.resolve()
     # A driver may lie beside it, but must not shadow a library.
     if added := str(file.parent) not in sys.path:

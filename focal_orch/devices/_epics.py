@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import weakref
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ def _prepare_client() -> None:
     handshake.search_loopback_by_default()
 
 
+def _own_loop(device: object) -> asyncio.AbstractEventLoop:
+    """One for the device's life. On Windows each loop takes TCP ports, which are slow to return."""
+    loop = asyncio.SelectorEventLoop()
+    weakref.finalize(device, loop.close).atexit = False  # A hung handshake may still be on it.
+    return loop
+
+
 def _pv(kind: type, index: int) -> FormattedComponent:
     return FormattedComponent(kind, f"{{_pv_names[{index}]}}", kind="omitted")
 
@@ -80,6 +88,7 @@ class EpicsSLM(Shaper):
         super().__init__(mask, settle_time, None, prefix=prefix, name=name)
         self._wait = timeout_seconds(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.phase, self.readback, self.done)]
+        self._loop = _own_loop(self)
 
     def stage(self) -> list[object]:
         self._follow_readback()
@@ -96,7 +105,9 @@ class EpicsSLM(Shaper):
 
     def _show(self, controls: np.ndarray) -> None:
         phase, readback, done = self._channels
-        asyncio.run(handshake.show(self._mask, controls, phase, readback, done, self._wait))
+        self._loop.run_until_complete(
+            handshake.show(self._mask, controls, phase, readback, done, self._wait)
+        )
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "pvs": " ".join(self._pv_names)}
@@ -127,10 +138,11 @@ class EpicsPhotodiode(Detector):
         super().__init__(shots, None, prefix=prefix, name=name)
         self._wait = timeout_seconds(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.acquire, self.value, self.done)]
+        self._loop = _own_loop(self)
 
     def _shoot(self) -> float:
         trigger, value, done = self._channels
-        return asyncio.run(handshake.shoot(trigger, value, done, self._wait))
+        return self._loop.run_until_complete(handshake.shoot(trigger, value, done, self._wait))
 
     def _settings(self) -> dict[str, Any]:
         return {"pvs": " ".join(self._pv_names)}

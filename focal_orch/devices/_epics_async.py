@@ -106,7 +106,7 @@ class AsyncEpicsSLM(_OneField):
         async with self._busy:
             await handshake.show(self._mask, controls, phase, readback, done, self._wait)
             self._value = controls
-            await asyncio.sleep(await self.settle_time.get_value())
+            await handshake.pause(await self.settle_time.get_value())
 
     @AsyncStatus.wrap
     async def stage(self) -> None:

@@ -93,6 +93,13 @@ async def shoot(trigger: Channel, value: Channel, done: Channel, wait: float) ->
     return float((await value.get())[0])
 
 
+async def pause(seconds: float) -> None:
+    """Wait at least this long. On Windows, asyncio's sleep may end 16 ms early."""
+    deadline = time.perf_counter() + seconds
+    while (left := deadline - time.perf_counter()) > 0:
+        await asyncio.sleep(left)
+
+
 def _pixels(mask: Mask, readback: Channel, value: Any) -> np.ndarray:
     shown = np.atleast_1d(np.asarray(value, dtype=float))
     if not shown.size:  # A waveform is empty until it is first written.

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,11 @@ class _Trigger(_Requests, ChannelEnum):
         if value in (1, self.enum_strings[1]):
             self.queue.put_nowait(None)
         return self.enum_strings[0]
+
+
+async def _post(pv: ChannelDouble, value: Any) -> None:
+    """With a new timestamp, which clients wait for. Windows' clock may tick only every 16 ms."""
+    await pv.write(value, timestamp=max(time.time(), pv.timestamp + 1e-5))
 
 
 class Ioc:
@@ -80,7 +86,7 @@ class Ioc:
         while True:
             shown = self._pixels.phases(await self._phase.queue.get())
             await self._settled.write("Busy")
-            await self._readback.write(shown)
+            await _post(self._readback, shown)
             await asyncio.sleep(self._settle_time)
             self._bench.slm.set(self._groups.controls(shown))
             if self._phase.queue.empty():
@@ -92,6 +98,6 @@ class Ioc:
             await self._acquired.write("Busy")
             self._bench.photodiode.trigger()
             await asyncio.sleep(self._lag)
-            await self._value.write(self._bench.photodiode.read()["photodiode"]["value"])
+            await _post(self._value, self._bench.photodiode.read()["photodiode"]["value"])
             if self._trigger.queue.empty():
                 await self._acquired.write("Done")

@@ -1,6 +1,7 @@
 """The handshakes against IOCs that behave worse than `focal ioc` does."""
 
 import asyncio
+import time
 
 import numpy as np
 import pytest
@@ -26,6 +27,26 @@ class Scripted:
 
 def show(readback, done, wait=0.05):
     asyncio.run(handshake.show(MASK, X, Scripted("Phase"), readback, done, wait))
+
+
+def test_a_pause_outlasts_a_sleep_that_ends_early(monkeypatch):
+    sleep = asyncio.sleep
+    monkeypatch.setattr(asyncio, "sleep", lambda seconds: sleep(seconds / 4))
+    began = time.perf_counter()
+    asyncio.run(handshake.pause(0.04))
+    assert time.perf_counter() - began >= 0.04
+
+
+def test_the_demo_ioc_stamps_each_value_anew_on_a_coarse_clock(monkeypatch):
+    pv = pytest.importorskip("caproto").ChannelDouble(value=0.0)
+    from focal_orch.devices._ioc import _post
+
+    stamps = [pv.timestamp]
+    monkeypatch.setattr(time, "time", lambda: stamps[0])
+    for _ in range(3):
+        asyncio.run(_post(pv, 1.0))
+        stamps.append(pv.timestamp)
+    assert (np.diff(stamps) > 0).all()
 
 
 def test_a_done_left_from_the_last_mask_is_not_believed():

@@ -1,0 +1,47 @@
+"""Where Windows' shells and consoles differ from the others."""
+
+import errno
+import re
+import shlex
+import sys
+import threading
+from collections.abc import Sequence
+from pathlib import PurePath, PureWindowsPath
+
+WINDOWS = sys.platform == "win32"
+
+
+def say(text: object) -> None:
+    """Print a command's output."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        if WINDOWS and error.errno == errno.EINVAL:  # its error for a pipe that has no reader
+            raise BrokenPipeError from error
+        raise
+
+
+def command_line(words: Sequence[str]) -> str:
+    """These words, to be pasted into the user's shell."""
+    return " ".join(map(_windows_word, words)) if WINDOWS else shlex.join(words)
+
+
+def _windows_word(word: str) -> str:
+    if re.fullmatch(r"[\w.:/\\-]+", word):
+        return word
+    # A backslash would escape the closing quote, unless it is doubled.
+    return '"' + re.sub(r"(\\+)$", r"\1\1", word) + '"'
+
+
+def forbidden_characters(path: PurePath) -> str:
+    """Those that a file's name cannot hold. After a colon, Windows would write a hidden stream."""
+    forbidden = '<>:"|?*' if isinstance(path, PureWindowsPath) else ""
+    return " ".join(character for character in forbidden if character in path.name)
+
+
+class WakefulWait:
+    """A RunEngine's `during_task`. On Windows, Ctrl-C does not end a wait that has no timeout."""
+
+    def block(self, blocking_event: threading.Event) -> None:
+        while not blocking_event.wait(0.1):
+            pass
