@@ -11,7 +11,7 @@ FilePath = str | PathLike[str]
 MAX_BYTES = 5_000_000
 # The units that may follow a number in its cell. Any letters would let a typo pass for one.
 UNIT = (
-    r"(?:[fpnuµμmckMGT]?(?:m|s|W|V|A|J|Hz|eV|rad)|dB[mW]?)(?:/nm)?"
+    r"(?:[fpnuµμmckMGT]?(?:m|s|W|V|A|J|Hz|eV|rad)|(?i:nm|dB[mW]?))(?:/nm)?"
     r"|cm\^?-1|1/cm|Å|K|°C?|deg|waves|π|%|px|[Cc]ounts|cts|cps|a\.u\."
 )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from focal_orch._tables import FilePath, Table, parse_table, read_lines
 from focal_orch.devices._jcamp import is_jcamp, jcamp_table
-from focal_orch.devices._wavelengths import NM_RANGE, WAVELENGTH, nanometres, nm_per_unit
+from focal_orch.devices._wavelengths import WAVELENGTH, nanometres, nm_per_unit
 
 _OTHER_AXES = (
     r"pixel|cm\W{0,2}[1¹]|1/cm|cm.?inv|wave.?numb|raman.?shift|frequen|hertz"
@@ -77,23 +77,28 @@ def _setting(table: Table, pattern: str) -> str:
     return " ".join(match[1].strip("\"' \t,;") for match in found if match)
 
 
-def _is_sweep(table: Table, column: int) -> bool:
-    """Whether a column's numbers could be wavelengths, in nm or in metres."""
+def _sweep_level(table: Table, column: int) -> float:
+    """The median of a column that could be wavelengths, as it only rises or falls; or else NaN."""
     try:
         values = table.column(column, gaps=True)
     except ValueError:
-        return False
+        return np.nan
     values = values[values > 0]
     steps = np.diff(values)
-    if not steps.any() or steps.min() < 0 < steps.max():
-        return False
-    return values.max() < 1e-4 or NM_RANGE[0] <= values.min() <= values.max() <= NM_RANGE[1]
+    return float(np.median(values)) if steps.any() and not steps.min() < 0 < steps.max() else np.nan
 
 
 def _without_false_headings(table: Table) -> Table:
-    """A title with a comma in it can pass for two headings, but the numbers give it away."""
-    swapped = len(table.headings) == 2 and table.find(WAVELENGTH) == [1]
-    if swapped and _is_sweep(table, 0) and not _is_sweep(table, 1) and not table.find(_OTHER_AXES):
+    """A remark with a comma in it can pass for two headings."""
+    if len(table.headings) != 2 or 0 in table.find(WAVELENGTH) or np.isnan(_sweep_level(table, 0)):
+        return table
+    against_numbers = table.find(WAVELENGTH) and np.isnan(_sweep_level(table, 1))
+    commented = any(
+        re.match(rf"\s*[#%/]+\s*{re.escape(table.headings[0])}", n) for n in table.notes
+    )
+    wordy = any(len(heading.split()) > 2 for heading in table.headings)
+    has_unit = any(table.units) or table.find(r"\bin \S+$")
+    if (against_numbers and not table.find(_OTHER_AXES)) or (commented and wordy and not has_unit):
         return replace(table, headings=["", ""])
     return table
 
@@ -109,7 +114,8 @@ def _axes(table: Table) -> list[int]:
     if headed:
         return headed
     pairs = range(0, width, 2)
-    return list(pairs) if width % 2 == 0 and all(_is_sweep(table, i) for i in pairs) else [0]
+    alike = all(0.2 < _sweep_level(table, i) / _sweep_level(table, 0) < 5 for i in pairs)
+    return list(pairs) if width % 2 == 0 and alike else [0]
 
 
 def _axis_of(level: int, axes: list[int], width: int) -> int:

@@ -21,7 +21,7 @@ _NM_PER_UNIT = {
         r"å\w*|[aå]ngstr\w+": 0.1,
         r"pm|picomet\w+": 1e-3,
         r"mm|millimet\w+": 1e6,
-        r"m|met(?:er|re)s?": 1e9,
+        r"(?-i:m)|metres?|meters|(?<!\w )meter": 1e9,
     }.items()
 }
 

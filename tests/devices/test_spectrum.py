@@ -67,6 +67,9 @@ def test_any_way_of_saving_reads_the_same(
         "Model,USB2000\nPixels,5\n" + rows("{},{}").replace("790", "７９０"),
         rows("{};{};").replace("-", "−").replace("12345", "12\xa0345"),
         "# Ti:Sa, tuned to 780 nm\n" + rows("{},{}"),
+        "# frequency doubled, see the log book\n" + rows("{},{}"),
+        "# power meter, lab 2\n" + rows("{},{}"),
+        "Wavelength(M),Level(M)\n" + rows("{},{}"),
         "Oscillator, wavelength scan\n" + rows("{},{}"),
         "counts,wavelength\n# realigned first, then left alone\n" + rows("{1},{0}"),
         "counts | wavelength\n-------|-----------\n" + rows("{1} | {0}"),
@@ -162,6 +165,7 @@ def test_each_trace_has_its_own_wavelengths_and_length(read, lengths, padding):
 
 def test_traces_without_headings_or_with_their_wavelengths_last(read):
     assert read("700,1,900,2\n710,3,910,4", column=3) == [[900, 910], [2, 4]]
+    assert read("0.7,1,0.9,2\n0.71,3,0.91,4", column=3, wavelength_unit="um")[0] == [900, 910]
     assert read("a,nm,b,nm\n1,700,2,900\n3,710,4,910", column="b") == [[900, 910], [2, 4]]
 
 
@@ -225,6 +229,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("191,1\n196,2", "may not be in nm"),
         ("XAxis mode: Pixels\n>>>>>Begin<<<<<\n700\t1\n701\t2", "expected wavelengths"),
         ("#XAxisUnit;THz\n[Data]\n370;1\n380;2", "expected wavelengths.*THz"),
+        ("# frequency in THz, mean power\n370,1\n380,2", "expected wavelengths"),
         ("370 THz\t1\n380 THz\t2", "expected wavelengths"),
         ("Time (ns),counts\n700,1\n710,2", "expected wavelengths"),
         ("700,-60\n710,-3\n720,-55", "may be in dB.*intensity_unit="),
