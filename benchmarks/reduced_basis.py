@@ -31,8 +31,8 @@ def rival_shots(old: HessianResult, bench: Any, goal: float, seed: int, **option
     rng = np.random.default_rng([1, seed])
     search = Focal(old.optimum, evaluations=30_000, period=2 * np.pi, seed=seed, **options)
     while len(points := search.ask()):
-        # A survey moves its centre as it plans a batch, before any shot of that batch.
-        centres = [g.mean for g in search.generations[-1:]] + [search._survey.centre]
+        # A survey moves its centre as it plans a batch, whose first shot is on it.
+        centres = [g.mean for g in search.generations[-1:]] + [points[0]]
         if bench.true_signal(centres).max() >= goal:
             return search.evaluations
         search.tell(bench.true_signal(points) + rng.normal(0, NOISE, len(points)))

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+SURVEY_STAGES = ("survey", "reference", "check")
+
 
 def shortest_arc(steps: Array, period: Array) -> Array:
     """Steps taken the short way round each periodic control; a period of 0 means none."""
@@ -27,6 +29,10 @@ class Space:
     period: Array  # 0 where the control is not periodic
     origin: Array
     unit: Array  # the interval, or a stand-in for it where there is none
+    names: tuple[str, ...] | None = None
+
+    def label(self, control: int) -> str:
+        return self.names[control] if self.names else f"control {control}"
 
     @property
     def periodic(self) -> Array:
@@ -49,9 +55,19 @@ class Shots:
 
     points: Array
     values: Array
-    stages: Array  # "probe", "climb", "polish", "survey" or "reference"
+    stages: Array  # what each was taken for, as docs/format.md lists
     generations: Array
     runs: Array  # counts up at each resume, where the source may have jumped
+    readbacks: Array  # where the controls said that they were; no columns if they do not say
+
+    @property
+    def surveyed(self) -> Array:
+        return np.isin(self.stages, SURVEY_STAGES)
+
+    def batches(self) -> list[Array]:
+        """The rows of each generation."""
+        edges = np.flatnonzero(np.diff(self.generations)) + 1
+        return np.split(np.arange(len(self)), edges) if len(self) else []
 
     def __len__(self) -> int:
         return len(self.values)
@@ -59,12 +75,24 @@ class Shots:
     def __getitem__(self, rows: Any) -> Shots:
         return Shots(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def write(self, shots: Shots) -> None:
+        """Fill in the first rows."""
+        for field in fields(self):
+            getattr(self, field.name)[: len(shots)] = getattr(shots, field.name)
+
     @staticmethod
     def join(parts: list[Shots]) -> Shots:
         columns = ([getattr(part, field.name) for part in parts] for field in fields(Shots))
         return Shots(*(np.concatenate(column) for column in columns))
 
     @staticmethod
-    def empty(controls: int) -> Shots:
-        whole = np.empty(0, int)
-        return Shots(np.empty((0, controls)), np.empty(0), np.empty(0, "U9"), whole, whole)
+    def blank(count: int, controls: int, readbacks: bool = False) -> Shots:
+        """Rows to be filled in."""
+        return Shots(
+            np.zeros((count, controls)),
+            np.zeros(count),
+            np.zeros(count, "U9"),
+            np.zeros(count, int),
+            np.zeros(count, int),
+            np.zeros((count, controls * readbacks)),
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs._schema import result_from, wavelengths
+from focal_orch._runs._schema import FORMAT, result_from, wavelengths
 from focal_orch._runs._stored import StoredRun
 from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
@@ -29,6 +29,10 @@ class History:
         return next((run.configuration for run in self.runs[::-1] if run.configuration), {})
 
     @property
+    def readbacks(self) -> list[str | None]:
+        return self.runs[0].readbacks
+
+    @property
     def wavelengths(self) -> Array | None:
         controls = self.runs[-1].entry["controls"]
         return wavelengths(self.configuration, controls, len(self.settings.x0))
@@ -39,7 +43,7 @@ def read_history(run: Any) -> History:
     runs = (run if isinstance(run, StoredRun) else StoredRun(run)).chain()
     parts = []
     for index, link in enumerate(runs):
-        part = _shots(link, index)
+        part = _shots(link, index, runs[0].readbacks)
         # A run that was resumed while it was still alive has shots that its sequel never saw.
         if index + 1 < len(runs):
             part = part[: runs[index + 1].entry["earlier"] - link.entry["earlier"]]
@@ -50,8 +54,13 @@ def read_history(run: Any) -> History:
 
 
 def checkpoint(history: History) -> tuple[Settings, dict[str, Any] | None]:
-    """The last state that rests on told shots alone, and the settings that it was made under."""
+    """The last state that rests on told shots alone, and the settings that it was made under.
+
+    States of an earlier format are of other stages, and are passed over.
+    """
     for run in history.runs[::-1]:
+        if run.entry["format"] < FORMAT:
+            return run.settings, None
         columns = run.read("checkpoints")
         if not columns:
             continue
@@ -79,20 +88,25 @@ def stored_result(run: StoredRun) -> HessianResult | None:
     return result_from({name: column[-1] for name, column in columns.items()}) if columns else None
 
 
-def _shots(run: StoredRun, index: int) -> Shots:
+def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
     names = [
         run.entry["prefix"] + name for name in ("setpoint", "objective", "stage", "generation")
     ]
-    columns = run.read("primary", [*names, "seq_num"])
+    columns = run.read("primary", [*names, *filter(None, readbacks), "seq_num"])
     if not columns:
-        return Shots.empty(len(run.settings.x0))
+        return Shots.blank(0, len(run.settings.x0), bool(readbacks))
     points, values, stages, numbers = (columns[name] for name in names)
+    places = np.full((len(values), len(readbacks)), np.nan)
+    for i, field in enumerate(readbacks):
+        if field in columns and columns[field].ndim == 1 and columns[field].dtype.kind in "fiu":
+            places[:, i] = np.where(np.isnan(values.astype(float)), np.nan, columns[field])
     shots = Shots(
         points.astype(float).reshape(len(values), -1),
         values.astype(float),
         stages.astype("U9"),
         numbers.astype(int),
         np.full(len(values), index),
+        places,
     )
     return shots[~_discarded(run, columns["seq_num"])]
 

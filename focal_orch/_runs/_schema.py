@@ -10,7 +10,7 @@ import numpy as np
 from focal_orch.hessian import HessianResult
 
 KEY = "focal"  # the start document's entry for all that is ours
-FORMAT = 1
+FORMAT = 2
 
 # Our fields in `primary`. They take a prefix when a device has a field of the same name.
 SHOT_FIELDS = ("evaluation", "setpoint", "objective", "stage", "generation", "fault")

@@ -41,7 +41,20 @@ class StoredRun:
 
     @cached_property
     def settings(self) -> Settings:
-        return Settings.from_json(self.entry["settings"])
+        plain, names = self.entry["settings"], self.entry["controls"]
+        # Format 1 has the devices' names alone.
+        scalars = len(names) == len(plain["x0"]) > 1
+        return Settings.from_json({"names": names if scalars else None, **plain})
+
+    @cached_property
+    def readbacks(self) -> list[str | None]:
+        """For scalar controls, the field of the shots in which each says where it is."""
+        if "readbacks" in self.entry:
+            return list(self.entry["readbacks"])
+        keys = self._source.descriptor("primary").get("data_keys", {})
+        names = self.settings.names or ()
+        found = [next((f for f in (n, f"{n}_readback") if f in keys), None) for n in names]
+        return found if any(found) else []
 
     @cached_property
     def configuration(self) -> dict[str, dict[str, Any]]:

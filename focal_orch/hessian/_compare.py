@@ -11,9 +11,9 @@ from scipy.special import fdtrc, stdtr
 
 from focal_orch._space import Array, shortest_arc
 
-from ._denoise import wigner
 from ._display import measured
-from ._result import HessianResult, spectrum
+from ._matrices import spectrum, wigner
+from ._result import HessianResult
 from ._robustness import error_draws
 
 _LEVEL = 0.01 / 3  # false alarms in 1% of comparisons, over all three tests

@@ -9,7 +9,11 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from . import _display
+from ._dataset import to_dataset
+from ._display import Card, measured
+
+_LEADING = 10
+_FEW = 6  # controls, whose optimum fits on a line
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,6 +34,10 @@ class HessianResult:
     eigenvalue_stderr: Array | None = None
     eigenvectors: Array
     """In columns."""
+    eigenvector_error: Array | None = None
+    """For each mode, the sine of the angle by which it may be off: near 1 if it is unknown."""
+    mode_groups: Array | None = None
+    """A number for each mode. Those that share one are known only as the space that they span."""
     rank: int
     """How many eigenvalues stand above the noise."""
     noise_floor: Array | None = None
@@ -67,23 +75,56 @@ class HessianResult:
 
     def to_xarray(self) -> Any:
         """A labelled `xarray.Dataset`."""
-        return _display.to_xarray(self)
+        return to_dataset(vars(self))
 
     def __repr__(self) -> str:
-        return _display.summary(self)
+        return card(self).text()
 
     def _repr_html_(self) -> str:
-        return _display.html(self)
+        return card(self).html()
 
 
-def spectrum(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues, stiffest first, and eigenvectors whose largest entry is positive."""
-    values, vectors = np.linalg.eigh(matrix)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    peaks = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
-    return values, vectors * np.sign(peaks)
+def card(result: HessianResult) -> Card:
+    """The verdict, the headline figures and the leading eigenvalues."""
+    n, fitted = len(result.eigenvalues), result.method == "fit"
+    figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
+    if n <= _FEW:
+        figures["Optimum"] = ", ".join(f"{value:.5g}" for value in result.optimum)
+    if fitted:
+        if np.isfinite(percent := 100 * result.error):
+            figures["Matrix error"] = f"{percent:.0f}%" if percent >= 9.95 else f"{percent:#.2g}%"
+        figures["Rank"] = f"{result.rank} of {n}"
+    controls = f"{n} control{'s' * (n != 1)}"
+    return Card(
+        f"Hessian of {controls} from {result.evaluations:,} evaluations, by {result.method}",
+        result.trusted,
+        result.warnings,
+        figures | {"Structure": result.structure},
+        "Leading eigenvalues, "
+        + ("signal per control unit squared" if fitted else "with no scale"),
+        _leading(result),
+    )
 
 
-def rms(draws: Array) -> Array:
-    """The standard error, from draws of the error along the first axis."""
-    return np.sqrt(np.square(draws).mean(axis=0))
+def clearly_negative(result: HessianResult) -> Array:
+    """Which eigenvalues are below zero by more than noise explains."""
+    if result.trusted or result.noise_floor is None or result.eigenvalue_stderr is None:
+        return np.zeros(len(result.eigenvalues), bool)
+    return -result.eigenvalues > np.maximum(result.noise_floor, 4 * result.eigenvalue_stderr)
+
+
+def _leading(result: HessianResult) -> list[tuple[str, str, str]]:
+    """The rows of a table of eigenvalues: the mode, its value and a remark."""
+    rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
+    groups = result.mode_groups
+    for i, value in enumerate(result.eigenvalues[:_LEADING]):
+        note, mates = "", np.flatnonzero(groups == groups[i]) + 1 if groups is not None else ()
+        if negative[i]:
+            note = "(curves the wrong way)"
+        elif result.method == "fit" and i >= result.rank:
+            note = "(within the noise)"
+        elif len(mates) > 1:
+            note = f"(direction known only together with modes {mates[0]} to {mates[-1]})"
+        rows.append((str(i + 1), measured(value, np.nan if errors is None else errors[i]), note))
+    more = len(result.eigenvalues) - _LEADING
+    return rows + [("", f"and {more} more", "")] * (more > 0)

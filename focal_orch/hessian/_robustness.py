@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 
-from ._result import HessianResult, rms
+from ._matrices import rms
+from ._result import HessianResult
 
 _SHOWN = 5
 
@@ -96,12 +97,13 @@ def check_fitted(result: HessianResult) -> None:
 def error_draws(result: HessianResult) -> tuple[Array, Array]:
     """Draws of the errors of the matrix, and of the gradient at the optimum."""
     check_fitted(result)
-    if result._matrix_errors is None or result._gradient_errors is None:
+    of_matrix, of_gradient = result._matrix_errors, result._gradient_errors  # noqa: SLF001
+    if of_matrix is None or of_gradient is None:
         raise ValueError(
             "this copy of the result lacks the correlations of its errors. Get it from "
             "recover_hessian(run)."
         )
-    return result._matrix_errors, result._gradient_errors
+    return of_matrix, of_gradient
 
 
 def _covariance(noise: ArrayLike, n: int) -> Array:

@@ -77,7 +77,7 @@ class Status:
         if stream == "primary":
             self.shots = int(data[self._prefix + "evaluation"])
             self.bad += bool(data[self._prefix + "fault"])
-            if (stage := str(data[self._prefix + "stage"])) != "reference":
+            if (stage := str(data[self._prefix + "stage"])) not in ("reference", "check"):
                 self.stage = stage
             if not self._marks or time >= self._marks[-1][0] + 1:
                 self._marks.append((time, self.shots))

@@ -16,7 +16,8 @@ from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Policy, plain, staged_run
 from focal_orch.plans._shot import Fault, Shooter
-from focal_orch.search import Focal
+from focal_orch.search._resume import resumed
+from focal_orch.search._search import Search
 
 _CHECKPOINT_EVERY = 2000  # shots, or more where the state is large
 _CHECKPOINT_SHARE = 0.25  # of the bulk of the setpoints, at most
@@ -25,32 +26,33 @@ _CHECKPOINT_SHARE = 0.25  # of the bulk of the setpoints, at most
 class Driver:
     """Takes the shots that a search asks for, and stores them with its progress and its result."""
 
-    def __init__(self, engine: Engine, rig: Rig, search: Focal, policy: Policy) -> None:
-        policy.check(rig, search._settings.low, search._settings.high)
+    def __init__(self, engine: Engine, rig: Rig, search: Search, policy: Policy) -> None:
+        policy.check(rig, search.settings.low, search.settings.high)
         self._engine, self._rig, self._search, self._policy = engine, rig, search, policy
         self._shooter = Shooter(engine, rig, policy.timeout)
         self._streams = Streams(engine)
         self._points: deque[Array] = deque()
         self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
-        self._milestone: tuple[int, int] | None = None
+        self._milestone: tuple[int, ...] | None = None
         self._next_checkpoint = self._failures = 0
         self._lit_rows = 0  # the rows that no suspension can put in doubt any more
-        self.best = search._settings.x0  # the optimum, as far as is known
+        self.best = search.settings.x0  # the optimum, as far as is known
 
     def run(self, start: dict[str, Any], resumes: str | None = None) -> MsgGenerator[str]:
         search, rig = self._search, self._rig
         entry = {
             "format": FORMAT,
-            "settings": search._settings.to_json(),
+            "settings": search.settings.to_json(),
             "handling": plain(asdict(self._policy)),
             "detectors": [device.name for device in rig.detectors],
             "controls": [device.name for device in rig.controls],
+            "readbacks": rig.readbacks,
             "objective": rig.objective_name,
             "prefix": rig.prefix,
             "resumes": resumes,
             "earlier": search.evaluations,
         }
-        start = {"num_points": search._settings.evaluations - search.evaluations, **start}
+        start = {"num_points": search.settings.evaluations - search.evaluations, **start}
         return (yield from staged_run(self._engine, rig, self._guarded(), start | {KEY: entry}))
 
     def _guarded(self) -> MsgGenerator[None]:
@@ -63,7 +65,7 @@ class Driver:
             result, self.best = replace(result, wavelengths=labels), result.optimum
             self._lit_rows = self._shooter.rows
             yield from self._streams.write("result", result_fields(result))
-            yield from self._shooter.move(self._search._settings.space.confine(result.optimum))
+            yield from self._shooter.move(self._search.settings.space.confine(result.optimum))
         except Exception:
             yield from self._wind_up()
             raise
@@ -86,21 +88,22 @@ class Driver:
 
     def _evaluate(self) -> MsgGenerator[None]:
         search = self._search
-        generation = search._generation
+        generation = search.position.generation
         value = yield from self._shooter.take(
             self._points[0],
             evaluation=search.evaluations + 1,
-            stage=search._next_stage(),
+            stage=search.label,
             generation=generation,
         )
         if value is None:
             return
         self._points.popleft()
-        if len(search._pending) > 1:
-            search.tell(value)
+        readback = self._shooter.readback
+        if search.waiting > 1:
+            search.tell(value, readback)
         else:  # The last value of a batch updates the covariance, which is slow for many controls.
-            yield from self._engine.compute(lambda: search.tell(value))
-        if search._generation != generation:
+            yield from self._engine.compute(lambda: search.tell(value, readback))
+        if search.position.generation != generation:
             self.best = search.generations[-1].mean
             yield from self._streams.write("generations", vars(search.generations[-1]))
         self._failures = self._failures + 1 if math.isnan(value) else 0
@@ -112,11 +115,11 @@ class Driver:
 
     def _checkpoint(self) -> MsgGenerator[None]:
         search = self._search
-        milestone, told = (search._phase, search._survey.round_end), search.evaluations
+        milestone, told = search.milestone, search.evaluations
         if milestone == self._milestone and told < self._next_checkpoint:
             return
-        state = {k: np.copy(v) if np.ndim(v) else v for k, v in search._state().items()}
-        bulk = sum(map(np.size, state.values())) / len(search._settings.x0)
+        state = search.state()
+        bulk = sum(map(np.size, state.values())) / len(search.settings.x0)
         self._next_checkpoint = told + max(_CHECKPOINT_EVERY, int(bulk / _CHECKPOINT_SHARE))
         self._milestone = milestone
         self._states.append((told, state))
@@ -144,15 +147,15 @@ class Driver:
         old, kept = self._search, self._search.evaluations - count
         self._states = [(told, state) for told, state in self._states if told <= kept]
         self._search = yield from self._engine.compute(
-            lambda: Focal._restore(old._settings, old._shots()[:kept], self._states[-1][1])
+            lambda: resumed(old.settings, old.shots[:kept], self._states[-1][1])
         )
-        self._search._run = old._run
+        self._search.run = old.run
         self._search.generations = [g for g in old.generations if g.evaluations <= kept]
         self._points.clear()
 
     def _wind_up(self) -> MsgGenerator[None]:
         """After an abort or a failure."""
-        best = self._search._settings.space.confine(self.best)
+        best = self._search.settings.space.confine(self.best)
         yield from self._shooter.park(self._policy.on_abort, best)
         if self._engine.suspended:
             yield from self._discard()

@@ -1,8 +1,9 @@
 """The plans that start a search."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from focal_orch.plans._drive import Driver
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Handling, Policy, inspect, start_document
-from focal_orch.search import Focal
+from focal_orch.search._focal import checked
+from focal_orch.search._search import Search
 from focal_orch.search._settings import Options, _start
 
 
@@ -106,5 +108,6 @@ def _search(
         options["period"] = rig.period
     if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
         start = np.clip(start, *options["bounds"])
-    search = Focal(start, evaluations=evaluations, **options)
+    settings = replace(checked(start, evaluations, cast(Options, options)), names=rig.names)
+    search = Search(settings, readbacks=bool(rig.readbacks))
     return (yield from Driver(engine, rig, search, policy).run(start_document(name, rig, args, md)))

@@ -19,8 +19,8 @@ from focal_orch.plans._resume import _check_names
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Handling, Policy, staged_run, start_document
 from focal_orch.plans._shot import Fault, Shooter
-from focal_orch.search._probe import WIDEST
 from focal_orch.search._settings import _real, _start, resolve
+from focal_orch.search._stages._probe import WIDEST
 
 logger = logging.getLogger("focal_orch")
 

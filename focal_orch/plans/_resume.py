@@ -8,6 +8,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
 from focal_orch._runs import (
+    FORMAT,
     History,
     StoredRun,
     checkpoint,
@@ -19,7 +20,8 @@ from focal_orch.plans._drive import Driver
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Handling, Policy, plain, start_document
-from focal_orch.search import Focal
+from focal_orch.search._resume import resumed, taken_over
+from focal_orch.search._search import Search
 
 logger = logging.getLogger("focal_orch")
 
@@ -73,6 +75,7 @@ def resume(
         _check_names(rig, last)
         yield from rig.inspect(engine)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
+        rig.readbacks = history.readbacks
         search = yield from engine.compute(lambda: _restore(history, evaluations))
         best = yield from engine.compute(lambda: _best(history))
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
@@ -82,7 +85,7 @@ def resume(
     return (yield from driver.run(inherited | start_document("resume", rig, args, md), last.uid))
 
 
-def _restore(history: History, evaluations: int | None) -> Focal:
+def _restore(history: History, evaluations: int | None) -> Search:
     last, used = history.runs[-1], len(history.shots)
     finished = bool(last.read("result", ["method"]))
     if finished and (evaluations is None or evaluations == used):
@@ -93,8 +96,11 @@ def _restore(history: History, evaluations: int | None) -> Focal:
     settings, state = checkpoint(history)
     if evaluations is None and settings.evaluations != last.settings.evaluations:
         evaluations = last.settings.evaluations  # It was extended, and stopped before a checkpoint.
-    search = Focal._restore(settings, history.shots, state, evaluations)
-    search._run = len(history.runs)
+    if state is None and history.runs[0].entry["format"] < FORMAT:
+        search = taken_over(settings, history.shots, evaluations)
+    else:
+        search = resumed(settings, history.shots, state, evaluations)
+    search.run = len(history.runs)
     return search
 
 

@@ -43,6 +43,7 @@ class Rig:
         self.scalar = isinstance(controls, Sequence) or len(self.axes) > 1
         self.present: Array | None = None
         self.prefix = ""
+        self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self._limits: list[tuple[Any, Any]] = []
 
     def inspect(self, engine: Engine) -> MsgGenerator[None]:
@@ -64,6 +65,7 @@ class Rig:
         for device in self.axes:
             field, value = yield from _position(engine, device)
             values.append(value)
+            self.readbacks.append(field if field in fields else None)
             self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
         if len(values) == 1 and values[0] is not None:
             self.scalar = not np.ndim(values[0])
@@ -73,6 +75,8 @@ class Rig:
                     "controls must be one movable that takes a flat array, or a list of scalar "
                     f"ones, and {device.name} has the shape {np.shape(value)}"
                 )
+        if not (self.scalar and any(self.readbacks)):
+            self.readbacks = []
         if all(value is not None for value in values):
             self.present = np.hstack(values).astype(float)
 
@@ -116,6 +120,11 @@ class Rig:
         return periods if self.scalar else periods[0]
 
     @property
+    def names(self) -> tuple[str, ...] | None:
+        """Where each control is a device of its own."""
+        return tuple(axis.name for axis in self.axes) if self.scalar else None
+
+    @property
     def control_names(self) -> str:
         return ", ".join(device.name for device in self.controls)
 
@@ -135,6 +144,11 @@ class Rig:
         if callable(self.objective):
             return float(self.objective(values(readings)))
         return float(np.asarray(readings[str(self.objective)]["value"]).item())
+
+    def readback(self, readings: Mapping[str, Any]) -> Array:
+        """Where the controls say that they are; NaN for one that does not."""
+        found = (readings.get(field or "", {}).get("value") for field in self.readbacks)
+        return np.array([value if isinstance(value, Real) else np.nan for value in found], float)
 
     def _choose_objective(self, fields: Mapping[str, Any], complete: bool) -> None:
         scalars = [

@@ -43,6 +43,7 @@ class Shooter:
         self._interruptions = 0
         self.rows = 0
         self.fault = ""  # of the last stored shot
+        self.readback = rig.readback({})
 
     def take(self, point: Array, /, move: bool = True, **labels: Any) -> MsgGenerator[float | None]:
         """The objective, or NaN if the reading was bad; None, and no event, if interrupted.
@@ -88,6 +89,7 @@ class Shooter:
         self, point: Array, move: bool, labels: Mapping[str, Any]
     ) -> MsgGenerator[tuple[float, str]]:
         rig = self._rig
+        self.readback = rig.readback({})
         try:
             if move:
                 yield from self._set(point)
@@ -101,6 +103,7 @@ class Shooter:
             return math.nan, str(fault)
         if self._engine.dry:
             return 0.0, ""
+        self.readback = rig.readback(readings)
         try:
             value = rig.evaluate(readings)
         except Exception as error:

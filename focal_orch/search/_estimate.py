@@ -8,14 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from focal_orch._space import Shots
+from focal_orch.fit._report import fit_surveys
 from focal_orch.hessian._covariance import CAVEAT, invert
-from focal_orch.hessian._fit import fit_hessian
-from focal_orch.hessian._result import HessianResult, spectrum
+from focal_orch.hessian._matrices import spectrum
+from focal_orch.hessian._result import HessianResult
 
-from ._climb import Climb
+from ._cma import Strategy
 from ._generation import learning_rate
-from ._probe import climb_sigma0
 from ._settings import Settings
+from ._stage import Progress, Region
+from ._stages import make_stages
 
 UNBOUNDED = (
     "With periodic='unbounded' the phases wander over many turns, so the correlations that the "
@@ -23,15 +25,29 @@ UNBOUNDED = (
 )
 
 
-def surveyed(shots: Shots) -> Shots:
-    return shots[np.isin(shots.stages, ["survey", "reference"])]
+def first_region(settings: Settings) -> Region:
+    return Region(settings.x0, settings.space.unit, np.diag(settings.sigma0))
 
 
-def replay_climb(settings: Settings, shots: Shots) -> tuple[Climb, float]:
-    """The climb after its last whole generation, and its learning rate."""
+def climb_region(settings: Settings, shots: Shots) -> Region:
+    """Where the first climb began. The stages before it go by their own shots alone."""
+    region, began = first_region(settings), 0
+    for name, stage in make_stages(settings).items():
+        if name == "climb":
+            break
+        ended = began + int(np.argmin(np.append(shots.stages[began:] == stage.name, False)))
+        region, began = stage.leave(Progress(settings, shots[:ended], region, began, 0)), ended
+    return region
+
+
+def replay_climb(settings: Settings, shots: Shots) -> tuple[Strategy, float]:
+    """The first climb after its last whole generation, and its learning rate."""
     rows = np.flatnonzero(shots.stages == "climb")
-    before = shots[: rows[0] if len(rows) else 0]
-    climb = Climb(settings, climb_sigma0(before, settings))
+    region = climb_region(settings, shots[: rows[0] if len(rows) else 0])
+    climb = Strategy(settings, region.centre, region.widths)
+    if len(rows):  # A climb after another ladder, or in a run that was taken over, began afresh.
+        later = ~np.isin(shots.stages[rows[0] :], ["climb", "sweep"])
+        rows = rows[rows < rows[0] + np.argmax(np.append(later, True))]
     used, conditions = [], []
     for batch in np.split(rows, np.flatnonzero(np.diff(shots.generations[rows])) + 1):
         if len(batch) >= settings.population:
@@ -47,17 +63,16 @@ def estimate(
     *,
     regularization: str = "relative",
     epsilon: float | None = None,
-    climbed: tuple[Climb, float] | None = None,
 ) -> HessianResult:
-    """The fit where there is a survey, or the paper's estimate. `climbed` saves the replay."""
+    """The fit where there is a survey, or the paper's estimate."""
     if method not in (None, "fit", "covariance"):
         raise ValueError(f"method must be 'fit' or 'covariance', not {method!r}")
-    survey = surveyed(shots)
-    if method == "fit" and not len(survey):
+    survey = shots.surveyed.any()
+    if method == "fit" and not survey:
         raise ValueError("these shots hold no survey to fit; use method='covariance'")
     if method == "covariance" and settings.survey == 1:
         raise ValueError("a survey on its own has no climb, so no covariance; use method='fit'")
-    climb, rate = climbed or replay_climb(settings, shots)
+    climb, rate = replay_climb(settings, shots)
     notes = []
     if bad := int(np.isnan(shots.values).sum()):
         notes.append(f"{bad:,} of {len(shots):,} readings were bad, and were left out.")
@@ -66,11 +81,11 @@ def estimate(
             f"The climb's covariance became singular or left the range of floating point, and was "
             f"repaired in {climb.repairs:,} generations. A lower c_cov avoids that."
         )
-    if method == "covariance" or not len(survey):
+    if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
     else:
-        result = fit_hessian([(survey, settings.space)], settings.maximize)
-        result = _within_limits(result, settings, survey)
+        result = fit_surveys([(shots, settings.space)], settings.maximize)
+        result = _within_limits(result, settings, shots)
     warnings = (*result.warnings, *notes)
     return replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
 
@@ -79,18 +94,18 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     """One fit from the surveys of several runs on the same experiment, the latest last."""
     if len({(len(settings.x0), settings.maximize) for settings, _ in runs}) != 1:
         raise ValueError("pooled runs must have the same number of controls, and the same maximize")
-    surveys = [(surveyed(shots), settings.space) for settings, shots in runs]
-    if not all(len(shots) for shots, _ in surveys):
+    surveys = [(shots, settings.space) for settings, shots in runs]
+    if not all(shots.surveyed.any() for shots, _ in surveys):
         raise ValueError("only runs with a survey can be pooled")
-    result = fit_hessian(surveys, runs[-1][0].maximize)
+    result = fit_surveys(surveys, runs[-1][0].maximize)
     return replace(result, evaluations=sum(len(shots) for _, shots in runs))
 
 
-def _within_limits(result: HessianResult, settings: Settings, survey: Shots) -> HessianResult:
+def _within_limits(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
     """A plan ends by moving to the optimum, so that too keeps to `max_step`."""
     stepwise, space = np.isfinite(settings.max_step).any(), settings.space
     if stepwise:
-        centre = survey.points[survey.stages == "reference"][-1]
+        centre = shots.points[shots.stages == "reference"][-1]
         step = np.clip(space.steps(result.optimum, centre), -settings.max_step, settings.max_step)
         result = replace(result, optimum=space.confine(centre + step))
     if result.trusted or not (stepwise or settings.max_drop):
@@ -100,7 +115,7 @@ def _within_limits(result: HessianResult, settings: Settings, survey: Shots) -> 
 
 
 def _from_covariance(
-    climb: Climb, shots: Shots, regularization: str, epsilon: float | None
+    climb: Strategy, shots: Shots, regularization: str, epsilon: float | None
 ) -> HessianResult:
     settings = climb.settings
     axes = np.eye(len(climb.mean)) if climb.axes is None else climb.axes
@@ -109,7 +124,7 @@ def _from_covariance(
     matrix = (matrix + matrix.T) / 2
     if settings.periodic == "unbounded":
         warnings.append(UNBOUNDED)
-    if settings.survey != 0 and not len(surveyed(shots)):
+    if settings.survey != 0 and not shots.surveyed.any():
         warnings.append("The shots end before the survey began. Give the run a larger budget.")
     last = shots.values[(shots.stages == "climb") & np.isfinite(shots.values)]
     eigenvalues, eigenvectors = spectrum(matrix)

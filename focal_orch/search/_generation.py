@@ -16,7 +16,7 @@ class Generation:
 
     generation: int
     stage: str
-    """``"probe"``, ``"climb"``, ``"polish"`` or ``"survey"``."""
+    """``"probe"``, ``"scale"``, ``"climb"``, ``"sweep"``, ``"polish"`` or ``"survey"``."""
     evaluations: int
     """How many the search had used by the end of this generation."""
     mean: Array

@@ -27,6 +27,8 @@ _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10
 SIGMA0_SHARE = 0.075
 FEW_CONTROLS = 30  # up to here, generations and rounds are cheap in shots
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
+_PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}
+_PAPERS_PARAMETERS |= {"climb", "periodic"}
 
 
 class Options(TypedDict, total=False):
@@ -78,6 +80,8 @@ class Settings:
     max_step: Array
     max_drop: float | None
     retries: int
+    automatic: bool = False  # whether the user left the climb's method to us
+    names: tuple[str, ...] | None = None
 
     @property
     def sign(self) -> int:
@@ -95,7 +99,7 @@ class Settings:
         low, high = np.where(turns, -np.inf, self.low), np.where(turns, np.inf, self.high)
         unit = np.where(turns, period, high - low)
         unit = np.where(np.isfinite(unit), unit, self.sigma0 / SIGMA0_SHARE)
-        return Space(low, high, period, np.where(turns, origin, 0.0), unit)
+        return Space(low, high, period, np.where(turns, origin, 0.0), unit, self.names)
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON. Catalogs mangle infinities and long integers, hence None and a string."""
@@ -103,11 +107,12 @@ class Settings:
         for name, value in plain.items():
             if isinstance(value, np.ndarray):
                 plain[name] = [entry if np.isfinite(entry) else None for entry in value.tolist()]
-        return plain | {"seed": str(self.seed)}
+        return plain | {"seed": str(self.seed), "names": self.names and list(self.names)}
 
     @staticmethod
     def from_json(plain: dict[str, Any]) -> Settings:
-        values = {field.name: plain[field.name] for field in fields(Settings)}
+        values = {f.name: plain[f.name] for f in fields(Settings) if f.name in plain}
+        values["names"] = tuple(plain.get("names") or ()) or None
         for name in ("x0", "low", "high", "period", "sigma0", "max_step"):
             missing = -np.inf if name == "low" else np.inf
             values[name] = np.array([missing if v is None else v for v in values[name]], float)
@@ -177,6 +182,7 @@ def resolve(x0: ArrayLike, evaluations: int, options: Options) -> Settings:
         max_step=max_step,
         max_drop=_real("max_drop", given.get("max_drop"), 0, np.inf),
         retries=_whole("retries", given.get("retries", 2), 0, 100),
+        automatic=survey is None and not given.keys() & _PAPERS_PARAMETERS,
     )
 
 

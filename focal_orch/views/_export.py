@@ -14,7 +14,6 @@ from scipy.io import savemat
 from scipy.io.matlab import MatWriteError
 
 from focal_orch._runs import StoredRun
-from focal_orch.hessian._display import to_xarray
 from focal_orch.views._files import FilePath, replacing
 from focal_orch.views._subject import NothingToShow, Subject
 
@@ -33,7 +32,7 @@ def export(result: Any, path: FilePath) -> list[Path]:
     """
     path = Path(path)
     write, subject = writer(path), Subject.of(result)
-    tables = {"result": to_xarray(subject.result)}
+    tables = {"result": subject.result.to_xarray()}
     if subject.control_names:
         tables["result"].coords["control_name"] = "control", subject.control_names
     if subject.run is not None:

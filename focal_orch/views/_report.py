@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from focal_orch._runs import StoredRun, user_metadata
-from focal_orch.hessian import _display
+from focal_orch.hessian._result import card
 from focal_orch.live._status import clock
 from focal_orch.views import _hessian, _pulse, _search
 from focal_orch.views._files import FilePath, replacing
@@ -48,9 +48,7 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
         result = subject.result
         page |= {
             "result": result,
-            "headlines": _display.headlines(result),
-            "leading": _display.leading(result),
-            "unit": _display.scale(result),
+            "card": card(result),
             "sections": _sections(subject, spectrum),
         }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

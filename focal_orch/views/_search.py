@@ -25,7 +25,7 @@ def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) ->
     subject = Subject.of(run)
     columns, ax = subject.generations, style.axes(ax)
     used, mean, spread = (columns[name] for name in ("evaluations", "yield_mean", "yield_std"))
-    if (probing := columns["stage"] == "probe").sum() < len(used):
+    if (probing := np.isin(columns["stage"], ["probe", "scale"])).sum() < len(used):
         mean = np.where(probing, np.nan, mean)  # A probe tries wild widths, to find a sound one.
     if label is not None:
         index = len(ax.lines)

@@ -10,6 +10,7 @@ from focal_orch._runs import History, StoredRun, generations, read_history, stor
 from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
 from focal_orch.search import Focal
+from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
 from focal_orch.store import recover_hessian
 
@@ -61,7 +62,7 @@ class Subject:
     @cached_property
     def shots(self) -> Shots | None:
         if isinstance(self._source, Focal):
-            return self._source._shots()
+            return search_of(self._source).shots
         return self.history.shots if self.run else None
 
     @cached_property
@@ -101,7 +102,7 @@ class Subject:
         if self.run is not None:
             period = self.run.settings.period
         elif isinstance(self._source, Focal):
-            period = self._source._settings.period
+            period = search_of(self._source).settings.period
         else:
             period = getattr(self._source, "period", np.zeros(1))
         return unit_from(period)

@@ -18,7 +18,6 @@ from rich.text import Text
 from focal_orch._runs import entry_of, user_metadata
 from focal_orch._runs._schema import result_from
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._display import summary
 from focal_orch.live import Progress
 from focal_orch.live._follower import PAUSE, Follower
 from focal_orch.live._status import Status, clock, printable
@@ -155,5 +154,5 @@ def _name(status: Status) -> str:
 def _ending(seen: Seen, status: Status) -> str:
     reason = (status.stop or {}).get("reason")
     lines = [f"{_name(status)}: {status.state}" + f". {reason}" * bool(reason)]
-    lines += summary(seen.result).splitlines() if seen.result else []
+    lines += str(seen.result).splitlines() if seen.result else []
     return "\n".join(map(printable, lines)) + "\n"

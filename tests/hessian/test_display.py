@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._display import html, measured, summary, to_xarray
+from focal_orch.hessian._display import measured
 
 VALUES = np.r_[100.0, 10.0, np.zeros(78)]
 RESULT = HessianResult(
@@ -31,20 +31,20 @@ RESULT = HessianResult(
 
 
 def test_the_summary_is_short_and_leads_with_the_verdict():
-    lines = summary(RESULT).splitlines()
+    lines = str(RESULT).splitlines()
     assert "NOT trusted" in lines[0] and "flat" in lines[1] and len(lines) < 22
     assert {"Matrix error: 4.2%", "Rank: 2 of 80", "   1  100.00 +/- 0.25"} <= set(lines)
     assert sum("within the noise" in line for line in lines) == 8
 
 
 def test_a_covariance_claims_no_rank_error_or_scale():
-    text = summary(replace(RESULT, method="covariance", eigenvalue_stderr=None))
+    text = str(replace(RESULT, method="covariance", eigenvalue_stderr=None))
     assert "no scale" in text
     assert not any(word in text for word in ("Rank", "+/-", "Matrix error", "within the noise"))
 
 
 def test_text_stays_text_in_html():
-    assert "&lt;b&gt;flat&lt;/b&gt; &amp; wide" in html(RESULT)
+    assert "&lt;b&gt;flat&lt;/b&gt; &amp; wide" in RESULT._repr_html_()
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_any_number_is_written_briefly(value, error):
 
 
 def test_the_dataset_is_labelled_and_survives_netcdf(tmp_path):
-    data = to_xarray(RESULT)
+    data = RESULT.to_xarray()
     np.testing.assert_array_equal(data.eigenvectors.sel(mode=1), RESULT.eigenvectors[:, 0])
     assert data.optimum.wavelength.units == "nm"
     assert (data.attrs["trusted"], data.attrs["rank"]) == (0, 2)

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import rosen, rosen_hess
 
 from focal_orch import Focal, learn_hessian
-from focal_orch.hessian import _fit
+from focal_orch.fit import _report
 from focal_orch.search._estimate import pool
 
 TAU = 2 * np.pi
@@ -169,26 +169,26 @@ def test_a_tolerance_stops_the_run_once_it_is_met(noise):
 
 
 def test_the_survey_keeps_to_the_users_limits(noise):
-    shots = surveyed(lambda x: np.exp(-q(x)) + noise(0.002), max_step=0.2, seed=0)._shots()
+    shots = surveyed(lambda x: np.exp(-q(x)) + noise(0.002), max_step=0.2, seed=0)._search.shots
     survey = np.flatnonzero(shots.stages == "survey")
     references = np.flatnonzero(shots.stages == "reference")
     centres = shots.points[references[np.searchsorted(references, survey) - 1]]
     assert 0.15 < np.abs(shots.points[survey] - centres).max() <= 0.2 + 1e-12
-    shots = surveyed(lambda x: np.exp(-q(x)) + noise(0.002), max_drop=0.1, seed=0)._shots()
+    shots = surveyed(lambda x: np.exp(-q(x)) + noise(0.002), max_drop=0.1, seed=0)._search.shots
     assert 0.9 < np.quantile(shots.values, 0.02) < 0.97
 
 
 def test_the_optimum_keeps_to_the_step_limit_too(noise):
     search = surveyed(lambda x: -q(x - 2) + noise(0.001), 300, max_step=0.02, seed=0)
     result = search.result()
-    assert np.abs(result.optimum - search._survey.centre).max() <= 0.02 + 1e-12
+    assert np.abs(result.optimum - search.generations[-1].mean).max() <= 0.02 + 1e-12
     assert "max_step" in result.warnings[-1]
 
 
 def test_pooling_cuts_the_error_and_notices_a_change(noise):
     def run(seed, height=1.0):
         search = surveyed(lambda x: -height * q(x) + noise(0.3), seed=seed)
-        return search._settings, search._shots()
+        return search._search.settings, search._search.shots
 
     runs = [run(seed) for seed in range(3)]
     pooled = pool(runs)
@@ -202,19 +202,17 @@ def test_pooling_cuts_the_error_and_notices_a_change(noise):
 def test_a_survey_too_long_for_one_fit_is_fitted_in_parts(noise, monkeypatch):
     search = surveyed(lambda x: np.exp(-q(x)) + noise(), 2000, seed=0)
     whole = search.result()
-    monkeypatch.setattr(_fit, "most_shots", lambda n: 1000)
+    monkeypatch.setattr(_report, "most_shots", lambda n: 1000)
     parts = search.result()
     assert 0 < error(parts.matrix, whole.matrix) < 2 * parts.error
 
 
-@pytest.mark.parametrize(
-    ("evaluations", "structure"), [(1000, "want of shots"), (3500, "low rank")]
-)
-def test_a_low_rank_is_found_and_used(evaluations, structure, noise):
+@pytest.mark.parametrize("evaluations", [1000, 3500])
+def test_a_low_rank_is_found_and_used(evaluations, noise):
     axes = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 3)))[0]
     result = learn(lambda x: np.exp(-q(x @ axes)) + noise(), evaluations, x0=np.zeros(40), survey=1)
     assert result.trusted, result.warnings
-    assert structure in result.structure
+    assert result.structure == "low rank"
     assert result.rank == 3
     assert error(result.matrix, axes @ TRUE @ axes.T) < 0.06
 

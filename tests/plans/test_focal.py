@@ -9,9 +9,10 @@ from bluesky.callbacks.best_effort import BestEffortCallback
 from bluesky.simulators import summarize_plan
 from ophyd import Signal
 
-from focal_orch import Focal, learn_hessian
+from focal_orch import learn_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, survey
+from focal_orch.search._search import Search
 
 
 def test_the_plan_is_the_same_search_as_learn_hessian(RE, lab):
@@ -117,13 +118,13 @@ def test_summarize_plan_moves_nothing(lab, capsys):
 
 @pytest.mark.parametrize("method", ["ask", "result"])
 def test_the_event_loop_runs_during_a_fit(RE, lab, monkeypatch, method):
-    original, served = getattr(Focal, method), []
+    original, served = getattr(Search, method), []
 
     def slow(self):
         tick = asyncio.run_coroutine_threadsafe(asyncio.sleep(0, True), RE.loop)
         served.append(tick.result(timeout=10) and threading.current_thread().daemon)
         return original(self)
 
-    monkeypatch.setattr(Focal, method, slow)
+    monkeypatch.setattr(Search, method, slow)
     RE(focal(*lab.devices, evaluations=10))
     assert served and all(served)

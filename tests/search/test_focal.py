@@ -11,6 +11,8 @@ import pytest
 from focal_orch import Focal, learn_hessian
 from focal_orch.physics import SHG
 from focal_orch.search._estimate import estimate
+from focal_orch.search._focal import search_of
+from focal_orch.search._resume import resumed
 from focal_orch.search._settings import Settings, table_defaults
 
 
@@ -101,16 +103,16 @@ def test_a_function_that_never_gives_a_number_stops_early():
 
 
 def test_a_search_goes_on_from_any_checkpoint_as_if_it_had_never_stopped():
-    whole = Focal([0.5, 0.5], evaluations=600, bounds=(-2, 2), seed=2**100)
+    whole = search_of(Focal([0.5, 0.5], evaluations=600, bounds=(-2, 2), seed=2**100))
     states = {}
     while len(points := whole.ask()):
-        states[whole.evaluations] = whole._state()
+        states[whole.evaluations] = whole.state()
         whole.tell(np.nan if whole.evaluations % 37 == 5 else peak(points[0]))
-    shots = whole._shots()
-    assert set(shots.stages) == {"probe", "climb", "polish", "survey", "reference"}
-    settings = Settings.from_json(json.loads(json.dumps(whole._settings.to_json())))
+    shots = whole.shots
+    assert set(shots.stages) == {"probe", "climb", "polish", "survey", "reference", "check"}
+    settings = Settings.from_json(json.loads(json.dumps(whole.settings.to_json())))
     for saved, stopped in [(0, 30), (20, 100), (101, 200), (180, 400), (420, 470), (560, 599)]:
-        search = Focal._restore(settings, shots[:stopped], states[saved])
+        search = resumed(settings, shots[:stopped], states[saved])
         assert np.array_equal(search.ask()[0], shots.points[stopped])
     for method in ("fit", "covariance"):
         assert np.array_equal(estimate(settings, shots, method).matrix, whole.result(method).matrix)
@@ -127,7 +129,7 @@ def test_importing_the_package_loads_no_heavy_library():
 def test_a_climb_that_loses_ground_is_not_followed():
     shg, start = SHG(100, noise=0.01), np.full(100, 1.0)
     search = Focal(start, evaluations=4000, period=2 * np.pi, seed=0)
-    while (points := search.ask()).size and search._next_stage() != "reference":
+    while (points := search.ask()).size and search_of(search).label != "reference":
         search.tell(shg(points))
     assert shg.signal(search.generations[-1].mean) < 0.95
     np.testing.assert_array_equal(points[0], start)

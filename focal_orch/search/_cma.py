@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._space import Array
 
 from ._generation import describe
 from ._settings import Settings
@@ -18,26 +18,23 @@ _MAX_CONDITION = 1e14
 _VARIANCE_RANGE = (1e-40, 1e20)
 _SWITCH_SIGMA = 1e-3  # of σ₀
 _REJECTION_TRIES = 100
-_FINE = 0.005  # of σ₀
-_PATIENCE = 0.03  # of the budget, for a gain to show
-_STALL = 0.1  # of all that the climb has gained
 _STATE = (
     *("mean", "sigma", "sigma0", "scale", "covariance", "variances"),
     *("path", "sigma_path", "csa", "updates", "repairs"),
 )
 
 
-class Climb:
+class Strategy:
     """A (μ_W, λ) strategy. C is a matrix for the full kernel, and its diagonal otherwise."""
 
-    def __init__(self, settings: Settings, sigma0: Array) -> None:
-        self.settings, self.space = settings, settings.space
+    def __init__(self, settings: Settings, start: Array, sigma0: Array) -> None:
+        self.settings = settings
         n = len(sigma0)
         self.sigma0 = float(np.exp(np.log(sigma0).mean()))
         self.scale = sigma0 / self.sigma0  # all ones unless the controls' intervals differ
-        self.wraps = settings.periodic == "wrap"
-        start = settings.x0.copy()
-        self.mean = start if settings.periodic == "unbounded" else self.space.confine(start)
+        self.mean = (
+            start.copy() if settings.periodic == "unbounded" else self.settings.space.confine(start)
+        )
         self.sigma = self.sigma0
         self.covariance = np.eye(n) if settings.kernel == "full" else np.ones(n)
         self.path, self.sigma_path = np.zeros(n), np.zeros(n)
@@ -52,19 +49,20 @@ class Climb:
     def sample(self, rng: np.random.Generator) -> Array:
         """A generation of points, all of them allowed."""
         points = self._draw(rng, self.settings.population)
-        low, high = self.space.low, self.space.high
+        space = self.settings.space
+        low, high = space.low, space.high
         if self.settings.periodic == "reject":
-            low = np.where(self.space.periodic, self.space.origin, low)
-            high = np.where(self.space.periodic, self.space.origin + self.space.period, high)
+            low = np.where(space.periodic, space.origin, low)
+            high = np.where(space.periodic, space.origin + space.period, high)
             for _ in range(_REJECTION_TRIES):
-                outside = (((points < low) | (points > high)) & self.space.periodic).any(axis=1)
+                outside = (((points < low) | (points > high)) & space.periodic).any(axis=1)
                 if not outside.any():
                     break
                 points[outside] = self._draw(rng, int(outside.sum()))
         # Reflection, unlike clipping, does not pile points on a wall and collapse C there.
         points = np.where(points < low, 2 * low - points, points)
         points = np.clip(np.where(points > high, 2 * high - points, points), low, high)
-        return self.space.confine(points) if self.wraps else points
+        return space.confine(points) if self.wraps else points
 
     def update(self, points: Array, values: Array) -> dict[str, Any]:
         """Learn from one generation, and describe it. Bad readings are never ranked."""
@@ -73,11 +71,12 @@ class Climb:
             return describe(self.mean, self.sigma, self.variances, self.mu_eff)
         order = np.argsort(self.settings.sign * values[good], kind="stable")
         best = points[good][order[: self.settings.parents]]
+        space = self.settings.space
         # eq:z_post, along the shortest arc: a small step across the seam stays small.
-        moves = self.space.steps(best, self.mean) if self.wraps else best - self.mean
+        moves = space.steps(best, self.mean) if self.wraps else best - self.mean
         steps = moves / (self.sigma * self.scale)
         move = self.weights @ moves
-        self.mean = self.space.confine(self.mean + move) if self.wraps else self.mean + move
+        self.mean = space.confine(self.mean + move) if self.wraps else self.mean + move
         self.updates += 1
 
         steady = self._adapt_sigma(self.weights @ steps) if self.csa else True
@@ -92,27 +91,15 @@ class Climb:
         real_step = float(np.linalg.norm(move))
         return describe(self.mean, self.sigma, self.variances, self.mu_eff, real_step)
 
-    def stalled(self, shots: Shots) -> bool:
-        """Whether the last third of the climb gained too little to be worth its shots."""
-        least = max(12 * self.settings.population, 20 * len(self.mean))
-        loss = self.settings.sign * shots.values[np.isfinite(shots.values)]
-        if len(loss) < least:
-            return False
-        first = np.median(loss[: 2 * self.settings.population])
-        before, now = (np.median(part) for part in np.array_split(loss, 6)[3::2])
-        return bool(first > now and before - now < _STALL * (first - now))
+    @property
+    def wraps(self) -> bool:
+        return self.settings.periodic == "wrap"
 
-    def converged(self, shots: Shots) -> bool:
-        """Whether CSA's steps have become tiny, or its gains smaller than the scatter."""
-        if self.sigma * np.sqrt(self.variances.max()) < _FINE * self.sigma0:
-            return True
-        window = max(5 * self.settings.population, 30 * len(self.mean))
-        loss = self.settings.sign * shots.values[np.isfinite(shots.values)]
-        lag = max(window, int(_PATIENCE * self.settings.evaluations))
-        if len(loss) < window + lag:
-            return False
-        low, now, high = np.quantile(loss[-window:], [0.25, 0.5, 0.75])
-        return bool(np.median(loss[-window - lag : -lag]) - now <= 0.25 * (high - low))
+    @property
+    def factor(self) -> Array:
+        """Turns standard normals into its steps."""
+        axes = np.eye(len(self.mean)) if self.axes is None else self.axes
+        return self.sigma * self.scale[:, None] * axes * np.sqrt(self.variances)
 
     def state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _STATE} | {"csa": int(self.csa)}

@@ -1,0 +1,160 @@
+"""What a model is made of, and what fitting one gives.
+
+    loss = gain · (top + link(q)) + offset
+
+Each term adds blocks of columns to q, to the gain or to the offset.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from focal_orch._space import Array
+
+from ._frame import Frame
+from ._least_squares import Couplings, Prior
+from ._link import Link
+from ._noise import Noise
+from ._sample import Sample
+
+# "higher" is the part of q beyond its quadratic. A "lag" is an earlier reading, which takes the
+# place of a share of this one. A "level" adds to the link.
+Role = Literal["q", "higher", "level", "gain", "offset", "lag"]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Columns, with one row for each fitted shot, whose coefficients share a prior."""
+
+    name: str
+    role: Role
+    columns: Array
+    prior: Prior
+    current: Array | None = None
+    """If the columns are derivatives of something nonlinear, where they were taken."""
+    gradient: Callable[[Array], Array] | None = None
+    """From rows of coefficients, what each adds to the gradient of q at the centre."""
+    matrix: Callable[[Array], Array] | None = None
+    """The same for its Hessian."""
+    third: Callable[[Array, Array], Array] | None = None
+    """From coefficients and rows of steps, how the Hessian changes over each step."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A sentence for the user. A `fault` withholds trust."""
+
+    text: str
+    fault: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The landscape at rest, about a centre, which is a step from the sample's origin."""
+
+    centre: Array
+    anchor: Array  # the origin, but for phases that have since made a turn of their own
+    top: float
+    link: Link
+    gradient: Array
+    matrix: Array
+    size: float  # a typical q
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """For each fitted shot."""
+
+    q: Array
+    higher: Array  # the part of q beyond its quadratic
+    gain: Array
+    offset: Array
+    predicted: Array
+    variances: Array
+    misfit: Array  # the part of the variance that is the model's fault
+    leverage: Array  # the share of its own noise that the fit took up
+    expected: Array  # its squared residual
+    weights: Array  # for the next pass
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """What the shots can tell apart, in whitened coordinates."""
+
+    spread: Array  # as in the frame
+    lift: Array
+    noise: float  # the standard error of a slope, or of an entry of a free matrix
+    curvature: float  # that could hide in the noise, along a mode
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A model's fit after some passes."""
+
+    surface: Surface
+    fitted: Fitted
+    resolution: Resolution | None = None
+    noise: Noise | None = None
+    coefficients: Mapping[str, Array] = field(default_factory=dict)  # by block
+    matrices: Mapping[str, Array] = field(default_factory=dict)  # each block's part of the matrix
+    freedom: Mapping[str, float] = field(default_factory=dict)  # effective parameters, by block
+    nonlinearity: float = 0.0  # the higher terms' share of q, less what noise alone would give
+    passes: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """What a term builds its columns from: the last pass's solution, about its new centre."""
+
+    sample: Sample
+    last: Solution
+    frame: Frame
+    weights: Array
+    level: Array  # top + link(q)
+    slope: Array  # of the reading against q
+
+    @cached_property
+    def gradients(self) -> Array:
+        """Of q, at each shot."""
+        surface = self.last.surface
+        return self.frame.times(surface.matrix) + surface.gradient.astype(self.frame.odd.dtype)
+
+    @cached_property
+    def quadratic(self) -> Array:
+        """The quadratic part of q, in units of a typical q."""
+        return self.frame.form(self.last.surface.matrix) / self.last.surface.size
+
+    def current(self, name: str, count: int) -> Array:
+        return self.last.coefficients.get(name, np.zeros(count))
+
+
+class Term:
+    """One effect on the readings. Most terms need only `blocks`."""
+
+    first_pass = 0  # A term that builds on the others waits until they have been fitted.
+
+    def blocks(self, at: Linearisation) -> Iterable[Block | Couplings]:
+        raise NotImplementedError
+
+    def displacement(self, sample: Sample, coefficients: Mapping[str, Array]) -> Array | float:
+        """How far from its setpoint each fitted shot really was."""
+        return 0.0
+
+    def findings(
+        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
+    ) -> Iterable[Finding]:
+        """What to tell the user. `errors` has draws of the coefficients' errors, by block."""
+        return ()
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The terms. The link and the noise are one family each, whose member the fit finds."""
+
+    terms: tuple[Term, ...]
+    sines: Array  # the controls that enter as a sine and a cosine

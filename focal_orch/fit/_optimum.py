@@ -1,0 +1,96 @@
+"""A cautious step to the optimum of a noisy quadratic."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from focal_orch._space import Array
+
+from ._frame import odd_and_even
+from ._model import Resolution, Surface
+from ._sample import Sample
+
+REACH, _INNER_REACH = 2.5, 1.0  # survey widths, along each mode
+_SOFT = 0.1  # of the stiffest mode
+_FAR_TURN, _NEAR_TURN = 1.2, 0.4  # radians from its top, for a strong phase and a weak one
+_CLEAR_TURN, _LIKELY_TURN = 3.5, 2.2  # standard errors
+
+
+def height(surface: Surface, sines: Array, step: Array) -> float:
+    """q after a step from the centre."""
+    odd, even = odd_and_even(step, sines)
+    diagonal = np.diag(surface.matrix) @ (even - odd**2 / 2)
+    return float(odd @ (surface.gradient + surface.matrix @ odd / 2) + diagonal)
+
+
+def newton_step(
+    sample: Sample, surface: Surface, resolution: Resolution, soft_reach: float = REACH
+) -> Array:
+    """The step within the bounds, damped where the curvature is noise or the survey did not reach.
+
+    The damping acts on the whole way from the anchor, so that repeated steps do not add up
+    to an undamped one. Along the softest modes, that is at most `soft_reach` survey widths.
+    """
+    space, spread = sample.space, resolution.spread
+    moved = surface.centre - surface.anchor
+    values, axes = np.linalg.eigh(spread.T @ surface.matrix @ spread)
+    basis = spread @ axes
+    slopes = (surface.gradient - surface.matrix @ moved) @ basis
+    # Following slopes that are only noise would flatter the top, so shrink them as James and Stein.
+    flat = np.abs(values) < resolution.curvature
+    chance = 1.3 * flat.sum() * resolution.noise**2
+    slopes[flat] *= max(0, 1 - chance / (slopes[flat] @ slopes[flat] + 1e-300))
+    reach = np.where(values > _SOFT * values.max(), REACH, soft_reach)
+    stiffness = np.maximum(np.hypot(values, resolution.curvature), np.abs(slopes) / reach) + 1e-300
+    stiffness = np.maximum(stiffness, 1e-9 * stiffness.max())
+    step = -basis @ (slopes / stiffness) - moved
+
+    low, high = (
+        (wall - sample.origin) / space.unit - surface.centre for wall in (space.low, space.high)
+    )
+    if np.all((low <= step) & (step <= high)):
+        return step
+    widths = np.linalg.norm(spread, axis=1)
+    metric = np.sqrt(stiffness / stiffness.max())[:, None] * np.linalg.solve(basis, np.diag(widths))
+    limits = low / widths, high / widths
+    return widths * lsq_linear(metric, metric @ (step / widths), limits, method="bvls").x
+
+
+def phase_turns(surface: Surface, resolution: Resolution, alone: bool) -> Array:
+    """Steps, in turns, to the top of each control's own cosine; 0 where Newton does better.
+
+    Newton's step cannot leave the wrong half period, and barely moves a weak control. Unless the
+    phases act `alone`, only clear half turns are made, and only one of a pair that would each undo
+    the other's.
+    """
+    matrix = surface.matrix
+    cosine, sine = np.diag(matrix), -2 * np.pi * surface.gradient
+    narrowness = np.square(resolution.lift).sum(axis=1)
+    score = np.hypot(cosine / (1.5 * narrowness), sine / (2 * np.pi * np.sqrt(narrowness)))
+    score /= resolution.noise
+    angles = np.arctan2(sine, cosine)
+    far = np.abs(angles) > _FAR_TURN
+    weak = np.hypot(sine, cosine) < 2 * resolution.curvature * narrowness
+    wanted = np.where(weak, (score > _LIKELY_TURN) & (np.abs(angles) > _NEAR_TURN), far)
+    if not alone:
+        wanted &= (score > _CLEAR_TURN) & far
+        for i in np.argsort(-score):
+            if wanted[i]:
+                wanted &= matrix[i] ** 2 < 0.25 * np.abs(cosine[i] * cosine)
+                wanted[i] = True
+    return np.where(wanted, angles / (2 * np.pi), 0)
+
+
+def step_to_optimum(
+    sample: Sample, surface: Surface, resolution: Resolution, sines: Array, last: bool = True
+) -> tuple[Array, Array]:
+    """The step, and the controls that make a turn of their own in it.
+
+    Before the `last` step the higher orders will be expanded about the new centre. They extrapolate
+    badly, so it stays among the shots.
+    """
+    step = newton_step(sample, surface, resolution, REACH if last else _INNER_REACH)
+    turning = sample.space.periodic if last else sines
+    turns = turning * phase_turns(surface, resolution, bool(sines.any()))
+    return np.where(turns, turns, step), turns != 0

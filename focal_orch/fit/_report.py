@@ -1,0 +1,167 @@
+"""From the estimates of one survey or several to a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Array, Shots, Space
+from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._modes import modes_of
+from focal_orch.hessian._result import HessianResult
+
+from . import _verdict
+from ._model import Finding
+from ._sample import fewest_shots
+from ._uncertainty import Estimate, estimate, relative_error
+
+_MAX_SHOWN = 2000  # held-out shots that a result keeps
+_NAMED_SHARE = 0.08  # of the matrix, for a form to be named in `structure`
+_FORMS = {"couplings": "low rank", "leading": "low rank", "flat": "dense"}
+
+
+def most_shots(n: int) -> int:
+    """That one fit takes. Longer surveys are fitted in parts, which bounds the memory."""
+    return max(50_000, 200 * n)
+
+
+def fit_surveys(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> HessianResult:
+    """The Hessian from one run's shots, or from several runs'; the last gives the optimum."""
+    last_shots, space = surveys[-1]
+    n, used, unfitted = len(space.unit), 0, 0
+    last: Estimate | None = None
+    parts = []  # each fit's matrix and errors, in the signal's and the controls' own units
+    for shots, its_space in surveys:
+        for part in _split(shots, most_shots(n)):
+            count = int((part.surveyed & np.isfinite(part.values)).sum())
+            used += count
+            if found := estimate(part, its_space, -1 if maximize else 1, final=True):
+                last = found
+                unit = abs(found.sample.scale) / np.outer(its_space.unit, its_space.unit)
+                parts.append((unit * found.matrix, unit * found.errors))
+            else:
+                unfitted += count
+    common: dict[str, Any] = {"evaluations": used, "maximize": maximize, "period": space.period}
+    if last is None:
+        return _nothing(last_shots, common)
+
+    # Neither the weights nor the rank may depend on the units, so those go by the intervals.
+    sample, surface = last.sample, last.solution.surface
+    intervals = np.outer(sample.space.unit, sample.space.unit)
+    matrices, draws = (np.array(column) for column in zip(*parts, strict=True))
+    variances = np.square(draws * intervals).sum(axis=(2, 3)).mean(axis=1) + 1e-300
+    weights = (1 / variances) / (1 / variances).sum()
+    matrix, errors = np.tensordot(weights, matrices, 1), np.tensordot(weights, draws, 1)
+    matrix = (matrix + matrix.T) / 2
+    rank, negative = _inertia(matrix * intervals, errors * intervals)
+    error = relative_error(matrix, errors)
+
+    found = list(_verdict.findings(last))
+    if negative:
+        found.insert(0, Finding(_verdict.NEGATIVE))
+    elif not rank and not any(_verdict.NOT_QUADRATIC in finding.text for finding in found):
+        found.insert(0, Finding(_verdict.NO_CURVATURE))
+    worst = max(error, relative_error(matrix * intervals, errors * intervals))
+    if worst > _verdict.MAX_ERROR and (rank or used < n * n):
+        found.append(Finding(_verdict.too_few(used, n, worst)))
+    if unfitted:
+        found.append(
+            Finding(
+                f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out. "
+                "Extend it, or pool the runs without it."
+            )
+        )
+    if len(surveys) > 1:
+        found += _disagreement(matrices * intervals, variances)
+    shown = np.flatnonzero(sample.held_out)[-_MAX_SHOWN:]
+    return HessianResult(
+        method="fit",
+        matrix=matrix,
+        stderr=rms(errors),
+        **modes_of(matrix, errors),
+        rank=rank,
+        optimum=last.optimum,
+        signal=sample.scale * last.top,
+        signal_stderr=float(abs(sample.scale) * rms(last.top_errors)),
+        trusted=not any(finding.fault for finding in found),
+        warnings=tuple(f.text for f in sorted(found, key=lambda f: not f.fault)),
+        error=error,
+        structure=_structure(last, rank),
+        link=surface.link.describe(surface.size),
+        predicted=sample.scale * last.unseen.fitted.predicted[shown],
+        measured=sample.shots.values[sample.rows[shown]],
+        _matrix_errors=errors,
+        _gradient_errors=abs(sample.scale) * last.gradient_errors / sample.space.unit,
+        **common,
+    )
+
+
+def _split(shots: Shots, most: int) -> Iterator[Shots]:
+    """Parts with equal shares of the survey. The first has the shots before it too, if they fit."""
+    survey = np.flatnonzero(shots.surveyed)
+    for k, rows in enumerate(np.array_split(survey, -(-len(survey) // most))):
+        yield shots[max(0, rows[-1] + 1 - most * 5 // 4) if k == 0 else rows[0] : rows[-1] + 1]
+
+
+def _inertia(matrix: Array, errors: Array) -> tuple[int, bool]:
+    """The rank, and whether any curvature is clearly negative."""
+    modes = modes_of(matrix, errors)
+    values, floor = modes["eigenvalues"], modes["noise_floor"]
+    along = rms(((errors @ modes["eigenvectors"]) * modes["eigenvectors"]).sum(axis=1))
+    bulk = 2 * floor * np.sqrt(len(values) / np.arange(len(values), 0, -1))
+    negative = -values > np.maximum(np.maximum(6 * along, bulk), 0.02 * values[0])
+    return int(np.argmin(np.append(values > floor, False))), bool(negative.any())
+
+
+def _structure(found: Estimate, rank: int) -> str:
+    """The forms that make up the matrix, in words."""
+    solution, n = found.solution, len(found.matrix)
+    if "dense" in solution.matrices:
+        return "low rank" if n >= 8 and 0 < rank <= n // 2 else "dense"
+    if solution.freedom["couplings"] > n * n / 4:
+        return "dense"
+    parts: dict[str, Array] = {}
+    for name, matrix in solution.matrices.items():
+        form = _FORMS.get(first := name.split()[0], first)
+        parts[form] = parts.get(form, 0) + matrix
+    least = _NAMED_SHARE * np.linalg.norm(solution.surface.matrix)
+    return (
+        " + ".join(form for form, part in parts.items() if np.linalg.norm(part) > least) or "dense"
+    )
+
+
+def _disagreement(matrices: Array, variances: Array) -> Iterator[Finding]:
+    gaps = np.square(matrices[:-1] - matrices[-1]).sum(axis=(1, 2))
+    worst = np.sqrt(gaps / (variances[:-1] + variances[-1])).max(initial=0)
+    if worst > 1.5 + 3 / len(matrices[0]):
+        yield Finding(
+            f"The pooled surveys differ by {worst:.1f} times their errors, so the experiment "
+            "changed between them. Recover them one at a time."
+        )
+
+
+def _nothing(shots: Shots, common: dict[str, Any]) -> HessianResult:
+    n = shots.points.shape[1]
+    centre = shots[shots.stages == "reference"]
+    values = centre.values[np.isfinite(centre.values)]
+    readings = shots.values[shots.surveyed & np.isfinite(shots.values)]
+    level = len(readings) >= fewest_shots(n) and not np.ptp(readings)
+    return HessianResult(
+        method="fit",
+        matrix=np.zeros((n, n)),
+        stderr=np.full((n, n), np.inf),
+        eigenvalues=np.zeros(n),
+        eigenvalue_stderr=np.full(n, np.inf),
+        eigenvectors=np.eye(n),
+        rank=0,
+        optimum=centre.points[-1],
+        signal=float(np.median(values)) if len(values) else np.nan,
+        trusted=False,
+        warnings=(
+            _verdict.NO_CURVATURE if level else _verdict.too_few(common["evaluations"], n, np.inf),
+        ),
+        error=np.inf,
+        **common,
+    )

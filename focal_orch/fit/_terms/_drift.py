@@ -1,0 +1,73 @@
+"""What changes slowly while the shots are taken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from focal_orch._space import Array
+
+from .._least_squares import Learnt
+from .._model import Block, Finding, Linearisation, Solution, Term
+from .._sample import Sample
+
+_WAVE_SHELLS = (4, 14, 40)  # cosines in time, in groups that each have a prior of their own
+_SHOTS_A_WAVE = 40
+_MAX_JUMPS = 60
+_MAX_GAIN = 0.1  # variance
+_WANDER_COLUMNS = 96
+
+
+def _waves(sample: Sample, count: int) -> Array:
+    """Slow functions of time, which average 0 over the survey."""
+    time = ((sample.rows - sample.rows[0]) / np.ptp(sample.rows)).astype(np.float32)[:, None]
+    orders = np.arange(1, max(2, min(count, len(time) // _SHOTS_A_WAVE)), dtype=np.float32)
+    waves = np.hstack([2 * time, np.cos(np.pi * time * orders) / np.sqrt(orders)])
+    return waves - waves[sample.surveyed].mean(axis=0)
+
+
+class Drift(Term):
+    """The source's power and the detector's offset, which may also jump at each resume."""
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        sample, surface = at.sample, at.last.surface
+        signal2 = surface.size**2 + surface.top**2
+        # Drift can be no larger than the reference shots suggest, but a jump can be any size.
+        groups = np.split(_waves(sample, _WAVE_SHELLS[-1]), _WAVE_SHELLS[:-1], axis=1)
+        shapes = {f"drift {k}": (part, (3 * sample.wander) ** 2) for k, part in enumerate(groups)}
+        runs = sample.shots.runs[sample.rows]
+        jumps = runs[:, None] == np.unique(runs)[1:][-_MAX_JUMPS:]
+        shapes["jumps"] = jumps - jumps[sample.surveyed].mean(axis=0), signal2
+        for name, (columns, ceiling) in shapes.items():
+            if columns.size:
+                yield Block(f"offset {name}", "offset", columns, Learnt(0, ceiling))
+            # With no signal at the top, the reference shots show no gain.
+            visible = name == "jumps" or abs(surface.top) > 2 * sample.wander
+            if columns.size and at.last.passes and visible:
+                prior = Learnt(0, min(_MAX_GAIN, ceiling / signal2))
+                yield Block(f"gain {name}", "gain", columns, prior)
+
+
+class Wander(Term):
+    """The optimum's own movement, which tilts q."""
+
+    first_pass = 2
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        frame = at.frame
+        lead = min(len(frame.shares), 8)
+        waves = _waves(at.sample, min(_WANDER_COLUMNS // lead, _WAVE_SHELLS[1]))
+        tilts = frame.along[:, :lead] * np.sqrt(np.abs(frame.shares[:lead])).astype(waves.dtype)
+        columns = (tilts[:, :, None] * waves[:, None]).reshape(len(waves), -1)
+        yield Block("wander", "q", columns, Learnt(0, 0))
+
+    def findings(
+        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
+    ) -> Iterator[Finding]:
+        if solution.freedom.get("wander", 0) > 2:
+            yield Finding(
+                "The optimum moved during the survey. The fit allows for that, and gives its mean "
+                "place.",
+                fault=False,
+            )

@@ -1,0 +1,130 @@
+"""Cubic and higher terms of q, which would otherwise bias its Hessian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import combinations_with_replacement, permutations
+from math import comb
+
+import numpy as np
+
+from focal_orch._space import Array
+
+from .._frame import FEW
+from .._least_squares import Learnt
+from .._model import Block, Linearisation, Term
+
+_MAX_COLUMNS = 560
+_MAX_WORK = 3e6  # columns × controls², past which whole blocks for each control cost too much
+_FLOOR = 0.3
+_CEILING = 0.3  # of a typical q
+_FULL = {3: 12, 4: 6, 5: 3, 6: 3}  # by degree: up to how many controls every term is there
+_PARTIAL = {3: 6, 4: 4}  # and with more, how many leading axes have theirs
+
+
+@dataclass(frozen=True)
+class _Kind:
+    name: str
+    width: int
+    build: Callable[[], Array]
+    third: Callable[[Array, Array], Array] | None = None
+
+
+class HigherOrders(Term):
+    first_pass = 2
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        q, information = at.quadratic, at.weights * at.slope**2
+        dtype, size = at.frame.odd.dtype, at.last.surface.size
+        # Whatever is a function of q alone is left to the link.
+        lower = np.stack([np.ones_like(q), q], axis=1)
+        weighted = lower.T * information
+        radial = q * q - lower @ np.linalg.lstsq(weighted @ lower, weighted @ (q * q))[0]
+        radial *= information / (information * radial @ (q * q) + 1e-300)
+        telling = information * np.minimum(np.abs(q), 1) ** 2 + 1e-200
+        room = min(len(q) // 2, _MAX_COLUMNS)
+        for kind in _kinds(at):
+            if kind.width <= room:
+                room -= kind.width
+                columns = kind.build().reshape(len(q), -1).astype(dtype, copy=False)
+                columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
+                power = np.average(np.einsum("ij,ij->i", columns, columns), weights=telling)
+                prior = Learnt(_FLOOR, (_CEILING * size) ** 2 / (power + 1e-100))
+                yield Block(kind.name, "higher", columns, prior, third=kind.third)
+
+
+def _kinds(at: Linearisation) -> Iterator[_Kind]:
+    """The most useful first."""
+    frame, surface = at.frame, at.last.surface
+    odd, even, along, dtype = frame.odd, frame.even, frame.along, frame.odd.dtype
+    n, lead = odd.shape[1], along.shape[1]
+    matrix = (surface.matrix * np.outer(frame.widths, frame.widths) / surface.size).astype(dtype)
+    diagonal, shares = np.diag(matrix), np.abs(frame.shares) / surface.size
+    coupling = matrix - np.diag(diagonal)
+    pull, radius2 = odd @ coupling, frame.radius2.astype(dtype)[:, None]
+    q = at.quadratic.astype(dtype)[:, None]
+
+    # The commonest ways to leave a parabola have one coefficient each.
+    yield _Kind("along the controls", 1, lambda: (even * even) @ diagonal)
+    yield _Kind("nonlinear actuators", 1, lambda: np.einsum("ij,ij,ij->i", pull, odd, even))
+    yield _Kind("interference", 1, lambda: np.einsum("ij,ij->i", even @ np.abs(coupling), even))
+    yield _Kind("along the axes", 1, lambda: np.square(along * along) @ np.square(shares))
+    yield _Kind("far out", 2, lambda: np.hstack([radius2 * q, radius2 * radius2]))
+
+    # Stiff axes leave the parabola sooner, but a flat one may be a curved valley's floor.
+    stretch = np.sqrt(shares / (shares.mean() + 1e-300) + 0.5)
+    scaled, axes = along * stretch.astype(dtype), frame.axes * stretch
+
+    def all_terms(degree: int, count: int) -> _Kind:
+        third = partial(_third, axes[:, :count]) if degree == 3 else None
+        build = partial(_monomials, scaled[:, :count], degree)
+        return _Kind(f"degree {degree} in {count}", comb(count + degree - 1, degree), build, third)
+
+    if n > _FULL[4]:  # Of all quartic terms, only such as these pass for quadratic ones.
+        wide = n if n <= FEW else 10
+        yield _Kind("quartic", comb(wide + 1, 2), lambda: radius2 * _monomials(scaled[:, :wide], 2))
+    for degree, most in _FULL.items():
+        if n <= most:
+            yield all_terms(degree, n)
+        elif degree in _PARTIAL:
+            yield all_terms(degree, _PARTIAL[degree])
+    if n**3 < _MAX_WORK:
+        yield _Kind("quartic controls", n, lambda: even * even)
+    if n > _FULL[4]:
+        yield _Kind("quartic axes", lead, lambda: np.square(scaled * scaled))
+        yield _Kind("softening axes", lead, lambda: q * scaled * scaled)
+        yield _Kind("skew", lead, lambda: q * scaled)
+        yield _Kind("bent valleys", lead, lambda: radius2 * scaled)
+    if n > _FULL[3]:
+        yield _Kind("cubic axes", lead, lambda: scaled * scaled * scaled)
+    if n > _FULL[3] and n**3 < _MAX_WORK:
+        yield _Kind("cubic controls", n, lambda: odd * even)
+        yield _Kind("softening controls", n, lambda: radius2 * even)
+        yield _Kind("cubic actuators", n, lambda: (pull + odd * diagonal) * even)
+
+
+@cache
+def _powers(count: int, degree: int) -> tuple[Array, Array]:
+    """Each monomial's factors, and a weight with which a prior favours no direction."""
+    choices = list(combinations_with_replacement(range(count), degree))
+    return np.array(choices).T, np.sqrt([len(set(permutations(c))) for c in choices])
+
+
+def _monomials(columns: Array, degree: int) -> Array:
+    across = np.ascontiguousarray(columns.T)
+    factors, weights = _powers(len(across), degree)
+    out = across[factors[0]] * weights.astype(across.dtype)[:, None]
+    for factor in factors[1:]:
+        out *= across[factor]
+    return out.T
+
+
+def _third(axes: Array, coefficients: Array, steps: Array) -> Array:
+    count = axes.shape[1]
+    factors, weights = _powers(count, 3)
+    tensor = np.zeros((count, count, count))
+    for order in permutations(factors):
+        np.add.at(tensor, order, coefficients * weights)
+    return axes @ np.tensordot(steps @ axes, tensor, 1) @ axes.T

@@ -1,0 +1,220 @@
+"""Ways in which a shot is not simply a reading at its setpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from focal_orch._space import Array
+from focal_orch.hessian._matrices import rms
+
+from .._least_squares import Learnt, Normal
+from .._model import Block, Finding, Linearisation, Solution, Term
+from .._sample import Sample
+
+_SIGNIFICANT = 4  # standard errors
+_WORTH_SAYING = 0.02  # of a reading, of a step, or of the survey's width
+_MAX_KEPT = 0.9
+_EACH = 30  # controls, up to which each may have a memory of its own
+_MOTORS = 150  # More controls than this are pixels, which have no backlash.
+_LISTED = 4
+
+
+class SlowDetector(Term):
+    """A reading keeps a share of the one before."""
+
+    first_pass = 1
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        sample, fitted = at.sample, at.last.fitted
+        # A prediction has none of the last reading's noise, which would hide some of the memory.
+        readings = sample.all_loss.copy()
+        readings[sample.rows] = fitted.predicted
+        for lag in 1, 2:
+            before = readings[np.maximum(sample.rows - lag, 0)]
+            before = np.where(np.isfinite(before), before, at.level)
+            yield Block(f"detector {lag}", "lag", before[:, None], Learnt(1 / lag**4, 0.1))
+
+    def findings(
+        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
+    ) -> Iterator[Finding]:
+        if "detector 1" in errors:
+            (kept,), (error,) = solution.coefficients["detector 1"], rms(errors["detector 1"])
+            if kept > max(_SIGNIFICANT * error, _WORTH_SAYING):
+                yield _memory(f"The detector keeps {kept:.0%} of the last reading", "wait longer")
+
+
+class _ControlMemory(Term):
+    """A control's place depends on its earlier moves, by a common amount and one of its own."""
+
+    first_pass = 1
+    name: str
+
+    def lag(self, moves: Array, amounts: Array) -> Array:
+        raise NotImplementedError
+
+    def unit(self, sample: Sample) -> Array:
+        return np.ones(sample.steps.shape[1])
+
+    def amounts(self, sample: Sample, coefficients: Mapping[str, Array]) -> Array:
+        total = coefficients.get(self.name, 0.0) + coefficients.get(f"{self.name} each", 0.0)
+        return total * self.unit(sample)
+
+    def displacement(self, sample: Sample, coefficients: Mapping[str, Array]) -> Array | float:
+        if self.name not in coefficients:
+            return 0.0
+        return self.lag(_moves(sample), self.amounts(sample, coefficients))[sample.rows]
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        sample, n = at.sample, len(at.frame.lift)
+        amounts, moves, step = self.amounts(sample, at.last.coefficients), _moves(sample), 1e-3
+        change = self.lag(moves, amounts + step * self.unit(sample)) - self.lag(moves, amounts)
+        columns = at.gradients * change[sample.rows] / step
+        common = columns.sum(axis=1, keepdims=True)
+        yield Block(self.name, "q", common, Learnt(0.5, 0.1), at.current(self.name, 1))
+        if 1 < n <= _EACH:
+            name = f"{self.name} each"
+            yield Block(name, "q", columns, Learnt(0, 0.01), at.current(name, n))
+
+    def found(self, sample: Sample, solution: Solution, errors: Mapping[str, Array]) -> Array:
+        """Each control's amount, or 0 where it is lost in the noise or too small to matter."""
+        if self.name not in errors:
+            return np.zeros(sample.steps.shape[1])
+        amounts = self.amounts(sample, solution.coefficients)
+        noise = rms(self.amounts(sample, errors))
+        clear = amounts > np.maximum(_SIGNIFICANT * noise, _WORTH_SAYING * self.unit(sample))
+        return amounts * clear
+
+
+class Settling(_ControlMemory):
+    """A control is still a share of its last move short when the reading is taken."""
+
+    name = "settling"
+
+    def lag(self, moves: Array, amounts: Array) -> Array:
+        kept = np.clip(amounts, -_MAX_KEPT, _MAX_KEPT).astype(moves.dtype)
+        lag, span = -kept * moves, 1
+        while np.abs(kept).max() > 0.01 and span < len(lag):  # a geometric series, by doubling
+            lag[span:] += kept * lag[:-span]
+            kept, span = kept * kept, 2 * span
+        return lag
+
+    def findings(
+        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
+    ) -> Iterator[Finding]:
+        if (kept := self.found(sample, solution, errors)).any():
+            short = f"{np.median(kept[kept > 0]):.0%}"
+            yield _memory(
+                f"{_which(sample, kept)} had not settled, and fell {short} short of each move",
+                "wait longer before each reading",
+            )
+
+
+class Backlash(_ControlMemory):
+    """A control does not follow until it has taken up its play."""
+
+    name = "backlash"
+
+    def unit(self, sample: Sample) -> Array:
+        return sample.steps[sample.recent].std(axis=0)
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        if len(at.frame.lift) <= _MOTORS:
+            yield from super().blocks(at)
+
+    def lag(self, moves: Array, amounts: Array) -> Array:
+        # Each move clamps the lag to a range. Clamps compose into clamps, so double them up.
+        play, shift = np.abs(amounts).astype(moves.dtype), -moves
+        low, high = np.zeros_like(moves) - play, np.zeros_like(moves) + play
+        for span in 1, 2, 4, 8:
+            now, before = slice(span, None), slice(None, -span)
+            low[now], high[now] = [
+                np.minimum(np.maximum(end[before] + shift[now], low[now]), high[now])
+                for end in (low, high)
+            ]
+            shift[now] += shift[before].copy()
+        return np.sign(amounts).astype(moves.dtype) * np.clip(shift, low, high)
+
+    def findings(
+        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
+    ) -> Iterator[Finding]:
+        if (play := 2 * self.found(sample, solution, errors) * sample.space.unit).any():
+            sizes = ", ".join(f"{size:.2g}" for size in play[play > 0][:_LISTED])
+            yield _memory(
+                f"{_which(sample, play)} showed backlash, of {sizes}",
+                "approach each setting from the same side",
+            )
+
+
+class Readbacks(Term):
+    """A share of the gap between a readback and its setpoint is real, and the rest is noise."""
+
+    first_pass = 1
+
+    def displacement(self, sample: Sample, coefficients: Mapping[str, Array]) -> Array | float:
+        if "readbacks" not in coefficients:
+            return 0.0
+        return _gaps(sample) * np.clip(coefficients["readbacks"], -0.5, 1.5)
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        if at.sample.shots.readbacks.size and (gaps := _gaps(at.sample)).any():
+            current = np.clip(at.current("readbacks", gaps.shape[1]), -0.5, 1.5)
+            yield Block("readbacks", "q", at.gradients * gaps, Normal(0.5, 0.5), current)
+
+    def findings(
+        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
+    ) -> Iterator[Finding]:
+        if "readbacks" not in errors:
+            return
+        real, error = solution.coefficients["readbacks"], rms(errors["readbacks"])
+        gaps, steps = _gaps(sample)[sample.recent], sample.steps[sample.recent]
+        widths = steps.std(axis=0)
+        # Falling short of every move leaves no mean gap. Not reaching a place does.
+        stalled = (
+            np.abs(gaps.mean(axis=0)) > 0.2 * widths + 3 * rms(gaps) / np.sqrt(len(gaps))
+        ) | ((gaps + steps).std(axis=0) < 0.3 * widths)
+        if (stalled := stalled & (real + 2 * error > 0.5)).any():
+            yield Finding(
+                f"{_which(sample, stalled)} did not get to where it was sent, as its readback "
+                "shows. Look for a stall or a limit switch, or narrow its bounds."
+            )
+        used = (real > _SIGNIFICANT * error) & (rms(gaps) > _WORTH_SAYING * widths) & ~stalled
+        if used.any():
+            yield Finding(
+                f"{_which(sample, used)} missed the setpoints, so the fit used the readbacks.",
+                fault=False,
+            )
+
+
+def _moves(sample: Sample) -> Array:
+    """As the hardware made them, which across a period's seam is the long way round."""
+    points = sample.shots.points
+    moves = np.zeros(points.shape, np.float32 if points.shape[1] > _EACH else float)
+    np.subtract(points[1:], points[:-1], out=moves[1:], casting="same_kind")
+    return moves / sample.space.unit.astype(moves.dtype)
+
+
+def _gaps(sample: Sample) -> Array:
+    """From each setpoint to its readback, less any offset that was there from the start."""
+    shots, space = sample.shots, sample.space
+    gaps = np.nan_to_num(space.steps(shots.readbacks, shots.points) / space.unit)
+    gaps = gaps[sample.rows] - np.median(gaps[: max(20, len(gaps) // 20)], axis=0)
+    # A readback that moves much further than its control is of something else, or in other units.
+    steps = sample.steps[sample.recent]
+    return gaps * (gaps[sample.recent].std(axis=0) < 1.5 * steps.std(axis=0))
+
+
+def _which(sample: Sample, marked: Array) -> str:
+    controls = np.flatnonzero(marked)
+    if len(controls) > _LISTED:
+        return "The controls"
+    text = " and ".join(sample.space.label(i) for i in controls)
+    return text if sample.space.names else text.capitalize()
+
+
+def _memory(what: str, cure: str) -> Finding:
+    return Finding(
+        f"{what}. The fit allows for that, and gives the Hessian at rest. To be rid of it, {cure}.",
+        fault=False,
+    )

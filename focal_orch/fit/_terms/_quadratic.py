@@ -1,0 +1,171 @@
+"""The gradient and the Hessian of q."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from focal_orch._space import Array
+
+from .._least_squares import Couplings, Learnt, Normal, Prior
+from .._model import Block, Linearisation, Term
+
+_WAVE_SHELLS = (0, 4, 7, 10, 14)  # cosine waves, in groups that each have a prior of their own
+_PROFILE_SHELLS = (0, 4, 10, 20)  # the same, along the diagonal
+_BANDS, _BAND_WAVES = 3, 4
+_SPIKE = 1.12  # times the edge of Wigner's semicircle, past which an eigenvalue is no noise
+_MAX_RANK, _MAX_PAIRS = 24, 160
+_WORTH_FITTING = 0.1  # the variance of the remaining entries, over that of their noise
+_FLOOR = 0.3
+
+
+class Gradient(Term):
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        lift = at.frame.lift
+        yield Block("gradient", "q", at.frame.modes, Normal(), gradient=lambda c: c @ lift.T)
+
+
+class DenseMatrix(Term):
+    """Every entry, for few controls. Those among flat modes have a prior of their own."""
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        frame, n = at.frame, len(at.frame.lift)
+        i, j = np.triu_indices(n)
+        flat = i >= curved_modes(at)
+        if flat.sum() < 6:
+            flat[:] = False
+        for name, rows in (("dense", ~flat), ("flat modes", flat)):
+            if rows.any():
+                prior = Learnt(floor=1) if name == "flat modes" else Normal(0, 10 * _size(at))
+                yield _products(name, frame.modes, frame.lift, i[rows], j[rows], prior)
+
+
+class StructuredMatrix(Term):
+    """A sum of forms, for many controls. The evidence gives each the weight that it deserves.
+
+    They are a diagonal, bands and a smooth part, which suit neighbours that act alike; the few
+    pairs and the few modes that stand out of the residuals; and a dense rest.
+    """
+
+    def blocks(self, at: Linearisation) -> Iterator[Block | Couplings]:
+        frame, n = at.frame, len(at.frame.lift)
+        odd, widths = frame.odd, frame.widths
+        waves = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(_PROFILE_SHELLS[-1])) / n)
+        relative = widths / np.median(widths)
+        yield _band("diagonal", frame.even, widths**-2.0, 0, Learnt(_FLOOR))
+        for low, high in pairwise(_PROFILE_SHELLS):
+            shapes = waves[:, low:high] * relative[:, None] ** 2
+            yield _band(f"diagonal {low}", frame.even, widths**-2.0, 0, Learnt(), shapes)
+        for k in range(1, _BANDS + 1):
+            shapes = waves[k:, :_BAND_WAVES] * (relative[k:] * relative[:-k])[:, None]
+            scales = 1 / (widths[k:] * widths[:-k])
+            yield _band(f"banded {k}", odd[:, k:] * odd[:, :-k], scales, k, Learnt(), shapes)
+        axes = waves[:, : min(_WAVE_SHELLS[-1], n // 3)] / np.median(widths) / np.sqrt(n)
+        along, (i, j) = frame.times(axes), np.triu_indices(axes.shape[1])
+        for low, high in pairwise(_WAVE_SHELLS):
+            if (rows := (low <= j) & (j < high)).any():
+                yield _products(f"smooth {low}", along, axes, i[rows], j[rows], Learnt(_FLOOR))
+        # A survey shaped by the matrix makes it nearly round.
+        round_matrix = frame.lift @ frame.lift.T * (2 / n)
+        yield Block(
+            "dense round",
+            "q",
+            frame.radius2[:, None],
+            Learnt(),
+            matrix=lambda c: c[:, :, None] * round_matrix,
+        )
+        if at.last.passes:
+            yield from _unexplained(at)
+
+
+def curved_modes(at: Linearisation) -> int:
+    """How many of the frame's leading axes have a curvature above the noise."""
+    if (resolution := at.last.resolution) is None:
+        return len(at.frame.shares)
+    return max(1, int((np.abs(at.frame.shares) > resolution.curvature).sum()))
+
+
+def _size(at: Linearisation) -> float:
+    return max(at.last.surface.size, 1.0)
+
+
+def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
+    """Pairs, modes and a rest, from the last pass's and what its residuals add to them."""
+    frame, last = at.frame, at.last
+    (count, n), spread, lift = frame.modes.shape, frame.spread, frame.lift
+    # The last fit plus the residuals' pull is the truth plus even noise, however it was shrunk.
+    pull = at.weights * at.slope * (at.sample.loss - last.fitted.predicted)
+    fourth = frame.radius2**2 * n / (n + 2)
+    information = (at.weights * at.slope**2 * (1 - last.fitted.leverage)) @ fourth + 1e-300
+    news = (frame.modes.T * (pull / information).astype(frame.modes.dtype)) @ frame.modes
+    news = news - np.trace(news) / n * np.eye(n)
+    noise = pull**2 @ fourth / information**2 + 1e-300
+    known = spread.T @ last.matrices.get("couplings", np.zeros((n, n))) @ spread
+    known += spread.T @ last.matrices.get("leading", np.zeros((n, n))) @ spread
+
+    values, axes = np.linalg.eigh(known + news)
+    order = np.argsort(-np.abs(values))
+    values, axes = values[order], axes[:, order]
+    left = n - np.arange(n)
+    scatter = np.cumsum(values[::-1] ** 2)[::-1] / (left * (left + 1))  # of the entries left
+    most = min(_MAX_RANK, n // 3, count // (4 * n))
+    edges = _SPIKE * 2 * np.sqrt(left * np.maximum(scatter, noise))
+    rank = int(np.argmin(np.append((np.abs(values) > edges)[:most], False)))
+
+    rest = (axes[:, rank:] * values[rank:]) @ axes[:, rank:].T
+    entries = lift @ rest @ lift.T + last.matrices.get("sparse", 0)
+    narrowness = np.square(lift).sum(axis=1)
+    i, j = np.triu_indices(n, 1)
+    scores = entries[i, j] ** 2 / (narrowness[i] * narrowness[j] * max(scatter[rank], noise))
+    best = np.argsort(-scores)[: min(_MAX_PAIRS, count // 20)]
+    if len(best := best[scores[best] > 2 * np.log(len(i))]):  # Noise passes that once at most.
+        unit = np.diag(1 / frame.widths)
+        yield _products("sparse", frame.odd, unit, i[best], j[best], Normal())
+
+    written = sum(last.freedom[name] for name in last.matrices if name != "couplings")
+    variance = scatter[rank] - noise * max(1 - written / len(i), 0)
+    variance = max(variance, _FLOOR * noise * np.sqrt(2 / len(i)))
+    whole = bool(variance > _WORTH_FITTING * noise)
+    start = axes.T @ known @ axes
+    if not whole:
+        start = np.vstack([start[:rank, :rank], 2 * start[rank:, :rank]])
+    modes = frame.modes @ axes.astype(frame.modes.dtype)
+    yield Couplings("couplings", modes, lift @ axes, rank, variance, whole, start)
+    # The higher orders resemble these entries, so must be judged with them free to move.
+    if lead := (len(frame.shares) if whole else min(rank, len(frame.shares))):
+        i, j = np.triu_indices(lead)
+        rows = (i == j) | (j < 6)
+        prior = Normal(0, np.sqrt(variance + (values[0] ** 2 if rank else 0) / 100))
+        yield _products("leading", frame.along, frame.axes, i[rows], j[rows], prior)
+
+
+def _products(name: str, along: Array, axes: Array, i: Array, j: Array, prior: Prior) -> Block:
+    """The entries (i, j) of a matrix, in the coordinates ``along = step @ axes``."""
+    # With these factors, a prior looks the same from every direction.
+    factors = np.where(i == j, np.sqrt(0.5), 1.0)
+
+    def matrix(coefficients: Array) -> Array:
+        half = (axes[:, i] * (coefficients * factors)[:, None]) @ axes[:, j].T
+        return half + half.swapaxes(1, 2)
+
+    across = np.ascontiguousarray(along[:, : j.max() + 1].T)
+    columns = across[i] * across[j] * factors.astype(along.dtype)[:, None]
+    return Block(name, "q", columns.T, prior, matrix=matrix)
+
+
+def _band(
+    name: str, columns: Array, scales: Array, k: int, prior: Prior, shapes: Array | None = None
+) -> Block:
+    """The entries (i, i + k), each on its own or as a sum of `shapes`."""
+    i = np.arange(len(scales))
+
+    def matrix(coefficients: Array) -> Array:
+        out = np.zeros((len(coefficients), len(i) + k, len(i) + k))
+        entries = coefficients if shapes is None else coefficients @ shapes.T
+        out[:, i, i + k] = out[:, i + k, i] = entries * scales
+        return out
+
+    combined = columns if shapes is None else columns @ shapes.astype(columns.dtype)
+    return Block(name, "q", combined, prior, matrix=matrix)

@@ -1,0 +1,167 @@
+"""A solution's optimum and matrix, with draws of their errors, bias included."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from focal_orch._space import Array, Shots, Space
+from focal_orch.hessian._matrices import rms, wigner
+
+from ._frame import FEW
+from ._model import Model, Solution
+from ._optimum import REACH, height, step_to_optimum
+from ._sample import MEDIAN_SQUARE, Sample, take_sample
+from ._solve import Pass, improve, solve
+
+_LOG = logging.getLogger(__name__)
+_PASSES = {True: (10, 6), False: (6, 5)}  # final or not; for few controls and for many
+_DRAWS = {True: (80, 20), False: (24, 3)}
+_NEXT_ORDER = 0.2  # the bias that the higher orders leave, over their share of q
+_LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """In the sample's units. Errors are draws, along the first axis."""
+
+    sample: Sample
+    model: Model
+    solution: Solution
+    unseen: Solution  # the same, from before the held-out shots were fitted
+    step: Array  # from the solution's centre to the optimum
+    top: float
+    matrix: Array
+    top_errors: Array
+    gradient_errors: Array
+    coefficient_errors: Mapping[str, Array]
+    noise_errors: Array  # of the matrix: those that more shots would shrink
+    bias_errors: Array
+
+    @property
+    def optimum(self) -> Array:
+        space, steps = self.sample.space, self.solution.surface.centre + self.step
+        return space.confine(self.sample.origin + steps * space.unit)
+
+    @property
+    def errors(self) -> Array:
+        return self.noise_errors + self.bias_errors
+
+    @property
+    def error(self) -> float:
+        return relative_error(self.matrix, self.errors)
+
+
+def relative_error(matrix: Array, errors: Array) -> float:
+    return float(np.linalg.norm(rms(errors)) / np.linalg.norm(matrix)) if matrix.any() else np.inf
+
+
+def estimate(shots: Shots, space: Space, sign: int, final: bool) -> Estimate | None:
+    """None if the shots are too few, or too odd for the arithmetic: neither may end a run.
+
+    A `final` fit takes more care, and tests itself on shots that it has not seen.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            if (sample := take_sample(shots, space, sign)) is None:
+                return None
+            found = _estimate(sample, final)
+    except (np.linalg.LinAlgError, ValueError):  # SciPy refuses a NaN with a ValueError
+        _LOG.warning("A fit of %d shots failed.", len(shots), exc_info=True)
+        return None
+    return found if np.isfinite(found.errors + found.matrix).all() else None
+
+
+def surprise(sample: Sample, unseen: Solution) -> tuple[float, int]:
+    """The typical miss of the held-out shots over the one expected, and their number."""
+    rows, fitted = sample.held_out & sample.of("survey"), unseen.fitted
+    squares = (sample.loss - fitted.predicted) ** 2 / (fitted.expected + sample.resolution**2)
+    return (
+        float(np.sqrt(np.median(squares[rows]) / MEDIAN_SQUARE)) if rows.any() else 1.0
+    ), rows.sum()
+
+
+def _estimate(sample: Sample, final: bool) -> Estimate:
+    many = sample.steps.shape[1] > FEW
+    model, done = solve(sample, _PASSES[final][many], hold_out=final)
+    unseen, inflation = done.solution, 1.0
+    if final:
+        del done
+        done = improve(sample, model, unseen, hold_out=False)
+        ratio, count = surprise(sample, unseen)
+        inflation = max(1, ratio - 3 / np.sqrt(count + 1))
+    solution, problem, draws = done.solution, done.problem, _DRAWS[final][many]
+    surface, fitted = solution.surface, solution.fitted
+
+    # A shot that the fit leans on hides its own noise, so the model's variance stands in.
+    squares = (sample.loss - fitted.predicted) ** 2 + fitted.leverage * fitted.variances
+    scatter = inflation * np.sqrt(done.weights * squares)
+    rng = np.random.default_rng(len(scatter))
+    drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
+    named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
+    errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
+    gradient_errors = sum(b.gradient(named[b.name]) for b in done.blocks if b.gradient)
+
+    step = step_to_optimum(sample, surface, solution.resolution, model.sines)[0]
+    drop = np.array(height(surface, model.sines, step))
+    moves = _optimum_errors(solution, step, gradient_errors + errors @ step, rng)
+    matrix = surface.link.slope(drop) * (surface.matrix + _change(done, step[None])[0])
+    return Estimate(
+        sample,
+        model,
+        solution,
+        unseen,
+        step,
+        surface.top + float(surface.link(drop)),
+        matrix,
+        named["top"][:, 0] + gradient_errors @ step,
+        gradient_errors,
+        named,
+        errors + _change(done, moves),
+        _biases(sample, solution, matrix, draws),
+    )
+
+
+def _change(done: Pass, steps: Array) -> Array:
+    """Of the Hessian over each step from the centre, through the third derivatives."""
+    coefficients, n = done.solution.coefficients, steps.shape[1]
+    changes = (b.third(coefficients[b.name], steps) for b in done.blocks if b.third)
+    return sum(changes, np.zeros((len(steps), n, n)))
+
+
+def _optimum_errors(
+    solution: Solution, step: Array, gradient_errors: Array, rng: np.random.Generator
+) -> Array:
+    """Draws of the way to the true optimum: from the slope's error, and the slope that is left."""
+    surface, resolution = solution.surface, solution.resolution
+    values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
+    basis = resolution.spread @ axes
+    left = (surface.gradient + surface.matrix @ step) * rng.choice(
+        [-1, 1], (len(gradient_errors), 1)
+    )
+    moves = (gradient_errors + left) @ basis / np.hypot(values, resolution.curvature)
+    return np.clip(moves, -REACH, REACH) @ basis.T
+
+
+def _biases(sample: Sample, solution: Solution, matrix: Array, draws: int) -> Array:
+    """Draws of what the model may still miss, judged by how much it has had to bend."""
+    rng = np.random.default_rng(0)  # the same for every fit: bias does not average out
+    n, fitted, recent = len(matrix), solution.fitted, sample.recent
+    share = np.hypot(_NEXT_ORDER * solution.nonlinearity, _LEAST_ERROR)
+    # In equal parts: of the whole matrix, of each eigenvalue, and of each control's scale.
+    values, axes = np.linalg.eigh(matrix)
+    of_modes, of_controls = rng.standard_normal((2, draws, 1, n))
+    whole, of_source = rng.choice([-1, 1], (2, draws, 1, 1)) * matrix
+    biases = whole + (axes * values * of_modes) @ axes.T
+    biases += matrix * (of_controls + of_controls.swapaxes(1, 2)) / 2
+    # The matrix is for the source's mean power, which a trend leaves in doubt.
+    trend = np.polyfit(np.linspace(0, 1, len(recent)), fitted.gain, 1)[0]
+    # Most of the misfit is of terms that resemble no quadratic one.
+    slope = fitted.gain * solution.surface.link.slope(fitted.q)
+    misfit = 2 * np.sqrt(2 * np.median((fitted.misfit / slope**2)[recent]) / n**3)
+    lift = solution.resolution.lift
+    missed = misfit * lift @ wigner(rng, draws, n) @ lift.T
+    return share * biases / np.sqrt(3) + trend / 2 * of_source + missed

@@ -1,0 +1,178 @@
+"""Reasons not to trust a fit, each with its cause and its cure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from focal_orch._space import Array
+from focal_orch.hessian._matrices import rms
+
+from ._model import Finding, Solution
+from ._optimum import height
+from ._sample import Sample
+from ._uncertainty import Estimate, surprise
+
+MAX_ERROR = 0.25
+_CHECK_SIGMAS = 3.5
+_CHECKED_MODES = 3
+_MAX_MISMATCH = 0.15  # of the innermost shots' curvature
+_MAX_NONLINEARITY = 0.45
+_MAX_SURPRISE = 1.5
+
+NO_CURVATURE = (
+    "There is no curvature above the noise. Check that the signal responds to the controls "
+    "and is not saturated, start nearer the peak, or average more shots per evaluation."
+)
+NEGATIVE = (
+    "The point is not an optimum: the signal improves both ways along some direction, as on a "
+    "saddle. Check `maximize`, and climb again from here with a larger budget."
+)
+NOT_QUADRATIC = "The top is not quadratic: "
+_POINTED = (
+    "it comes to a point, like a cusp, where there is no Hessian. Use a smoother signal, or reduce "
+    "the noise to resolve a rounded tip."
+)
+_FLAT = "it is flat, as when a detector saturates. Attenuate the signal, or lower the gain."
+_CROOKED = (
+    "higher terms dominate wherever the drop shows above the noise. Look for a saturated detector "
+    "or a cusp, or reduce the noise."
+)
+
+
+def too_few(shots: int, n: int, error: float) -> str:
+    found = f"leave an error of {error:.0%}" if error < 1 else "cannot fix the Hessian"
+    return (
+        f"The budget is too small: {shots:,} survey shots in {n} controls {found}. Extend the run "
+        "with more evaluations, or use fewer controls."
+    )
+
+
+def findings(estimate: Estimate) -> Iterator[Finding]:
+    sample, solution = estimate.sample, estimate.solution
+    for term in estimate.model.terms:
+        yield from term.findings(sample, solution, estimate.coefficient_errors)
+    gradient = solution.surface.gradient + solution.surface.matrix @ estimate.step
+    if len(walls := _walls(estimate, gradient)):
+        listed = ", ".join(map(sample.space.label, walls[:8])) + ", …" * (len(walls) > 8)
+        yield Finding(
+            f"The optimum lies on a bound of {listed}, so the signal need not be level "
+            "there. Widen the bounds, or fix that control and leave it out."
+        )
+    elif _still_rising(estimate, gradient):
+        yield Finding(
+            "The point is not an optimum: the signal still improves beyond the surveyed region. "
+            "Extend the run, or start a new one from this point."
+        )
+    ratio, count = surprise(sample, estimate.unseen)
+    if shape := _odd_top(sample, solution):
+        yield Finding(NOT_QUADRATIC + shape)
+    elif ratio > _MAX_SURPRISE + 6 / np.sqrt(count + 1):
+        yield Finding(
+            f"The fit misses shots that it has not seen by {ratio:.1f} times what it "
+            "expects. Look for jumps in the source, or extend the run."
+        )
+    elif excess := _failed_check(estimate):
+        yield Finding(
+            f"Measured afresh and close in, the curvature is {abs(excess):.0%} "
+            f"{'higher' if excess > 0 else 'lower'} than the fit says. The top has another shape "
+            "than its flanks: survey it more narrowly, with `max_drop`, or reduce the noise."
+        )
+    if sample.penalty is not None:
+        count = int((sample.shots.values == sample.penalty).sum())
+        yield Finding(
+            f"{count:,} readings were exactly {sample.penalty + 0:g}, and were left out as failed "
+            "shots. Return NaN for a failed shot, and it is taken again.",
+            fault=False,
+        )
+
+
+def _mismatch(sample: Sample, solution: Solution, rows: Array) -> tuple[float, float]:
+    """How much steeper than the model some shots rise, as a share, and the error of that."""
+    fitted = solution.fitted
+    drop = (fitted.gain * solution.surface.link(fitted.q))[rows]
+    weights = fitted.weights[rows] * fitted.variances[rows]
+    weights = (
+        np.minimum(weights / np.median(weights), 1)
+        / np.maximum(fitted.expected, fitted.variances)[rows]
+    )
+    centred = drop - np.average(drop, weights=weights)
+    information = weights @ centred**2 + 1e-300
+    residuals = (sample.loss - fitted.predicted)[rows]
+    return float(weights * centred @ residuals / information), float(information**-0.5)
+
+
+def _failed_check(estimate: Estimate) -> float:
+    """By what share the check shots' curvature differs from the fit's; 0 if they agree."""
+    sample, unseen = estimate.sample, estimate.unseen
+    if not (checks := sample.of("check")).any():
+        return 0.0
+    axes = np.linalg.eigh(estimate.matrix)[1][:, ::-1][:, :_CHECKED_MODES]
+    nearest = np.abs((sample.steps - unseen.surface.centre) @ axes).argmax(axis=1)
+    allowed = 2 * estimate.error
+    for rows in (checks, *(checks & (nearest == mode) for mode in range(axes.shape[1]))):
+        if rows.sum() >= 4:
+            excess, error = _mismatch(sample, unseen, rows | sample.of("reference"))
+            # The higher orders carry the fit from the survey's directions to these, and may err.
+            fitted = unseen.fitted
+            carried = np.abs(fitted.higher[rows]).sum() / np.abs(fitted.q[rows]).sum()
+            if abs(excess) > np.hypot(_CHECK_SIGMAS * error, allowed + carried + 0.03):
+                return excess
+    return 0.0
+
+
+def _walls(estimate: Estimate, gradient: Array) -> Array:
+    """Controls that press against a bound, or whose well-defined optimum is on one."""
+    solution, space, point = estimate.solution, estimate.sample.space, estimate.optimum
+    spread, hidden = solution.resolution.spread, solution.resolution.curvature
+    widths = np.linalg.norm(spread, axis=1)
+    below, above = (point - space.low) / space.unit, (space.high - point) / space.unit
+    outward = np.where(below < above, gradient, -gradient)
+    pressing = outward > np.maximum(
+        5 * rms(estimate.gradient_errors), 0.01 * solution.surface.size / widths
+    )
+    values, axes = np.linalg.eigh(spread.T @ estimate.matrix @ spread)
+    softness = np.square(spread @ axes) @ (hidden / np.hypot(values, hidden)) / widths**2
+    return np.flatnonzero((np.minimum(below, above) < 0.1 * widths) & (pressing | (softness < 0.2)))
+
+
+def _still_rising(estimate: Estimate, gradient: Array) -> bool:
+    solution = estimate.solution
+    surface, spread = solution.surface, solution.resolution.spread
+    values, axes = np.linalg.eigh(spread.T @ estimate.matrix @ spread)
+    slopes, noise = np.abs(gradient @ spread @ axes), rms(estimate.gradient_errors @ spread @ axes)
+    steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.035 * surface.size)
+    # Nor does a top count that the fit only predicts, far from any shot.
+    best = np.quantile(solution.fitted.q[-estimate.sample.recent.sum() :], 0.02)
+    unvisited = best - height(surface, estimate.model.sines, estimate.step)
+    return bool(steep.any() or unvisited > 0.4 * surface.size)
+
+
+def _odd_top(sample: Sample, solution: Solution) -> str:
+    surface, noise = solution.surface, sample.repeatability
+    link, bend = surface.link, surface.link.bend * surface.size
+    if _clipped(sample):
+        return _FLAT
+    if link(np.array(surface.size)) < 1.5 * noise:
+        return ""  # too little shows above the noise to have a shape
+    # The parabola is lost if the link bends away from it before the drop clears the noise.
+    hidden = abs(bend) > 0.5 and abs(link.bend) * noise > 0.12
+    gaussian = link.tail < 0.7 and 0 < bend < 3  # A faint peak is surveyed far down its sides.
+    if (abs(bend) > 2.5 and not gaussian) or (hidden and (bend < 0 or link.tail > 1.3)):
+        return _POINTED if bend > 0 else _FLAT
+    for share in 0.06, 0.12, 0.25, 0.5:
+        rows = solution.fitted.q < share * surface.size
+        if (rows & ~sample.of("reference")).sum() >= 10:
+            excess, error = _mismatch(sample, solution, rows)
+            if abs(excess) > max((2.5 if bend > 1.2 else 4) * error, _MAX_MISMATCH):
+                return _POINTED if excess > 0 else _FLAT
+    return _CROOKED if solution.nonlinearity > _MAX_NONLINEARITY else ""
+
+
+def _clipped(sample: Sample) -> bool:
+    """Whether shots pile up on the very best reading, as those of a few counts may by right."""
+    values, counts = np.unique(sample.loss[sample.of("survey")], return_counts=True)
+    if len(counts) < 2 or values[1] - values[0] > 0.1:
+        return False
+    return bool(counts[0] > max(3 * counts[1] + 10, 0.01 * counts.sum()))

@@ -1,0 +1,71 @@
+"""A search that goes on from stored shots."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Shots
+
+from ._estimate import climb_region, first_region
+from ._search import Search
+from ._settings import Settings, check_budget
+from ._stage import Region
+
+_WORTH_A_CLIMB = 1.5  # times the shots so far
+
+
+def resumed(
+    settings: Settings, shots: Shots, state: dict[str, Any] | None, evaluations: int | None = None
+) -> Search:
+    """From a `state` that this release saved, or none, with a new total budget if one is given."""
+    search = Search(settings, bool(shots.readbacks.shape[1]))
+    search.restore(shots, state)
+    return _extended(search, evaluations)
+
+
+def taken_over(settings: Settings, shots: Shots, evaluations: int | None = None) -> Search:
+    """From the shots of an earlier release, whose stages chose differently.
+
+    The paper's algorithm is the same in every release, so that is replayed. Otherwise the search
+    enters the stage that the shots had reached.
+    """
+    settings = replace(settings, evaluations=max(settings.evaluations, len(shots)))
+    if settings.survey == 0 or not len(shots):
+        return resumed(settings, shots, None, evaluations)
+    search = Search(settings, bool(shots.readbacks.shape[1]))
+    search.take_over(shots, *_reached(settings, shots))
+    return _extended(search, evaluations)
+
+
+def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
+    region, n = first_region(settings), len(settings.x0)
+    if shots.stages[-1] == "climb":
+        return climb_region(settings, shots), "climb"
+    if (shots.stages == "probe").all():
+        return region, "ladder"
+    surveyed = shots[shots.surveyed]
+    last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
+    steps = settings.space.steps(last.points, last.points[-1])
+    centre = settings.space.confine(last.points[-1] + np.median(steps, axis=0))
+    if len(surveyed) <= 2 * n + 10:
+        return replace(climb_region(settings, shots), centre=centre), "polish"
+    covariance = np.atleast_2d(np.cov(steps.T))
+    factor = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance) + 1e-300))
+    return Region(shots.points[shots.stages == "reference"][-1], region.unit, factor), "survey"
+
+
+def _extended(search: Search, evaluations: int | None) -> Search:
+    settings, used = search.settings, search.evaluations
+    if evaluations is None:
+        return search
+    if (budget := check_budget(evaluations, len(settings.x0))) < used:
+        raise ValueError(f"{used:,} evaluations are already used, more than {budget:,}")
+    # A short run's climb may have been cut short, and then its survey has found no good top.
+    cut_short = settings.survey is None and budget >= _WORTH_A_CLIMB * used >= settings.evaluations
+    again = cut_short and search.shots.surveyed.any() and not search.result().trusted
+    tolerance = None if search.finished_early else settings.tolerance
+    search.extend(replace(settings, evaluations=budget, tolerance=tolerance), bool(again))
+    return search

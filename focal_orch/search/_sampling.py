@@ -1,0 +1,32 @@
+"""Random points about a centre, within the bounds."""
+
+import numpy as np
+
+from focal_orch._space import Array, Space
+
+_WALL_PASSES = 30
+_HALF_TURN = 0.49  # of a period: a step must not be mistaken for one the other way
+
+
+def on_shells(rng: np.random.Generator, radii: Array, n: int) -> Array:
+    """Rows in random directions, whose entries have `radii` as their RMS."""
+    normal = rng.standard_normal((len(radii), n))
+    return normal * (radii * np.sqrt(n) / np.linalg.norm(normal, axis=1))[:, None]
+
+
+def place(space: Space, centre: Array, steps: Array, factor: Array, reach: Array | float) -> Array:
+    """The points after `steps`, kept within the bounds and within `reach` of the centre."""
+    reach = np.minimum(reach, np.where(space.periodic, _HALF_TURN * space.period, np.inf))
+    low, high = np.maximum(space.low - centre, -reach), np.minimum(space.high - centre, reach)
+    # Clipping one control would kick the stiff directions. Slide back along its covariance with
+    # the others instead, worst control first.
+    variance = np.square(factor).sum(axis=1) + 1e-300
+    for _ in range(_WALL_PASSES):
+        excess = steps - np.clip(steps, low, high)
+        rows = np.flatnonzero(excess.any(axis=1))
+        if not len(rows):
+            break
+        worst = (excess[rows] ** 2 / variance).argmax(axis=1)
+        share = 1.5 * excess[rows, worst] / variance[worst]
+        steps[rows] -= share[:, None] * (factor[worst] @ factor.T)
+    return space.confine(centre + np.clip(steps, low, high))

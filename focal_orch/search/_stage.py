@@ -1,0 +1,99 @@
+"""What a stage of the search is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Array, Shots
+
+from ._settings import Settings
+
+Batch = tuple[Array, Array | str]  # points, and the label of each or of all
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What one stage hands the next: where to look, and how widely."""
+
+    centre: Array
+    unit: Array  # each control's natural interval
+    factor: Array  # turns standard normals into steps of a useful size and shape
+
+    @property
+    def widths(self) -> Array:
+        return np.linalg.norm(self.factor, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """All that a stage is told."""
+
+    settings: Settings
+    shots: Shots  # of all finished generations
+    region: Region  # as it was handed to this stage
+    began: int  # the row at which this stage began
+    restarted: int  # the row at which the list of stages last began
+
+    @property
+    def own(self) -> Shots:
+        return self.shots[self.began :]
+
+    @property
+    def labels(self) -> Array:
+        """Of the shots since the list of stages last began."""
+        return self.shots.stages[self.restarted :]
+
+    @property
+    def surveyed(self) -> int:
+        return int(self.shots[self.restarted :].surveyed.sum())
+
+    def taken(self, label: str) -> Shots:
+        """The shots with this label that earlier stages took."""
+        earlier = self.shots[self.restarted : self.began]
+        return earlier[earlier.stages == label]
+
+    @property
+    def left(self) -> int:
+        return self.settings.evaluations - len(self.shots)
+
+    def spent(self, more: int = 0) -> float:
+        """The share of the budget that will be gone after `more` shots."""
+        budget = self.settings.evaluations - self.restarted
+        return (len(self.shots) + more - self.restarted) / budget
+
+
+class Stage:
+    """Proposes batches of points, and learns from their values, until it has had enough.
+
+    A resumed run rebuilds a stage from a saved state and the shots after it. So a stage draws only
+    from the generator that it is given, and lists in `saved` what it remembers between batches:
+    numbers and arrays, which have their shapes from the start.
+    """
+
+    name: str  # in the records of its generations
+    saved: tuple[str, ...] = ()
+
+    def enter(self, progress: Progress) -> None:
+        """Get ready to begin."""
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+        """The next points, all within the bounds, or None to move on."""
+        raise NotImplementedError
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        """Take in a batch, the last of `progress.shots`, and `describe` where the stage now is."""
+        raise NotImplementedError
+
+    def leave(self, progress: Progress) -> Region:
+        return progress.region
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.saved}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in self.saved:
+            kind = type(getattr(self, name))
+            setattr(self, name, np.array(state[name]) if kind is np.ndarray else kind(state[name]))

@@ -1,0 +1,24 @@
+"""The stages, and where a search is put together."""
+
+from .._settings import Settings
+from .._stage import Stage
+from ._climb import Climb, Polish
+from ._probe import FirstLadder, TopLadder
+from ._scales import Scales
+from ._survey import Survey
+from ._sweep import Sweep
+
+
+def make_stages(settings: Settings) -> dict[str, Stage]:
+    """In order, by the names of their saved states. One that does not apply proposes nothing."""
+    climb = Climb(settings)
+    return {
+        "ladder": FirstLadder(),
+        "scales": Scales(),
+        "climb": climb,
+        "sweep": Sweep(settings),
+        "climb_again": climb,  # if the sweep did not suit the landscape
+        "polish": Polish(settings),
+        "top": TopLadder(),
+        "survey": Survey(settings),
+    }

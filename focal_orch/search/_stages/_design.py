@@ -1,0 +1,151 @@
+"""The size and shape of the survey's next round, chosen by the error that each would leave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from focal_orch._space import Array
+from focal_orch.fit._noise import Place
+from focal_orch.fit._uncertainty import Estimate
+
+from .._stage import Progress
+from ._probe import WIDEST
+
+# The widest standard deviations, in units of the interval.
+_WIDEST_SINE, _WIDEST_PHASE, _WIDEST_UNBOUNDED = 0.19, 0.15, 10.0
+
+# The candidates. Width goes as curvature ** -power, up to a reach; both are against the last round.
+_POWERS = (0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6)
+_REACHES = (0.4, 0.6, 0.8, 1, 1.3, 3)
+_SIZES = np.geomspace(0.1, 2.5, 40)[:, None]
+
+_HORIZON = 3  # times the survey so far: a run may be stopped at any moment, and must be good then
+_MAX_LOG_SLOPE = 0.9  # of the link: a Gaussian has then dropped by 60%
+_SPECTRUM_WEIGHT = 0.15  # against the matrix, whose error the stiff modes dominate
+_INERTIA = 0.15  # one noisy fit must not swing the size far
+_HIGHER_BIAS = 0.3  # of the higher orders' share of q
+_LINK_BIAS = 0.02  # of the link's squared log slope
+_GOOD_ENOUGH = 3e-4  # an error below which a narrower round buys nothing
+_CHECK_DROP = 0.3  # of a round's typical drop
+
+
+@dataclass(frozen=True, eq=False)
+class _Modes:
+    """The axes along which the survey has a width each."""
+
+    axes: Array
+    known: Array  # the curvature found
+    stiffness: Array  # that, and what the noise could hide
+    widths: Array  # of the last round
+    limits: Array
+
+    @property
+    def seen(self) -> Array:
+        return self.known > 0.6 * self.stiffness
+
+    @property
+    def go_on_unseen(self) -> bool:
+        """A spectrum that runs down into the noise goes on below it. One with a gap does not."""
+        faint = self.seen & (self.known < 0.9 * self.stiffness)
+        return not self.seen.all() and faint.sum() >= max(1, self.seen.sum() / 7)
+
+
+def next_factor(found: Estimate, progress: Progress, factor: Array) -> Array:
+    """The matrix that turns standard normals into the next round's steps."""
+    settings, surface = progress.settings, found.solution.surface
+    modes = _modes(found, progress, factor)
+    candidates, drops = [], modes.stiffness * modes.widths**2
+    for power, reach in product(_POWERS, _REACHES):
+        shape = modes.stiffness**-power
+        shape *= np.exp(np.average(np.log(modes.widths / shape), weights=drops))
+        limits = np.minimum(modes.limits, reach * modes.widths.max())
+        candidates.append(np.minimum(_SIZES * shape, limits))
+    widths = np.vstack(candidates)
+    cost = _log_cost(widths, modes, found, min(progress.left, _HORIZON * progress.surveyed))
+    if settings.max_drop:
+        drops = widths**2 * modes.stiffness
+        far = 1.2 * (drops.sum(axis=1) / 2 + 1.5 * np.linalg.norm(drops, axis=1))
+        cost[surface.link(far) > settings.max_drop * abs(surface.top)] = np.inf
+    best = np.nanargmin(cost) if np.isfinite(cost).any() else np.argmin(widths**2 @ modes.known)
+    return settings.space.unit[:, None] * modes.axes * widths[best]
+
+
+def check_steps(found: Estimate, factor: Array, count: int) -> Array:
+    """Short steps along the stiffest modes, a row each; zeros for those that are not clear."""
+    unit, steps = found.sample.space.unit, np.zeros((count, len(factor)))
+    values, axes = np.linalg.eigh(found.matrix)
+    factor = factor / unit[:, None]
+    drop = _CHECK_DROP * np.sum(factor * (found.matrix @ factor)) / 2
+    for k, (value, axis) in enumerate(zip(values[::-1][:count], axes.T[::-1], strict=False)):
+        if drop > 0 and value > 3 * np.std(found.errors @ axis @ axis):
+            reach = 2 / np.linalg.norm(np.linalg.solve(factor, axis))  # in the round's own widths
+            steps[k] = unit * axis * min(np.sqrt(2 * drop / value), reach)
+    return steps
+
+
+def _modes(found: Estimate, progress: Progress, factor: Array) -> _Modes:
+    space, resolution = progress.settings.space, found.solution.resolution
+    natural = progress.region.unit / space.unit
+    widest = np.select(
+        [found.model.sines, space.periodic, np.isfinite(space.high - space.low)],
+        [_WIDEST_SINE, _WIDEST_PHASE, WIDEST],
+        _WIDEST_UNBOUNDED * natural,
+    )
+    widest = np.minimum(widest, progress.settings.max_step / space.unit / 2)
+    room = np.minimum(widest, WIDEST * natural)
+    room /= room.max()
+    values, axes = np.linalg.eigh(found.matrix * np.outer(room, room))
+    known = (axes * np.abs(values)) @ axes.T
+    # Curvature that might be there counts too, so that no direction is opened up on noise.
+    lift = resolution.lift * room[:, None]
+    stiffness, axes = np.linalg.eigh(known + resolution.curvature / 2 * lift @ lift.T)
+    stiffness = np.maximum(stiffness, 1e-14 * stiffness.max())
+    known = np.maximum(((known @ axes) * axes).sum(axis=0), 1e-6 * stiffness)
+    axes = axes * room[:, None]
+    widths = np.linalg.norm(np.linalg.solve(axes, factor / space.unit[:, None]), axis=1)
+    limits = np.minimum(1 / np.linalg.norm(axes / widest[:, None], axis=0), 3 * widths)
+    return _Modes(axes, known, stiffness, widths, limits)
+
+
+def _log_cost(widths: Array, modes: _Modes, found: Estimate, shots: int) -> Array:
+    """For each row of widths, the log of the squared relative error that `shots` would leave."""
+    sample, solution, seen, n = found.sample, found.solution, modes.seen, len(modes.known)
+    surface, fitted, recent = solution.surface, solution.fitted, sample.recent
+    q, last_q = widths**2 @ modes.known / 2, modes.widths**2 @ modes.known / 2
+    growth, radius2 = q / last_q, np.square(widths / modes.widths).mean(axis=1)
+    # Noise inflates the known curvatures, so go by the drop that the last round really had.
+    q = np.minimum(q, growth * np.quantile(np.abs(fitted.q[recent]), 0.7) + 1e-12)
+    slope, drop = surface.link.slope(q), surface.link(q)
+    gradient2 = widths**2 @ modes.stiffness**2
+    place = Place(surface.top + drop, drop, slope, q / surface.size, gradient2, radius2)
+    noise, misfit = solution.noise.split(place)
+    # With few shots to spare, noise passes for misfit.
+    real = np.mean((fitted.misfit / fitted.variances)[recent]) + 1e-9
+    real = max(0, 1 - (0.03 + 0.7 * fitted.leverage[recent].mean()) / real)
+    noise, misfit = noise + (1 - real) * np.median(fitted.misfit[recent]), real * misfit
+
+    unknowns = sum(solution.freedom[name] for name in solution.matrices) / (n * (n + 1) / 2)
+    per_entry = (noise + misfit) / slope**2 / (0.6 * max(shots, 1)) * np.clip(2 * unknowns, 0.05, 1)
+    drops = widths**2 * modes.stiffness
+    of_matrix = 0.5 * per_entry * (widths**-2).sum(axis=1) ** 2 / (modes.stiffness**2).sum()
+    of_matrix = 1 / (1 / of_matrix + 0.5 / found.error**2)  # the shots already taken count too
+    of_spectrum = per_entry * (drops**-2.0 @ seen) / max(1, seen.sum())
+    higher = solution.nonlinearity * np.maximum(growth, radius2)
+    of_bias = (_HIGHER_BIAS * higher) ** 2 + (_LINK_BIAS * np.log(slope) ** 2) ** 2
+    of_bias += 10 / n * misfit / slope**2 / np.square(drops).sum(axis=1)
+    cost = np.log(of_matrix + _SPECTRUM_WEIGHT * of_spectrum + of_bias + _GOOD_ENOUGH**2)
+    cost += _INERTIA * np.log(growth) ** 2
+    jitter = max(sample.repeatability, sample.resolution if sample.resolution < 0.5 else 0)
+    if modes.go_on_unseen:
+        # Noise that grows with the step can be traded for a view of the softer modes.
+        tradable = 1 - jitter**2 / np.median(fitted.variances[recent])
+        blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
+        cost += 1.85 * max(0, tradable - 0.3) * np.log(blur)
+    # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
+    cost += np.log(np.maximum(1, 15 * jitter / drop) * np.maximum(1, 5 * jitter / drop) ** 4)
+    return np.where(
+        np.abs(np.log(slope)) < _MAX_LOG_SLOPE * np.where(drop < 5 * jitter, 1.7, 1), cost, np.inf
+    )

@@ -1,0 +1,150 @@
+"""A ladder of ever wider steps about a point, which finds the scale of the landscape."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Array, Shots
+
+from .._generation import describe
+from .._sampling import on_shells, place
+from .._settings import FEW_CONTROLS, SIGMA0_SHARE, Settings
+from .._stage import Batch, Progress, Region, Stage
+
+WIDEST = 0.25  # of each control's interval
+_RUNGS = 12
+_WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
+_GENTLE_RISE = 200  # times the noise of a rung's median
+_GENTLE_RUNG = 5  # where there is no noise to go by
+_STEEP = 9  # from one rung to the next, where a parabola rises fourfold
+
+
+@dataclass(frozen=True, eq=False)
+class Rises:
+    """What a ladder found."""
+
+    rises: Array  # each rung's median loss above the centre's
+    noise: float  # of those
+    top: float  # the centre's signal
+
+    @staticmethod
+    def of(shots: Shots, sign: int) -> Rises:
+        rungs = [shots.values[rows] for rows in shots.batches()]
+        rungs = [values[np.isfinite(values)] for values in rungs]
+        # The median of readings such as 0 and 1 says too little.
+        middle = np.median if len(np.unique(np.concatenate(rungs))) > 3 else np.mean
+        levels = np.array([middle(values) if len(values) else np.nan for values in rungs])
+        inner = np.concatenate(rungs[:3])
+        if len(rungs[0]) >= 5 and np.ptp(levels[:3]) > 3 * np.ptp(rungs[0]):
+            inner = rungs[0]  # The peak is so narrow that the first steps already leave it.
+        if not len(inner):
+            return Rises(np.zeros(len(rungs)), np.inf, 0.0)
+        top = float(middle(inner))
+        noise = 1.5 * middle(np.abs(inner - top)) * np.sqrt(6 / len(inner))
+        return Rises(np.nan_to_num(sign * (levels - top)), float(noise), top)
+
+    def width(self, gentle: bool = False) -> float:
+        """The width, in units of the interval, at which the signal has fallen usefully far.
+
+        A `gentle` width only clears the noise well: far up a valley's wall, a fit can mislead.
+        """
+        rises, noise = self.rises, self.noise
+        widths = np.array([_rung_width(rung) for rung in range(len(rises))])
+        if len(rises) < _RUNGS or rises[-1] <= 4 * noise:
+            return float(widths[-1])
+        wanted = max(_WANTED_RISE * rises[-1], 3 * noise)
+        for rung in range(_RUNGS - 2, _GENTLE_RUNG, -1):  # Come down from a valley's steep walls.
+            if not rises[rung + 1] > _STEEP * rises[rung] > _STEEP * 10 * noise:
+                break
+            wanted = rises[rung]
+        if gentle:
+            least = rises[_GENTLE_RUNG:].min(initial=np.inf, where=rises[_GENTLE_RUNG:] > 0)
+            wanted = min(wanted, max(_GENTLE_RISE * noise, least))
+        below = max(1, int(np.flatnonzero(np.append(0, rises[1:]) < wanted)[-1]))
+        pair = slice(below, below + 2)
+        return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))
+
+
+class _Ladder(Stage):
+    name = "probe"
+
+    def shape(self, region: Region) -> Array:
+        """The factor of a rung one interval wide."""
+        return np.diag(region.unit)
+
+    def rung(
+        self, progress: Progress, rng: np.random.Generator, reach: Array | float
+    ) -> Batch | None:
+        settings, region = progress.settings, progress.region
+        size, rung = min(10, settings.evaluations // (12 * _RUNGS)), len(progress.own.batches())
+        if size < 2 or rung >= _RUNGS:  # The budget may not spare a ladder.
+            return None
+        factor = _rung_width(rung) * self.shape(region)
+        steps = on_shells(rng, np.ones(size), len(factor)) @ factor.T
+        centre = settings.space.confine(region.centre)
+        return place(settings.space, centre, steps, factor, reach), self.name
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        width, region = _rung_width(len(progress.own.batches()) - 1), progress.region
+        variances = np.square(self.shape(region)).sum(axis=1)
+        centre = progress.settings.space.confine(region.centre)
+        return describe(centre, float(width > 0), width**2 * variances if width else variances**0)
+
+
+class FirstLadder(_Ladder):
+    """Shrinks σ₀ for a peak that is too narrow for it."""
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+        settings = progress.settings
+        return self.rung(progress, rng, np.inf) if settings.probe and settings.survey != 1 else None
+
+    def leave(self, progress: Progress) -> Region:
+        region = progress.region
+        if not len(progress.own):
+            return region
+        width = Rises.of(progress.own, progress.settings.sign).width()
+        return replace(region, factor=np.diag(np.minimum(region.widths, 1.5 * width * region.unit)))
+
+
+class TopLadder(_Ladder):
+    """Sizes the survey's first round, within the user's limits on it."""
+
+    def shape(self, region: Region) -> Array:
+        return region.factor / np.max(region.widths / region.unit)
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+        settings, own = progress.settings, progress.own
+        if (rungs := len(own.batches())) >= 2:
+            found = Rises.of(own, settings.sign)
+            allowed = (settings.max_drop or np.inf) * max(abs(found.top), found.noise)
+            if 4 * (found.rises[-1] - 2 * found.noise) > allowed:  # twice as wide, 4 times the drop
+                return None
+            if np.all(_rung_width(rungs - 1) * progress.region.unit >= settings.max_step):
+                return None
+        return self.rung(progress, rng, settings.max_step)
+
+    def leave(self, progress: Progress) -> Region:
+        settings, region = progress.settings, progress.region
+        if not len(progress.own):
+            blind = SIGMA0_SHARE / (20 if settings.max_drop else 1)
+            return replace(region, factor=blind * self.shape(region))
+        found, few = Rises.of(progress.own, settings.sign), len(region.unit) <= FEW_CONTROLS
+        first = progress.taken(self.name)  # It did not keep to `max_drop`.
+        if len(first) and not (few or settings.max_drop):  # With many, a climb can lose ground.
+            start = Rises.of(first, settings.sign)
+            if _clearly_better(start, found, settings):
+                return Region(first.points[0], region.unit, start.width() * np.diag(region.unit))
+        # With few controls, short rounds can widen a gentle start soon enough.
+        return replace(region, factor=found.width(gentle=few) * self.shape(region))
+
+
+def _rung_width(rung: int) -> float:
+    """In units of the interval. Rung 0 stays on the centre."""
+    return 0.0 if rung == 0 else WIDEST * 2.0 ** (rung - _RUNGS + 1)
+
+
+def _clearly_better(first: Rises, second: Rises, settings: Settings) -> bool:
+    return bool(settings.sign * (second.top - first.top) > 5 * np.hypot(first.noise, second.noise))

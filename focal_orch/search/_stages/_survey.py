@@ -1,0 +1,136 @@
+"""Rounds of shots about the optimum, each placed by the fit of those before it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Array, Shots
+from focal_orch.fit._report import fit_surveys
+from focal_orch.fit._uncertainty import Estimate, estimate
+
+from .._generation import describe
+from .._sampling import on_shells, place
+from .._settings import FEW_CONTROLS, Settings
+from .._stage import Batch, Progress, Region, Stage
+from ._design import check_steps, next_factor
+
+_BATCH = 100
+_REFERENCE_EVERY = 25  # and as often, a check
+_GROWTH = 0.4  # each round adds this share of the survey so far
+_MOST_SHOTS = 25_000  # that the fit between two rounds looks back
+_INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
+_CHECKED_MODES = 3
+
+
+class Survey(Stage):
+    """Shots are ``centre + radius · factor @ normal``, with a spread of radii."""
+
+    name = "survey"
+    saved = ("centre", "factor", "checks", "round_end", "error")
+
+    def __init__(self, settings: Settings) -> None:
+        self.centre, self.factor = settings.x0.copy(), np.diag(settings.sigma0)
+        self.checks = np.zeros((_CHECKED_MODES, len(settings.x0)))  # steps along leading modes
+        self.round_end = 0
+        self.error = np.nan
+
+    def enter(self, progress: Progress) -> None:
+        region, settings = progress.region, progress.settings
+        self.centre, self.checks = settings.space.confine(region.centre), 0 * self.checks
+        self.factor = region.factor * np.minimum(1, settings.max_step / 2 / region.widths)[:, None]
+        self._schedule(progress, 0)
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+        settings, n = progress.settings, len(self.centre)
+        if len(progress.shots) >= self.round_end and self._plan_round(progress):
+            return None
+        count = min(_BATCH, self.round_end - len(progress.shots))
+        # Most shots lie far out, where curvature shows best. The inner ones pin down the link.
+        inner = rng.random(count) < _INNER_SHARES[n > FEW_CONTROLS]
+        squares = np.where(inner, rng.uniform(0.02, 0.6, count), rng.uniform(0.8, 1.2, count))
+        steps = on_shells(rng, np.sqrt(squares), n) @ self.factor.T
+        labels, place_in_turn = np.full(count, "survey", "U9"), np.arange(count) % _REFERENCE_EVERY
+        steps[place_in_turn == 0], labels[place_in_turn == 0] = 0, "reference"
+        if len(checks := self.checks[self.checks.any(axis=1)]):
+            rows = np.flatnonzero(place_in_turn == _REFERENCE_EVERY // 2)
+            signs = np.resize([1, -1], len(rows))[:, None] * rng.choice([-1, 1])
+            steps[rows], labels[rows] = signs * rng.choice(checks, len(rows)), "check"
+        return place(settings.space, self.centre, steps, self.factor, settings.max_step), labels
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        variances = np.linalg.eigvalsh(self.factor.T @ self.factor)
+        variances = np.maximum(variances, 1e-30 * variances.max())
+        return describe(self.centre, 1.0, variances) | {"error": self.error}
+
+    def leave(self, progress: Progress) -> Region:
+        return Region(self.centre, progress.region.unit, self.factor)
+
+    def _plan_round(self, progress: Progress) -> bool:
+        """Place the next round. Returns whether the tolerance is met, so that none is needed."""
+        settings, shots = progress.settings, progress.shots
+        latest, done = shots[max(progress.restarted, len(shots) - _MOST_SHOTS) :], progress.surveyed
+        if scale := _rescue(latest[latest.surveyed][-_BATCH:], settings.sign):
+            room = progress.region.unit / 2 / np.linalg.norm(self.factor, axis=1)
+            self.factor = self.factor * min(scale, max(room.min(), 1))
+        elif found := estimate(latest, settings.space, settings.sign, final=False):
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
+                self._move(found, progress)
+                self.error = found.error * np.sqrt(min(1, _MOST_SHOTS / done))
+        size = done * (_GROWTH if done < _MOST_SHOTS else 1)  # else it is settled by now
+        if settings.tolerance:
+            if self.error < 1.2 * settings.tolerance:
+                result = fit_surveys([(shots, settings.space)], settings.maximize)
+                self.error = result.error
+                if result.trusted and result.error <= settings.tolerance:
+                    return True
+            if self.error > settings.tolerance:
+                size = min(size, max((self.error / settings.tolerance) ** 2 - 1, 0.1) * done)
+        self._schedule(progress, int(size))
+        return False
+
+    def _move(self, found: Estimate, progress: Progress) -> None:
+        settings, space = progress.settings, progress.settings.space
+        factor = next_factor(found, progress, self.factor)
+        goal = found.optimum
+        if (before := _better_before(found)) is not None:
+            goal, factor = before, factor / 2
+        step = space.steps(goal, self.centre)
+        step /= max(1, np.max(np.abs(step) / settings.max_step))
+        if np.isfinite(step + factor).all():
+            self.centre, self.factor = space.confine(self.centre + step), factor
+            self.checks = check_steps(found, factor, _CHECKED_MODES)
+
+    def _schedule(self, progress: Progress, size: int) -> None:
+        size = max(40, 10 * len(self.centre), size)
+        self.round_end = len(progress.shots) + (
+            progress.left if progress.left < 1.4 * size else size
+        )
+
+
+def _rescue(last: Shots, sign: int) -> float:
+    """By how much to scale a round that no fit can use; 0 if one can."""
+    last = last[np.isfinite(last.values)]
+    references = last.stages == "reference"
+    if references.sum() < 2 or (~references).sum() < 20:
+        return 0
+    low, high = np.quantile(sign * last.values[~references], [0.1, 0.9])
+    if low - (sign * last.values[references]).max() > 3 * (high - low):
+        return 1 / 4  # They all lie on a floor, far below the centre.
+    return 3 if low == high else 0  # They all lie within one count, or one step of the controls.
+
+
+def _better_before(found: Estimate) -> Array | None:
+    """The previous centre, if the reference shots got much worse on leaving it."""
+    sample = found.sample
+    rows = np.flatnonzero((sample.shots.stages == "reference") & np.isfinite(sample.all_loss))
+    points, loss, runs = sample.shots.points[rows], sample.all_loss[rows], sample.shots.runs[rows]
+    moves = np.flatnonzero((points[1:] != points[:-1]).any(axis=1)) + 1
+    if not len(moves) or np.ptp(runs[moves[-1] - 1 :]):
+        return None
+    move, start = moves[-1], moves[-2] if len(moves) > 1 else 0
+    worse = np.median(loss[move : move + 7]) - np.median(loss[max(start, move - 7) : move])
+    noise = max(sample.repeatability, sample.resolution)
+    return points[move - 1] if worse > 5 * noise + 0.3 * found.solution.surface.size else None

@@ -1,0 +1,199 @@
+"""A climb on the values themselves, for many phases.
+
+Against any one phase the signal is nearly a cosine. Mirrored steps in all of them at once give each
+cosine's slope and curvature, a filter that forgets slowly gathers those, and each phase moves
+toward the top of its own. Where neighbours act alike, they move in groups first, coarse to fine.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Array, Shots
+
+from .._generation import describe
+from .._settings import Settings
+from .._stage import Batch, Progress, Region, Stage
+
+_FEWEST_CONTROLS = 21
+_PAIRS, _CENTRES = 10, 2
+_SIZE = 2 * _PAIRS + _CENTRES
+_WIDEST = 0.5  # radians
+_FEWEST_GROUPS, _SPLIT = 16, 3
+_TEST_BATCHES = 4  # half of them in groups, to see whether neighbours act alike
+_ALIKE = 2.5  # times the variance of the single phases' response
+_MEMORY, _MEMORY_GROWTH = 200, 0.6  # shots, and their share of those so far
+_RIDGE, _FIRST_RIDGE = 0.15, 3.0  # in units of what as many pairs as there are groups would tell
+_INERTIA = 1.5  # a pull toward where a phase is, in units of the cosines' mean amplitude
+_SMOOTHING = 0.8  # of running means, from one batch to the next
+_FEWEST_SHOTS = 10  # for each group, before a level may stall
+_STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
+_MAX_END = 0.5  # of the budget
+_TAU = 2 * np.pi
+
+
+def suits_a_sweep(settings: Settings) -> bool:
+    many = len(settings.x0) >= _FEWEST_CONTROLS
+    return bool(settings.automatic and many and settings.space.periodic.all())
+
+
+class Sweep(Stage):
+    """Phases are in radians. The filter's arrays are by group, and filled from the front."""
+
+    name = "sweep"
+    saved = ("phases", "best", "group", "level_began", "cosines", "information", "pull", "means")
+
+    def __init__(self, settings: Settings) -> None:
+        n = len(settings.x0)
+        self.phases, self.best = np.zeros(n), np.zeros(n)
+        self.group = self.level_began = 0  # A group of 0 means that the sweep is over.
+        self.cosines, self.pull = np.zeros((n, 2)), np.zeros((n, 2))  # of cos and sin of the phase
+        self.information = np.zeros((n, 4))
+        self.means = np.zeros(4)  # running: the drop, the noise's variance, the loss; the best loss
+
+    def enter(self, progress: Progress) -> None:
+        if suits_a_sweep(progress.settings):
+            self.best = _TAU * progress.region.centre / progress.settings.space.period
+            self._begin_level(1, progress)
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+        if not self.group or progress.spent(_SIZE) > _MAX_END:
+            return None
+        space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())
+        testing = done < _TEST_BATCHES and _coarsest(n) > 1
+        group = (_coarsest(n) if done % 2 else 1) if testing else self.group
+        steps = self._width(progress) * rng.standard_normal((_PAIRS, n)).clip(-2, 2)
+        steps = steps[:, np.arange(n) // group]
+        phases = self.phases + np.vstack([steps, -steps, np.zeros((_CENTRES, n))])
+        return space.confine(phases * space.period / _TAU), self.name
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        settings, own, n = progress.settings, progress.own, len(self.phases)
+        if _coarsest(n) > 1 and len(own.batches()) <= _TEST_BATCHES:
+            if len(own.batches()) == _TEST_BATCHES:
+                self._begin_level(_coarsest(n) if _act_alike(own) else 1, progress)
+        else:
+            self._filter(progress, batch)
+            if self._stalled(progress):
+                self._begin_level(self.group // _SPLIT, progress)
+        to_controls = settings.space.period / _TAU
+        centre = settings.space.confine(self.phases * to_controls)
+        return describe(centre, self._width(progress), to_controls**2)
+
+    def leave(self, progress: Progress) -> Region:
+        region, settings = progress.region, progress.settings
+        losses = _batch_losses(progress.own, settings.sign)
+        if len(losses) < 2 * _TEST_BATCHES:
+            return region
+        scatter = np.median(np.abs(np.diff(losses)))
+        best = min(self.means[3], np.convolve(losses, np.ones(4) / 4, "valid").min())
+        if not best < losses[:_TEST_BATCHES].mean() - 3 * scatter:
+            return region
+        return replace(
+            region, centre=settings.space.confine(self.best * settings.space.period / _TAU)
+        )
+
+    def _width(self, progress: Progress) -> float:
+        widths = _TAU * progress.region.widths / progress.settings.space.period
+        return min(_WIDEST, float(np.median(widths)))
+
+    def _begin_level(self, group: int, progress: Progress) -> None:
+        if self.group > 1:  # Smooth the stairs that the groups have left.
+            kernel = np.ones(self.group)
+            self.best = np.angle(np.convolve(np.exp(1j * self.best), kernel, "same"))
+        self.phases, self.group, self.level_began = self.best.copy(), group, len(progress.shots)
+        self.cosines, self.pull, self.information = (
+            np.zeros_like(part) for part in (self.cosines, self.pull, self.information)
+        )
+        self.means = np.array([0, 0, 0, np.inf])
+
+    def _filter(self, progress: Progress, batch: Shots) -> None:
+        settings, firsts = progress.settings, slice(None, None, self.group)
+        signal = -settings.sign * batch.values[:_SIZE]
+        up, down, centre = np.split(signal, [_PAIRS, 2 * _PAIRS])
+        good = np.isfinite(up + down)
+        good[good] = _ordinary((up + down)[good]) & _ordinary((up - down)[good])
+        if good.sum() < 4 or not np.isfinite(centre).all():
+            return
+        odd, even = (up - down)[good] / 2, (up + down)[good] / 2
+        phases = self.phases[firsts]  # A group is known by the phase of its first control.
+        steps = (_TAU * batch.points[:_PAIRS][good] / settings.space.period)[:, firsts] - phases
+        count, width = len(phases), self._width(progress)
+        shots = len(progress.shots) - self.level_began
+        news = np.array([centre.mean() - even.mean(), centre.var(), -even.mean()])
+        self.means[:3] += max(1 - _SMOOTHING, _SIZE / shots) * (news - self.means[:3])
+        drop, noise, loss, best = self.means
+        if loss <= best or shots <= 3 * _SIZE:
+            self.means[3], self.best = loss, self.phases.copy()
+
+        # What this batch says of each cosine, along the circle and across it, given the others.
+        across = np.stack([np.cos(phases), np.sin(phases)], axis=1)
+        along = across[:, ::-1] * [-1, 1]
+        sines, cosines = np.sin(steps), np.cos(steps) - np.cos(steps).mean(axis=0)
+        memory = max(_MEMORY, 2.5 * count)
+        kept = 1 - _SIZE / (memory + _MEMORY_GROWTH * shots)
+        information, pull = kept * self.information[:count], kept * self.pull[:count]
+        scatter = 0.0
+        for columns, values, axis in (sines, odd, along), (cosines, even - even.mean(), across):
+            known = (self.cosines[:count] * axis).sum(axis=1)
+            residuals, squares = values - columns @ known, np.square(columns).sum(axis=0)
+            scatter = scatter or residuals @ residuals + 1e-300
+            weight = min(1, scatter / (residuals @ residuals + 1e-300))
+            outer = (axis[:, :, None] * axis[:, None]).reshape(-1, 4)
+            information += weight * squares[:, None] * outer
+            pull += weight * (squares * known + residuals @ columns)[:, None] * axis
+
+        amplitude = np.hypot(drop, np.sqrt(noise / 5)) / (count * width**2 / 2) + 1e-300
+        faded = (1 + _MEMORY_GROWTH * shots / memory) ** (-1 / _MEMORY_GROWTH)
+        ridge = (_RIDGE + _FIRST_RIDGE * faded) * count * width**2 + noise / amplitude / amplitude
+        found = np.linalg.solve(information.reshape(-1, 2, 2) + ridge * np.eye(2), pull[:, :, None])
+        self.cosines[:count], self.information[:count], self.pull[:count] = (
+            found[..., 0],
+            information,
+            pull,
+        )
+        goal = found[..., 0] + _INERTIA * amplitude * across
+        turns = np.arctan2(goal[:, 1], goal[:, 0]) - phases
+        self.phases = self.phases + turns[np.arange(len(self.phases)) // self.group]
+
+    def _stalled(self, progress: Progress) -> bool:
+        sign, count = progress.settings.sign, -(-len(self.phases) // self.group)
+        losses = _batch_losses(progress.shots[self.level_began :], sign)
+        if len(losses) < 12:
+            return False
+        first, _, before, now = (part.mean() for part in np.array_split(losses, 4))
+        error = np.median(np.abs(np.diff(losses))) * np.sqrt(8 / len(losses))
+        gained = _batch_losses(progress.own, sign)[:_TEST_BATCHES].mean() - now
+        if len(losses) * _SIZE < _FEWEST_SHOTS * count:
+            return bool(now - first > 5 * error and len(losses) * _SIZE > count)
+        return bool(
+            before - now < _STALL * gained
+            or (gained < 2 * error and len(losses) * _SIZE > 2 * _FEWEST_SHOTS * count)
+        )
+
+
+def _coarsest(n: int) -> int:
+    return int(_SPLIT ** max(0, np.floor(np.log(n / _FEWEST_GROUPS) / np.log(_SPLIT) + 1e-9)))
+
+
+def _ordinary(values: Array) -> Array:
+    if not len(values):
+        return np.zeros(0, bool)
+    misses = np.abs(values - np.median(values))
+    return misses <= 12 * np.median(misses)
+
+
+def _batch_losses(shots: Shots, sign: int) -> Array:
+    batches = (shots.values[rows] for rows in shots.batches())
+    good = (values[np.isfinite(values)] for values in batches)
+    return sign * np.array([values[_ordinary(values)].mean() for values in good if len(values)])
+
+
+def _act_alike(shots: Shots) -> bool:
+    """Whether groups tilt the signal more than single phases do, as their slopes add up."""
+    values = np.array([shots.values[rows[: 2 * _PAIRS]] for rows in shots.batches()])
+    odd = np.nan_to_num(values[:, :_PAIRS] - values[:, _PAIRS:])
+    return bool(np.square(odd[1::2]).sum() > _ALIKE * np.square(odd[::2]).sum())
