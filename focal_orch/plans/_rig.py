@@ -59,7 +59,8 @@ class Rig:
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
         self._choose_objective(fields, complete)
-        while any(self.prefix + name in fields for name in SHOT_FIELDS):
+        taken = {name.lower() for name in fields}  # A catalog's SQL does not tell the cases apart.
+        while any(self.prefix + name in taken for name in SHOT_FIELDS):
             self.prefix += "focal_"
         values = []
         for device in self.axes:

@@ -57,7 +57,7 @@ def engine(*callbacks):
 
 
 def motors():
-    axes = [SynAxis(name="x"), SynAxis(name="y")]
+    axes = [SynAxis(name="x"), SynAxis(name="Stage")]  # To SQL, that is one of our fields.
     axes[0].velocity.put(np.inf)
 
     def peak():
