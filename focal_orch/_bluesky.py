@@ -3,14 +3,17 @@
 tests/plans/test_internals.py checks each point, and names the one that an upgrade has changed.
 """
 
+import asyncio
+import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import zmq
 from bluesky.callbacks.zmq import Proxy
 from bluesky.run_engine import RunEngine, WaitForTimeoutError
-from bluesky.utils import FailedStatus, Msg, MsgGenerator
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_collect_asset_docs
 
 Wait = Callable[[], Awaitable[Any]]  # what a `wait_for` message takes
 TimedOut = WaitForTimeoutError  # what a `wait` message raises at its time-out
@@ -35,6 +38,57 @@ def find_run_engine() -> MsgGenerator[RunEngine | None]:
 def is_pausing(RE: RunEngine) -> bool:
     """Within a device's `pause`: whether that is for a pause, and not for a suspension."""
     return RE.state == "pausing"
+
+
+def tripped(RE: RunEngine) -> list[Wait]:
+    """What each tripped suspender waits for, which includes its `sleep`.
+
+    Their `get_futures` takes a lock that a tripping thread holds while it waits for our loop.
+    """
+    events = [getattr(suspender, "_ev", None) for suspender in RE.suspenders]
+    return [event.wait for event in events if event is not None]
+
+
+@contextlib.contextmanager
+def overhearing(RE: RunEngine, request_suspend: Callable[..., None]) -> Iterator[None]:
+    """Take the suspenders' requests, which they keep to themselves while a run is paused."""
+
+    class Running:
+        state = SimpleNamespace(is_running=True)
+
+        def __getattr__(self, name: str) -> Any:
+            return request_suspend if name == "request_suspend" else getattr(RE, name)
+
+    running = Running()
+    suspenders = [s for s in RE.suspenders if getattr(s, "RE", None) is RE]
+    for suspender in suspenders:
+        suspender.RE = running
+    try:
+        yield
+    finally:
+        for suspender in suspenders:
+            if suspender.RE is running:  # It has not been removed meanwhile.
+                suspender.RE = RE
+
+
+def newest_run(RE: RunEngine) -> Any:
+    """The run that was opened last, for `monitor`; None if none is open."""
+    return next(reversed(RE._run_bundlers.values()), None)
+
+
+def monitor(run: Any, signal: Any, stream: str) -> asyncio.Future[None]:
+    """What a `monitor` message does, for when the plan cannot send one."""
+    return asyncio.ensure_future(run.monitor(Msg("monitor", signal, name=stream)))
+
+
+def statuses(RE: RunEngine, group: str) -> list[Any]:
+    """Those of a group that has not been waited for. A failure may take an answer's place."""
+    return list(RE._status_objs.get(group, ()))
+
+
+def asset_documents(device: Any) -> AsyncIterable[tuple[str, Any]]:
+    """Those that the RunEngine collects when it reads a device into an event."""
+    return maybe_collect_asset_docs(Msg("read", device), device)
 
 
 def rest_of_suspension(error: FailedStatus) -> tuple[Wait, Msg, Any, Msg] | None:

@@ -4,6 +4,9 @@ Neither is imported, as a device may be of either. tests/plans/test_internals.py
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
+
+_kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # what we last prepared each detector with
 
 
 def is_staged(device: Any) -> bool:
@@ -40,3 +43,20 @@ def is_tidying_up(device: Any) -> bool:
                 if getattr(getattr(callback, "__self__", None), "success", False):
                     return True
     return False
+
+
+async def preparation(device: Any) -> Any:
+    """The `TriggerInfo` that the user has prepared an ophyd-async detector with, for single shots.
+
+    Staging would forget it. None if there is none, or if it is left over from another plan.
+    """
+    if (context := getattr(device, "_prepare_ctx", None)) is None:
+        return None
+    info = context.trigger_info
+    if info is _kept.get(device):
+        return info
+    if await device.get_index() > context.collections_written // info.collections_per_event:
+        return None
+    settings = {name: getattr(info, name) for name in type(info).model_fields}
+    _kept[device] = type(info)(**settings | {"number_of_events": 1})
+    return _kept[device]

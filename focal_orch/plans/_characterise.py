@@ -10,11 +10,12 @@ from bluesky.utils import Msg, MsgGenerator, plan
 from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
+from focal_orch.plans._actions import Fault
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import inspect, staged_run, start_document
-from focal_orch.plans._shot import Fault, Shooter
+from focal_orch.plans._run import Policy, inspect, staged_run, start_document
+from focal_orch.plans._shot import Shooter
 from focal_orch.search._settings import _real, _whole, resolve
 
 _STEPS = 3
@@ -73,12 +74,20 @@ def characterise(
 class _Trial:
     def __init__(self, engine: Engine, rig: Rig, home: Array, away: Array, max_wait: float) -> None:
         self._engine, self._home, self._away, self._max_wait = engine, home, away, max_wait
-        self._shooter = Shooter(engine, rig, None)
+        self._shooter = Shooter(engine, rig, Policy(retake=0))
         self._read_times: list[float] = []
         self._move_times: list[float] = []
         self.found: dict[str, float] = {}
 
     def run(self, shots: int, evaluations: int) -> MsgGenerator[None]:
+        try:
+            yield from self._measure(shots, evaluations)
+        except Exception:
+            yield from self._shooter.park(self._home)
+            raise
+        yield from self._shooter.finish()
+
+    def _measure(self, shots: int, evaluations: int) -> MsgGenerator[None]:
         # A mask that cannot be read back may show something other than what it reports.
         yield from self._shooter.move(self._home)
         yield from self._engine.send(Msg("sleep", None, self._max_wait))

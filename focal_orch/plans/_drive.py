@@ -11,11 +11,12 @@ from bluesky.utils import Msg, MsgGenerator
 from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
+from focal_orch.plans._actions import Fault
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Policy, plain, staged_run
-from focal_orch.plans._shot import Fault, Shooter
+from focal_orch.plans._shot import Shooter
 from focal_orch.search._resume import resumed
 from focal_orch.search._search import Search
 
@@ -29,13 +30,12 @@ class Driver:
     def __init__(self, engine: Engine, rig: Rig, search: Search, policy: Policy) -> None:
         policy.check(rig, search.settings.low, search.settings.high)
         self._engine, self._rig, self._search, self._policy = engine, rig, search, policy
-        self._shooter = Shooter(engine, rig, policy.timeout)
+        self._shooter = Shooter(engine, rig, policy)
         self._streams = Streams(engine)
         self._points: deque[Array] = deque()
         self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
         self._milestone: tuple[int, ...] | None = None
         self._next_checkpoint = self._failures = 0
-        self._lit_rows = 0  # the rows that no suspension can put in doubt any more
         self.best = search.settings.x0  # the optimum, as far as is known
 
     def run(self, start: dict[str, Any], resumes: str | None = None) -> MsgGenerator[str]:
@@ -63,11 +63,11 @@ class Driver:
             controls = [device.name for device in self._rig.controls]
             labels = wavelengths(configuration, controls, len(result.optimum))
             result, self.best = replace(result, wavelengths=labels), result.optimum
-            self._lit_rows = self._shooter.rows
+            yield from self._shooter.finish()
             yield from self._streams.write("result", result_fields(result))
             yield from self._shooter.move(self._search.settings.space.confine(result.optimum))
         except Exception:
-            yield from self._wind_up()
+            yield from self._shooter.park(self._search.settings.space.confine(self.best))
             raise
 
     def _shoot(self) -> MsgGenerator[HessianResult]:
@@ -75,7 +75,7 @@ class Driver:
         while True:
             yield from engine.send(Msg("checkpoint"))
             if engine.suspended:
-                yield from self._take_back((yield from self._discard()))
+                yield from self._take_back()
             elif self._points:
                 yield from self._evaluate()
             else:
@@ -123,26 +123,17 @@ class Driver:
         self._next_checkpoint = told + max(_CHECKPOINT_EVERY, int(bulk / _CHECKPOINT_SHARE))
         self._milestone = milestone
         self._states.append((told, state))
-        while len(self._states) > 1 and self._states[1][0] <= told - self._doubtful():
+        while (
+            len(self._states) > 1 and self._states[1][0] <= told - self._shooter.discards.doubtful
+        ):
             del self._states[0]
         position = {"evaluations": told, "rows": self._shooter.rows}
         yield from self._streams.write("checkpoints", state | position)
 
-    def _doubtful(self) -> int:
-        """How many of the last shots a suspender that trips now could have come too late for."""
-        return min(int(self._policy.retake), self._shooter.rows - self._lit_rows)
-
-    def _discard(self) -> MsgGenerator[int]:
-        count, last = self._doubtful(), self._shooter.rows
-        self._engine.suspended, self._lit_rows, self._failures = False, last, 0
-        # Last first, so that the rows that a crash leaves still follow from one another.
-        for row in range(last, last - count, -1):
-            yield from self._streams.write("discarded", {"row": row})
-        return count
-
-    def _take_back(self, count: int) -> MsgGenerator[None]:
-        """Make the search forget its last shots, so that it asks for them again."""
-        if not count:
+    def _take_back(self) -> MsgGenerator[None]:
+        """Make the search forget the shots before a suspension, so that it asks for them again."""
+        self._failures = 0
+        if not (count := len((yield from self._shooter.discards.take_back()))):
             return
         old, kept = self._search, self._search.evaluations - count
         self._states = [(told, state) for told, state in self._states if told <= kept]
@@ -152,10 +143,3 @@ class Driver:
         self._search.run = old.run
         self._search.generations = [g for g in old.generations if g.evaluations <= kept]
         self._points.clear()
-
-    def _wind_up(self) -> MsgGenerator[None]:
-        """After an abort or a failure."""
-        best = self._search.settings.space.confine(self.best)
-        yield from self._shooter.park(self._policy.on_abort, best)
-        if self._engine.suspended:
-            yield from self._discard()

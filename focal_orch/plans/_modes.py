@@ -13,12 +13,13 @@ from focal_orch._runs import StoredRun, stored_result
 from focal_orch._space import Array, Space
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._robustness import check_fitted
+from focal_orch.plans._actions import Fault
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
 from focal_orch.plans._resume import _check_names
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Handling, Policy, staged_run, start_document
-from focal_orch.plans._shot import Fault, Shooter
+from focal_orch.plans._shot import Shooter
 from focal_orch.search._settings import _real, _start, resolve
 from focal_orch.search._stages._probe import WIDEST
 
@@ -109,19 +110,18 @@ class Walk:
         start = start_document(
             name, self._rig, {"run": self.modes.uid, **args, **self._handling}, md
         )
-        self._shooter = Shooter(self.engine, self._rig, self._policy.timeout)
+        self._shooter = Shooter(self.engine, self._rig, self._policy)
         self._streams = Streams(self.engine)
-        self._lit_rows = 0  # the rows that no suspension can put in doubt any more
         found: dict[str, Any] = {}
 
         def shots() -> MsgGenerator[None]:
             try:
                 found.update((yield from self._shoot(steps)))
-                self._lit_rows = self._shooter.rows
+                yield from self._shooter.finish()
                 yield from self._streams.write("findings", found)
                 yield from self._shooter.move(self.best)
             except Exception:
-                yield from self._wind_up()
+                yield from self._shooter.park(self.best)
                 raise
 
         uid = yield from staged_run(self.engine, self._rig, shots(), start)
@@ -136,8 +136,8 @@ class Walk:
             yield from engine.send(Msg("checkpoint"))
             if engine.suspended:
                 # A suspender trips late. Forget the last shots, and work through the rest afresh.
-                kept = yield from self._discard()
-                told = [entry for entry in told if entry[0] <= kept]
+                discarded = yield from shooter.discards.take_back()
+                told = [entry for entry in told if entry[0] not in discarded]
                 steps, sent, failures = make_steps(), 0, 0
                 shot = next(steps)
                 continue
@@ -159,20 +159,6 @@ class Walk:
                 raise Fault(
                     f"Stopped after {failures} bad readings in a row, the last from {shooter.fault}"
                 )
-
-    def _discard(self) -> MsgGenerator[int]:
-        """Mark the last rows as discarded. Returns the last one that stands."""
-        last = self._shooter.rows
-        kept = max(self._lit_rows, last - int(self._policy.retake))
-        self.engine.suspended, self._lit_rows = False, last
-        for row in range(last, kept, -1):
-            yield from self._streams.write("discarded", {"row": row})
-        return kept
-
-    def _wind_up(self) -> MsgGenerator[None]:
-        yield from self._shooter.park(self._policy.on_abort, self.best)
-        if self.engine.suspended:
-            yield from self._discard()
 
 
 def _fitted(run: Any) -> tuple[HessianResult, StoredRun | None]:

@@ -1,6 +1,8 @@
 """Anyone's detectors and controls, as one vector to set and one number to read."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -8,9 +10,10 @@ import numpy as np
 from bluesky.protocols import Configurable, Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
-from focal_orch._ophyd import has_idle_trigger
+from focal_orch._ophyd import has_idle_trigger, preparation
 from focal_orch._runs._schema import SHOT_FIELDS
 from focal_orch._space import Array
+from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
 from focal_orch.plans._engine import Engine
 from focal_orch.search._settings import _bounds
@@ -32,6 +35,8 @@ class Rig:
         readable = [device for device in devices if isinstance(device, Readable)]
         # A device's reading holds those of its parts.
         self.readables = [d for d in readable if not any(p in readable for p in _parents(d))]
+        self.cameras = [d for d in self.readables if hasattr(d, "collect_asset_docs")]
+        self.preparations: list[tuple[Any, Any]] = []  # cameras, and what staging would undo
         self.roots = list(dict.fromkeys([device, *_parents(device)][-1] for device in devices))
         # As in Bluesky's scans, a control may need a trigger to refresh what it reads.
         self.triggered = [
@@ -59,6 +64,9 @@ class Rig:
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
         self._choose_objective(fields, complete)
+        for camera in self.cameras:
+            if (settings := (yield from engine.call(partial(preparation, camera)))) is not None:
+                self.preparations.append((camera, settings))
         taken = {name.lower() for name in fields}  # A catalog's SQL does not tell the cases apart.
         while any(self.prefix + name in taken for name in SHOT_FIELDS):
             self.prefix += "focal_"
@@ -141,10 +149,21 @@ class Rig:
             zip(self.axes, point.tolist() if self.scalar else [point.copy()], strict=True)
         )
 
-    def evaluate(self, readings: Mapping[str, Any]) -> float:
-        if callable(self.objective):
-            return float(self.objective(values(readings)))
-        return float(np.asarray(readings[str(self.objective)]["value"]).item())
+    def evaluate(self, readings: Mapping[str, Any]) -> tuple[float, str]:
+        """The objective and no fault, or NaN and what was wrong with it."""
+        try:
+            if callable(self.objective):
+                value = float(self.objective(values(readings)))
+            else:
+                value = float(np.asarray(readings[str(self.objective)]["value"]).item())
+        except Exception as error:
+            problem = f"raised {sentence(error)}"
+        else:
+            if math.isfinite(value):
+                return value, ""
+            problem = f"was {value}"
+        detectors = ", ".join(device.name for device in self.detectors)
+        return math.nan, f"{detectors}: the objective {self.objective_name} {problem}"
 
     def readback(self, readings: Mapping[str, Any]) -> Array:
         """Where the controls say that they are; NaN for one that does not."""
@@ -155,11 +174,16 @@ class Rig:
         scalars = [
             name
             for name, key in fields.items()
-            if key["dtype"] != "string" and all(size == 1 for size in key["shape"])
+            if key["dtype"] != "string"
+            and not key.get("external")
+            and all(size == 1 for size in key["shape"])
         ]
         if self.objective is None:
-            hinted = [field for device in self.detectors for field in _hinted(device)]
-            hinted = hinted or [d.name for d in self.detectors if d.name in fields or not complete]
+            # A camera hints at its image, though it may not be able to say so before a trigger.
+            images = [c for c in self.cameras if not {c.name, *_hinted(c)} & set(scalars)]
+            detectors = [d for d in self.detectors if d not in images] or self.detectors
+            hinted = [field for device in detectors for field in _hinted(device)]
+            hinted = hinted or [d.name for d in detectors if d.name in fields or not complete]
             usable = [f for f in hinted if f in scalars or (f not in fields and not complete)]
             if len(usable) != 1:
                 raise ValueError(

@@ -11,7 +11,8 @@ from typing import Any, TypedDict
 import numpy as np
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.protocols import Status
+from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from focal_orch._runs import KEY
 from focal_orch._space import Array
@@ -96,13 +97,26 @@ def staged_run(
             yield from engine.send(Msg("checkpoint"))
 
     def staged() -> MsgGenerator[str]:
-        yield from bps.stage_all(*rig.roots)
+        with engine.watching():
+            yield from _carry_out("stage", [(device,) for device in rig.roots])
+            yield from _carry_out("prepare", rig.preparations)
         return (yield from bpp.run_wrapper(watched(), md=start))
 
     def unstage() -> MsgGenerator[None]:
         yield from bps.unstage_all(*rig.roots[::-1])
 
     return (yield from bpp.finalize_wrapper(staged(), unstage))
+
+
+def _carry_out(command: str, orders: list[Any]) -> MsgGenerator[None]:
+    """Stage or prepare devices. After a pause, a mere `wait` would not see them through."""
+    group, answers = short_uid(command), []
+    for order in orders:
+        answers.append((yield Msg(command, *order, group=group)))
+    if statuses := [answer for answer in answers if isinstance(answer, Status)]:
+        yield Msg("wait", None, group=group)
+    while not all(status.done for status in statuses):
+        yield Msg("sleep", None, 0.01)
 
 
 def plain(value: Any) -> Any:

@@ -1,239 +1,216 @@
-"""One shot: set, wait, trigger, wait, read, and store it or not at all."""
+"""One shot: set, wait, trigger, wait, read, and store it or not at all.
 
-import itertools
+A catalog gives a camera's k-th frame to the k-th row, so there must be as many of one as of the
+other. A bad shot's row gets a frame too, and an interrupted shot's frame gets a discarded row.
+"""
+
+import contextlib
 import logging
 import math
-import time
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
+from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
-from focal_orch import _bluesky, _ophyd
+from focal_orch._bluesky import declared_keys
 from focal_orch._space import Array
+from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started
+from focal_orch.plans._camera import Camera
+from focal_orch.plans._discards import Discards
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Record, drop
 from focal_orch.plans._rig import Rig
+from focal_orch.plans._run import Policy
+from focal_orch.plans._stand_in import StandIn
 
 logger = logging.getLogger("focal_orch")
 
-_PATIENCE = 5.0  # seconds for a device to finish what an abandoned shot asked of it
-_TIDYING = 0.1  # seconds for a device's thread to be through with an action that it has finished
-_groups = itertools.count()
-
-
-class Fault(RuntimeError):
-    """A device failed. The message names it."""
-
-
-class _Interrupted(Exception):
-    """The shot must be taken again, and is nobody's fault."""
+_LONGEST_EXPOSURE = 120.0  # seconds to wait for an abandoned shot's frame, unless given a timeout
 
 
 class Shooter:
     """Takes shots into the `primary` stream, with the plan's own fields beside the readings."""
 
-    def __init__(self, engine: Engine, rig: Rig, timeout: float | None) -> None:
-        self._engine, self._rig, self._timeout = engine, rig, timeout
-        self._triggers = [(device,) for device in rig.triggered]
+    def __init__(self, engine: Engine, rig: Rig, policy: Policy) -> None:
+        self._engine, self._rig, self._policy = engine, rig, policy
+        self._actor = Actor(engine, policy.timeout)
         self._record = Record("focal", {}, [rig.prefix + "objective"])
-        self._stand_ins: list[_StandIn] = []
-        self._abandoned: list[Any] = []
-        self._interruptions = 0
+        self._cameras = [] if engine.dry else [Camera(device) for device in rig.cameras]
+        self._stand_ins: list[StandIn] = []
+        self._labels: dict[str, Any] = {}  # of the last shot that was begun
+        self.discards = Discards(engine, int(policy.retake))
         self.rows = 0
         self.fault = ""  # of the last stored shot
         self.readback = rig.readback({})
 
     def take(self, point: Array, /, move: bool = True, **labels: Any) -> MsgGenerator[float | None]:
-        """The objective, or NaN if the reading was bad; None, and no event, if interrupted.
+        """The objective, or NaN if the reading was bad; None, and no shot, if interrupted.
 
         The `labels` are stored with it. Without `move`, the controls are taken to be at `point`.
         """
-        engine = self._engine
-        self._interruptions = engine.interruptions
+        self._actor.begin()
         try:
-            value, fault = yield from self._measure(point, move, labels)
-            self._fill(point, labels, value, fault)
-            yield from self._step(Msg("read", self._record))
-        except _Interrupted:
-            yield from drop(engine)
+            yield from self._engine.await_suspenders()
+            self._actor.check()
+            yield from self._store_spare_frames(int(self._policy.max_failures), _LONGEST_EXPOSURE)
+            self._labels = {**labels, "setpoint": point}
+            value, fault = yield from self._measure(point, move)
+            yield from self._read_record(value, fault)
+        except Interrupted:
+            yield from drop(self._engine)
             return None
-        self.rows, self.fault = self.rows + 1, fault
-        yield from engine.send(Msg("save"))
+        self.fault = fault
+        self.discards.doubt(self.rows + 1)
+        yield from self._save()
         return value
 
     def move(self, point: Array) -> MsgGenerator[None]:
         """Set the controls and see them arrive, whatever interrupts."""
         while True:
-            self._interruptions = self._engine.interruptions
-            try:
+            self._actor.begin()
+            with contextlib.suppress(Interrupted):
                 return (yield from self._set(point))
-            except _Interrupted:
-                continue
 
-    def park(self, choice: Any, best: Array) -> MsgGenerator[None]:
-        """Obey `on_abort`. Nothing that goes wrong here may hide the cause of the abort."""
+    def finish(self) -> MsgGenerator[None]:
+        """After the last shot. From here on, no suspension takes any back."""
+        self.discards.settle()
+        yield from self._tidy()
+
+    def park(self, best: Array) -> MsgGenerator[None]:
+        """After an abort or a failure, whose cause nothing that goes wrong here may hide."""
+        choice = self._policy.on_abort
         if isinstance(choice, str):
             choice = {"stay": None, "start": self._rig.present, "best": best}[choice]
         yield from drop(self._engine)
-        try:
-            if choice is not None:
+        if choice is not None:
+            with _logged("The controls did not reach their on_abort setting."):
                 yield from self.move(np.full(len(best), choice, float))
-        except RunEngineControlException:
-            raise
-        except Exception as error:
-            logger.warning("The controls did not reach their on_abort setting. %s", error)
+        yield from self._tidy()
 
-    def _measure(
-        self, point: Array, move: bool, labels: Mapping[str, Any]
-    ) -> MsgGenerator[tuple[float, str]]:
+    def _tidy(self) -> MsgGenerator[None]:
+        with _logged("A camera's last frame has no row."):
+            while any(camera.frames or camera.exposure is not None for camera in self._cameras):
+                self._actor.begin()
+                with contextlib.suppress(Interrupted):
+                    yield from drop(self._engine)
+                    yield from self._store_spare_frames(1, PATIENCE)
+        with _logged("The discarded shots were not stored."):
+            yield from self.discards.written()
+
+    def _measure(self, point: Array, move: bool) -> MsgGenerator[tuple[float, str]]:
         rig = self._rig
-        self.readback = rig.readback({})
         try:
             if move:
                 yield from self._set(point)
-            yield from self._act("trigger", self._triggers)
-            yield from self._open(point, labels)
-            readings = yield from self._step(Msg("read", *rig.readables), rig.readables)
+            yield from self._expose(rig.triggered, self._cameras)
+            yield from self._create()
+            readers = self._with_cameras(rig.readables)
+            readings = yield from self._actor.step(Msg("read", *readers), readers)
         except Fault as fault:
             yield from drop(self._engine)
-            yield from self._open(point, labels)
-            yield from self._step(Msg("read", *self._stand_ins))
+            yield from self._fetch_abandoned(_LONGEST_EXPOSURE)
+            yield from self._ensure_frames(int(self._policy.max_failures), _LONGEST_EXPOSURE)
+            yield from self._read_blanks()
+            self.readback = rig.readback({})
             return math.nan, str(fault)
         if self._engine.dry:
             return 0.0, ""
         self.readback = rig.readback(readings)
-        try:
-            value = rig.evaluate(readings)
-        except Exception as error:
-            problem = f"raised {_sentence(error)}"
-        else:
-            if math.isfinite(value):
-                return value, ""
-            problem = f"was {value}"
-        detectors = ", ".join(device.name for device in rig.detectors)
-        return math.nan, f"{detectors}: the objective {rig.objective_name} {problem}"
+        return rig.evaluate(readings)
 
     def _set(self, point: Array) -> MsgGenerator[None]:
         for moves in self._rig.moves(point):
-            yield from self._act("set", moves)
+            yield from self._actor.act("set", moves)
 
-    def _open(self, point: Array, labels: Mapping[str, Any]) -> MsgGenerator[None]:
+    def _expose(self, devices: list[Any], cameras: list[Camera]) -> MsgGenerator[None]:
+        """Trigger the devices, and fetch a frame from each of the cameras."""
+        started: Started = []
+        try:
+            yield from self._actor.act("trigger", [(device,) for device in devices], started)
+        finally:
+            for camera in cameras:
+                camera.exposure = next((s for d, s in started if d is camera.device), None)
+        for camera in cameras:
+            if problem := (yield from self._engine.result_of(camera.fetch())):
+                self._actor.check()
+                raise Fault(f"{camera.name}: {problem}")
+
+    def _fetch_abandoned(self, patience: float) -> MsgGenerator[None]:
+        for camera in self._cameras:
+            if camera.exposure is not None:
+                yield from self._actor.outwait([camera.exposure], patience)
+                yield from self._engine.result_of(camera.fetch())
+
+    def _ensure_frames(self, tries: int, patience: float) -> MsgGenerator[None]:
+        """Trigger the cameras that have no frame for the next row."""
+        for camera in self._cameras:
+            devices, failures = [d for d in self._rig.triggered if d is camera.device], 0
+            while not camera.frames:
+                self._actor.check()
+                try:
+                    yield from self._expose(devices, [camera])
+                except Fault as fault:
+                    yield from self._fetch_abandoned(patience)
+                    if (failures := failures + 1) >= tries and not camera.frames:
+                        self._actor.check()
+                        raise Fault(
+                            f"Stopped, as a row needs a frame and none came in {tries} more tries "
+                            f"from {str(fault).rstrip('.')}. Mend that, then resume the run."
+                        ) from fault
+
+    def _store_spare_frames(self, tries: int, patience: float) -> MsgGenerator[None]:
+        yield from self._fetch_abandoned(patience)
+        while spare := [camera.name for camera in self._cameras if camera.frames]:
+            yield from self._ensure_frames(tries, patience)
+            self.discards.open()
+            yield from self.discards.written()
+            yield from self._read_blanks()
+            yield from self._read_record(math.nan, f"{', '.join(spare)}: a frame with no shot")
+            self.discards.write(self.rows + 1)  # first, so that no crash leaves the row to count
+            yield from self._save()
+
+    def _create(self) -> MsgGenerator[None]:
         if not self._stand_ins:
-            self._fill(point, labels, math.nan, "")
+            self._fill(math.nan, "")
             devices = self._rig.readables
             declare = Msg("declare_stream", None, *devices, self._record, name="primary")
             answer = yield from self._engine.ask(declare)
-            self._stand_ins = [_StandIn(d, _bluesky.declared_keys(answer, d)) for d in devices]
-        yield from self._step(Msg("create", name="primary"))
+            self._stand_ins = [StandIn(device) for device in devices]
+            for stand_in in *self._stand_ins, *self._cameras:
+                stand_in.keys = declared_keys(answer, stand_in)
+        yield from self._actor.step(Msg("create", name="primary"))
 
-    def _fill(self, point: Array, labels: Mapping[str, Any], value: float, fault: str) -> None:
-        fields = {**labels, "setpoint": point, "objective": value, "fault": fault}
+    def _read_blanks(self) -> MsgGenerator[None]:
+        yield from self._create()
+        yield from self._actor.step(Msg("read", *self._with_cameras(self._stand_ins)))
+
+    def _read_record(self, value: float, fault: str) -> MsgGenerator[None]:
+        self._fill(value, fault)
+        yield from self._actor.step(Msg("read", self._record))
+
+    def _save(self) -> MsgGenerator[None]:
+        self.rows += 1
+        for camera in self._cameras:
+            camera.advance()
+        # Only now does it show whether a detector that can write files has been set to.
+        self._cameras = [camera for camera in self._cameras if camera.writes_files]
+        yield from self._engine.send(Msg("save"))
+
+    def _fill(self, value: float, fault: str) -> None:
+        fields = self._labels | {"objective": value, "fault": fault}
         self._record.values = {self._rig.prefix + name: field for name, field in fields.items()}
 
-    def _act(self, command: str, orders: list[Any]) -> MsgGenerator[None]:
-        """Set or trigger devices together, and wait for them all."""
-        if not orders:
-            return
-        deadline = time.monotonic() + _TIDYING
-        while any(_ophyd.is_tidying_up(d) for d, *_ in orders) and time.monotonic() < deadline:
-            yield from self._step(Msg("sleep", None, 0.001))
-        # A group that was given up on may linger in the RunEngine, so each is used once.
-        group = f"focal-{next(_groups)}"
-        started: list[tuple[Any, Any]] = []
-        try:
-            for device, *args in orders:
-                status = yield from self._step(
-                    Msg(command, device, *args, group=group), [device], started
-                )
-                started.append((device, status))
-            limit = {} if self._timeout is None else {"timeout": self._timeout}
-            wait = Msg("wait", None, group=group, **limit)
-            yield from self._step(wait, [device for device, _ in started], started)
-        except (Fault, _Interrupted):
-            yield from self._abandon([status for _, status in started if status is not None])
-            raise
-
-    def _step(self, msg: Msg, devices: Any = (), started: Any = ()) -> MsgGenerator[Any]:
-        """Send one message of a shot. What goes wrong is the fault of `devices`."""
-        engine = self._engine
-        try:
-            answer = yield msg
-        except RunEngineControlException:
-            raise
-        except Exception as error:
-            if isinstance(error, FailedStatus):
-                yield from engine.finish_suspension(error)
-                if not devices or any(
-                    _bluesky.failed_status(error) is old for old in self._abandoned
-                ):
-                    raise _Interrupted from error
-            elif not devices or engine.halted:  # It came from the store, or a suspender's plan.
-                raise
-            if engine.interruptions != self._interruptions:
-                raise _Interrupted from error
-            raise Fault(self._blame(error, msg, devices, started)) from error
-        if engine.interruptions != self._interruptions:
-            if answer is not None and msg.command in ("set", "trigger"):
-                started.append((msg.obj, answer))
-            raise _Interrupted
-        return answer
-
-    def _blame(self, error: Exception, msg: Msg, devices: Any, started: Any) -> str:
-        cause = _sentence(error)
-        if isinstance(error, FailedStatus):
-            devices = [
-                device for device, status in started if status is _bluesky.failed_status(error)
-            ] or devices
-            cause = _sentence(error.__cause__) if error.__cause__ else "its status failed"
-        elif isinstance(error, _bluesky.TimedOut):
-            devices = [device for device, status in started if not status.done] or devices
-            cause = f"timed out after {self._timeout:g} s"
-        elif msg.command == "read":
-            devices = _bluesky.raised_by(error, devices) or devices
-        return f"{', '.join(device.name for device in devices)}: {cause}"
-
-    def _abandon(self, statuses: list[Any]) -> MsgGenerator[None]:
-        """Let actions under way finish, as many devices refuse a second one meanwhile."""
-        self._abandoned = self._abandoned[-1000:] + statuses
-        deadline = time.monotonic() + (self._timeout or _PATIENCE)
-        while not all(status.done for status in statuses) and time.monotonic() < deadline:
-            before = self._engine.interruptions
-            yield from self._engine.send(Msg("sleep", None, 0.01))
-            # Nothing is measured here, so only a suspension changes what becomes of the shot.
-            if not self._engine.suspended:
-                self._interruptions += self._engine.interruptions - before
+    def _with_cameras(self, readers: list[Any]) -> list[Any]:
+        cameras = {camera.name: camera for camera in self._cameras}
+        return [cameras.get(reader.name, reader) for reader in readers]
 
 
-class _StandIn(_bluesky.Double):
-    """Reads as blanks in the place of a device that failed."""
-
-    def __init__(self, device: Any, keys: dict[str, Any]) -> None:
-        super().__init__(device)
-        self._keys = keys
-
-    def read(self) -> dict[str, Any]:
-        keys = {name: key for name, key in self._keys.items() if key.get("external") != "STREAM:"}
-        return {
-            name: {"value": _blank(key), "timestamp": time.time()} for name, key in keys.items()
-        }
-
-    def describe(self) -> dict[str, Any]:
-        return self._keys
-
-
-def _blank(key: Mapping[str, Any]) -> Any:
-    if key["dtype"] == "string" or "external" in key:
-        return ""
-    # In the field's own type, which a catalog cannot change once the stream has begun.
-    blank = {"integer": 0, "boolean": False}.get(key["dtype"], math.nan)
-    if not key["shape"]:
-        return blank
-    dtype = np.dtype(key.get("dtype_numpy") or float)
-    blanks = np.zeros([size or 1 for size in key["shape"]], dtype)
-    return blanks + math.nan if dtype.kind in "fc" else blanks
-
-
-def _sentence(error: BaseException) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:200]
+@contextlib.contextmanager
+def _logged(consequence: str) -> Iterator[None]:
+    try:
+        yield
+    except RunEngineControlException:
+        raise
+    except Exception as error:
+        logger.warning("%s %s", consequence, error)

@@ -11,6 +11,7 @@ from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.callbacks.zmq import Publisher
 from bluesky.run_engine import call_in_bluesky_event_loop
+from bluesky.suspenders import SuspendBoolLow
 from bluesky.utils import FailedStatus, NoReplayAllowed, RunEngineInterrupted
 from ophyd import Device, Signal, SoftPositioner
 from ophyd.sim import SynSignal
@@ -72,6 +73,59 @@ def test_a_device_can_tell_a_pause_from_a_suspension_and_forbid_the_replay(RE):
         RE.resume()
         assert held.calls == ["pause", "resume", "suspension", "resume"]
         assert (messages.count("null"), messages.count("sleep")) == (1, 1)
+
+
+def test_a_suspender_that_trips_in_a_pause_is_overheard(RE):
+    laser, heard = Signal(name="laser", value=1), []
+    RE.install_suspender(suspender := SuspendBoolLow(laser, pre_plan="before", post_plan="after"))
+    with pytest.raises(RunEngineInterrupted):
+        RE(bps.pause())
+    with relied_on(_bluesky.overhearing):
+        with _bluesky.overhearing(RE, lambda wait, **plans: heard.append((wait, plans))):
+            laser.put(0)
+            call_in_bluesky_event_loop(asyncio.sleep(0))
+        ((wait, plans),) = heard
+        assert (plans["pre_plan"], plans["post_plan"], suspender.RE) == ("before", "after", RE)
+    with relied_on(_bluesky.tripped):
+        assert _bluesky.tripped(RE) == [wait]
+        laser.put(1)
+        assert not _bluesky.tripped(RE)
+        call_in_bluesky_event_loop(wait(), timeout=10)
+
+
+def test_a_monitor_can_begin_with_no_message_while_an_event_is_open(RE, lab):
+    def plan():
+        yield Msg("create", name="primary")
+        yield Msg("read", lab.diode)
+        begun = _bluesky.monitor(_bluesky.newest_run(RE), signal, "aside")
+        yield Msg("wait_for", None, [lambda: begun])
+        signal.put(7)
+        assert lab.events["aside"][-1] == {"signal": 7}
+        yield Msg("save")
+
+    signal = Signal(name="signal")
+    with relied_on(_bluesky.monitor):
+        RE(bpp.run_wrapper(plan()))
+        assert lab.events["primary"] == [{"diode": 0}]
+        assert _bluesky.newest_run(RE) is None
+
+
+def test_a_group_s_statuses_can_be_looked_up(RE, lab):
+    def plan():
+        status = yield Msg("trigger", lab.diode, group="a")
+        assert (_bluesky.statuses(RE, "a"), _bluesky.statuses(RE, "b")) == ([status], [])
+
+    with relied_on(_bluesky.statuses):
+        RE(plan())
+
+
+def test_a_camera_s_documents_can_be_collected(RE, lab):
+    async def collect():
+        return [asset async for asset in _bluesky.asset_documents(lab.diode)]
+
+    lab.diode.collect_asset_docs = lambda: [("datum", {})]
+    with relied_on(_bluesky.asset_documents):
+        assert call_in_bluesky_event_loop(collect()) == [("datum", {})]
 
 
 def test_a_broken_suspension_can_be_finished(RE, lab):
@@ -196,6 +250,19 @@ def test_ophyd_async_shows_whether_a_signal_is_derived(RE):
     with relied_on(_ophyd.is_derived, "ophyd-async"):
         assert not _ophyd.is_derived(raw := core.soft_signal_rw(float))
         assert _ophyd.is_derived(core.derived_signal_r(double, raw=raw))
+
+
+def test_ophyd_async_shows_what_a_detector_is_prepared_with(RE, tmp_path):
+    core, sim = pytest.importorskip("ophyd_async.core"), pytest.importorskip("ophyd_async.sim")
+    paths = core.StaticPathProvider(core.UUIDFilenameProvider(), tmp_path)
+    camera, settings = sim.SimBlobDetector(paths, name="camera"), core.TriggerInfo(livetime=0.001)
+    call_in_bluesky_event_loop(camera.connect())
+    with relied_on(_ophyd.preparation, "ophyd-async"):
+        assert call_in_bluesky_event_loop(_ophyd.preparation(camera)) is None
+        RE(bps.prepare(camera, settings, wait=True))
+        assert call_in_bluesky_event_loop(_ophyd.preparation(camera)).livetime == 0.001
+        RE(bpp.pchain(bps.trigger(camera, wait=True), bps.unstage(camera, wait=True)))
+        assert call_in_bluesky_event_loop(_ophyd.preparation(camera)) is None
 
 
 def test_ophyd_async_shows_whether_a_device_is_mocked(RE):

@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import itertools
+import shutil
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd import Signal
 from ophyd.status import Status
 
-from focal_orch import recover_hessian
+from focal_orch import open_store, recover_hessian
 from focal_orch.plans import focal, resume
 
 SHORT = {"evaluations": 6, "population": 4, "survey": 0, "seed": 1, "retake": 2}
@@ -182,3 +183,128 @@ def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab,
     RE.clear_suspenders()
     finish(RE, later := new_lab(), resume(store.catalog[uid], *later.devices))
     assert later.told == clean.events["primary"][survey_begins - 8 :]
+
+
+class Laser:
+    """Lights the diode, and tells a real suspender so only when asked to."""
+
+    def __init__(self, RE, lab, **options):
+        self.RE, self.diode, self.signal = RE, lab.diode, Signal(name="laser", value=1)
+        RE.install_suspender(SuspendBoolLow(self.signal, **options))
+
+    def switch(self, on):
+        self.diode.lit = on
+        self.signal.put(int(on))
+
+    def return_soon(self, delay=0.05):
+        self.RE.loop.call_soon_threadsafe(self.RE.loop.call_later, delay, self.switch, True)
+
+
+def until_paused(RE, lab, plan, dark_from=None):
+    """Pause during the fifth shot."""
+
+    def hook(msg):
+        if msg.command == "trigger":
+            lab.diode.lit &= lab.diode.triggers + 1 != dark_from
+            if lab.diode.triggers == 4:
+                pause(RE)
+
+    RE.msg_hook = hook
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan, lab)
+
+
+@pytest.mark.parametrize("back", ["before resuming", "later"])
+def test_a_laser_that_drops_during_a_pause_is_a_suspension(RE, new_lab, back):
+    clean, _ = uninterrupted(RE, new_lab, SHORT)
+    lab, calls = new_lab(), []
+
+    def note(what):
+        calls.append((what, lab.diode.lit))
+        yield Msg("null")
+
+    laser = Laser(RE, lab, pre_plan=lambda: note("pre"), post_plan=lambda: note("post"))
+    until_paused(RE, lab, focal(*lab.devices, **SHORT), dark_from=3)
+    laser.switch(False)
+    laser.return_soon(0.2) if back == "later" else laser.switch(True)
+    RE.resume()
+    assert calls == [("pre", back != "later"), ("post", True)]
+    assert lab.column("row", "discarded") == [4, 3]
+    assert_same(lab, clean)
+
+
+def test_a_pause_does_not_cut_a_suspender_s_sleep_short(RE, new_lab):
+    clean, _ = uninterrupted(RE, new_lab, SHORT)
+    laser = Laser(RE, lab := new_lab(), sleep=0.1)
+    until_paused(RE, lab, focal(*lab.devices, **SHORT))
+    laser.switch(False)
+    laser.return_soon(0.02)  # It warms up more slowly than its signal says.
+    laser.signal.put(1)
+    RE.resume()
+    assert_same(lab, clean)
+
+
+def test_a_pause_with_the_laser_on_discards_nothing(RE, new_lab):
+    Laser(RE, lab := new_lab())
+    until_paused(RE, lab, focal(*lab.devices, **SHORT))
+    RE.resume()
+    assert len(lab.events["primary"]) == 6 and not lab.events["discarded"]
+    assert [suspender.RE for suspender in RE.suspenders] == [RE]
+
+
+def test_removing_a_tripped_suspender_lets_the_run_go_on(RE, new_lab):
+    laser = Laser(RE, lab := new_lab())
+    until_paused(RE, lab, focal(*lab.devices, **SHORT))
+    laser.signal.put(0)
+    RE.clear_suspenders()
+    RE.resume()
+    assert len(lab.told) == 6
+
+
+@pytest.mark.parametrize("cut_short_by", ["pause", "suspension"])
+def test_a_suspension_that_is_cut_short_still_holds_the_shots(RE, new_lab, cut_short_by):
+    clean, _ = uninterrupted(RE, new_lab, SHORT)
+    laser = Laser(RE, lab := new_lab())
+    cut = {"pause": lambda: pause(RE), "suspension": lambda: RE.request_suspend(released)}
+
+    async def released():
+        pass
+
+    def hook(msg):
+        if msg.command == "trigger" and lab.diode.triggers == 4:
+            laser.switch(False)
+            RE.loop.call_later(0.05, cut[cut_short_by])
+            laser.return_soon(0.2)
+
+    RE.msg_hook = hook
+    finish(RE, lab, focal(*lab.devices, **SHORT))
+    assert_same(lab, clean)
+
+
+def test_the_dark_shots_are_listed_before_the_suspension_begins(RE, new_lab):
+    def pre_plan():
+        listed.append(lab.column("row", "discarded"))
+        yield Msg("null")
+
+    listed = []
+    late_suspender(RE, lab := new_lab(), dark=[3, 9], lag=2, pre_plan=pre_plan)
+    finish(RE, lab, focal(*lab.devices, **SHORT | {"evaluations": 10}))
+    assert listed == [[4, 3], [4, 3, 9, 8]]
+
+
+@pytest.mark.slow
+def test_a_kill_during_a_suspension_leaves_the_dark_shots_out(RE, new_lab, tmp_path):
+    def what_a_kill_leaves():
+        keep = shutil.ignore_patterns("catalog", "locks")
+        shutil.copytree(tmp_path / "live", tmp_path / "killed", ignore=keep)
+        yield Msg("null")
+
+    keywords = SHORT | {"evaluations": 30, "retake": 5}
+    clean, _ = uninterrupted(RE, new_lab, keywords)
+    late_suspender(RE, lab := new_lab(), dark=[15], lag=4, pre_plan=what_a_kill_leaves)
+    with open_store(tmp_path / "live") as store:
+        (uid,) = RE(focal(*lab.devices, **keywords), store)
+    with open_store(tmp_path / "killed") as store:
+        assert store.catalog[uid].stop["interrupted"]
+        finish(RE, later := new_lab(), resume(store.catalog[uid], *later.devices))
+    assert later.told == clean.events["primary"][13:]
