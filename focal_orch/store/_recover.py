@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from focal_orch._runs import read_history
+from focal_orch._runs._sources import is_document
 from focal_orch.hessian import HessianResult
 from focal_orch.search import _estimate
 
@@ -22,7 +23,8 @@ def recover_hessian(
     Parameters
     ----------
     run
-        A run from a catalog, or a databroker Header. A list of them pools their surveys in one fit.
+        A run from a catalog, a databroker Header, or the `(name, document)` pairs of a run and of
+        those that it resumed. A list of runs pools their surveys in one fit.
     method
         ``"fit"``, or ``"covariance"`` for the paper's estimate. By default, the fit if the shots
         hold a survey and no regularization is given.
@@ -33,7 +35,8 @@ def recover_hessian(
     """
     if method is None and (regularization != "relative" or epsilon is not None):
         method = "covariance"
-    given = run if isinstance(run, list | tuple) else [run]
+    several = isinstance(run, list | tuple) and not (run and is_document(run[0]))
+    given = run if several else [run]
     if not given:
         raise ValueError("there are no runs to pool")
     histories = list({h.runs[-1].uid: h for h in map(read_history, given)}.values())

@@ -47,7 +47,8 @@ def test_the_recovered_result_is_the_one_computed_during_the_run(lab):
     store, run, *_ = lab
     stored = stored_result(StoredRun(run))
     assert stored.method == "fit" and stored.wavelengths.shape == (3,)
-    for form in run, run.v2, Broker(store.catalog)[run.start["uid"]]:
+    pairs = list(run.documents())
+    for form in run, run.v2, Broker(store.catalog)[run.start["uid"]], run.documents(), pairs:
         np.testing.assert_equal(public(recover_hessian(form)), public(stored))
 
 
