@@ -1,10 +1,9 @@
 """The strategy as a gest-api generator. It needs the extra `gest`."""
 
-import contextlib
 import math
 import warnings
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -12,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from focal_orch._extras import require
 from focal_orch.hessian import HessianResult
-from focal_orch.search import Focal
-from focal_orch.search._settings import Options, _whole, resolve
+from focal_orch.search._focal import checked
+from focal_orch.search._search import Search
+from focal_orch.search._settings import Options, _whole
 
 if not TYPE_CHECKING:
     require("gest_api", "gest")
@@ -68,9 +68,10 @@ class FocalGenerator(Generator):
             raise ValueError(f"x0 must list a number for each of {len(variables)} variables")
         options["bounds"] = tuple(np.transpose(vocs.bounds))
         options["maximize"] = isinstance(goal, MaximizeObjective)
-        self._search = Focal(x0, evaluations=evaluations, **options)
-        self._x0, self._options = x0, options
-        self._budget = int(evaluations)
+        settings = checked(x0, evaluations, options)
+        self._search = Search(replace(settings, names=tuple(vocs.variable_names)))
+        self._population_is_ours = not (options.get("population") or options.get("parents"))
+        self._budget = settings.evaluations
         self._next_id = 0  # and so the number of points suggested
         self._requests: deque[_Request] = deque()  # in the order that the search takes values
         self._awaited: dict[int, _Request] = {}
@@ -95,7 +96,7 @@ class FocalGenerator(Generator):
         if num_points is not None and _whole("num_points", num_points, 0) > 1 and not self._next_id:
             self._suit(int(num_points))
         room = self._budget - self._next_id
-        ready = self._search.ask()[len(self._requests) :][:room]
+        ready = self._search.ask()[len(self._requests) :]
         count = len(ready) if num_points is None else int(num_points)
         if count and not (room and (len(ready) or self._requests)):
             raise ValueError("the search is over; its Hessian is in result()")
@@ -110,6 +111,9 @@ class FocalGenerator(Generator):
         while len(points) < count:
             unfinished = (request for request in self._requests if not request.values)
             points.append(self._hand_out(min(unfinished, key=lambda request: request.out)))
+        if repeats := count - len(new):  # The search must plan for what they leave of the budget.
+            left = self._search.settings.evaluations - repeats
+            self._search.settings = replace(self._search.settings, evaluations=left)
         return points
 
     def generate(self, n_candidates: int) -> list[dict[str, Any]]:
@@ -142,7 +146,7 @@ class FocalGenerator(Generator):
             request.out -= 1
             request.values += [value] * math.isfinite(value)
         while self._requests and (self._requests[0].values or not self._requests[0].out):
-            self._search.tell(np.mean(self._requests.popleft().values or [math.nan]))
+            self._search.tell(float(np.mean(self._requests.popleft().values or [math.nan])))
         if foreign := len(results) - len(values):
             warnings.warn(f"left out {foreign} points that FOCAL did not suggest", stacklevel=2)
 
@@ -152,11 +156,10 @@ class FocalGenerator(Generator):
 
     def _suit(self, workers: int) -> None:
         """Begin again with a population that keeps this many workers busy, unless one was given."""
-        if self._options.get("population") is None:
-            usual = resolve(self._x0, self._budget, self._options).population
-            options: Options = self._options | {"population": workers * math.ceil(usual / workers)}
-            with contextlib.suppress(ValueError):  # It is too large for the other settings.
-                self._search = Focal(self._x0, evaluations=self._budget, **options)
+        if self._population_is_ours:
+            settings = self._search.settings
+            size = workers * math.ceil(settings.population / workers)
+            self._search = Search(replace(settings, population=size, parents=size // 2))
 
     def _hand_out(self, request: _Request) -> dict[str, Any]:
         number, self._next_id = self._next_id, self._next_id + 1

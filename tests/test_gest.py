@@ -134,6 +134,7 @@ def test_the_vocs_gives_constants_the_start_and_the_direction():
     search = FocalGenerator(vocs, evaluations=1000)
     assert search.suggest(1) == [{"x": 1, "y": 3, "gas": "argon", "_id": 0}]
     assert search.result().maximize
+    assert search._search.settings.names == ("x", "y")
 
 
 @pytest.mark.parametrize(
