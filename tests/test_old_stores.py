@@ -123,15 +123,16 @@ def test_format_1_opens_fits_and_resumes(tmp_path):
     indirect=True,
 )
 def test_a_run_killed_in_any_stage_recovers_and_resumes_to_the_right_hessian(killed):
-    store, run = killed
+    _, run = killed
     bench, stage = bench_of(run), run.start["killed_in"]
     if stage.startswith("later round"):
         assert error(recover_hessian(run), bench) < 0.15
     else:
         assert not recover_hessian(run).trusted
 
-    (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
-    result = recover_hessian(store.catalog[uid])
+    documents = list(run.documents())
+    RunEngine()(resume(run, bench.detectors, bench.controls), lambda *pair: documents.append(pair))
+    result = recover_hessian(documents)
     assert result.evaluations == run.start["num_points"]
     assert result.trusted, result.warnings
     assert error(result, bench) < 0.1
