@@ -92,7 +92,8 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
     names = [
         run.entry["prefix"] + name for name in ("setpoint", "objective", "stage", "generation")
     ]
-    columns = run.read("primary", [*names, *filter(None, readbacks), "seq_num"])
+    counter = run.entry["prefix"] + "evaluation"
+    columns = run.read("primary", [*names, *filter(None, readbacks), counter, "seq_num"])
     if not columns:
         return Shots.blank(0, len(run.settings.x0), bool(readbacks))
     points, values, stages, numbers = (columns[name] for name in names)
@@ -108,7 +109,13 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
         np.full(len(values), index),
         places,
     )
-    return shots[~_discarded(run, columns["seq_num"])]
+    return shots[~(_discarded(run, columns["seq_num"]) | _taken_again(columns[counter]))]
+
+
+def _taken_again(evaluations: Array) -> Array:
+    """A writer that batches each stream, if killed, keeps the shots and loses `discarded`."""
+    lowest_later = np.minimum.accumulate(evaluations[:0:-1])[::-1]
+    return np.append(evaluations[:-1] >= lowest_later, False)
 
 
 def _discarded(run: StoredRun, seq_nums: Array) -> Array:

@@ -18,7 +18,7 @@ from tiled.config import Authentication
 from tiled.server.app import build_app
 
 from focal_orch import recover_hessian
-from focal_orch._runs import StoredRun, stored_result
+from focal_orch._runs import StoredRun, read_history, stored_result
 from focal_orch._runs._sources import sources
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, resume, survey
@@ -169,6 +169,17 @@ def test_documents_may_be_paged_repeated_or_have_been_json(emitted):
         np.testing.assert_equal(StoredRun(documents).read("primary"), expected)
         errors = StoredRun(documents).read("generations")["error"]
         np.testing.assert_equal(errors, StoredRun(first).read("generations")["error"])
+
+
+def test_shots_that_were_taken_again_count_once_though_the_note_of_that_is_lost(emitted):
+    first, _ = emitted
+    shots = [doc for name, doc in first if name == "event" and "setpoint" in doc["data"]]
+    dark = [shot | {"data": shot["data"] | {"objective": -1.0}} for shot in shots[20:23]]
+    rows = enumerate([*shots[:20], *dark, *shots[20:30]], 1)
+    killed = [pair for pair in first if pair[0] in ("start", "descriptor")]
+    killed += [("event", shot | {"seq_num": number}) for number, shot in rows]
+    values = read_history(killed).shots.values
+    assert values.tolist() == [shot["data"]["objective"] for shot in shots[:30]]
 
 
 def test_documents_that_are_not_one_search_are_refused(emitted):
