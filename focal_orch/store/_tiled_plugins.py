@@ -3,6 +3,7 @@
 tests/store/test_internals.py checks each assumption, and names the one that an upgrade breaks.
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -86,6 +87,13 @@ def external_data(documents: Iterable[tuple[str, Any]]) -> dict[tuple[str, str],
 
     normalizer = RunNormalizer()
     normalizer.subscribe(consume)
+    cut_short = False
     for name, doc in documents:
         normalizer(name, doc)
-    return {key: consolidator.get_data_source() for key, consolidator in sources.items()}
+        cut_short = name == "stop" and doc.get("exit_status") != "success"
+    found = {key: consolidator.get_data_source() for key, consolidator in sources.items()}
+    for source in found.values():
+        if cut_short and source.mimetype == "application/x-hdf5" and len(source.assets) == 1:
+            # The file may end with a frame that never got its row, and would then not be read.
+            source.parameters.setdefault("slice", f":{math.prod(source.structure.shape[:2])}")
+    return found

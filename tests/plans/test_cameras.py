@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import math
+import shutil
 from collections import defaultdict
 
 import h5py
@@ -16,7 +17,7 @@ from bluesky.utils import RunEngineInterrupted, new_uid
 from ophyd.sim import NullStatus, SynSignalWithRegistry
 from ophyd.status import Status
 
-from focal_orch import recover_hessian
+from focal_orch import open_store, recover_hessian
 from focal_orch.plans import characterise, focal, resume
 
 BRIEF = {"evaluations": 3, "population": 4, "survey": 0, "seed": 1, "retake": 1}
@@ -306,28 +307,49 @@ def test_characterise_takes_a_camera(RE, new_lab, make_camera):
 
 
 @pytest.mark.slow
-def test_the_catalog_has_each_row_s_frame_after_an_abort_and_a_resume(
-    RE, new_lab, make_camera, store
-):
+def test_the_catalog_has_each_row_s_frame_after_an_abort_and_a_resume(RE, new_lab, tmp_path, store):
     def interrupt(msg):
         if msg.command == "create" and lab.diode.triggers in (5, 9) and RE.state == "running":
             lab.diode.triggers += 1
             pause(RE)
 
-    camera, RE.msg_hook = make_camera(lab := new_lab()), interrupt
-    lab.diode.faults = {1: OSError(), 14: math.nan}
+    lab, RE.msg_hook = new_lab(), interrupt
+    datums, streamed = DatumCamera(lab.knobs, tmp_path), stream_camera(lab.knobs, tmp_path)
+    devices, lab.diode.faults = (
+        ([lab.diode, datums, streamed], lab.knobs),
+        {1: OSError(), 14: math.nan},
+    )
     with pytest.raises(RunEngineInterrupted):
-        RE(focal([lab.diode, camera], lab.knobs, **BRIEF | {"evaluations": 16}))
+        RE(focal(*devices, **BRIEF | {"evaluations": 16}))
     with pytest.raises(RunEngineInterrupted):
         RE.resume()
-    (first,), frames = RE.abort(), camera.frames
-    (second,) = RE(resume(store.catalog[first], [lab.diode, camera], lab.knobs))
-    for uid, taken in (first, frames), (second, camera.frames):
+    (first,), frames = RE.abort(), datums.frames
+    assert streamed.frames == frames
+    (second,) = RE(resume(store.catalog[first], *devices))
+    assert streamed.frames == datums.frames
+    for uid, taken in (first, frames), (second, datums.frames):
         data = store.catalog[uid]["primary"].read()
-        assert len(data[camera.field]) == len(data["setpoint"]) == len(taken)
+        assert data["cam_image"].values[:, 0, 0].tolist() == taken
+        assert len(data["blob"]) == len(taken)
         good = data["fault"].values == ""
         assert [shown(x) for x in data["setpoint"].values[good]] == np.array(taken)[good].tolist()
-        if isinstance(camera, DatumCamera):
-            assert data[camera.field].values[:, 0, 0].tolist() == taken
-    assert len(frames) + len(camera.frames) == 18
+    assert len(frames) + len(datums.frames) == 18
     assert recover_hessian(store.catalog[second]).evaluations == 16
+
+
+@pytest.mark.slow
+def test_a_kill_between_a_frame_and_its_row_leaves_the_others_readable(RE, new_lab, tmp_path):
+    def what_a_kill_leaves(msg):
+        if msg.command == "save" and len(cameras[0].frames) == 3 and not killed.exists():
+            shutil.copytree(live, killed, ignore=shutil.ignore_patterns("catalog", "locks"))
+
+    lab, live, killed = new_lab(), tmp_path / "live", tmp_path / "killed"
+    cameras = [DatumCamera(lab.knobs, tmp_path), stream_camera(lab.knobs, tmp_path)]
+    RE.msg_hook = lambda msg: lab.diode.triggers and what_a_kill_leaves(msg)
+    with open_store(live) as store:
+        (uid,) = RE(focal([lab.diode, *cameras], lab.knobs, **BRIEF), store)
+    with open_store(killed) as store:
+        data = store.catalog[uid]["primary"].read()
+        assert data["cam_image"].values[:, 0, 0].tolist() == cameras[0].frames[:2]
+        assert data["blob"].values.sum(axis=(1, 2, 3)).tolist() == data["blob-sum"].values.tolist()
+        assert len(data["blob"]) == 2
