@@ -17,7 +17,7 @@ from focal_orch.hessian._matrices import wigner
 
 _CHUNK = 4096  # rows summed in single precision
 _EVIDENCE_ROUNDS = 4
-_CLEAR = 4  # standard errors of a learnt variance, by which it may pass its ceiling
+_CEILING_WEIGHT = 4  # as of so many coefficients of that size, against a larger variance
 _MAX_STEPS = 25
 _TOLERANCE = 2e-3  # of the conjugate gradients, in squared standard errors an entry
 _LEVERAGE_WORK = 1e9  # multiplications; past that, leverages come from a random projection
@@ -105,8 +105,8 @@ class Problem:
     jitter: float
     covariance_root: Array  # R, with RᵀR the columns' posterior covariance
 
-    def solve(self, target: Array) -> tuple[Array, Array, Array]:
-        """The coefficients of the columns and of the couplings, and the residuals."""
+    def solve(self, target: Array) -> tuple[Array, Array]:
+        """The coefficients of the columns, and those of the couplings."""
         start = self.couplings.start[None] if self.couplings else np.zeros((1, 0, 0))
         left = target[:, None] - self._forward(start)
         pull = (self.precision * self.mean)[:, None]
@@ -114,8 +114,12 @@ class Problem:
         pull = pull + self.jitter * self._eliminate(left, pull)[0]
         own = -self.couplings.precision() * start if self.couplings else start
         coefficients, a = self._solve(left, pull, own)
-        explained = self.columns @ coefficients.astype(self.columns.dtype) + self._forward(a)
-        return coefficients[:, 0] / self.norms, (start + a)[0], (left - explained)[:, 0]
+        return coefficients[:, 0] / self.norms, (start + a)[0]
+
+    def effect(self, block: slice, coefficients: Array) -> Array:
+        """What one block adds to the weighted prediction."""
+        scaled = (coefficients * self.norms[block]).astype(self.columns.dtype)
+        return self.columns[:, block] @ scaled
 
     def draw_errors(
         self, scatter: Array, count: int, rng: np.random.Generator
@@ -249,17 +253,22 @@ def _learn_precision(
     ceilings = np.array([prior.ceiling * norms[where.start] ** 2 for where, prior in learnt]) + 1e-9
     information = np.abs(np.add.reduceat(np.diag(gram), starts)) / sizes + 1e-14
     variances = np.maximum(np.add.reduceat(right**2, starts) / sizes / information, 1) / information
+    # The evidence may have two tops. From above, it finds the one at which the block is of use.
+    variances = np.maximum(variances, np.where(np.isfinite(ceilings), ceilings, 0))
     for _ in range(_EVIDENCE_ROUNDS):
         prior = np.repeat(1 / variances, sizes)
         root = _inverse_root(gram + np.diag(prior))
-        used = np.add.reduceat(1 - prior * np.einsum("ij,ij->j", root, root), starts)
-        share = np.clip(used / sizes, 1e-9, 1 - 1e-12)
-        noise = variances * (1 - share) / share  # of each coefficient, given all other blocks
-        mackay = np.add.reduceat((root.T @ (root @ right)) ** 2, starts) / (share * sizes)
-        estimate, detectable = mackay / share - noise, np.sqrt(2 / sizes) * noise
-        variances = np.maximum(np.clip(estimate, mackay / 4, 2 * mackay), floors * detectable)
-        limit = np.maximum(ceilings, np.minimum(estimate - 1.5 * _CLEAR * detectable, variances))
-        variances = np.minimum(variances, limit)
+        used, squared = np.zeros((2, len(sizes)))
+        for k, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+            part = root[start:, start : start + size]
+            kept = np.eye(size) - part.T @ part / variances[k]  # of each coefficient, by the fit
+            used[k], squared[k] = np.clip(np.trace(kept), 1e-9, size), np.square(kept).sum() + 1e-18
+        mackay = np.add.reduceat((root.T @ (root @ right)) ** 2, starts) / used
+        fisher = variances + (mackay - variances) * used / squared
+        detectable = np.sqrt(2 / sizes) * variances * (sizes - used) / used
+        variances = np.maximum(np.clip(fisher, mackay / 8, 2 * mackay), floors * detectable)
+        limit = (mackay * used + _CEILING_WEIGHT * ceilings) / (used + _CEILING_WEIGHT)
+        variances = np.minimum(variances, np.maximum(ceilings, limit))
     precision[rest] = np.repeat(1 / variances, sizes)
     return precision
 

@@ -6,118 +6,123 @@ link has slope 1 at zero, so the Hessian of q is that of the loss.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from focal_orch._space import Array
 
-# Of bend × a typical q, and of the tail.
-PRIOR_MEANS, PRIOR_DEVIATIONS = np.array([0.0, 0.5]), np.array([1.0, 0.9])
-_LIMITS = np.array([(-6.0, 6.0), (-0.6, 3.0)]).T
-_MAX_STEP = 0.7  # of either, in one pass: further, the link is not linear in them
+_TERMS = 5
+_BEND_PRIOR = 1.0
+# The later terms grow as powers of the bend do for Lorentzians and hyperbolas. A link may also turn
+# though it has not yet bent, as where a detector compresses.
+_WITH_BEND = np.array([0.5, 0.35, 0.2, 0.1])
+_REGARDLESS = np.array([0.15, 0.1, 0.05, 0.02])
+_USUAL_TAIL = 0.2  # the second term over the squared bend: 0 for a Gaussian, 1 for a hyperbola
+_MAX_WIDENING = 6
+_FINEST = 4  # times less than a typical q, for the span
+_RANGE = (-0.5, 50.0)  # of q, in spans. Beyond it the link goes on along its tangent.
+_MAX_LOG_SLOPE = 9.0
+_MAX_STEP = 0.5  # of the log slope, in one step: further, the link is not linear in its terms
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Link:
-    """A family of profiles, and a cubic and a quartic in its drop for what the family lacks.
+    """The logarithm of its slope is c₁x + c₂v² + c₃v³ + …, with x = q / span and v = log(1 + x).
 
-    The family's slope is 1 - bend·q at first, and (1 + tail·|bend|·q) ** (∓1/tail) throughout. A
-    Gaussian has the tail 0, a Lorentzian 1/2, q + q² has 1, and a hyperbola 2.
+    A Gaussian peak has the first term alone, and -c₁ is called the bend. The others give heavy
+    tails, halos, cones and shoulders.
     """
 
-    bend: float = 0.0
-    tail: float = float(PRIOR_MEANS[1])
-    powers: tuple[float, ...] = (0.0, 0.0)  # the coefficients, in units of `span`
-    span: float = 1.0  # a typical drop. A few times further down, the powers level off.
+    span: float = 1.0
+    coefficients: Array = field(default_factory=lambda: np.zeros(_TERMS))
 
     def __call__(self, q: Array) -> Array:
-        drop = self._profile(q)
-        return drop + self._power_columns(drop) @ self.powers
+        inside, _, weights = self._quadrature(q)
+        return weights.sum(axis=-1) + (q - inside) * self.slope(q)
 
     def slope(self, q: Array) -> Array:
-        drop, step = self._profile(q), 1e-6 * self.span
-        added = (self._power_columns(drop + step) - self._power_columns(drop)) @ self.powers / step
-        return np.clip(self._profile_slope(q) * np.maximum(1 + added, 0.1), 1e-4, 1e4)
+        return self._slope(_terms(np.log1p(np.clip(q / self.span, *_RANGE))))
 
-    def shape(self, size: float) -> Array:
-        """The family's two parameters, as the priors have them. `size` is a typical q."""
-        return np.array([self.bend * size, self.tail])
+    def columns(self, q: Array) -> Array:
+        """The derivatives with respect to the coefficients."""
+        _, terms, weights = self._quadrature(q)
+        return np.einsum("kij,ij->ik", terms, weights)
 
-    def shape_columns(self, q: Array, size: float) -> Array:
-        moved = (self._with_shape(self.shape(size) + step, size) for step in 1e-5 * np.eye(2))
-        return np.stack([link(q) - self(q) for link in moved], axis=1) / 1e-5
+    def turn(self, q: Array) -> Array:
+        """How far the log slope has gone on the way to q, counting both ups and downs."""
+        way = np.log(self.slope(np.multiply.outer(q, np.linspace(0, 1, 7))))
+        return np.abs(np.diff(way)).sum(axis=-1)
 
-    def power_columns(self, q: Array) -> Array:
-        return self._power_columns(self._profile(q))
+    def prior(self) -> tuple[Array, Array]:
+        """The coefficients' means and standard deviations."""
+        bend = min(float(self.turn(np.array(self.span))), 1.5)
+        means = np.zeros(_TERMS)
+        means[1] = -_USUAL_TAIL * np.sign(self.coefficients[0]) * bend**2
+        later = np.hypot(_WITH_BEND * bend ** np.arange(2, _TERMS + 1), _REGARDLESS)
+        # The priors have heavy tails: they widen for a link that the data pull far from them.
+        later *= np.clip(np.linalg.norm((self.coefficients - means)[1:] / later), 1, _MAX_WIDENING)
+        return means, np.append(_BEND_PRIOR, later)
 
-    def updated(self, shape: Array, powers: Array | None, size: float) -> Link:
-        step = shape - self.shape(size)
-        step /= max(1, np.abs(step).max() / _MAX_STEP)
-        link = self._with_shape(np.clip(self.shape(size) + step, *_LIMITS), size)
-        if powers is None:
-            return replace(link, span=float(link(np.array(size))))
-        return replace(link, powers=tuple(powers))
+    def suited_to(self, size: float) -> Link:
+        """Nearly the same function, with the span of a typical q, or less if it bends sooner."""
+        span = size / np.clip(2 * abs(self.coefficients[0]) * size / self.span, 1, _FINEST)
+        if 0.8 < span / self.span < 1.25:
+            return self
+        q = 3 * size * np.linspace(0.05, 1, 20) ** 2
+        terms, logs = _terms(np.log1p(q / span)), np.log(self.slope(q))
+        gram = terms @ terms.T + np.diag((0.003 / Link().prior()[1]) ** 2)
+        return Link(float(span), np.linalg.solve(gram, terms @ logs))
 
-    def describe(self, size: float) -> str:
-        if abs(self.bend) * size < 0.03:
+    def toward(self, coefficients: Array) -> Link:
+        step = coefficients - self.coefficients
+        change = np.abs(step @ _terms(np.log1p(np.linspace(0, 3, 9)))).max()
+        return replace(self, coefficients=self.coefficients + step / max(1, change / _MAX_STEP))
+
+    def describe(self) -> str:
+        near, far = np.log(self.slope(self.span * np.array([0.5, 1])))
+        if self.turn(np.array(self.span)) < 0.03:
             return "parabolic"
-        if self.bend < 0:
+        if near > 0:
             return "steeper than a parabola"
-        if self.tail > 0.9:
-            return "flatter than a parabola"
-        return "heavy-tailed" if self.tail > 0.25 else "like a Gaussian"
+        if far / near > 1.85:
+            return "like a Gaussian"
+        return "heavy-tailed" if far / near > 1.6 else "flatter than a parabola"
 
-    def _with_shape(self, shape: Array, size: float) -> Link:
-        return replace(self, bend=float(shape[0] / size), tail=float(shape[1]))
+    def _slope(self, terms: Array) -> Array:
+        logs = np.tensordot(self.coefficients, terms, 1)
+        return np.exp(np.clip(logs, -_MAX_LOG_SLOPE, _MAX_LOG_SLOPE))
 
-    def _power_columns(self, drop: Array) -> Array:
-        share = np.maximum(drop, 0) / self.span
-        share = share / np.sqrt(1 + (share / 2.5) ** 2)
-        cube = self.span * share * share * share
-        return np.stack([cube, cube * share], axis=-1)
-
-    def _profile(self, q: Array) -> Array:
-        inside, rate = self._inside(q), self._rate
-        stretched = inside * _ratio(np.log1p(rate * inside), rate * inside)
-        exponent = (rate - self.bend) * stretched
-        beyond = (q - inside) * self._profile_slope(inside)
-        return stretched * _ratio(np.expm1(exponent), exponent) + beyond
-
-    def _profile_slope(self, q: Array) -> Array:
-        inside = self._inside(q)
-        x = self._rate * inside
-        return np.exp(-self.bend * inside * _ratio(np.log1p(x), x))
-
-    @property
-    def _rate(self) -> float:
-        """A valley may steepen exponentially, but no faster."""
-        return (self.tail if self.bend > 0 else max(self.tail, 0)) * abs(self.bend)
-
-    def _inside(self, q: Array) -> Array:
-        """Far out, and above the top, the link goes on along its tangent."""
-        reach = 1 / (abs(self.bend) + 1e-200)
-        far = 0.9 / -self.tail if self.tail < -0.1 else 9 + 30 * max(self.tail, 0)
-        return np.clip(q, -0.25 * reach, far * reach)
+    def _quadrature(self, q: Array) -> tuple[Array, Array, Array]:
+        x = np.clip(q / self.span, *_RANGE)
+        end = np.log1p(x)[..., None]
+        terms = _terms(end * (_NODES + 1) / 2)
+        weights = self.span * end / 2 * _WEIGHTS * (1 + terms[0]) * self._slope(terms)
+        return x * self.span, terms, weights
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.ones_like(top), where=np.abs(bottom) > 1e-12)
+def _terms(v: Array) -> Array:
+    terms = [np.expm1(v), v * v]
+    while len(terms) < _TERMS:
+        terms.append(terms[-1] * v)
+    return np.array(terms)
 
 
-def first_link(q: Array, loss: Array, weights: Array, size: float) -> tuple[float, float, Link]:
-    """The top, the factor on q and the profile that explain the loss best, with q held."""
-    root, offset = np.sqrt(weights), float(np.average(loss - q, weights=weights))
-
-    def unpack(p: Array) -> tuple[float, float, Link]:
-        return offset + (p[0] - 1) * size, float(np.exp(p[1])), Link(p[2] / size, p[3])
-
-    def misfit(p: Array) -> Array:
-        top, factor, link = unpack(p)
-        priors = (p[2:] - PRIOR_MEANS) / PRIOR_DEVIATIONS
-        return np.append(root * (top + link(factor * q) - loss), priors)
-
-    limits = np.hstack([[(-np.inf, -1), (np.inf, 1)], _LIMITS / 1.5])
-    start = [1, 0, *PRIOR_MEANS]
-    return unpack(least_squares(misfit, start, bounds=limits, x_scale="jac", max_nfev=6).x)
+def refit_link(q: Array, loss: Array, weights: Array, link: Link) -> tuple[float, float, Link]:
+    """The top, the factor on q and the link that explain the loss best, with q's shape held."""
+    every = slice(None, None, 1 + len(q) // 4000)
+    q, loss, weights, factor = q[every], loss[every], weights[every] * every.step, 1.0
+    for _ in range(6):
+        (means, deviations), level = link.prior(), link(q)
+        columns = np.column_stack([np.ones_like(q), level, link.columns(q)])
+        precision = np.append([0, 1], deviations**-2.0)
+        pull = precision * np.append([0, 0], means - link.coefficients)
+        weighted = columns.T * weights * factor**2
+        gram = weighted @ columns + np.diag(precision)
+        step = np.linalg.lstsq(gram, weighted @ (loss / factor - level) + pull)[0]
+        link = link.toward(link.coefficients + step[2:])
+        variance, covariance = np.cov(link(q), loss, aweights=weights, ddof=0)[0]
+        factor = float(np.clip(covariance / (variance + 1e-300), 0.2, 5))
+    top = float(np.average(loss - factor * link(q), weights=weights))
+    return top, factor, replace(link, span=factor * link.span)

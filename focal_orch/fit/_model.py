@@ -64,6 +64,18 @@ class Surface:
     gradient: Array
     matrix: Array
     size: float  # a typical q
+    thirds: tuple[Callable[[Array], Array], ...] = ()
+
+    def third(self, steps: Array) -> Array:
+        """How the matrix changes over each row of steps."""
+        return sum(
+            (part(steps) for part in self.thirds), np.zeros((len(steps), *self.matrix.shape))
+        )
+
+    @property
+    def turn(self) -> float:
+        """How far the link has bent by a typical q."""
+        return float(self.link.turn(np.array(self.size)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +116,7 @@ class Solution:
     matrices: Mapping[str, Array] = field(default_factory=dict)  # each block's part of the matrix
     freedom: Mapping[str, float] = field(default_factory=dict)  # effective parameters, by block
     nonlinearity: float = 0.0  # the higher terms' share of q, less what noise alone would give
+    bias: float = 0.0  # the share of the matrix by which the orders beyond those may err
     passes: int = 0
 
 
@@ -158,3 +171,4 @@ class Model:
 
     terms: tuple[Term, ...]
     sines: Array  # the controls that enter as a sine and a cosine
+    link_from: int = 1  # the pass

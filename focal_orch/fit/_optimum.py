@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import lsq_linear
 
@@ -11,10 +13,19 @@ from ._frame import odd_and_even
 from ._model import Resolution, Surface
 from ._sample import Sample
 
-REACH, _INNER_REACH = 2.5, 1.0  # survey widths, along each mode
+REACH, _INNER_REACH = 2.5, 1.5  # survey widths, along each mode
+_MAX_CHANGE = 0.8
 _SOFT = 0.1  # of the stiffest mode
 _FAR_TURN, _NEAR_TURN = 1.2, 0.4  # radians from its top, for a strong phase and a weak one
 _CLEAR_TURN, _LIKELY_TURN = 3.5, 2.2  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    step: Array
+    turned: Array  # the phases that make a turn of their own in it
+    height: float  # q after it
+    slope: Array  # of q, that is left after it
 
 
 def height(surface: Surface, sines: Array, step: Array) -> float:
@@ -32,7 +43,7 @@ def newton_step(
     The damping acts on the whole way from the anchor, so that repeated steps do not add up
     to an undamped one. Along the softest modes, that is at most `soft_reach` survey widths.
     """
-    space, spread = sample.space, resolution.spread
+    spread = resolution.spread
     moved = surface.centre - surface.anchor
     values, axes = np.linalg.eigh(spread.T @ surface.matrix @ spread)
     basis = spread @ axes
@@ -46,9 +57,7 @@ def newton_step(
     stiffness = np.maximum(stiffness, 1e-9 * stiffness.max())
     step = -basis @ (slopes / stiffness) - moved
 
-    low, high = (
-        (wall - sample.origin) / space.unit - surface.centre for wall in (space.low, space.high)
-    )
+    low, high = _room(sample, surface)
     if np.all((low <= step) & (step <= high)):
         return step
     widths = np.linalg.norm(spread, axis=1)
@@ -84,13 +93,36 @@ def phase_turns(surface: Surface, resolution: Resolution, alone: bool) -> Array:
 
 def step_to_optimum(
     sample: Sample, surface: Surface, resolution: Resolution, sines: Array, last: bool = True
-) -> tuple[Array, Array]:
-    """The step, and the controls that make a turn of their own in it.
+) -> Move:
+    """Before the `last` step, the higher orders will be expanded about the new centre.
 
-    Before the `last` step the higher orders will be expanded about the new centre. They extrapolate
-    badly, so it stays among the shots.
+    They extrapolate badly, so it stays among the shots.
     """
     step = newton_step(sample, surface, resolution, REACH if last else _INNER_REACH)
+    if surface.thirds:  # Newton's step holds while the matrix stays much the same.
+        spread = resolution.spread
+        matrix, change = spread.T @ [surface.matrix, surface.third(step[None])[0]] @ spread
+        step /= max(1, np.linalg.norm(change) / np.linalg.norm(matrix) / _MAX_CHANGE)
     turning = sample.space.periodic if last else sines
     turns = turning * phase_turns(surface, resolution, bool(sines.any()))
-    return np.where(turns, turns, step), turns != 0
+    step = np.where(turns, turns, step)
+    slope = (surface.gradient + surface.matrix @ step) * (turns == 0)
+    swerve = _swerve(surface, resolution, step * (turns == 0))
+    low, high = _room(sample, surface)
+    return Move(np.clip(step + swerve, low, high), turns != 0, height(surface, sines, step), slope)
+
+
+def _swerve(surface: Surface, resolution: Resolution, step: Array) -> Array:
+    """The way back to the floor of a curved valley after a straight step, by its stiff modes."""
+    if not surface.thirds:
+        return 0 * step
+    values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
+    stiff = values > max(_SOFT * values.max(), resolution.curvature)
+    basis = resolution.spread @ axes[:, stiff]
+    moves = -(surface.third(step[None])[0] @ step / 2) @ basis / values[stiff]
+    return basis @ np.clip(moves, -2 * REACH, 2 * REACH)
+
+
+def _room(sample: Sample, surface: Surface) -> Array:
+    space = sample.space
+    return (np.array([space.low, space.high]) - sample.origin) / space.unit - surface.centre

@@ -89,7 +89,7 @@ def fit_surveys(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         warnings=tuple(f.text for f in sorted(found, key=lambda f: not f.fault)),
         error=error,
         structure=_structure(last, rank),
-        link=surface.link.describe(surface.size),
+        link=surface.link.describe(),
         predicted=sample.scale * last.unseen.fitted.predicted[shown],
         measured=sample.shots.values[sample.rows[shown]],
         _matrix_errors=errors,

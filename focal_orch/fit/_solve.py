@@ -9,23 +9,27 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from focal_orch._space import Array
 
-from ._frame import make_frame
-from ._least_squares import Couplings, Learnt, Normal, Problem, pose
-from ._link import PRIOR_DEVIATIONS, PRIOR_MEANS, Link, first_link
+from ._frame import FEW, make_frame
+from ._least_squares import Couplings, Normal, Problem, pose
+from ._link import Link, refit_link
 from ._model import Block, Fitted, Linearisation, Model, Resolution, Solution, Surface
 from ._noise import first_guess
-from ._optimum import height, step_to_optimum
+from ._optimum import step_to_optimum
 from ._sample import Sample
 from ._terms import make_model
 from ._weights import UNSEEN, weigh
 
-_POWERS_FROM = 3  # the pass. The link's family must come first.
-_POWERS_PRIOR = Learnt(floor=0.5, ceiling=0.05**2)
+_LINK_PASSES = 3  # in which the link is first fitted on its own, which is quicker to converge
+_DIVERGED = 0.5  # in log variance, above the best pass so far
+_STEP_SHARES, _OVERSHOOT = (1, 0.5, 0.25, 0.1), 1.1  # a shorter step must cut the misfit so much
+_STRONGLY_NONLINEAR = 0.15
 _FEWEST_PASSES = 4
 _SETTLED = 0.3  # of the matrix's standard error, in a pass
 _GOOD_ENOUGH = 3e-4  # of the matrix
@@ -40,10 +44,11 @@ class Pass:
     problem: Problem
     blocks: list[Block]  # without their columns
     weights: Array
+    unsettled: Array  # the part of the matrix's step that was not taken
 
 
-def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Pass]:
-    """Improve the model that suits the shots until it settles."""
+def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Solution, Pass]:
+    """The model that suits the shots, and the start and the end of the pass in which it settled."""
     # Phases that act alone suit sines. Phases that act through their sums suit plain steps.
     periodic = sample.space.periodic
     models = [make_model(periodic & use) for use in {False, bool(periodic.any())}]
@@ -52,24 +57,67 @@ def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Pass
         solution = _first_guess(sample)
         for _ in range(2):
             solution = improve(sample, model, solution, hold_out).solution
-        scatter = np.log(solution.fitted.variances[sample.recent]).mean()
-        starts.append((scatter - _SINES_BONUS * model.sines.any(), model, solution))
+        starts.append(
+            (_scatter(sample, solution) - _SINES_BONUS * model.sines.any(), model, solution)
+        )
     _, model, solution = min(starts, key=lambda start: start[0])
+    found = _iterate(sample, model, solution, most_passes, hold_out)
+    if len(periodic) > FEW or found[2].solution.nonlinearity < _STRONGLY_NONLINEAR:
+        return found
+    # In a curved valley a link fitted early takes up what belongs to the higher orders.
+    model = replace(model, link_from=most_passes - 2)
+    rival = _iterate(sample, model, _first_guess(sample), most_passes, hold_out)
+    return min(found, rival, key=lambda one: _scatter(sample, one[2].solution))
+
+
+def _iterate(
+    sample: Sample, model: Model, solution: Solution, most_passes: int, hold_out: bool
+) -> tuple[Model, Solution, Pass]:
+    best, least = solution, np.inf
     while True:
         done = improve(sample, model, solution, hold_out)
-        if done.solution.passes >= most_passes or _settled(solution, done.solution):
-            return model, done
+        if (scatter := _scatter(sample, done.solution)) > least + _DIVERGED:
+            del done
+            return model, best, improve(sample, model, best, hold_out)
+        if scatter < least + _DIVERGED / 3:
+            best, least = solution, min(least, scatter)
+        passes = done.solution.passes
+        if passes >= most_passes or (
+            passes > model.link_from and _settled(solution, done.solution)
+        ):
+            return model, solution, done
         solution = done.solution
         del done
+
+
+def _scatter(sample: Sample, solution: Solution) -> float:
+    """The log variance that the model leaves, without the credit of having fitted the noise."""
+    return float(np.log(solution.fitted.variances[sample.recent]).mean())
 
 
 def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pass:
     weights = last.fitted.weights * np.where(sample.held_out & hold_out, UNSEEN, 1)
     at = _linearise(sample, model, _recentred(sample, model, last, weights), weights)
-    fitted, dtype = at.last.fitted, at.frame.odd.dtype
-    root = np.sqrt(weights)
+    problem, blocks, target = _posed(model, at)
+    proposal = _solved(at, problem, blocks, target)
+    # The link is not linear, so a whole step may overshoot.
+    solution, misfit = proposal, np.inf
+    for share in _STEP_SHARES:
+        shorter = _part_way(at.last, proposal, share)
+        less = weights @ (sample.loss - shorter.fitted.predicted) ** 2
+        if np.isfinite(misfit) and not _OVERSHOOT * less < misfit:
+            break
+        solution, misfit = shorter, less
+    higher = sum(solution.freedom[block.name] for block in blocks if block.role == "higher")
+    unsettled = proposal.surface.matrix - solution.surface.matrix
+    return Pass(weigh(at, solution, problem, higher), problem, blocks, weights, unsettled)
+
+
+def _posed(model: Model, at: Linearisation) -> tuple[Problem, list[Block], Array]:
+    """The linear problem, its blocks and its weighted target."""
+    fitted, dtype, root = at.last.fitted, at.frame.odd.dtype, np.sqrt(at.weights)
     factors = {"q": at.slope, "higher": at.slope, "level": fitted.gain, "gain": at.level}
-    target = sample.loss - at.level + at.slope * fitted.q
+    target = at.sample.loss - at.level + at.slope * fitted.q
     blocks, weighted, couplings = [], [], None
     for block in _blocks(model, at):
         if isinstance(block, Couplings):
@@ -79,49 +127,70 @@ def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pas
         factor = factors.get(block.role, 1.0)
         if block.current is not None:
             target = target + factor * (columns @ block.current)
-        weighted.append(
-            np.multiply(columns, (root * factor)[:, None], dtype=dtype, casting="unsafe")
-        )
+        weighted.append(columns.astype(dtype, copy=False) * (root * factor).astype(dtype)[:, None])
         blocks.append(replace(block, columns=np.empty(0)))
-    priors = [block.prior for block in blocks]
-    problem = pose(weighted, priors, couplings, (root * at.slope).astype(dtype), root * target)
-    coefficients, a, residuals = problem.solve(root * target)
+    priors, target = [block.prior for block in blocks], root * target
+    return (
+        pose(weighted, priors, couplings, (root * at.slope).astype(dtype), target),
+        blocks,
+        target,
+    )
 
+
+def _solved(at: Linearisation, problem: Problem, blocks: list[Block], target: Array) -> Solution:
+    """Where a whole step leads. Its noise is still the last pass's."""
+    coefficients, a = problem.solve(target)
     named = {b.name: coefficients[where] for b, where in zip(blocks, problem.slices, strict=True)}
-    effects: defaultdict[str, Array] = defaultdict(lambda: np.zeros(len(root)))
+    effects: defaultdict[str, Array] = defaultdict(lambda: np.zeros(len(target)))
     for block, where in zip(blocks, problem.slices, strict=True):
         change = named[block.name] - (0 if block.current is None else block.current)
-        weighted_effect = problem.columns[:, where] @ (change * problem.norms[where]).astype(dtype)
-        effects[block.role] += weighted_effect / root
+        effects[block.role] += problem.effect(where, change) / np.sqrt(at.weights)
     matrices = {b.name: b.matrix(named[b.name][None])[0] for b in blocks if b.matrix}
     q = (effects["q"] + effects["higher"]) / at.slope
-    if couplings and couplings.width:
+    if (couplings := problem.couplings) and couplings.width:
         matrices[couplings.name] = couplings.matrix(a)
         q += couplings.forward(a[None])[:, 0]
-    surface = at.last.surface
-    link = surface.link
-    if "link" in named:
-        link = link.updated(named["link"], named.get("link powers"), surface.size)
+
+    last, thirds = at.last, [partial(b.third, named[b.name]) for b in blocks if b.third]
+    link = last.surface.link
     surface = replace(
-        surface,
-        top=surface.top + float(named["top"][0]),
-        link=link,
+        last.surface,
+        top=last.surface.top + float(named["top"][0]),
+        link=replace(link, coefficients=named.get("link", link.coefficients)),
         gradient=sum(b.gradient(named[b.name]) for b in blocks if b.gradient),
-        matrix=sum(matrices.values()),
+        matrix=np.sum(list(matrices.values()), axis=0),
+        thirds=tuple(thirds),
     )
     kept = sum(named[block.name].sum() for block in blocks if block.role == "lag")
     fitted = replace(
-        fitted,
+        last.fitted,
         q=q,
         higher=effects["higher"] / at.slope,
         gain=np.clip(1 - kept + effects["gain"] / np.where(at.level, at.level, np.inf), 0.05, 10),
         offset=effects["offset"] + effects["lag"] + kept * at.level,
-        predicted=sample.loss - residuals / root,
     )
     freedom = dict(zip(named, problem.freedom(), strict=True))
-    solution = Solution(surface, fitted, None, None, named, matrices, freedom, 0.0, last.passes + 1)
-    higher = sum(freedom[block.name] for block in blocks if block.role == "higher")
-    return Pass(weigh(at, solution, problem, higher), problem, blocks, weights)
+    return replace(
+        last,
+        surface=surface,
+        fitted=fitted,
+        coefficients=named,
+        matrices=matrices,
+        freedom=freedom,
+        passes=last.passes + 1,
+    )
+
+
+def _part_way(old: Solution, new: Solution, share: float) -> Solution:
+    def blended(before: Any, after: Any, *names: str) -> Any:
+        ends = ((name, getattr(before, name), getattr(after, name)) for name in names)
+        return replace(after, **{name: a + share * (b - a) for name, a, b in ends})
+
+    surface = blended(old.surface, new.surface, "top", "gradient", "matrix")
+    surface = replace(surface, link=blended(old.surface.link, surface.link, "coefficients"))
+    fitted = blended(old.fitted, new.fitted, "q", "higher", "gain", "offset")
+    predicted = fitted.gain * (surface.top + surface.link(fitted.q)) + fitted.offset
+    return replace(new, surface=surface, fitted=replace(fitted, predicted=predicted))
 
 
 def _first_guess(sample: Sample) -> Solution:
@@ -141,25 +210,27 @@ def _first_guess(sample: Sample) -> Solution:
 
 
 def _recentred(sample: Sample, model: Model, last: Solution, weights: Array) -> Solution:
-    if last.resolution is None:
+    if last.resolution is None or last.passes == 1 < model.link_from:
         return last
     old, fitted = last.surface, last.fitted
-    step, turned = step_to_optimum(sample, old, last.resolution, model.sines, last=False)
-    drop = height(old, model.sines, step)
+    move = step_to_optimum(sample, old, last.resolution, model.sines, last=False)
+    drop = move.height
     q, top, link, factor = fitted.q - drop, old.top + float(old.link(np.array(drop))), old.link, 1.0
     size = _typical(q, weights * link.slope(q) ** 2, sample.recent)
-    if last.passes == 1:
+    link = link.suited_to(size)
+    if last.passes > model.link_from if len(old.centre) <= FEW else last.passes <= _LINK_PASSES:
         level = (sample.loss - fitted.offset) / fitted.gain
-        top, factor, link = first_link(q, level, weights, size)
-    centre = old.centre + step
+        top, factor, link = refit_link(q, level, weights, link)
+    centre = old.centre + move.step
     surface = Surface(
         centre,
-        np.where(turned, centre, old.anchor),
+        np.where(move.turned, centre, old.anchor),
         top,
         link,
-        factor * (old.gradient + old.matrix @ step) * ~turned,
+        factor * move.slope,
         factor * old.matrix,
         factor * size,
+        old.thirds,
     )
     matrices = {name: factor * matrix for name, matrix in last.matrices.items()}
     return replace(last, surface=surface, fitted=replace(fitted, q=factor * q), matrices=matrices)
@@ -183,14 +254,10 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
 
 
 def _blocks(model: Model, at: Linearisation) -> Iterator[Block | Couplings]:
-    link, size, q = at.last.surface.link, at.last.surface.size, at.last.fitted.q
+    link, q = at.last.surface.link, at.last.fitted.q
     yield Block("top", "level", np.ones((len(q), 1)), Normal())
-    if at.last.passes:
-        prior = Normal(PRIOR_MEANS, PRIOR_DEVIATIONS)
-        yield Block("link", "level", link.shape_columns(q, size), prior, link.shape(size))
-    if at.last.passes >= _POWERS_FROM:
-        powers = np.array(link.powers)
-        yield Block("link powers", "level", link.power_columns(q), _POWERS_PRIOR, powers)
+    if at.last.passes >= model.link_from:
+        yield Block("link", "level", link.columns(q), Normal(*link.prior()), link.coefficients)
     for term in model.terms:
         if at.last.passes >= term.first_pass:
             yield from term.blocks(at)

@@ -9,18 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from focal_orch._space import Array, Shots, Space
-from focal_orch.hessian._matrices import rms, wigner
+from focal_orch.hessian._matrices import rms
 
 from ._frame import FEW
 from ._model import Model, Solution
-from ._optimum import REACH, height, step_to_optimum
+from ._optimum import REACH, Move, step_to_optimum
 from ._sample import MEDIAN_SQUARE, Sample, take_sample
-from ._solve import Pass, improve, solve
+from ._solve import improve, solve
 
 _LOG = logging.getLogger(__name__)
-_PASSES = {True: (10, 6), False: (6, 5)}  # final or not; for few controls and for many
+_PASSES = {True: (11, 7), False: (7, 5)}  # final or not; for few controls and for many
 _DRAWS = {True: (80, 20), False: (24, 3)}
-_NEXT_ORDER = 0.2  # the bias that the higher orders leave, over their share of q
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
 
@@ -32,7 +31,7 @@ class Estimate:
     model: Model
     solution: Solution
     unseen: Solution  # the same, from before the held-out shots were fitted
-    step: Array  # from the solution's centre to the optimum
+    move: Move  # from the solution's centre to the optimum
     top: float
     matrix: Array
     top_errors: Array
@@ -43,7 +42,7 @@ class Estimate:
 
     @property
     def optimum(self) -> Array:
-        space, steps = self.sample.space, self.solution.surface.centre + self.step
+        space, steps = self.sample.space, self.solution.surface.centre + self.move.step
         return space.confine(self.sample.origin + steps * space.unit)
 
     @property
@@ -86,11 +85,11 @@ def surprise(sample: Sample, unseen: Solution) -> tuple[float, int]:
 
 def _estimate(sample: Sample, final: bool) -> Estimate:
     many = sample.steps.shape[1] > FEW
-    model, done = solve(sample, _PASSES[final][many], hold_out=final)
+    model, start, done = solve(sample, _PASSES[final][many], hold_out=final)
     unseen, inflation = done.solution, 1.0
     if final:
         del done
-        done = improve(sample, model, unseen, hold_out=False)
+        done = improve(sample, model, start, hold_out=False)
         ratio, count = surprise(sample, unseen)
         inflation = max(1, ratio - 3 / np.sqrt(count + 1))
     solution, problem, draws = done.solution, done.problem, _DRAWS[final][many]
@@ -105,52 +104,43 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     gradient_errors = sum(b.gradient(named[b.name]) for b in done.blocks if b.gradient)
 
-    step = step_to_optimum(sample, surface, solution.resolution, model.sines)[0]
-    drop = np.array(height(surface, model.sines, step))
-    moves = _optimum_errors(solution, step, gradient_errors + errors @ step, rng)
-    matrix = surface.link.slope(drop) * (surface.matrix + _change(done, step[None])[0])
+    move = step_to_optimum(sample, surface, solution.resolution, model.sines)
+    step, drop = move.step, np.array(move.height)
+    moves = _optimum_errors(solution, move.slope, gradient_errors + errors @ step, rng)
+    matrix = surface.link.slope(drop) * (surface.matrix + surface.third(step[None])[0])
     return Estimate(
         sample,
         model,
         solution,
         unseen,
-        step,
+        move,
         surface.top + float(surface.link(drop)),
         matrix,
         named["top"][:, 0] + gradient_errors @ step,
         gradient_errors,
         named,
-        errors + _change(done, moves),
-        _biases(sample, solution, matrix, draws),
+        errors + surface.third(moves),
+        _biases(solution, matrix, done.unsettled, draws),
     )
 
 
-def _change(done: Pass, steps: Array) -> Array:
-    """Of the Hessian over each step from the centre, through the third derivatives."""
-    coefficients, n = done.solution.coefficients, steps.shape[1]
-    changes = (b.third(coefficients[b.name], steps) for b in done.blocks if b.third)
-    return sum(changes, np.zeros((len(steps), n, n)))
-
-
 def _optimum_errors(
-    solution: Solution, step: Array, gradient_errors: Array, rng: np.random.Generator
+    solution: Solution, slope: Array, gradient_errors: Array, rng: np.random.Generator
 ) -> Array:
     """Draws of the way to the true optimum: from the slope's error, and the slope that is left."""
     surface, resolution = solution.surface, solution.resolution
     values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
     basis = resolution.spread @ axes
-    left = (surface.gradient + surface.matrix @ step) * rng.choice(
-        [-1, 1], (len(gradient_errors), 1)
-    )
+    left = slope * rng.choice([-1, 1], (len(gradient_errors), 1))
     moves = (gradient_errors + left) @ basis / np.hypot(values, resolution.curvature)
     return np.clip(moves, -REACH, REACH) @ basis.T
 
 
-def _biases(sample: Sample, solution: Solution, matrix: Array, draws: int) -> Array:
+def _biases(solution: Solution, matrix: Array, unsettled: Array, draws: int) -> Array:
     """Draws of what the model may still miss, judged by how much it has had to bend."""
     rng = np.random.default_rng(0)  # the same for every fit: bias does not average out
-    n, fitted, recent = len(matrix), solution.fitted, sample.recent
-    share = np.hypot(_NEXT_ORDER * solution.nonlinearity, _LEAST_ERROR)
+    n, fitted = len(matrix), solution.fitted
+    share = np.hypot(solution.bias, _LEAST_ERROR)
     # In equal parts: of the whole matrix, of each eigenvalue, and of each control's scale.
     values, axes = np.linalg.eigh(matrix)
     of_modes, of_controls = rng.standard_normal((2, draws, 1, n))
@@ -158,10 +148,6 @@ def _biases(sample: Sample, solution: Solution, matrix: Array, draws: int) -> Ar
     biases = whole + (axes * values * of_modes) @ axes.T
     biases += matrix * (of_controls + of_controls.swapaxes(1, 2)) / 2
     # The matrix is for the source's mean power, which a trend leaves in doubt.
-    trend = np.polyfit(np.linspace(0, 1, len(recent)), fitted.gain, 1)[0]
-    # Most of the misfit is of terms that resemble no quadratic one.
-    slope = fitted.gain * solution.surface.link.slope(fitted.q)
-    misfit = 2 * np.sqrt(2 * np.median((fitted.misfit / slope**2)[recent]) / n**3)
-    lift = solution.resolution.lift
-    missed = misfit * lift @ wigner(rng, draws, n) @ lift.T
-    return share * biases / np.sqrt(3) + trend / 2 * of_source + missed
+    trend = np.polyfit(np.linspace(0, 1, len(fitted.gain)), fitted.gain, 1)[0]
+    unfinished = rng.choice([-1, 1], (draws, 1, 1)) * unsettled
+    return unfinished + share * biases / np.sqrt(3) + trend / 2 * of_source

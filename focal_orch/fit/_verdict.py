@@ -10,7 +10,6 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
 from ._model import Finding, Solution
-from ._optimum import height
 from ._sample import Sample
 from ._uncertainty import Estimate, surprise
 
@@ -18,7 +17,7 @@ MAX_ERROR = 0.25
 _CHECK_SIGMAS = 3.5
 _CHECKED_MODES = 3
 _MAX_MISMATCH = 0.15  # of the innermost shots' curvature
-_MAX_NONLINEARITY = 0.45
+_MAX_BIAS = 0.12
 _MAX_SURPRISE = 1.5
 
 NO_CURVATURE = (
@@ -53,7 +52,7 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
     sample, solution = estimate.sample, estimate.solution
     for term in estimate.model.terms:
         yield from term.findings(sample, solution, estimate.coefficient_errors)
-    gradient = solution.surface.gradient + solution.surface.matrix @ estimate.step
+    gradient = estimate.move.slope
     if len(walls := _walls(estimate, gradient)):
         listed = ", ".join(map(sample.space.label, walls[:8])) + ", …" * (len(walls) > 8)
         yield Finding(
@@ -145,29 +144,33 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.035 * surface.size)
     # Nor does a top count that the fit only predicts, far from any shot.
     best = np.quantile(solution.fitted.q[-estimate.sample.recent.sum() :], 0.02)
-    unvisited = best - height(surface, estimate.model.sines, estimate.step)
+    unvisited = best - estimate.move.height
     return bool(steep.any() or unvisited > 0.4 * surface.size)
 
 
 def _odd_top(sample: Sample, solution: Solution) -> str:
     surface, noise = solution.surface, sample.repeatability
-    link, bend = surface.link, surface.link.bend * surface.size
+    link, turn = surface.link, surface.turn
     if _clipped(sample):
         return _FLAT
     if link(np.array(surface.size)) < 1.5 * noise:
         return ""  # too little shows above the noise to have a shape
     # The parabola is lost if the link bends away from it before the drop clears the noise.
-    hidden = abs(bend) > 0.5 and abs(link.bend) * noise > 0.12
-    gaussian = link.tail < 0.7 and 0 < bend < 3  # A faint peak is surveyed far down its sides.
-    if (abs(bend) > 2.5 and not gaussian) or (hidden and (bend < 0 or link.tail > 1.3)):
+    bend = -link.coefficients[0] / link.span
+    hidden = turn > 0.5 and abs(bend) * noise > 0.12
+    gaussian = link.describe() in (
+        "like a Gaussian",
+        "heavy-tailed",
+    )  # Faint ones are surveyed far.
+    if (turn > 2 or hidden) and not gaussian:
         return _POINTED if bend > 0 else _FLAT
     for share in 0.06, 0.12, 0.25, 0.5:
         rows = solution.fitted.q < share * surface.size
         if (rows & ~sample.of("reference")).sum() >= 10:
             excess, error = _mismatch(sample, solution, rows)
-            if abs(excess) > max((2.5 if bend > 1.2 else 4) * error, _MAX_MISMATCH):
+            if abs(excess) > max((2.5 if turn > 1 else 4) * error, _MAX_MISMATCH):
                 return _POINTED if excess > 0 else _FLAT
-    return _CROOKED if solution.nonlinearity > _MAX_NONLINEARITY else ""
+    return _CROOKED if solution.bias > _MAX_BIAS else ""
 
 
 def _clipped(sample: Sample) -> bool:

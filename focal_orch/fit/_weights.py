@@ -16,7 +16,8 @@ UNSEEN = 1e-8  # the weight of a shot that is only predicted
 _MAX_LEVERAGE = 0.95
 _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
-_MAX_MISFIT_WEIGHT = 30
+_NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
+_MAX_MISFIT_WEIGHT = 0
 _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still hide a weak mode
 
 
@@ -41,18 +42,23 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     misfit = noise.split(place)[1]
 
     found = np.minimum(fitted.higher[recent] ** 2, surface.size**2).mean()
-    chance = (higher + 3) * np.median(variances[recent] / at.slope[recent] ** 2) / recent.sum()
+    scatter = np.median(variances[recent] / at.slope[recent] ** 2)
+    chance = (higher + 3) * scatter / recent.sum()
     nonlinearity = float(np.sqrt(max(found - chance, 0)) / surface.size)
+    # The orders beyond those are smaller, and cannot bias the matrix without leaving some misfit.
+    hidden = np.mean(misfit[recent] / variances[recent]) + np.sqrt(2 / recent.sum())
+    bias = min(_NEXT_ORDER * nonlinearity, _UNSEEN_BIAS * np.sqrt(hidden * scatter) / surface.size)
 
     # The higher orders would bend to fit shots from far beyond the survey, at the top's expense.
     far = np.maximum(frame.radius2, np.abs(q))
     far /= max(1, np.median(far[recent]))  # The centre may have left them all.
-    bent = np.hypot(nonlinearity, surface.link.bend * surface.size / 2)
+    bent = np.hypot(bias / _NEXT_ORDER, surface.turn / 2)
     near = np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
     weights = near * robust_weights(squares, variances, sample.resolution)
     # Noise averages out and misfit does not, so with many shots misfit must count for more.
     emphasis = min(_MAX_MISFIT_WEIGHT, 2 * count / n**2)
     weights = np.maximum(weights, UNSEEN) / (variances + emphasis * np.minimum(misfit, variances))
+    weights /= max(np.quantile((weights * variances)[recent], 0.7), 0.01)
 
     information = (weights * (at.slope * frame.radius2) ** 2 * (1 - leverage)).sum() * n / (n + 2)
     error = float((information + 1e-30) ** -0.5)
@@ -74,6 +80,7 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
         noise=noise,
         freedom={**solution.freedom, "couplings": unwritten},
         nonlinearity=nonlinearity,
+        bias=float(bias),
     )
 
 

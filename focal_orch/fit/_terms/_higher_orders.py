@@ -20,6 +20,7 @@ _MAX_COLUMNS = 560
 _MAX_WORK = 3e6  # columns × controls², past which whole blocks for each control cost too much
 _FLOOR = 0.3
 _CEILING = 0.3  # of a typical q
+_STIFF = 0.15  # of the stiffest axis
 _FULL = {3: 12, 4: 6, 5: 3, 6: 3}  # by degree: up to how many controls every term is there
 _PARTIAL = {3: 6, 4: 4}  # and with more, how many leading axes have theirs
 
@@ -33,26 +34,22 @@ class _Kind:
 
 
 class HigherOrders(Term):
-    first_pass = 2
+    first_pass = 1
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        q, information = at.quadratic, at.weights * at.slope**2
+        if at.last.passes == 1 and len(at.frame.lift) > FEW:  # They are costly, and can wait.
+            return
+        q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
-        # Whatever is a function of q alone is left to the link.
-        lower = np.stack([np.ones_like(q), q], axis=1)
-        weighted = lower.T * information
-        radial = q * q - lower @ np.linalg.lstsq(weighted @ lower, weighted @ (q * q))[0]
-        radial *= information / (information * radial @ (q * q) + 1e-300)
-        telling = information * np.minimum(np.abs(q), 1) ** 2 + 1e-200
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:
                 room -= kind.width
                 columns = kind.build().reshape(len(q), -1).astype(dtype, copy=False)
-                columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
-                power = np.average(np.einsum("ij,ij->i", columns, columns), weights=telling)
-                prior = Learnt(_FLOOR, (_CEILING * size) ** 2 / (power + 1e-100))
-                yield Block(kind.name, "higher", columns, prior, third=kind.third)
+                power = np.einsum("ij,ij->i", columns, columns)[at.sample.recent].mean()
+                if power > 1e-20:
+                    prior = Learnt(_FLOOR, (_CEILING * size) ** 2 / power)
+                    yield Block(kind.name, "higher", columns, prior, third=kind.third)
 
 
 def _kinds(at: Linearisation) -> Iterator[_Kind]:
@@ -72,6 +69,8 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
     yield _Kind("interference", 1, lambda: np.einsum("ij,ij->i", even @ np.abs(coupling), even))
     yield _Kind("along the axes", 1, lambda: np.square(along * along) @ np.square(shares))
     yield _Kind("far out", 2, lambda: np.hstack([radius2 * q, radius2 * radius2]))
+    if n <= FEW and surface.thirds:
+        yield _Kind("curved floor", 1, lambda: _completed_square(at))
 
     # Stiff axes leave the parabola sooner, but a flat one may be a curved valley's floor.
     stretch = np.sqrt(shares / (shares.mean() + 1e-300) + 0.5)
@@ -103,6 +102,16 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
         yield _Kind("cubic controls", n, lambda: odd * even)
         yield _Kind("softening controls", n, lambda: radius2 * even)
         yield _Kind("cubic actuators", n, lambda: (pull + odd * diagonal) * even)
+
+
+def _completed_square(at: Linearisation) -> Array:
+    """The quartic that goes with the cubic if a valley is merely bent: k (u + c v²)² / 2."""
+    frame = at.frame
+    stiff = frame.shares > _STIFF * frame.shares.max()
+    soft = frame.along[:, ~stiff]
+    third = frame.spread.T @ at.last.surface.third(frame.spread.T[stiff]) @ frame.spread
+    bends = ((soft @ third[:, ~stiff][:, :, ~stiff]) * soft).sum(axis=2) / 2
+    return (0.5 / frame.shares[stiff]) @ bends**2 / at.last.surface.size
 
 
 @cache

@@ -9,6 +9,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
+from .._frame import LEADING
 from .._least_squares import Couplings, Learnt, Normal, Prior
 from .._model import Block, Linearisation, Term
 
@@ -19,6 +20,7 @@ _SPIKE = 1.12  # times the edge of Wigner's semicircle, past which an eigenvalue
 _MAX_RANK, _MAX_PAIRS = 24, 160
 _WORTH_FITTING = 0.1  # the variance of the remaining entries, over that of their noise
 _FLOOR = 0.3
+_DENSE = ("couplings", "leading")
 
 
 class Gradient(Term):
@@ -102,8 +104,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     news = (frame.modes.T * (pull / information).astype(frame.modes.dtype)) @ frame.modes
     news = news - np.trace(news) / n * np.eye(n)
     noise = pull**2 @ fourth / information**2 + 1e-300
-    known = spread.T @ last.matrices.get("couplings", np.zeros((n, n))) @ spread
-    known += spread.T @ last.matrices.get("leading", np.zeros((n, n))) @ spread
+    known = spread.T @ sum(last.matrices.get(name, 0 * lift) for name in _DENSE) @ spread
 
     values, axes = np.linalg.eigh(known + news)
     order = np.argsort(-np.abs(values))
@@ -124,7 +125,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
         unit = np.diag(1 / frame.widths)
         yield _products("sparse", frame.odd, unit, i[best], j[best], Normal())
 
-    written = sum(last.freedom[name] for name in last.matrices if name != "couplings")
+    written = sum(last.freedom[name] for name in last.matrices if name not in _DENSE)
     variance = scatter[rank] - noise * max(1 - written / len(i), 0)
     variance = max(variance, _FLOOR * noise * np.sqrt(2 / len(i)))
     whole = bool(variance > _WORTH_FITTING * noise)
@@ -134,11 +135,11 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     modes = frame.modes @ axes.astype(frame.modes.dtype)
     yield Couplings("couplings", modes, lift @ axes, rank, variance, whole, start)
     # The higher orders resemble these entries, so must be judged with them free to move.
-    if lead := (len(frame.shares) if whole else min(rank, len(frame.shares))):
+    if lead := min(LEADING if whole else rank, len(frame.shares)):
         i, j = np.triu_indices(lead)
-        rows = (i == j) | (j < 6)
-        prior = Normal(0, np.sqrt(variance + (values[0] ** 2 if rank else 0) / 100))
-        yield _products("leading", frame.along, frame.axes, i[rows], j[rows], prior)
+        i, j = (index[(i == j) | (j < 6)] for index in (i, j))
+        prior = Normal(0, np.sqrt(variance + np.where(j < rank, values[0] ** 2 / 100, 0)))
+        yield _products("leading", frame.along, frame.axes, i, j, prior)
 
 
 def _products(name: str, along: Array, axes: Array, i: Array, j: Array, prior: Prior) -> Block:

@@ -132,7 +132,7 @@ class Polish(_Ranked):
         ladder = progress.taken("probe")
         noise = Rises.of(ladder, settings.sign).noise if len(ladder) else np.inf
         lag = window
-        if np.std(losses[-window:]) > 10 * _NOISY * noise:
+        if np.std(losses[-window:]) > 2 * _NOISY * noise:
             window = max(5 * settings.population, 30 * n)
             lag = max(window, int(_PATIENCE * settings.evaluations))
         if len(losses) < window + lag:

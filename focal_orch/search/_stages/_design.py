@@ -9,7 +9,7 @@ import numpy as np
 
 from focal_orch._space import Array
 from focal_orch.fit._noise import Place
-from focal_orch.fit._uncertainty import Estimate
+from focal_orch.fit._uncertainty import Estimate, relative_error
 
 from .._stage import Progress
 from ._probe import WIDEST
@@ -20,13 +20,16 @@ _WIDEST_SINE, _WIDEST_PHASE, _WIDEST_UNBOUNDED = 0.19, 0.15, 10.0
 # The candidates. Width goes as curvature ** -power, up to a reach; both are against the last round.
 _POWERS = (0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6)
 _REACHES = (0.4, 0.6, 0.8, 1, 1.3, 3)
-_SIZES = np.geomspace(0.1, 2.5, 40)[:, None]
+_SIZES = np.geomspace(0.1, 1.7, 40)[:, None]
 
 _HORIZON = 3  # times the survey so far: a run may be stopped at any moment, and must be good then
-_MAX_LOG_SLOPE = 0.9  # of the link: a Gaussian has then dropped by 60%
+_MAX_TURNS = 1.5, 0.9  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
+_MAX_INFLATION = 20  # of the error's variance, by the terms that are fitted beside the matrix
+_TIP = 0.6  # of the turn that its first bend would make, had it gone on
+_MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders unsettle the fit.
+_DEGREE = 7  # of the higher orders' square: between cubic and quartic
 _SPECTRUM_WEIGHT = 0.15  # against the matrix, whose error the stiff modes dominate
 _INERTIA = 0.15  # one noisy fit must not swing the size far
-_HIGHER_BIAS = 0.3  # of the higher orders' share of q
 _LINK_BIAS = 0.02  # of the link's squared log slope
 _GOOD_ENOUGH = 3e-4  # an error below which a narrower round buys nothing
 _CHECK_DROP = 0.3  # of a round's typical drop
@@ -56,7 +59,7 @@ class _Modes:
 def next_factor(found: Estimate, progress: Progress, factor: Array) -> Array:
     """The matrix that turns standard normals into the next round's steps."""
     settings, surface = progress.settings, found.solution.surface
-    modes = _modes(found, progress, factor)
+    modes, done = _modes(found, progress, factor), progress.surveyed
     candidates, drops = [], modes.stiffness * modes.widths**2
     for power, reach in product(_POWERS, _REACHES):
         shape = modes.stiffness**-power
@@ -64,7 +67,7 @@ def next_factor(found: Estimate, progress: Progress, factor: Array) -> Array:
         limits = np.minimum(modes.limits, reach * modes.widths.max())
         candidates.append(np.minimum(_SIZES * shape, limits))
     widths = np.vstack(candidates)
-    cost = _log_cost(widths, modes, found, min(progress.left, _HORIZON * progress.surveyed))
+    cost = _log_cost(widths, modes, found, done, max(1, min(progress.left, _HORIZON * done)))
     if settings.max_drop:
         drops = widths**2 * modes.stiffness
         far = 1.2 * (drops.sum(axis=1) / 2 + 1.5 * np.linalg.norm(drops, axis=1))
@@ -110,42 +113,58 @@ def _modes(found: Estimate, progress: Progress, factor: Array) -> _Modes:
     return _Modes(axes, known, stiffness, widths, limits)
 
 
-def _log_cost(widths: Array, modes: _Modes, found: Estimate, shots: int) -> Array:
-    """For each row of widths, the log of the squared relative error that `shots` would leave."""
+def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come: int) -> Array:
+    """For each row of widths, the log of the squared relative error that it would leave."""
     sample, solution, seen, n = found.sample, found.solution, modes.seen, len(modes.known)
     surface, fitted, recent = solution.surface, solution.fitted, sample.recent
-    q, last_q = widths**2 @ modes.known / 2, modes.widths**2 @ modes.known / 2
-    growth, radius2 = q / last_q, np.square(widths / modes.widths).mean(axis=1)
+    widths = np.vstack([widths, modes.widths])  # The last row is what the others are set against.
+    q = widths**2 @ modes.known / 2
+    growth, higher = q / q[-1], _growth_of_higher_orders(widths, modes, found)
     # Noise inflates the known curvatures, so go by the drop that the last round really had.
     q = np.minimum(q, growth * np.quantile(np.abs(fitted.q[recent]), 0.7) + 1e-12)
-    slope, drop = surface.link.slope(q), surface.link(q)
-    gradient2 = widths**2 @ modes.stiffness**2
+    slope, drop, turn = surface.link.slope(q), surface.link(q), surface.link.turn(q)
+    turn = np.maximum(turn, _TIP * np.abs(surface.link.coefficients[0]) * q / surface.link.span)
+    gradient2, radius2 = widths**2 @ modes.stiffness**2, higher ** (4 / _DEGREE)
     place = Place(surface.top + drop, drop, slope, q / surface.size, gradient2, radius2)
     noise, misfit = solution.noise.split(place)
     # With few shots to spare, noise passes for misfit.
     real = np.mean((fitted.misfit / fitted.variances)[recent]) + 1e-9
-    real = max(0, 1 - (0.03 + 0.7 * fitted.leverage[recent].mean()) / real)
+    real = max(0, 1 - (3 / np.sqrt(recent.sum()) + 0.7 * fitted.leverage[recent].mean()) / real)
     noise, misfit = noise + (1 - real) * np.median(fitted.misfit[recent]), real * misfit
 
-    unknowns = sum(solution.freedom[name] for name in solution.matrices) / (n * (n + 1) / 2)
-    per_entry = (noise + misfit) / slope**2 / (0.6 * max(shots, 1)) * np.clip(2 * unknowns, 0.05, 1)
-    drops = widths**2 * modes.stiffness
-    of_matrix = 0.5 * per_entry * (widths**-2).sum(axis=1) ** 2 / (modes.stiffness**2).sum()
-    of_matrix = 1 / (1 / of_matrix + 0.5 / found.error**2)  # the shots already taken count too
-    of_spectrum = per_entry * (drops**-2.0 @ seen) / max(1, seen.sum())
-    higher = solution.nonlinearity * np.maximum(growth, radius2)
-    of_bias = (_HIGHER_BIAS * higher) ** 2 + (_LINK_BIAS * np.log(slope) ** 2) ** 2
-    of_bias += 10 / n * misfit / slope**2 / np.square(drops).sum(axis=1)
+    # What one shot tells is scaled so that the shots so far would leave the error that they did.
+    drops, variance = widths**2 * modes.stiffness, (noise + misfit) / slope**2
+    of_matrix = variance * (widths**-2).sum(axis=1) ** 2 / (modes.stiffness**2).sum()
+    so_far = relative_error(found.matrix, found.noise_errors) ** 2
+    calibration = min(so_far * done / of_matrix[-1], _MAX_INFLATION)
+    of_matrix = 1 / (to_come / (calibration * of_matrix) + 0.5 / so_far)
+    of_spectrum = 2 * calibration * variance / to_come * (drops**-2.0 @ seen) / max(1, seen.sum())
+    of_bias = (solution.bias * higher / growth) ** 2
+    of_bias += (_LINK_BIAS * turn**2) ** 2 + 10 / n * misfit / slope**2 / np.square(drops).sum(1)
     cost = np.log(of_matrix + _SPECTRUM_WEIGHT * of_spectrum + of_bias + _GOOD_ENOUGH**2)
     cost += _INERTIA * np.log(growth) ** 2
-    jitter = max(sample.repeatability, sample.resolution if sample.resolution < 0.5 else 0)
+
+    typical = np.median(fitted.variances[recent])
+    jitter = max(min(sample.repeatability, np.sqrt(typical)), sample.resolution / 2)
     if modes.go_on_unseen:
         # Noise that grows with the step can be traded for a view of the softer modes.
-        tradable = 1 - jitter**2 / np.median(fitted.variances[recent])
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
-        cost += 1.85 * max(0, tradable - 0.3) * np.log(blur)
+        cost += 1.85 * max(0, 0.7 - jitter**2 / noise[-1]) * np.log(blur)
     # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
-    cost += np.log(np.maximum(1, 15 * jitter / drop) * np.maximum(1, 5 * jitter / drop) ** 4)
-    return np.where(
-        np.abs(np.log(slope)) < _MAX_LOG_SLOPE * np.where(drop < 5 * jitter, 1.7, 1), cost, np.inf
-    )
+    lost = jitter / np.minimum(drop, drop[-1])
+    cost += np.log(np.maximum(1, 15 * lost) * np.maximum(1, 5 * lost) ** 4)
+    cost += _OVERSHAPED * np.maximum(solution.nonlinearity * higher / growth - _MAX_NONLINEARITY, 0)
+    return np.where(turn < np.where(drop < 5 * jitter, *_MAX_TURNS), cost, np.inf)[:-1]
+
+
+def _growth_of_higher_orders(widths: Array, modes: _Modes, found: Estimate) -> Array:
+    """Their size over that in the last round. It goes by the modes along which they arose."""
+    sample, fitted, n = found.sample, found.solution.fitted, len(modes.known)
+    steps = sample.steps[sample.recent] - found.solution.surface.centre
+    squares = np.square(np.linalg.solve(modes.axes, steps.T).T)
+    squares /= squares.mean(axis=0)
+    squares /= squares.mean(axis=1, keepdims=True)
+    excess = (fitted.higher**2 + fitted.misfit)[sample.recent] + 1e-300
+    # By Stein's identity, this is each mode's power in the excess.
+    powers = np.maximum(np.average(squares, axis=0, weights=excess) * (n + _DEGREE) / n - 1, 0)
+    return np.sqrt((widths / modes.widths) ** _DEGREE @ powers / powers.sum())

@@ -19,6 +19,7 @@ _RUNGS = 12
 _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
 _GENTLE_RISE = 200  # times the noise of a rung's median
 _GENTLE_RUNG = 5  # where there is no noise to go by
+_NOISY_RISE = 10  # times the noise
 _STEEP = 9  # from one rung to the next, where a parabola rises fourfold
 
 
@@ -66,6 +67,16 @@ class Rises:
         below = max(1, int(np.flatnonzero(np.append(0, rises[1:]) < wanted)[-1]))
         pair = slice(below, below + 2)
         return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))
+
+    def pooled_width(self) -> float:
+        """The same from all rungs at once, where each alone is too noisy."""
+        widths = np.array([_rung_width(rung) for rung in range(len(self.rises))])
+        trials = np.geomspace(widths[1], widths[-1], 60)
+        shapes = 1 - (1 - _WANTED_RISE) ** ((widths / trials[:, None]) ** 2)
+        shapes -= shapes.mean(axis=1, keepdims=True)
+        scores = shapes @ self.rises / np.linalg.norm(shapes, axis=1)
+        scatter = np.sqrt(max(len(widths) * self.rises.var() - scores.max() ** 2, 0) / len(widths))
+        return float(trials[scores.argmax()] if scores.max() > 3.5 * scatter else widths[-1])
 
 
 class _Ladder(Stage):
@@ -137,6 +148,8 @@ class TopLadder(_Ladder):
             start = Rises.of(first, settings.sign)
             if _clearly_better(start, found, settings):
                 return Region(first.points[0], region.unit, start.width() * np.diag(region.unit))
+        if len(found.rises) == _RUNGS and found.rises[-1] < _NOISY_RISE * found.noise:
+            return replace(region, factor=found.pooled_width() * self.shape(region))
         # With few controls, short rounds can widen a gentle start soon enough.
         return replace(region, factor=found.width(gentle=few) * self.shape(region))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from focal_orch._space import Array, Shots
 from focal_orch.fit._report import fit_surveys
+from focal_orch.fit._sample import Sample
 from focal_orch.fit._uncertainty import Estimate, estimate
 
 from .._generation import describe
@@ -16,13 +17,16 @@ from .._sampling import on_shells, place
 from .._settings import FEW_CONTROLS, Settings
 from .._stage import Batch, Progress, Region, Stage
 from ._design import check_steps, next_factor
+from ._probe import WIDEST
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
 _GROWTH = 0.4  # each round adds this share of the survey so far
+_SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
 _CHECKED_MODES = 3
+_NO_GUIDE = 1.0  # the error of a fit that cannot place a round
 
 
 class Survey(Stage):
@@ -50,7 +54,7 @@ class Survey(Stage):
         count = min(_BATCH, self.round_end - len(progress.shots))
         # Most shots lie far out, where curvature shows best. The inner ones pin down the link.
         inner = rng.random(count) < _INNER_SHARES[n > FEW_CONTROLS]
-        squares = np.where(inner, rng.uniform(0.02, 0.6, count), rng.uniform(0.8, 1.2, count))
+        squares = np.where(inner, rng.uniform(0.15, 0.8, count) ** 2, rng.uniform(0.8, 1.2, count))
         steps = on_shells(rng, np.sqrt(squares), n) @ self.factor.T
         labels, place_in_turn = np.full(count, "survey", "U9"), np.arange(count) % _REFERENCE_EVERY
         steps[place_in_turn == 0], labels[place_in_turn == 0] = 0, "reference"
@@ -72,14 +76,15 @@ class Survey(Stage):
         """Place the next round. Returns whether the tolerance is met, so that none is needed."""
         settings, shots = progress.settings, progress.shots
         latest, done = shots[max(progress.restarted, len(shots) - _MOST_SHOTS) :], progress.surveyed
+        growth = _GROWTH if done < _MOST_SHOTS else 1  # else it is settled by now
         if scale := _rescue(latest[latest.surveyed][-_BATCH:], settings.sign):
-            room = progress.region.unit / 2 / np.linalg.norm(self.factor, axis=1)
-            self.factor = self.factor * min(scale, max(room.min(), 1))
+            self.factor = self.factor * self._room(progress, scale)
+            growth = _SLOW_GROWTH
         elif found := estimate(latest, settings.space, settings.sign, final=False):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
-                self._move(found, progress)
+                growth = _SLOW_GROWTH if self._move(found, progress) > _ON_THE_MOVE else growth
                 self.error = found.error * np.sqrt(min(1, _MOST_SHOTS / done))
-        size = done * (_GROWTH if done < _MOST_SHOTS else 1)  # else it is settled by now
+        size = done * growth
         if settings.tolerance:
             if self.error < 1.2 * settings.tolerance:
                 result = fit_surveys([(shots, settings.space)], settings.maximize)
@@ -91,17 +96,30 @@ class Survey(Stage):
         self._schedule(progress, int(size))
         return False
 
-    def _move(self, found: Estimate, progress: Progress) -> None:
+    def _move(self, found: Estimate, progress: Progress) -> float:
+        """Returns how far the centre went, in the last round's widths."""
         settings, space = progress.settings, progress.settings.space
-        factor = next_factor(found, progress, self.factor)
-        goal = found.optimum
+        goal, sample = found.optimum, found.sample
+        if found.error < _NO_GUIDE:
+            factor = next_factor(found, progress, self.factor)
+        else:
+            factor = self.factor * (1 if _shows_a_drop(sample) else self._room(progress, 1.5))
         if (before := _better_before(found)) is not None:
             goal, factor = before, factor / 2
         step = space.steps(goal, self.centre)
+        if found.error > _NO_GUIDE:  # Such a fit may point anywhere.
+            step /= max(1, np.linalg.norm(np.linalg.solve(self.factor, step)))
         step /= max(1, np.max(np.abs(step) / settings.max_step))
+        distance = np.linalg.norm(np.linalg.solve(self.factor, step))
         if np.isfinite(step + factor).all():
             self.centre, self.factor = space.confine(self.centre + step), factor
             self.checks = check_steps(found, factor, _CHECKED_MODES)
+        return float(distance) if len(step) <= FEW_CONTROLS else 0.0
+
+    def _room(self, progress: Progress, scale: float) -> float:
+        """As much of a scale on the steps as the intervals and the user's limit allow."""
+        widest = np.minimum(progress.region.unit * WIDEST, progress.settings.max_step / 2)
+        return min(scale, max(1, np.min(widest / np.linalg.norm(self.factor, axis=1))))
 
     def _schedule(self, progress: Progress, size: int) -> None:
         size = max(40, 10 * len(self.centre), size)
@@ -117,9 +135,18 @@ def _rescue(last: Shots, sign: int) -> float:
     if references.sum() < 2 or (~references).sum() < 20:
         return 0
     low, high = np.quantile(sign * last.values[~references], [0.1, 0.9])
-    if low - (sign * last.values[references]).max() > 3 * (high - low):
-        return 1 / 4  # They all lie on a floor, far below the centre.
-    return 3 if low == high else 0  # They all lie within one count, or one step of the controls.
+    centre = sign * last.values[references]
+    if low == high:  # They all lie within one count, or one step of the controls, or on a floor.
+        return 1 / 2 if centre.mean() < low else 2
+    return 1 / 4 if low - centre.max() > 3 * (high - low) else 0  # a floor, far below the centre
+
+
+def _shows_a_drop(sample: Sample) -> bool:
+    """Whether the latest shots are clearly worse than those nearer their centre."""
+    rows = sample.surveyed & (np.arange(len(sample.rows)) >= sample.recent.argmax())
+    centred = sample.steps[rows] / sample.steps[rows].std(axis=0)
+    correlation = np.corrcoef(np.linalg.norm(centred, axis=1), sample.loss[rows])[0, 1]
+    return bool(correlation * np.sqrt(rows.sum()) > 1)
 
 
 def _better_before(found: Estimate) -> Array | None:

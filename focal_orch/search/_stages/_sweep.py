@@ -30,7 +30,7 @@ _RIDGE, _FIRST_RIDGE = 0.15, 3.0  # in units of what as many pairs as there are 
 _INERTIA = 1.5  # a pull toward where a phase is, in units of the cosines' mean amplitude
 _SMOOTHING = 0.8  # of running means, from one batch to the next
 _FEWEST_SHOTS = 10  # for each group, before a level may stall
-_STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
+_STALL = 0.05  # of all that the sweep has gained, in the last quarter of a level
 _MAX_END = 0.5  # of the budget
 _TAU = 2 * np.pi
 
