@@ -19,6 +19,7 @@ from ._uncertainty import Estimate, estimate, relative_error
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
 _NAMED_SHARE = 0.08  # of the matrix, for a form to be named in `structure`
+_FLAT_SHARE = 0.02  # of a control's variance in the survey
 _FORMS = {"couplings": "low rank", "leading": "low rank", "flat": "dense"}
 
 
@@ -83,6 +84,7 @@ def fit_surveys(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         **modes_of(matrix, errors),
         rank=rank,
         optimum=last.optimum,
+        optimum_stderr=_optimum_stderr(last),
         signal=sample.scale * last.top,
         signal_stderr=float(abs(sample.scale) * rms(last.top_errors)),
         trusted=not any(finding.fault for finding in found),
@@ -113,6 +115,19 @@ def _inertia(matrix: Array, errors: Array) -> tuple[int, bool]:
     bulk = 2 * floor * np.sqrt(len(values) / np.arange(len(values), 0, -1))
     negative = -values > np.maximum(np.maximum(6 * along, bulk), 0.02 * values[0])
     return int(np.argmin(np.append(values > floor, False))), bool(negative.any())
+
+
+def _optimum_stderr(found: Estimate) -> Array:
+    """Infinite for a control that a flat mode moves, as the optimum may lie anywhere along that."""
+    spread, surface = found.solution.resolution.spread, found.solution.surface
+    values, axes = np.linalg.eigh(spread.T @ surface.matrix @ spread)
+    parts = np.square(spread @ axes)
+    flat = parts @ (values < found.solution.resolution.curvature) > _FLAT_SHARE * parts.sum(axis=1)
+    # What biases the matrix tilts the slope too, by as large a share over the survey's width.
+    tilt = found.solution.bias * np.sqrt(parts.sum(axis=1) / len(parts)) / 3
+    return np.where(
+        flat, np.inf, np.hypot(rms(found.optimum_errors), tilt) * found.sample.space.unit
+    )
 
 
 def _structure(found: Estimate, rank: int) -> str:
@@ -157,6 +172,7 @@ def _nothing(shots: Shots, common: dict[str, Any]) -> HessianResult:
         eigenvectors=np.eye(n),
         rank=0,
         optimum=centre.points[-1],
+        optimum_stderr=np.full(n, np.inf),
         signal=float(np.median(values)) if len(values) else np.nan,
         trusted=False,
         warnings=(

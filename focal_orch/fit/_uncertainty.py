@@ -34,6 +34,7 @@ class Estimate:
     move: Move  # from the solution's centre to the optimum
     top: float
     matrix: Array
+    optimum_errors: Array
     top_errors: Array
     gradient_errors: Array
     coefficient_errors: Mapping[str, Array]
@@ -116,6 +117,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
         move,
         surface.top + float(surface.link(drop)),
         matrix,
+        moves,
         named["top"][:, 0] + gradient_errors @ step,
         gradient_errors,
         named,

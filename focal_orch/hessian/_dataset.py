@@ -17,6 +17,7 @@ _ARRAYS = {
     "eigenvector_error": (("mode",), "error of the eigenvector, as the sine of an angle", False),
     "mode_groups": (("mode",), "group of modes that are known only together", False),
     "optimum": (("control",), "optimum", False),
+    "optimum_stderr": (("control",), "standard error of the optimum", False),
     "period": (("control",), "period, or 0 for none", False),
     "predicted": (("check",), "predicted signal of an unseen shot", False),
     "measured": (("check",), "measured signal of that shot", False),

@@ -43,6 +43,8 @@ class HessianResult:
     noise_floor: Array | None = None
     """For each eigenvalue, the size that noise alone could give it."""
     optimum: Array
+    optimum_stderr: Array | None = None
+    """Per control; infinite where the signal does not fix its best value."""
     signal: float
     """The signal at the optimum."""
     signal_stderr: float = np.nan
