@@ -19,6 +19,8 @@ SHOT_FIELDS = ("evaluation", "setpoint", "objective", "stage", "generation", "fa
 _OWN = {KEY, "uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "hints", "num_points"}
 _OWN |= {"detectors", "motors", "versions", "library_versions", "num_intervals"}
 
+_TEXTS = ("warnings", "names", "units")  # of a result, each stored as one JSON list
+
 
 def entry_of(start: Mapping[str, Any]) -> dict[str, Any]:
     """Our entry in a start document; empty for another plan's."""
@@ -33,14 +35,16 @@ def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
 def result_fields(result: HessianResult) -> dict[str, Any]:
     """The `result` stream's one event. What is None or empty is left out."""
     values = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
-    values["warnings"] = json.dumps(result.warnings, ensure_ascii=False)
+    for name in _TEXTS:
+        if values[name] is not None:
+            values[name] = json.dumps(values[name], ensure_ascii=False)
     return {name: value for name, value in values.items() if value is not None and np.size(value)}
 
 
 def result_from(event: Mapping[str, Any]) -> HessianResult:
     values = {f.name: np.asarray(event[f.name]) for f in fields(HessianResult) if f.name in event}
     plain: dict[str, Any] = {name: v if v.ndim else v.item() for name, v in values.items()}
-    plain["warnings"] = tuple(json.loads(plain["warnings"]))
+    plain.update({name: tuple(json.loads(plain[name])) for name in _TEXTS if name in plain})
     plain.update({name: bool(plain[name]) for name in ("trusted", "maximize")})
     return HessianResult(**plain)
 

@@ -69,6 +69,10 @@ class HessianResult:
     """The signal measured in those shots."""
     wavelengths: Array | None = None
     """Of each control in nm, where the device declares them."""
+    names: tuple[str, ...] | None = None
+    """Of the controls, where they have any."""
+    units: tuple[str, ...] | None = None
+    """Of the controls, where any has one; empty text for the others."""
 
     # Draws of the error of the matrix (k × n × n), and of the gradient of the loss at the
     # optimum (k × n). They keep the correlations that `stderr` leaves out.
