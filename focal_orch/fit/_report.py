@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,11 @@ def most_shots(n: int) -> int:
     return max(50_000, 200 * n)
 
 
-def fit_surveys(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> HessianResult:
+def fit_surveys(
+    surveys: Sequence[tuple[Shots, Space]],
+    maximize: bool,
+    fit: Callable[..., Estimate | None] = estimate,
+) -> HessianResult:
     """The Hessian from one run's shots, or from several runs'; the last gives the optimum."""
     last_shots, space = surveys[-1]
     n, used, unfitted = len(space.unit), 0, 0
@@ -38,7 +42,7 @@ def fit_surveys(surveys: Sequence[tuple[Shots, Space]], maximize: bool) -> Hessi
         for part in _split(shots, most_shots(n)):
             count = int((part.surveyed & np.isfinite(part.values)).sum())
             used += count
-            if found := estimate(part, its_space, -1 if maximize else 1, final=True):
+            if found := fit(part, its_space, -1 if maximize else 1, final=True):
                 last = found
                 unit = abs(found.sample.scale) / np.outer(its_space.unit, its_space.unit)
                 parts.append((unit * found.matrix, unit * found.errors))

@@ -35,6 +35,7 @@ class Sample:
     repeatability: float  # the scatter from one reference shot to the next
     wander: float  # the range of the reference shots on one centre
     penalty: float | None  # the reading that stood for a failed shot
+    foreign: bool = False  # whether someone else chose the shots, and so their order
 
     @property
     def loss(self) -> Array:
@@ -47,7 +48,9 @@ class Sample:
     @property
     def held_out(self) -> Array:
         """The shots that a final fit predicts before it sees them."""
-        return self.of("check") | (self.of("survey") & (self.rows % _HELD_OUT_EVERY == 7))
+        # Every tenth shot of a grid may be a whole plane of it.
+        turn = np.random.default_rng(0).permutation(len(self.rows)) if self.foreign else self.rows
+        return self.of("check") | (self.of("survey") & (turn % _HELD_OUT_EVERY == 7))
 
     def of(self, stage: str) -> Array:
         return self.shots.stages[self.rows] == stage

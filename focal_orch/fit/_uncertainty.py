@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,14 +59,20 @@ def relative_error(matrix: Array, errors: Array) -> float:
     return float(np.linalg.norm(rms(errors)) / np.linalg.norm(matrix)) if matrix.any() else np.inf
 
 
-def estimate(shots: Shots, space: Space, sign: int, final: bool) -> Estimate | None:
+def estimate(
+    shots: Shots,
+    space: Space,
+    sign: int,
+    final: bool,
+    take: Callable[[Shots, Space, int], Sample | None] = take_sample,
+) -> Estimate | None:
     """None if the shots are too few, or too odd for the arithmetic: neither may end a run.
 
     A `final` fit takes more care, and tests itself on shots that it has not seen.
     """
     try:
         with np.errstate(all="ignore"):
-            if (sample := take_sample(shots, space, sign)) is None:
+            if (sample := take(shots, space, sign)) is None:
                 return None
             found = _estimate(sample, final)
     except (np.linalg.LinAlgError, ValueError):  # SciPy refuses a NaN with a ValueError

@@ -143,7 +143,8 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     slopes, noise = np.abs(gradient @ spread @ axes), rms(estimate.gradient_errors @ spread @ axes)
     steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.035 * surface.size)
     # Nor does a top count that the fit only predicts, far from any shot.
-    best = np.quantile(solution.fitted.q[-estimate.sample.recent.sum() :], 0.02)
+    since = 0 if estimate.sample.foreign else -estimate.sample.recent.sum()
+    best = np.quantile(solution.fitted.q[since:], 0.02)
     unvisited = best - estimate.move.height
     return bool(steep.any() or unvisited > 0.4 * surface.size)
 
