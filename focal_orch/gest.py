@@ -3,14 +3,15 @@
 import math
 import warnings
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from focal_orch._extras import require
 from focal_orch.hessian import HessianResult
+from focal_orch.search._controls import PerControl, read_start
 from focal_orch.search._focal import checked
 from focal_orch.search._search import Search
 from focal_orch.search._settings import Options, _whole
@@ -37,8 +38,9 @@ class FocalGenerator(Generator):
     """`focal_orch.Focal` behind gest-api's `suggest` and `ingest`.
 
     `vocs` gives the bounds and the direction: continuous variables, one objective to maximise or
-    minimise, and no constraints. `x0` lists the start in the variables' order. It defaults to each
-    variable's default value, or else the middle of its domain. The other keywords are `Focal`'s.
+    minimise, and no constraints. `x0` lists the start in the variables' order, or by name. It
+    defaults to each variable's default value, or else the middle of its domain. The other keywords
+    are `Focal`'s.
 
     Results may come in any order. The search goes in batches, and needs all of one to choose the
     next. Workers that a batch cannot occupy repeat its unfinished points, within the budget.
@@ -51,25 +53,27 @@ class FocalGenerator(Generator):
         vocs: VOCS,
         *,
         evaluations: int,
-        x0: ArrayLike | None = None,
+        x0: PerControl | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(vocs)
-        for name in options.keys() & {"bounds", "maximize"}:
+        for name in options.keys() & {"bounds", "maximize", "names"}:
             raise TypeError(f"the VOCS sets {name}, so drop that keyword")
         self.vocs = vocs
         ((self._objective, goal),) = vocs.objectives.items()
         variables = vocs.variables.values()
-        if x0 is None:
-            x0 = [
+        options["names"] = vocs.variable_names
+        if x0 is None or isinstance(x0, Mapping):
+            defaults = [
                 sum(v.domain) / 2 if v.default_value is None else v.default_value for v in variables
             ]
+            x0 = read_start(x0 or {}, vocs.variable_names, np.array(defaults))[0]
         if np.shape(x0) != (len(variables),):
             raise ValueError(f"x0 must list a number for each of {len(variables)} variables")
         options["bounds"] = tuple(np.transpose(vocs.bounds))
         options["maximize"] = isinstance(goal, MaximizeObjective)
         settings = checked(x0, evaluations, options)
-        self._search = Search(replace(settings, names=tuple(vocs.variable_names)))
+        self._search = Search(settings)
         self._population_is_ours = not (options.get("population") or options.get("parents"))
         self._budget = settings.evaluations
         self._next_id = 0  # and so the number of points suggested

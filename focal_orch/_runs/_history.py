@@ -1,6 +1,6 @@
 """From a chain of stored runs to what the strategy was told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,8 +84,10 @@ def generations(history: History) -> dict[str, Array]:
 
 def stored_result(run: StoredRun) -> HessianResult | None:
     """The result as it was computed at the end of the run, if the run got there."""
-    columns = run.read("result")
-    return result_from({name: column[-1] for name, column in columns.items()}) if columns else None
+    if not (columns := run.read("result")):
+        return None
+    result = result_from({name: column[-1] for name, column in columns.items()})
+    return replace(result, names=run.settings.names, units=run.settings.units)
 
 
 def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:

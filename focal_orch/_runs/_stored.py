@@ -42,18 +42,20 @@ class StoredRun:
     @cached_property
     def settings(self) -> Settings:
         plain, names = self.entry["settings"], self.entry["controls"]
-        # Format 1 has the devices' names alone.
-        scalars = len(names) == len(plain["x0"]) > 1
-        return Settings.from_json({"names": names if scalars else None, **plain})
+        if "units" in plain:
+            return Settings.from_json(plain)
+        # Format 1 has the devices' names alone, and their units in its descriptor.
+        units = [self.unit(self._field_of(name) or "") for name in names]
+        units *= len(plain["x0"]) // len(names)
+        known = {"names": self._scalars, "units": units if any(units) else None}
+        return Settings.from_json(known | plain)
 
     @cached_property
     def readbacks(self) -> list[str | None]:
         """For scalar controls, the field of the shots in which each says where it is."""
         if "readbacks" in self.entry:
             return list(self.entry["readbacks"])
-        keys = self._source.descriptor("primary").get("data_keys", {})
-        names = self.settings.names or ()
-        found = [next((f for f in (n, f"{n}_readback") if f in keys), None) for n in names]
+        found = [self._field_of(name) for name in self._scalars]
         return found if any(found) else []
 
     @cached_property
@@ -107,6 +109,16 @@ class StoredRun:
         while later := self._source.find(f"{KEY}.resumes", run.uid):
             run = StoredRun(max(later, key=lambda source: source.start["time"]))
         return run
+
+    @property
+    def _scalars(self) -> list[str]:
+        """The controls' names, where each is a device of its own."""
+        names = self.entry["controls"]
+        return names if len(names) == len(self.entry["settings"]["x0"]) else []
+
+    def _field_of(self, control: str) -> str | None:
+        keys = self._source.descriptor("primary").get("data_keys", {})
+        return next((field for field in (control, f"{control}_readback") if field in keys), None)
 
 
 def _the_search(runs: list[Source]) -> Source:

@@ -99,15 +99,25 @@ def table(rows: Sequence[Sequence[str]], justify: Callable[[str, int], str]) -> 
     return "\n".join("  ".join(map(justify, row, widths)).rstrip() for row in rows)
 
 
-def numbers(text: str) -> float | list[float]:
-    """A number, or several with commas between."""
+def numbers(text: str) -> float | list[float] | dict[str, float]:
+    """A number, or several with commas between, in order or as NAME=NUMBER."""
+    parts = texts(text)
     try:
-        values = [float(part) for part in text.split(",")]
+        if isinstance(parts, dict):
+            return {name: float(part) for name, part in parts.items()}
+        return [float(part) for part in parts] if "," in text else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or numbers with commas between"
         ) from None
-    return values if "," in text else values[0]
+
+
+def texts(text: str) -> list[str] | dict[str, str]:
+    """Texts with commas between, in order or as NAME=TEXT."""
+    parts = [part.strip() for part in text.split(",")]
+    if not all("=" in part for part in parts):
+        return parts
+    return {name.strip(): value.strip() for name, value in (p.split("=", 1) for p in parts)}
 
 
 def _key_value(text: str) -> tuple[str, Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
-from focal_orch.cli._arguments import add_store, given, numbers
+from focal_orch.cli._arguments import add_store, given, numbers, texts
 
 _EVALUATIONS = 30_000
 _SWITCH = {"action": "store_true", "default": None}
@@ -14,6 +14,8 @@ _SEARCH: dict[str, tuple[Any, str]] = {
     "evaluations": (int, f"the budget (default: {_EVALUATIONS})"),
     "objective": (str, "the field to optimise (default: the hinted one)"),
     "maximize": ({"action": argparse.BooleanOptionalAction}, "default: as the bench says"),
+    "names": (texts, "of the controls (default: the devices')"),
+    "units": (texts, "of the controls (default: as they declare)"),
     "x0": (numbers, "the start (default: where the controls are)"),
     "bounds": ({"type": numbers, "nargs": 2, "metavar": ("LOW", "HIGH")}, "default: the limits"),
     "period": (numbers, "of the controls; 0 for none (default: as they declare)"),
@@ -66,7 +68,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bench", metavar="FILE", help="a Python file that builds your devices, in place of BENCH")
     add_store(parser)
     add_acquisition(parser)
-    search = parser.add_argument_group("the search", "Values by control have commas: 1,0.5,2")
+    search = parser.add_argument_group(
+        "the search", "Values by control have commas: 1,0.5,2, or by name: tilt=29,delay=0"
+    )
     for group, flags in (
         (search, _SEARCH),
         (parser.add_argument_group("a simulation"), _SIMULATION),
@@ -104,6 +108,8 @@ def run(args: argparse.Namespace) -> None:
             **bench.options,
             **given(args, [*_SEARCH, *HANDLING]),
         }
+        if args.bounds:
+            options["bounds"] = tuple(args.bounds)  # A list could be a pair for each control.
         options["md"] = md | bench.options.get("md", {}) | dict(args.md)
         # A mistake should show at once, and leave no empty store behind.
         engine(_checks_of(focal(bench.detectors, bench.controls, **options)))

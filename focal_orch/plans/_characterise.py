@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, plan
-from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
@@ -16,6 +15,7 @@ from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Policy, inspect, staged_run, start_document
 from focal_orch.plans._shot import Shooter
+from focal_orch.search._controls import PerControl
 from focal_orch.search._settings import _real, _whole, resolve
 
 _STEPS = 3
@@ -29,7 +29,7 @@ def characterise(
     *,
     objective: Objective = None,
     shots: int = 100,
-    step: ArrayLike | None = None,
+    step: PerControl | None = None,
     max_wait: float = 1.0,
     evaluations: int = 30_000,
     md: Mapping[str, Any] | None = None,
@@ -57,8 +57,13 @@ def characterise(
     engine = yield from inspect(rig)
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
-    bounds = rig.bounds(None, len(home))
-    settings = resolve(home, evaluations, {"bounds": bounds, "period": rig.period, "sigma0": step})
+    bounds = rig.bounds(np.full(len(home), -np.inf), np.full(len(home), np.inf))
+    settings = resolve(
+        home,
+        evaluations,
+        {"names": rig.names, "bounds": bounds, "period": rig.period, "sigma0": step},
+    )
+    home = settings.x0
     # Irregular signs, as a pulse shaper's signal is blind to a phase that is flat or linear.
     stride = settings.sigma0 * np.resize([1, -1, -1, 1, -1], len(home))
     stride[(home + stride < settings.space.low) | (home + stride > settings.space.high)] *= -1

@@ -28,7 +28,7 @@ class Driver:
     """Takes the shots that a search asks for, and stores them with its progress and its result."""
 
     def __init__(self, engine: Engine, rig: Rig, search: Search, policy: Policy) -> None:
-        policy.check(rig, search.settings.low, search.settings.high)
+        policy = policy.checked(rig, search.settings)
         self._engine, self._rig, self._search, self._policy = engine, rig, search, policy
         self._shooter = Shooter(engine, rig, policy)
         self._streams = Streams(engine)

@@ -1,20 +1,20 @@
 """The plans that start a search."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sized
 from numbers import Real
 from typing import Any, Unpack, cast
 
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
-from numpy.typing import ArrayLike
 
 from focal_orch.plans._drive import Driver
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Handling, Policy, inspect, start_document
+from focal_orch.search._bounds import read_bounds
+from focal_orch.search._controls import PerControl, read_start
 from focal_orch.search._focal import checked
 from focal_orch.search._search import Search
-from focal_orch.search._settings import Options, _start
+from focal_orch.search._settings import Options
 
 
 class Keywords(Options, Handling, total=False):
@@ -27,15 +27,15 @@ def focal(
     controls: Any,
     *,
     evaluations: int,
-    x0: ArrayLike | None = None,
+    x0: PerControl | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
     **keywords: Unpack[Keywords],
 ) -> MsgGenerator[str]:
     """Climb to the optimum, measure the Hessian there, and leave the controls at the optimum.
 
-    It also takes the keywords of `focal_orch.Focal`. Of those, `bounds` and `period` default to
-    what the controls declare. Returns the run's uid.
+    It also takes the keywords of `focal_orch.Focal`. Of those, `names`, `units`, `bounds` and
+    `period` default to what the controls declare. Returns the run's uid.
 
     Parameters
     ----------
@@ -47,7 +47,8 @@ def focal(
         The budget, never exceeded. Reference shots and retries count; a shot that is repeated
         after a pause or a suspension does not.
     x0
-        The start, one number for all controls or one for each; by default, where the controls are.
+        The start, one number for all controls, one for each, or some by name; by default, where the
+        controls are.
     objective
         A field's name, or a function of a dictionary of all fields' values. By default, the one
         scalar that the detectors hint at.
@@ -63,7 +64,7 @@ def focal(
         trips some time after the light goes; 10 by default.
     on_abort
         Where the controls go on an abort or a failure: ``"stay"`` (the default), ``"start"``,
-        ``"best"`` (the optimum so far) or a setting.
+        ``"best"`` (the optimum so far) or a setting, in which controls may be left out by name.
     """
     rig = Rig(detectors, controls, objective)
     return (yield from _search("focal", rig, evaluations, x0, md, dict(keywords)))
@@ -75,7 +76,7 @@ def survey(
     controls: Any,
     *,
     evaluations: int,
-    x0: ArrayLike | None = None,
+    x0: PerControl | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
     **keywords: Unpack[Keywords],
@@ -101,13 +102,19 @@ def _search(
     start = rig.present if x0 is None else x0
     if start is None or isinstance(start, Real):
         start = np.full(rig.size or 1, start or 0.0)
-    start = _start(start)
+    names = rig.names if options.get("names") is None else options["names"]
+    if names is rig.names and isinstance(start, Sized) and not isinstance(start, Mapping | str):
+        rig.check_size("x0", len(start))
+    start, controls = read_start(start, names, rig.present)
     rig.check_size("x0", len(start))
-    options["bounds"] = rig.bounds(options.get("bounds"), len(start))
-    if options.get("period") is None:
-        options["period"] = rig.period
+    options["names"] = controls.names
+    options["units"] = controls.units(options.get("units"), rig.units)
+    options["bounds"] = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
+    if (period := options.get("period")) is None or isinstance(period, Mapping):
+        declared = controls.numbers("period", rig.period, 0.0)
+        options["period"] = controls.numbers("period", period, declared)
     if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
         start = np.clip(start, *options["bounds"])
-    settings = replace(checked(start, evaluations, cast(Options, options)), names=rig.names)
+    settings = checked(start, evaluations, cast(Options, options))
     search = Search(settings, readbacks=bool(rig.readbacks))
     return (yield from Driver(engine, rig, search, policy).run(start_document(name, rig, args, md)))

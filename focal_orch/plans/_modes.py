@@ -20,7 +20,9 @@ from focal_orch.plans._resume import _check_names
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Handling, Policy, staged_run, start_document
 from focal_orch.plans._shot import Shooter
-from focal_orch.search._settings import _real, _start, resolve
+from focal_orch.search._bounds import read_bounds
+from focal_orch.search._controls import read_start
+from focal_orch.search._settings import _real, resolve
 from focal_orch.search._stages._probe import WIDEST
 
 logger = logging.getLogger("focal_orch")
@@ -84,14 +86,21 @@ class Walk:
             yield from rig.inspect(engine)
         n = len(result.optimum)
         rig.check_size("the Hessian", n)
-        start = _start(result.optimum if x0 is None else x0)
-        if len(start) != n:
-            raise ValueError(f"x0 has {len(start)} controls, and the Hessian has {n}")
-        low, high = rig.bounds(bounds, n)
-        if stored and bounds is None:
-            low, high = np.maximum(low, stored.settings.low), np.minimum(high, stored.settings.high)
-        space = resolve(start, 1, {"bounds": (low, high), "period": result.period}).space
-        self._policy.check(rig, low, high)
+        if not (x0 is None or isinstance(x0, Mapping)) and np.size(x0) != n:
+            raise ValueError(f"x0 has {np.size(x0)} controls, and the Hessian has {n}")
+        start, controls = read_start(
+            result.optimum if x0 is None else x0, result.names or rig.names, result.optimum
+        )
+        low, high = rig.bounds(*read_bounds(bounds, controls, start))
+        if stored and (bounds is None or isinstance(bounds, Mapping)):
+            kept = np.array([pair is None for pair in controls.entries("bounds", bounds)])
+            low = np.where(kept, np.maximum(low, stored.settings.low), low)
+            high = np.where(kept, np.minimum(high, stored.settings.high), high)
+        settings = resolve(
+            start, 1, {"names": controls.names, "bounds": (low, high), "period": result.period}
+        )
+        start, space = settings.x0, settings.space
+        self._policy = self._policy.checked(rig, settings)
         reach = WIDEST * (stored.settings.space if stored else space).unit
         reach = np.minimum(reach, stored.settings.max_step if stored else np.inf)
         if loss is None:  # as far down as the survey went

@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
-from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 from focal_orch.hessian._display import measured
 from focal_orch.plans._modes import Modes, Steps, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Handling
+from focal_orch.search._controls import PerControl
 from focal_orch.search._settings import _whole
 
 _REFERENCES = 4  # shots on the centre, before each sweep and after the last
@@ -31,7 +31,7 @@ def reoptimise(
     modes: int | None = None,
     sweeps: int = 3,
     loss: float | None = None,
-    x0: ArrayLike | None = None,
+    x0: PerControl | None = None,
     bounds: Any = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,

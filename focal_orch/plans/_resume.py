@@ -135,7 +135,7 @@ def _check_settings(
     settings = history.settings
     rig.check_size("the run", len(settings.x0))
     bounds = settings.low, settings.high
-    if not np.array_equal(rig.bounds(bounds, len(settings.x0)), bounds):
+    if not np.array_equal(rig.bounds(*bounds), bounds):
         raise ValueError(f"{rig.control_names} now has limits that the run did not keep to")
     controls = {device.name for device in rig.controls}
     for device, now in configuration.items():

@@ -16,7 +16,7 @@ from focal_orch._space import Array
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
 from focal_orch.plans._engine import Engine
-from focal_orch.search._settings import _bounds
+from focal_orch.search._bounds import Bounds, span
 
 Objective = str | Callable[[Mapping[str, Any]], float] | None
 
@@ -49,6 +49,7 @@ class Rig:
         self.present: Array | None = None
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
+        self._units: list[str] = []
         self._limits: list[tuple[Any, Any]] = []
 
     def inspect(self, engine: Engine) -> MsgGenerator[None]:
@@ -76,6 +77,7 @@ class Rig:
             values.append(value)
             self.readbacks.append(field if field in fields else None)
             self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
+            self._units.append(_unit(device, fields.get(field, {})))
         if len(values) == 1 and values[0] is not None:
             self.scalar = not np.ndim(values[0])
         for device, value in zip(self.axes, values, strict=True):
@@ -107,17 +109,16 @@ class Rig:
         if self.size not in (None, n):
             raise ValueError(f"{name} has {n} controls, and {self.control_names} has {self.size}")
 
-    def bounds(self, given: Any, n: int) -> tuple[Array, Array]:
+    def bounds(self, low: Array, high: Array) -> Bounds:
         """The user's bounds, with the devices' limits where the user gave none."""
         lows, highs = (np.hstack([limits[side] for limits in self._limits]) for side in (0, 1))
-        declared = np.broadcast_to(lows < highs, n)
+        declared = np.broadcast_to(lows < highs, len(low))
         floor, ceiling = np.where(declared, lows, -np.inf), np.where(declared, highs, np.inf)
-        low, high = _bounds(given, n)
         low, high = np.where(np.isinf(low), floor, low), np.where(np.isinf(high), ceiling, high)
         for i in np.flatnonzero((low < floor) | (high > ceiling)):
             raise ValueError(
-                f"the bounds ({low[i]:g}, {high[i]:g}) reach past the limits of "
-                f"{self.axes[i if self.scalar else 0].name}, ({floor[i]:g}, {ceiling[i]:g})"
+                f"the bounds {span(low[i], high[i])} reach past the limits of "
+                f"{self.axes[i if self.scalar else 0].name}, {span(floor[i], ceiling[i])}"
             )
         return low, high
 
@@ -132,6 +133,10 @@ class Rig:
     def names(self) -> tuple[str, ...] | None:
         """Where each control is a device of its own."""
         return tuple(axis.name for axis in self.axes) if self.scalar else None
+
+    @property
+    def units(self) -> Any:
+        return self._units if self.scalar else self._units[0]
 
     @property
     def control_names(self) -> str:
@@ -234,6 +239,11 @@ def _position(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
             return names[0], found[names[0]]
     position = getattr(device, "position", None)  # a positioner's, whatever its fields are called
     return device.name, position if isinstance(position, Real) else None
+
+
+def _unit(device: Any, key: Mapping[str, Any]) -> str:
+    unit = key.get("units") or getattr(device, "egu", "")
+    return unit.strip() if isinstance(unit, str) else ""
 
 
 def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[tuple[Any, Any]]:

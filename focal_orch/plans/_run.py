@@ -3,7 +3,7 @@
 import math
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 from typing import Any, TypedDict
@@ -15,11 +15,11 @@ from bluesky.protocols import Status
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from focal_orch._runs import KEY
-from focal_orch._space import Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import drop
 from focal_orch.plans._rig import Rig
-from focal_orch.search._settings import _real, _whole
+from focal_orch.search._controls import Controls, name_of
+from focal_orch.search._settings import Settings, _real, _whole
 
 
 class Handling(TypedDict, total=False):
@@ -38,7 +38,8 @@ class Policy:
     retake: int = 10
     on_abort: Any = "stay"
 
-    def check(self, rig: Rig, low: Array, high: Array) -> None:
+    def checked(self, rig: Rig, settings: Settings) -> "Policy":
+        """With a setting for `on_abort` as a list, which has None for a control that stays."""
         _real("timeout", self.timeout, 0, math.inf)
         _whole("max_failures", self.max_failures, 1)
         _whole("retake", self.retake, 0)
@@ -48,13 +49,14 @@ class Policy:
                 raise ValueError(f"{choices}, not {self.on_abort!r}")
             if self.on_abort == "start" and rig.present is None:
                 raise ValueError(f"on_abort='start' needs to read {rig.control_names}, and cannot")
-            return
-        try:
-            point = np.broadcast_to(np.array(self.on_abort, float), len(low))
-        except (TypeError, ValueError):
-            point = np.array(np.nan)
-        if not np.all(np.isfinite(point) & (low <= point) & (point <= high)):
+            return self
+        controls = Controls(len(settings.x0), settings.names)
+        point = controls.numbers("on_abort", self.on_abort, np.nan)
+        stays = np.array([entry is None for entry in controls.entries("on_abort", self.on_abort)])
+        inside = np.isfinite(point) & (settings.low <= point) & (point <= settings.high)
+        if stays.all() or not np.all(inside | stays):
             raise ValueError(f"{choices}, not {self.on_abort!r:.60}")
+        return replace(self, on_abort=[None if math.isnan(x) else x for x in point.tolist()])
 
 
 def inspect(rig: Rig) -> MsgGenerator[Engine]:
@@ -124,7 +126,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {name_of(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     exact = isinstance(value, int) and abs(value) < 2**53

@@ -39,6 +39,7 @@ class Shooter:
         self._cameras = [] if engine.dry else [Camera(device) for device in rig.cameras]
         self._stand_ins: list[StandIn] = []
         self._labels: dict[str, Any] = {}  # of the last shot that was begun
+        self._target = rig.present  # of the last move that was begun
         self.discards = Discards(engine, int(policy.retake))
         self.rows = 0
         self.fault = ""  # of the last stored shot
@@ -85,7 +86,10 @@ class Shooter:
         yield from drop(self._engine)
         if choice is not None:
             with _logged("The controls did not reach their on_abort setting."):
-                yield from self.move(np.full(len(best), choice, float))
+                point, here = np.array(choice, float), self._target
+                yield from self.move(
+                    np.where(np.isnan(point), best if here is None else here, point)
+                )
         yield from self._tidy()
 
     def _tidy(self) -> MsgGenerator[None]:
@@ -120,6 +124,7 @@ class Shooter:
         return rig.evaluate(readings)
 
     def _set(self, point: Array) -> MsgGenerator[None]:
+        self._target = point
         for moves in self._rig.moves(point):
             yield from self._actor.act("set", moves)
 

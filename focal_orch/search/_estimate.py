@@ -87,7 +87,8 @@ def estimate(
         result = fit_surveys([(shots, settings.space)], settings.maximize)
         result = _within_limits(result, settings, shots)
     warnings = (*result.warnings, *notes)
-    return replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
+    result = replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
+    return replace(result, names=settings.names, units=settings.units)
 
 
 def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
@@ -97,8 +98,9 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     surveys = [(shots, settings.space) for settings, shots in runs]
     if not all(shots.surveyed.any() for shots, _ in surveys):
         raise ValueError("only runs with a survey can be pooled")
-    result = fit_surveys(surveys, runs[-1][0].maximize)
-    return replace(result, evaluations=sum(len(shots) for _, shots in runs))
+    last, used = runs[-1][0], sum(len(shots) for _, shots in runs)
+    result = fit_surveys(surveys, last.maximize)
+    return replace(result, evaluations=used, names=last.names, units=last.units)
 
 
 def _within_limits(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:

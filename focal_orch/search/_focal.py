@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
+from ._controls import PerControl
 from ._estimate import UNBOUNDED
 from ._generation import Generation
 from ._search import Search
@@ -30,12 +31,19 @@ class Focal:
     ----------
     x0
         The start, one number per control.
+    names, units
+        Text for each control, which the result carries. With names, any keyword that has a value
+        per control may be a dictionary, and those that it leaves out keep their defaults. The keys
+        of a dictionary `x0` serve as names.
     evaluations
         The budget, never exceeded. Reference shots and retries count.
     maximize
         True by default.
-    bounds, period
-        ``(low, high)`` and a period, each a number or one per control, with None for none.
+    bounds
+        A tuple ``(low, high)``, each a number or one per control; or as in SciPy, a list with a
+        tuple for each control, or a ``Bounds``. None leaves an end open.
+    period
+        A number or one per control, with None for none.
     seed
         Drawn when not given.
     survey
@@ -63,7 +71,7 @@ class Focal:
     generations: list[Generation]
     """A record of each finished generation."""
 
-    def __init__(self, x0: ArrayLike, *, evaluations: int, **options: Unpack[Options]) -> None:
+    def __init__(self, x0: PerControl, *, evaluations: int, **options: Unpack[Options]) -> None:
         self._search = Search(checked(x0, evaluations, options))
         self.generations = self._search.generations
 
@@ -110,7 +118,7 @@ class Focal:
         return self._search.settings.seed
 
 
-def checked(x0: ArrayLike, evaluations: int, options: Options) -> Settings:
+def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
     """The settings for a user's keywords, with a warning about any that are unwise."""
     settings = resolve(x0, evaluations, options)
     if settings.periodic == "unbounded":

@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
+from ._controls import PerControl
 from ._focal import Focal
 from ._settings import Options
 
@@ -21,7 +21,7 @@ _BAD_STREAK = 100
 
 def learn_hessian(
     f: Callable[[Array], float],
-    x0: ArrayLike,
+    x0: PerControl,
     *,
     evaluations: int = 30_000,
     executor: Executor | None = None,

@@ -10,11 +10,12 @@ from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from focal_orch._space import Array, Space
 
-MAX_CONTROLS = 1024
+from ._bounds import read_bounds, within
+from ._controls import MAX_CONTROLS, read_start
+
 MAX_POPULATION = 10_000
 MAX_EVALUATIONS = 2_000_000
 MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
@@ -34,6 +35,8 @@ _PAPERS_PARAMETERS |= {"climb", "periodic"}
 class Options(TypedDict, total=False):
     """The optional keywords; `Focal` describes them."""
 
+    names: Any
+    units: Any
     maximize: bool
     bounds: Any
     period: Any
@@ -82,6 +85,7 @@ class Settings:
     retries: int
     automatic: bool = False  # whether the user left the climb's method to us
     names: tuple[str, ...] | None = None
+    units: tuple[str, ...] | None = None
 
     @property
     def sign(self) -> int:
@@ -107,12 +111,14 @@ class Settings:
         for name, value in plain.items():
             if isinstance(value, np.ndarray):
                 plain[name] = [entry if np.isfinite(entry) else None for entry in value.tolist()]
-        return plain | {"seed": str(self.seed), "names": self.names and list(self.names)}
+            elif isinstance(value, tuple):
+                plain[name] = list(value)
+        return plain | {"seed": str(self.seed)}
 
     @staticmethod
     def from_json(plain: dict[str, Any]) -> Settings:
         values = {f.name: plain[f.name] for f in fields(Settings) if f.name in plain}
-        values["names"] = tuple(plain.get("names") or ()) or None
+        values |= {name: tuple(plain.get(name) or ()) or None for name in ("names", "units")}
         for name in ("x0", "low", "high", "period", "sigma0", "max_step"):
             missing = -np.inf if name == "low" else np.inf
             values[name] = np.array([missing if v is None else v for v in values[name]], float)
@@ -120,28 +126,29 @@ class Settings:
         return Settings(**values)
 
 
-def resolve(x0: ArrayLike, evaluations: int, options: Options) -> Settings:
+def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     """Check what the user gave, and fill in the rest."""
     for name in options.keys() - Options.__annotations__.keys():
         close = difflib.get_close_matches(name, Options.__annotations__, 1)
         raise TypeError(f"unknown keyword {name!r}" + "".join(f"; try {c!r}" for c in close))
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    start = _start(x0)
+    start, controls = read_start(x0, given.get("names"))
     n = len(start)
-    low, high = _bounds(given.get("bounds"), n)
-    period = _per_control("period", given.get("period"), n, 0.0)
+    low, high = read_bounds(given.get("bounds"), controls, start)
+    if (low == high).any():
+        raise ValueError("bounds need low < high")
+    period = controls.numbers("period", given.get("period"), 0.0)
     if not np.all(np.isfinite(period) & (period >= 0)):
         raise ValueError("period must be positive, or None for a control that is not periodic")
     walled = (period == 0) | (high - low < period * (1 - 1e-9))
-    for i in np.flatnonzero(walled & ((start < low) | (start > high))):
-        raise ValueError(f"x0[{i}] = {start[i]:g} is outside its bounds ({low[i]:g}, {high[i]:g})")
+    start = within(start, np.where(walled, low, -np.inf), np.where(walled, high, np.inf), controls)
 
     interval = np.where(walled, high - low, period)
     interval = np.where(np.isfinite(interval), interval, np.maximum(np.abs(start), 1))
-    sigma0 = _per_control("sigma0", given.get("sigma0", SIGMA0_SHARE * interval), n, np.nan)
+    sigma0 = controls.numbers("sigma0", given.get("sigma0"), SIGMA0_SHARE * interval)
     if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):
         raise ValueError("sigma0 must be positive and finite")
-    max_step = _per_control("max_step", given.get("max_step"), n, np.inf)
+    max_step = controls.numbers("max_step", given.get("max_step"), np.inf)
     if not np.all(max_step > 0):
         raise ValueError("max_step must be positive")
 
@@ -183,6 +190,8 @@ def resolve(x0: ArrayLike, evaluations: int, options: Options) -> Settings:
         max_drop=_real("max_drop", given.get("max_drop"), 0, np.inf),
         retries=_whole("retries", given.get("retries", 2), 0, 100),
         automatic=survey is None and not given.keys() & _PAPERS_PARAMETERS,
+        names=controls.names,
+        units=controls.units(given.get("units")),
     )
 
 
@@ -196,39 +205,6 @@ def table_defaults(n: int, rank: int) -> tuple[float, float]:
 
 def check_budget(evaluations: int, n: int) -> int:
     return _whole("evaluations", evaluations, 1, min(MAX_EVALUATIONS, MAX_NUMBERS // n))
-
-
-def _start(x0: ArrayLike) -> Array:
-    try:
-        start = np.array(x0, float)
-    except (TypeError, ValueError):
-        raise ValueError("x0 must be a list of numbers, one per control") from None
-    if start.ndim != 1 or not 1 <= len(start) <= MAX_CONTROLS:
-        raise ValueError(
-            f"x0 must list from 1 to {MAX_CONTROLS:,} controls, and has the shape {start.shape}"
-        )
-    for i in np.flatnonzero(~np.isfinite(start)):
-        raise ValueError(f"x0 must be finite, and x0[{i}] is {start[i]}")
-    return start
-
-
-def _bounds(bounds: Any, n: int) -> tuple[Array, Array]:
-    try:
-        low, high = (None, None) if bounds is None else bounds
-    except (TypeError, ValueError):
-        raise ValueError("bounds must be (low, high), each a number or one per control") from None
-    low, high = _per_control("bounds", low, n, -np.inf), _per_control("bounds", high, n, np.inf)
-    for i in np.flatnonzero(~(low < high)):
-        raise ValueError(f"bounds need low < high, and control {i} has ({low[i]:g}, {high[i]:g})")
-    return low, high
-
-
-def _per_control(name: str, value: Any, n: int, missing: float) -> Array:
-    try:
-        entries = np.broadcast_to(np.array(value, object), n)
-        return np.array([missing if entry is None else entry for entry in entries], float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a number, or one for each of {n} controls") from None
 
 
 def _whole(name: str, value: Any, low: int, high: float = np.inf) -> int:

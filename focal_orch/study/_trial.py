@@ -6,7 +6,8 @@ import numpy as np
 
 from focal_orch.physics import Ellipse
 from focal_orch.search import Focal
-from focal_orch.search._settings import MAX_CONTROLS, Options, _real, _whole, resolve
+from focal_orch.search._controls import MAX_CONTROLS
+from focal_orch.search._settings import Options, _real, _whole, resolve
 
 LANDSCAPE = ("n", "rank", "condition", "noise", "evaluations")
 PARAMETERS = ("c_cov", "alpha", "sigma0", "population")
