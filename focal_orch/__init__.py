@@ -4,16 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from focal_orch.fit import fit_hessian
     from focal_orch.hessian import HessianResult
     from focal_orch.search import Focal, learn_hessian
     from focal_orch.store import open_store, recover_hessian
 
-__all__ = ["Focal", "HessianResult", "learn_hessian", "open_store", "recover_hessian"]
+__all__ = [
+    "Focal",
+    "HessianResult",
+    "fit_hessian",
+    "learn_hessian",
+    "open_store",
+    "recover_hessian",
+]
 
 # Loaded on first use, so that `focal --help` and `learn_hessian` do not wait for Tiled.
 _HOMES = {
     "Focal": "search",
     "HessianResult": "hessian",
+    "fit_hessian": "fit",
     "learn_hessian": "search",
     "open_store": "store",
     "recover_hessian": "store",

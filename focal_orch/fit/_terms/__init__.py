@@ -8,6 +8,7 @@ from ._drift import Drift, Wander
 from ._higher_orders import HigherOrders
 from ._memory import Backlash, Readbacks, Settling, SlowDetector
 from ._quadratic import DenseMatrix, Gradient, StructuredMatrix
+from ._unseen_drift import UnseenDrift
 
 
 def make_model(sines: Array) -> Model:
@@ -16,6 +17,7 @@ def make_model(sines: Array) -> Model:
         DenseMatrix() if len(sines) <= FEW else StructuredMatrix(),
         HigherOrders(),
         Drift(),
+        UnseenDrift(),
         Wander(),
         SlowDetector(),
         Settling(),

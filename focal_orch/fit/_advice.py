@@ -1,0 +1,163 @@
+"""The verdict on anyone's shots, in words for someone who has no run to extend."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from focal_orch._space import Array
+from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._result import HessianResult
+
+from ._frame import FEW
+from ._model import Finding
+from ._span import levels, outside, parabola_columns, varied
+from ._terms._unseen_drift import allowance, slow_shapes
+from ._uncertainty import Estimate
+from ._verdict import MAX_ERROR
+from ._windows import fewest_in_window
+
+_LISTED = 6
+_CONFOUNDED = 0.8  # the share of a slow drift that a parabola in the controls can mimic
+_FAINT = 12  # times the noise, for the whole range of the readings
+_BEYOND = 0.05  # of a control's range
+_IMPRECISE = "The budget is too small"
+_CURES = {
+    r"climb again from here[^.]*": "scan about a better point",
+    r"Extend the run, or start[^.]*": "Scan again, centred further that way",
+    r"or extend the run": "or scan more finely near the top",
+    r"start nearer the peak": "scan a range over which it clearly falls",
+    r"per evaluation": "per point",
+    r" Return NaN for a failed shot[^.]*\.": "",
+    r"surveyed": "scanned",
+    r"the survey": "the scan",
+}
+
+
+def listed(names: Sequence[str], marked: Array) -> str:
+    chosen = [names[i] for i in np.flatnonzero(marked)]
+    if len(chosen) > _LISTED:
+        chosen[_LISTED:] = [f"{len(chosen) - _LISTED} more"]
+    return " and ".join(filter(None, [", ".join(chosen[:-1]), *chosen[-1:]]))
+
+
+def unspanned(points: Array, basis: Array, names: Sequence[str]) -> Iterator[Finding]:
+    still = ~varied(points)
+    if still.any():
+        yield Finding(
+            f"The curvature along {listed(names, still)} is unmeasured, as the shots never moved "
+            "that way. Scan that too, or leave it out of the controls."
+        )
+    if (tied := outside(basis) & ~still).any():
+        count = int((~still).sum()) - basis.shape[1]
+        yield Finding(
+            f"The shots moved {listed(names, tied)} only together, which leaves {count} "
+            f"direction{'s' * (count > 1)} unmeasured. The matrix holds the curvature along the "
+            "others alone. Scan them independently, or leave out any that merely follows another."
+        )
+
+
+def unfixed(free: Array, names: Sequence[str]) -> Iterator[Finding]:
+    if (own := np.diag(free)).any():
+        yield Finding(
+            f"The curvature along {listed(names, own)} is unmeasured: the shots have too few "
+            "levels, or too few places, to tell it from a slope. Scan five levels or more of each."
+        )
+    elif free.any():
+        yield Finding(
+            f"Couplings among {listed(names, free.any(axis=0))} are unmeasured, as the shots do "
+            "not move each pair together. Add shots off those lines, as a grid or at random."
+        )
+
+
+def too_few(count: int, n: int) -> Finding:
+    return Finding(
+        f"{count:,} good shots cannot fix the Hessian of {n} control{'s' * (n > 1)}. That takes "
+        f"at least {fewest_in_window(n)} near the top, and several times as many to do it well."
+    )
+
+
+def reworded(
+    result: HessianResult, found: Estimate, points: Array, values: Array, explained: bool
+) -> Iterator[Finding]:
+    """The fit's own findings, and those of the scan. `explained` errors need no further cause."""
+    space = found.sample.space
+    names = [space.label(i) for i in range(len(space.unit))]
+    margin = _BEYOND * np.ptp(points, axis=0)
+    steps = space.steps(points, result.optimum)
+    beyond = (steps.min(axis=0) > margin) | (steps.max(axis=0) < -margin)
+    if (beyond := beyond & np.isfinite(np.asarray(result.optimum_stderr))).any():
+        yield Finding(
+            f"The optimum lies beyond the range of {listed(names, beyond)} that was scanned, so "
+            "the Hessian there is a guess. Scan again, centred on it."
+        )
+    for text in result.warnings:
+        if text.startswith(_IMPRECISE):
+            if not explained:
+                yield Finding(_why_imprecise(result, found, points, values, names))
+            continue
+        for pattern, cure in _CURES.items():
+            text = re.sub(pattern, cure, text)
+        yield Finding(text, fault=not result.trusted)
+    yield from _order(found, names)
+
+
+def _why_imprecise(
+    result: HessianResult, found: Estimate, points: Array, values: Array, names: Sequence[str]
+) -> str:
+    sample, error = found.sample, max(result.error, found.error)
+    noise = sample.repeatability * abs(sample.scale)
+    opening = (
+        f"The shots leave an error of {error:.0%}" if error < 1 else "The shots fix no Hessian"
+    )
+    q = found.solution.fitted.q * sample.surveyed
+    diagonal, widths = np.diag(result.matrix), np.ptp(points, axis=0)
+    errors = rms(np.einsum("kii->ki", found.errors))
+    faint = (np.abs(diagonal) * widths**2 / 8 < _FAINT / 4 * noise) & (
+        (np.diag(np.asarray(result.stderr)) > MAX_ERROR / 2 * np.abs(diagonal).max())
+        | (errors > MAX_ERROR / 2 * np.abs(found.matrix).max())
+    )
+    near = sample.steps[sample.surveyed]
+    if np.ptp(values) < _FAINT * noise:
+        cause = (
+            "the signal changes too little over them, beside its noise. Scan a wider range, or "
+            "average more"
+        )
+    elif (few := levels(near) < 5).any() and len(np.unique(near, axis=0)) > 3 * len(near[0]):
+        cause = (
+            f"near the top there are too few levels of {listed(names, few)} to tell the curvature "
+            "from the shape of the flanks. Scan five or more within the peak's upper half"
+        )
+    elif faint.any():
+        cause = (
+            f"the signal changes too little along {listed(names, faint)}. Scan that over a wider "
+            "range, or leave it out of the controls"
+        )
+    else:
+        cause = (
+            f"too few of them lie about the top ({len(q[sample.surveyed]):,}), or too unevenly. "
+            "Add shots on all sides of the optimum, where the signal has fallen by 10 to 50%"
+        )
+    return f"{opening}: {cause}."
+
+
+def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
+    sample = found.sample
+    if len(names) > FEW:
+        return
+    shapes = slow_shapes(sample)[:, :2]
+    left = (
+        shapes - (columns := parabola_columns(sample.steps)) @ np.linalg.lstsq(columns, shapes)[0]
+    )
+    offset, gain = allowance(sample, found.solution)
+    drift = np.hypot(offset, gain * found.top)
+    if left[:, 0].var() < (1 - _CONFOUNDED) * shapes[:, 0].var() and drift > 1e-4:
+        slowest = np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:])
+        yield Finding(
+            f"The shots went in order along {names[slowest.argmax()]}, so a drift can pass for "
+            f"curvature. The errors allow for one of {drift * abs(sample.scale):.1g} RMS in the "
+            "signal. To rule out more, scan again in another order.",
+            fault=False,
+        )

@@ -1,0 +1,181 @@
+"""A Hessian from shots that someone else chose."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from focal_orch._space import Array, Shots, Space, shortest_arc
+from focal_orch.hessian._result import HessianResult
+
+from . import _advice
+from ._model import Finding
+from ._report import fit_surveys
+from ._span import embedded, free_entries, outside, spanned
+from ._windows import fewest_in_window, fit_top
+
+_MAX_CONTROLS = 1024
+_MOST_CHECKED = 20_000  # points, for the entries that they leave free
+_LEVEL = "Every reading is the same. Check that the signal responds to the controls."
+_NO_FIT = (
+    "No peak could be fitted to these shots. Check the signal and `maximize`, and scan more "
+    "finely about the best shot."
+)
+
+
+def fit_hessian(
+    points: ArrayLike,
+    values: ArrayLike,
+    maximize: bool = True,
+    *,
+    names: Sequence[str] | None = None,
+    units: Sequence[str] | Mapping[str, str] | None = None,
+    period: ArrayLike | Mapping[str, float] | None = None,
+) -> HessianResult:
+    """The optimum and the Hessian from any shots: a grid, a random scan or an optimiser's trace.
+
+    Parameters
+    ----------
+    points
+        One row for each shot, in the order taken, and one column for each control.
+    values
+        The signal in each shot. One that is NaN or infinite is left out.
+    names, units
+        One for each control. A DataFrame's columns are its names.
+    period
+        A number, or one for each control with None for none. Like `units`, it may go by name.
+    """
+    if not isinstance(maximize, bool | np.bool_):
+        raise TypeError(f"maximize must be True or False, not {maximize!r:.60}")
+    if names is None and all(isinstance(c, str) for c in getattr(points, "columns", [0])):
+        names = list(points.columns)  # type: ignore[union-attr]
+    points, values = _checked(points, values)
+    n = points.shape[1]
+    names = None if names is None else _texts("names", names, n, None)
+    if names and len(set(names) - {""}) < n:
+        raise ValueError(f"names must differ and not be empty, and are {names}")
+    units = None if units is None else _texts("units", units, n, names)
+    periods = _numbers("period", [p or 0 for p in _per_control("period", period, n, names)])
+    if not (np.isfinite(periods) & (periods >= 0)).all():
+        raise ValueError(f"a period must be a positive number or None, not {period!r:.60}")
+    labels = names or tuple(f"control {i}" for i in range(n))
+    result, found = _fit(points, values, bool(maximize), periods, labels)
+    if bad := int(np.isnan(values).sum()):
+        text = f"{bad:,} of {len(values):,} shots lack a finite number, and were left out."
+        found.append(Finding(text, fault=False))
+    return replace(
+        result,
+        trusted=result.trusted and not any(finding.fault for finding in found),
+        warnings=tuple(f.text for f in sorted(found, key=lambda f: not f.fault)),
+        evaluations=len(values),
+        period=periods,
+        names=names,
+        units=units if units and any(units) else None,
+    )
+
+
+def _fit(
+    points: Array, values: Array, maximize: bool, period: Array, names: tuple[str, ...]
+) -> tuple[HessianResult, list[Finding]]:
+    good, sign = np.isfinite(values), -1 if maximize else 1
+    best = points[np.nanargmin(sign * values)]
+    # The seam goes opposite the best shot, so that the peak is in one piece.
+    points = np.where(period > 0, best + shortest_arc(points - best, period), points)
+    basis = spanned(points[good])
+    found = list(_advice.unspanned(points[good], basis, names))
+    nothing = _nothing(best, float(sign * np.nanmin(sign * values)), maximize)
+    if good.sum() < fewest_in_window(basis.shape[1] or len(best)):
+        return nothing, [_advice.too_few(int(good.sum()), len(best))]
+    if not basis.size or not np.ptp(values[good]):
+        return nothing, found or [Finding(_LEVEL)]
+
+    whole, own = basis.shape[1] == len(best), np.abs(basis).argmax(axis=0)
+    oblique = outside(basis)[own]
+    names = tuple(f"direction {k + 1}" if oblique[k] else names[i] for k, i in enumerate(own))
+    steps, count = (points - best) @ basis, len(points)
+    open_ended, zeros = np.full(len(own), np.inf), np.zeros(len(own))
+    space = Space(-open_ended, open_ended, zeros, zeros, np.ptp(steps[good], axis=0), names)
+    shots = replace(
+        Shots.blank(count, 0), points=steps, values=values, stages=np.full(count, "survey")
+    )
+    taken = steps[good]
+    free = free_entries(taken[np.random.default_rng(0).permutation(len(taken))[:_MOST_CHECKED]])[1]
+    found += _advice.unfixed(free, names)
+    if (top := fit_top(shots, space, sign)) is None:
+        return nothing, found or [Finding(_NO_FIT)]
+    result = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
+    found += _advice.reworded(result, top, taken, values[good], explained=free.any())
+    result = replace(result, stderr=np.where(free, np.inf, np.asarray(result.stderr)))
+    if whole:
+        return replace(result, optimum=best + result.optimum), found
+    return embedded(result, basis, best), found
+
+
+def _nothing(best: Array, signal: float, maximize: bool) -> HessianResult:
+    n = len(best)
+    return HessianResult(
+        method="fit",
+        matrix=np.zeros((n, n)),
+        stderr=np.full((n, n), np.inf),
+        eigenvalues=np.zeros(n),
+        eigenvalue_stderr=np.full(n, np.inf),
+        eigenvectors=np.eye(n),
+        rank=0,
+        optimum=best.copy(),
+        optimum_stderr=np.full(n, np.inf),
+        signal=signal,
+        trusted=False,
+        warnings=(),
+        error=np.inf,
+        evaluations=0,
+        maximize=maximize,
+        period=np.zeros(n),
+    )
+
+
+def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, Array]:
+    """With NaN as the value of every bad shot, and a finite place for it."""
+    points, values = _numbers("points", given_points), _numbers("values", given_values)
+    points = points[:, None] if points.ndim == 1 else points
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    if points.ndim != 2 or values.shape != points.shape[:1] or not points.size:
+        raise ValueError(
+            "points must have a row for each shot and a column for each control, and values one "
+            f"number for each shot. Their shapes are {points.shape} and {values.shape}"
+        )
+    if points.shape[1] > _MAX_CONTROLS:
+        raise ValueError(f"{points.shape[1]:,} controls are over the limit of {_MAX_CONTROLS:,}")
+    placed = np.isfinite(points).all(axis=1)
+    if not (good := placed & np.isfinite(values)).any():
+        raise ValueError("no shot has a finite value and a finite point")
+    before = np.maximum.accumulate(np.where(placed, np.arange(len(placed)), placed.argmax()))
+    return points[before], np.where(good, values, np.nan)
+
+
+def _numbers(what: str, given: Any) -> Array:
+    try:
+        if not np.iscomplexobj(given):
+            return np.ma.filled(np.ma.asarray(given, float), np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{what} must be real numbers, in rows of equal length, not {given!r:.60}")
+
+
+def _per_control(what: str, given: Any, n: int, names: Sequence[str] | None) -> list[Any]:
+    if isinstance(given, Mapping):
+        if unknown := [key for key in given if key not in (names or ())]:
+            known = ", ".join(names) if names else "not given"
+            raise ValueError(f"{what} names {unknown[0]!r}, but the controls' names are {known}")
+        return [given.get(name) for name in names or [None] * n]
+    items = list(given) if np.ndim(given) else [given] * n
+    if len(items) != n:
+        raise ValueError(f"{what} must have one entry for each of {n} controls, not {len(items)}")
+    return items
+
+
+def _texts(what: str, given: Any, n: int, names: Sequence[str] | None) -> tuple[str, ...]:
+    return tuple(str(item or "") for item in _per_control(what, given, n, names))

@@ -1,0 +1,187 @@
+"""Choosing, among anyone's shots, those near the top that a local model can hold.
+
+A window is the shots whose readings lie within some drop of the best. A wide one averages more
+noise, and a narrow one asks less of the model. So several are fitted: the most precise of the sound
+ones is kept, and its errors grow by whatever the others contradict.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from focal_orch._space import Array, Shots, Space
+
+from ._frame import FEW
+from ._sample import Sample, covariance_root, fewest_shots, find_penalty
+from ._span import free_entries, spanned
+from ._terms._unseen_drift import noise_at_top
+from ._uncertainty import Estimate, estimate
+from ._verdict import findings
+
+_WIDEST = 0.8  # of the readings' range, which leaves out a peak's baseline
+_NARROWING = 2.2  # of the drop, from one window to the next
+_MOST_WINDOWS = 5
+_CLEAR = 5  # times the noise: the least drop that is worth a window
+_PRECISE = 2e-3
+_SHELL = 0.2  # of a window's drop. Shots nearer the top than this tell little of the curvature.
+_REACH = 3.0  # times the shell's squared radius
+_OVERLOAD = 1e6  # times the readings' spread
+_DRIFT = 0.05  # of a window's drop: stands in for the range of reference shots
+_MOST_SHOTS = 4000  # in a window; and 200 for each control, if that is more
+_CHANCE = 1.5  # times the squared gap that the errors of two windows explain
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    inside: Array  # the shots that read within the drop
+    shell: Array  # those of them that set what is typical
+    drop: float
+
+
+def fewest_in_window(n: int) -> int:
+    terms = (n + 1) * (n + 2) // 2
+    return terms + max(6, terms // 2) if n <= FEW else fewest_shots(n)
+
+
+def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
+    """The best estimate that any window gives. The shots must span every direction."""
+    penalty = find_penalty(shots, sign)
+    loss = sign * np.where(shots.values == penalty, np.nan, shots.values)
+    low, middle, high = np.nanquantile(loss, [0.1, 0.5, 0.9])
+    loss[np.abs(loss - middle) > _OVERLOAD * (high - low or np.inf)] = np.nan
+    tried: list[tuple[Estimate, bool]] = []
+    noise = 0.0
+    for window in _windows(shots.points, loss):
+        if window.drop < _CLEAR * noise:
+            break
+        take = partial(_sample, window, loss, penalty)
+        if (found := estimate(shots, space, sign, final=True, take=take)) is None:
+            continue
+        found = _with_own_noise(found)
+        tried.append((found, not any(finding.fault for finding in findings(found))))
+        noise = found.sample.repeatability * window.drop
+        least = min((one.error for one, sound in tried if sound), default=np.inf)
+        if len(tried) > 1 and (least < _PRECISE or found.error > 2 * least):
+            break
+    if not tried:
+        return None
+    widened = [
+        (_widened(one, [narrower for narrower, _ in tried[k + 1 :]]), sound)
+        for k, (one, sound) in enumerate(tried)
+    ]
+    return min(widened, key=lambda pair: pair[0].error * (1 if pair[1] else 3))[0]
+
+
+def _windows(points: Array, loss: Array) -> Iterator[Window]:
+    """The widest first."""
+    n = points.shape[1]
+    fewest, order = fewest_in_window(n), np.argsort(loss)[: np.isfinite(loss).sum()]
+    if len(order) < fewest:
+        return
+    # A few spikes or dropouts must not set the range.
+    odd = min(len(order) // 50, n + 2)
+    drops = loss[order] - loss[order[min(odd, 2)]]
+    sparse = order[:: len(order) // _MOST_SHOTS + 1]
+    free = free_entries(points[sparse])[0] if spanned(points[sparse]).shape[1] == n else 0
+
+    def enough(count: int) -> bool:
+        chosen = points[order[: count : count // _MOST_SHOTS + 1]]
+        return spanned(chosen).shape[1] == n and free_entries(chosen)[0] <= free
+
+    least = fewest
+    while least < len(order) and not (enough(least) and drops[least - 1] > 0):
+        least += 1 + least // 8
+    least = min(least, len(order))
+    widest = _WIDEST * drops[-1 - odd]
+    # An optimiser's trace may cover many decades.
+    decades = widest / max(drops[least - 1], 1e-6 * widest, 1e-300)
+    factor = max(_NARROWING, decades ** (1 / _MOST_WINDOWS))
+    counts = np.searchsorted(drops, widest / factor ** np.arange(_MOST_WINDOWS), "right")
+    counts = np.maximum(counts, least)
+    if counts[0] < 4 * fewest:  # A small scan has no shots to spare.
+        counts = np.append(len(order), counts)
+    last = np.inf
+    for count in counts:
+        if count <= last - n - 2 and (drop := drops[count - 1]) > 0:
+            first = max(min(int(np.searchsorted(drops, _SHELL * drop)), count - 2 * fewest), 0)
+            shell = order[first:count]
+            if spanned(points[shell]).shape[1] < n:
+                shell = order[:count]
+            yield Window(order[:count], shell, float(drop))
+            last = count
+
+
+def _sample(
+    window: Window, loss: Array, penalty: float | None, shots: Shots, space: Space, sign: int
+) -> Sample:
+    n = len(space.unit)
+    origin = np.median(shots.points[window.inside[: max(n + 2, len(window.inside) // 5)]], axis=0)
+    steps = (shots.points - origin) / space.unit
+    shell = window.shell
+    for _ in range(2):  # A spike, or another peak, may read as well from far away.
+        modes = np.linalg.solve(
+            covariance_root(steps[shell]), (steps - steps[shell].mean(axis=0)).T
+        )
+        radius2 = np.square(modes).mean(axis=0)
+        shell = window.shell[radius2[window.shell] < 2 * _REACH]
+    inside, recent = np.zeros((2, len(shots)), bool)
+    inside[window.inside], recent[shell] = True, True
+    # Shots join by their place. To cut by their readings would keep the lucky ones at the edge.
+    fitted = np.isfinite(loss) & (radius2 < np.where(inside, 2, 1) * _REACH) | recent
+    kept, fitted = _thinned(fitted, max(_MOST_SHOTS, 200 * n))
+    shots = replace(shots[kept], stages=np.where(inside & fitted, "survey", "flank")[kept])
+    rows, scaled = np.flatnonzero(fitted[kept]), loss[kept] / window.drop
+    distinct = np.unique(scaled[rows])
+    return Sample(
+        shots=shots,
+        space=space,
+        all_loss=scaled,
+        scale=sign * window.drop,
+        origin=origin,
+        rows=rows,
+        steps=steps[kept][rows],
+        recent=recent[kept][rows],
+        resolution=float(np.diff(distinct).min()) if len(distinct) < 0.8 * len(rows) else 0.0,
+        repeatability=0.0,
+        wander=_DRIFT,
+        penalty=penalty,
+        foreign=True,
+    )
+
+
+def _thinned(fitted: Array, most: int) -> tuple[Array, Array]:
+    """The shots to keep of a large table, and those to fit: the others are for their memory."""
+    if len(fitted) <= most:
+        return np.ones_like(fitted), fitted
+    fitted = fitted & (np.random.default_rng(0).random(len(fitted)) < most / fitted.sum())
+    return np.convolve(fitted, np.ones(4))[3:] > 0, fitted
+
+
+def _with_own_noise(found: Estimate) -> Estimate:
+    """No reference shots tell the noise, and few residuals tell it poorly, as Student knew."""
+    sample, solution = found.sample, found.solution
+    fitted = solution.fitted
+    spare = np.minimum(fitted.weights * fitted.variances, 1) @ (1 - fitted.leverage)
+    return replace(
+        found,
+        sample=replace(sample, repeatability=noise_at_top(sample, solution)),
+        noise_errors=found.noise_errors * (1 + 6 / max(spare, 1)),
+    )
+
+
+def _widened(found: Estimate, narrower: list[Estimate]) -> Estimate:
+    """With the largest gap to a narrower window, less what chance explains, as a further bias."""
+    most, bias = 0.0, np.zeros_like(found.matrix)
+    for other in narrower:
+        ratio = other.sample.scale / found.sample.scale
+        gap = ratio * other.matrix - found.matrix
+        size = np.square(gap).sum()
+        excess = size - _CHANCE * np.square(ratio * other.errors).mean(axis=0).sum()
+        if excess > most:
+            most, bias = excess, gap * np.sqrt(excess / size)
+    signs = np.random.default_rng(1).choice([-1, 1], (len(found.bias_errors), 1, 1))
+    return replace(found, bias_errors=found.bias_errors + signs * bias)
