@@ -18,6 +18,7 @@ _COMMANDS = (
     "resume",
     "runs",
     "hessian",
+    "fit",
     "watch",
     "report",
     "export",

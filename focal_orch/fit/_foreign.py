@@ -49,10 +49,24 @@ def fit_hessian(
     period
         A number, or one for each control with None for none. Like `units`, it may go by name.
     """
+    return fit_scans(points, values, maximize, names=names, units=units, period=period)
+
+
+def fit_scans(
+    points: Any,
+    values: Any,
+    maximize: bool,
+    *,
+    names: Any,
+    units: Any,
+    period: Any = None,
+    lengths: Sequence[int] = (),
+) -> HessianResult:
+    """The same for scans of these `lengths`, between which the source may have jumped."""
     if not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"maximize must be True or False, not {maximize!r:.60}")
     if names is None and all(isinstance(c, str) for c in getattr(points, "columns", [0])):
-        names = list(points.columns)  # type: ignore[union-attr]
+        names = list(points.columns)
     points, values = _checked(points, values)
     n = points.shape[1]
     names = None if names is None else _texts("names", names, n, None)
@@ -63,7 +77,8 @@ def fit_hessian(
     if not (np.isfinite(periods) & (periods >= 0)).all():
         raise ValueError(f"a period must be a positive number or None, not {period!r:.60}")
     labels = names or tuple(f"control {i}" for i in range(n))
-    result, found = _fit(points, values, bool(maximize), periods, labels)
+    runs = np.searchsorted(np.cumsum(lengths), np.arange(len(values)), "right")
+    result, found = _fit(points, values, runs, bool(maximize), periods, labels)
     if bad := int(np.isnan(values).sum()):
         text = f"{bad:,} of {len(values):,} shots lack a finite number, and were left out."
         found.append(Finding(text, fault=False))
@@ -79,7 +94,7 @@ def fit_hessian(
 
 
 def _fit(
-    points: Array, values: Array, maximize: bool, period: Array, names: tuple[str, ...]
+    points: Array, values: Array, runs: Array, maximize: bool, period: Array, names: tuple[str, ...]
 ) -> tuple[HessianResult, list[Finding]]:
     good, sign = np.isfinite(values), -1 if maximize else 1
     best = points[np.nanargmin(sign * values)]
@@ -100,7 +115,11 @@ def _fit(
     open_ended, zeros = np.full(len(own), np.inf), np.zeros(len(own))
     space = Space(-open_ended, open_ended, zeros, zeros, np.ptp(steps[good], axis=0), names)
     shots = replace(
-        Shots.blank(count, 0), points=steps, values=values, stages=np.full(count, "survey")
+        Shots.blank(count, 0),
+        points=steps,
+        values=values,
+        stages=np.full(count, "survey"),
+        runs=runs,
     )
     taken = steps[good]
     free = free_entries(taken[np.random.default_rng(0).permutation(len(taken))[:_MOST_CHECKED]])[1]

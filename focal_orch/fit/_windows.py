@@ -32,7 +32,7 @@ _REACH = 3.0  # times the shell's squared radius
 _OVERLOAD = 1e6  # times the readings' spread
 _DRIFT = 0.05  # of a window's drop: stands in for the range of reference shots
 _MOST_SHOTS = 4000  # in a window; and 200 for each control, if that is more
-_CHANCE = 1.5  # times the squared gap that the errors of two windows explain
+_CHANCE = 3  # times the squared gap that the errors of two windows explain
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The Hessian of a stored run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -8,6 +9,7 @@ from focal_orch._runs import read_history
 from focal_orch._runs._sources import is_document
 from focal_orch.hessian import HessianResult
 from focal_orch.search import _estimate
+from focal_orch.store._scans import fit_fields
 
 
 def recover_hessian(
@@ -17,6 +19,9 @@ def recover_hessian(
     generation: int | None = None,
     regularization: str = "relative",
     epsilon: float | None = None,
+    controls: Sequence[Any] | None = None,
+    objective: Any = None,
+    maximize: bool | None = None,
 ) -> HessianResult:
     """Work out the Hessian afresh from a run's stored shots, and those of the runs it resumed.
 
@@ -32,6 +37,11 @@ def recover_hessian(
         Use only the shots up to the end of this generation. The first is 0.
     regularization, epsilon
         How the covariance is inverted: ``"relative"``, ``"tikhonov"`` or ``"none"``.
+    controls, objective
+        For any other plan's run, such as a `grid_scan`: fields of its primary stream, or their
+        devices. They go to `fit_hessian`. The controls are by default the scan's motors.
+    maximize
+        For such a run, False if the best signal is the lowest.
     """
     if method is None and (regularization != "relative" or epsilon is not None):
         method = "covariance"
@@ -39,6 +49,14 @@ def recover_hessian(
     given = run if several else [run]
     if not given:
         raise ValueError("there are no runs to pool")
+    if controls is not None or objective is not None:
+        if method not in (None, "fit") or generation is not None:
+            raise ValueError(
+                "a run read by its fields is fitted whole: give no method or generation"
+            )
+        return fit_fields(given, controls, objective, True if maximize is None else maximize)
+    if maximize is not None:
+        raise ValueError("maximize goes with controls and objective; a search has stored its own")
     histories = list({h.runs[-1].uid: h for h in map(read_history, given)}.values())
     # A run's shots must not count again through a later run of its chain.
     earlier = {link.uid for history in histories for link in history.runs[:-1]}

@@ -1,0 +1,43 @@
+"""Fit a Hessian to the shots in a table, such as a scan saved as CSV."""
+
+import argparse
+
+from focal_orch.cli._arguments import add_output, emit, new_file
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", metavar="TABLE", help="a text file with a row for each shot, in the order taken")
+    add("--signal", required=True, metavar="COLUMN", help="its heading, or its number from 1")
+    add(
+        "--controls",
+        nargs="+",
+        metavar="COLUMN",
+        help="default: the other columns of numbers, but for times, indices and constants",
+    )
+    add("--minimize", action="store_true", help="the best signal is the lowest")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if 1,234 is in doubt")
+    add("--report", type=new_file, metavar="FILE", help="also write the report, as an HTML page")
+    add_output(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from focal_orch._tables import local_path, read_log
+    from focal_orch.fit import fit_hessian
+
+    if args.report and args.report.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"a report is an HTML page, so {args.report} must end in .html")
+    for path in filter(None, (args.output, args.report)):
+        if path.exists() and path.samefile(local_path(args.table)):
+            raise ValueError(f"writing {path} would overwrite the table")
+    try:
+        log = read_log(args.table, args.signal, args.controls, args.decimal)
+    except ValueError as error:
+        keywords, flags = 'decimal="." or decimal=","', "--decimal . or --decimal ,"
+        raise ValueError(str(error).replace(keywords, flags)) from error
+    result = fit_hessian(
+        log.points, log.values, not args.minimize, names=log.names, units=log.units
+    )
+    notes = log.notes + ["To choose other controls, give --controls."] * (not args.controls)
+    data = {name: value for name, value in vars(result).items() if name[0] != "_"}
+    emit(args, "\n".join([str(result), "", *notes]), {"notes": log.notes} | data)
