@@ -16,7 +16,7 @@ from ._model import Finding
 from ._span import levels, outside, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
-from ._verdict import MAX_ERROR
+from ._verdict import MAX_ERROR, NO_CURVATURE
 from ._windows import fewest_in_window
 
 _LISTED = 6
@@ -93,11 +93,12 @@ def reworded(
             f"The optimum lies beyond the range of {listed(names, beyond)} that was scanned, so "
             "the Hessian there is a guess. Scan again, centred on it."
         )
-    for text in result.warnings:
-        if text.startswith(_IMPRECISE):
-            if not explained:
-                yield Finding(_why_imprecise(result, found, points, values, names))
-            continue
+    # A signal that plainly falls has a curvature, however poorly these shots tell it.
+    falls = np.ptp(values) > _FAINT * found.sample.repeatability * abs(found.sample.scale)
+    vague = [w for w in result.warnings if w.startswith(_IMPRECISE) or (falls and w == NO_CURVATURE)]
+    if vague and not explained:
+        yield Finding(_why_imprecise(result, found, points, falls, names))
+    for text in (text for text in result.warnings if text not in vague):
         for pattern, cure in _CURES.items():
             text = re.sub(pattern, cure, text)
         yield Finding(text, fault=not result.trusted)
@@ -105,14 +106,13 @@ def reworded(
 
 
 def _why_imprecise(
-    result: HessianResult, found: Estimate, points: Array, values: Array, names: Sequence[str]
+    result: HessianResult, found: Estimate, points: Array, falls: bool, names: Sequence[str]
 ) -> str:
     sample, error = found.sample, max(result.error, found.error)
     noise = sample.repeatability * abs(sample.scale)
     opening = (
         f"The shots leave an error of {error:.0%}" if error < 1 else "The shots fix no Hessian"
     )
-    q = found.solution.fitted.q * sample.surveyed
     diagonal, widths = np.diag(result.matrix), np.ptp(points, axis=0)
     errors = rms(np.einsum("kii->ki", found.errors))
     faint = (np.abs(diagonal) * widths**2 / 8 < _FAINT / 4 * noise) & (
@@ -120,7 +120,7 @@ def _why_imprecise(
         | (errors > MAX_ERROR / 2 * np.abs(found.matrix).max())
     )
     near = sample.steps[sample.surveyed]
-    if np.ptp(values) < _FAINT * noise:
+    if not falls:
         cause = (
             "the signal changes too little over them, beside its noise. Scan a wider range, or "
             "average more"
@@ -137,7 +137,7 @@ def _why_imprecise(
         )
     else:
         cause = (
-            f"too few of them lie about the top ({len(q[sample.surveyed]):,}), or too unevenly. "
+            f"too few of them lie about the top ({len(near):,}), or too unevenly. "
             "Add shots on all sides of the optimum, where the signal has fallen by 10 to 50%"
         )
     return f"{opening}: {cause}."

@@ -16,6 +16,7 @@ import numpy as np
 from focal_orch._space import Array, Shots, Space
 
 from ._frame import FEW
+from ._plain import toward_plain
 from ._sample import Sample, covariance_root, fewest_shots, find_penalty
 from ._span import free_entries, spanned
 from ._terms._unseen_drift import noise_at_top
@@ -27,11 +28,12 @@ _NARROWING = 2.2  # of the drop, from one window to the next
 _MOST_WINDOWS = 5
 _CLEAR = 5  # times the noise: the least drop that is worth a window
 _PRECISE = 2e-3
-_SHELL = 0.2  # of a window's drop. Shots nearer the top than this tell little of the curvature.
-_REACH = 3.0  # times the shell's squared radius
+_SHELL = 0.3  # of a window's drop. Shots nearer the top than this tell little of the curvature.
+_REACH = 4.0  # times the shell's squared radius
 _OVERLOAD = 1e6  # times the readings' spread
 _DRIFT = 0.05  # of a window's drop: stands in for the range of reference shots
 _MOST_SHOTS = 4000  # in a window; and 200 for each control, if that is more
+_TELLING = 0.2  # A window with a larger error can contradict nothing.
 _CHANCE = 3  # times the squared gap that the errors of two windows explain
 
 
@@ -73,7 +75,8 @@ def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
         (_widened(one, [narrower for narrower, _ in tried[k + 1 :]]), sound)
         for k, (one, sound) in enumerate(tried)
     ]
-    return min(widened, key=lambda pair: pair[0].error * (1 if pair[1] else 3))[0]
+    with np.errstate(all="ignore"):
+        return toward_plain(min(widened, key=lambda pair: pair[0].error * (1 if pair[1] else 3))[0])
 
 
 def _windows(points: Array, loss: Array) -> Iterator[Window]:
@@ -102,12 +105,15 @@ def _windows(points: Array, loss: Array) -> Iterator[Window]:
     factor = max(_NARROWING, decades ** (1 / _MOST_WINDOWS))
     counts = np.searchsorted(drops, widest / factor ** np.arange(_MOST_WINDOWS), "right")
     counts = np.maximum(counts, least)
-    if counts[0] < 4 * fewest:  # A small scan has no shots to spare.
+    if counts[0] > 0.9 * len(order):  # The few others are then no baseline, and tell most.
+        counts[0] = len(order)
+    elif counts[0] < 4 * fewest:  # A small scan has no shots to spare.
         counts = np.append(len(order), counts)
     last = np.inf
     for count in counts:
-        if count <= last - n - 2 and (drop := drops[count - 1]) > 0:
-            first = max(min(int(np.searchsorted(drops, _SHELL * drop)), count - 2 * fewest), 0)
+        drop = drops[count - 1 - odd * (count == len(order))]
+        if count <= last - n - 2 and drop > 0:
+            first = max(min(int(np.searchsorted(drops, _SHELL * drop)), count - fewest), 0)
             shell = order[first:count]
             if spanned(points[shell]).shape[1] < n:
                 shell = order[:count]
@@ -177,6 +183,8 @@ def _widened(found: Estimate, narrower: list[Estimate]) -> Estimate:
     """With the largest gap to a narrower window, less what chance explains, as a further bias."""
     most, bias = 0.0, np.zeros_like(found.matrix)
     for other in narrower:
+        if other.error > _TELLING:
+            continue
         ratio = other.sample.scale / found.sample.scale
         gap = ratio * other.matrix - found.matrix
         size = np.square(gap).sum()

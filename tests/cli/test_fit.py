@@ -1,0 +1,79 @@
+"""`focal fit`, on tables of a simulated peak."""
+
+import json
+
+import numpy as np
+import pytest
+
+from focal_orch._tables import read_log
+from focal_orch.cli import main
+
+H = np.array([[2.0, 0.01], [0.01, 4e-4]])
+
+
+@pytest.fixture
+def table(tmp_path):
+    rng = np.random.default_rng(0)
+    lines = ["Monday's scan", "", "Shot;When;Neigung (°);delay [fs];T (K);Power (µW);note"]
+    for k, step in enumerate(rng.uniform(-1, 1, (200, 2)) * [1, 70]):
+        power = np.exp(-step @ H @ step / 2) + 0.005 * rng.standard_normal()
+        cells = f"{29 + step[0]:.4f};{step[1]:.2f};295;{power:.4f}".replace(".", ",")
+        lines += [f"{k};01.03.2026 10:00;{cells};ok"] + [";;;;;;"] * (k == 50)
+    (path := tmp_path / "scan.csv").write_text("\r\n".join(lines), "cp1252")
+    return path
+
+
+def test_a_spreadsheets_table_gives_the_hessian(table, capsys):
+    assert main(["fit", str(table), "--signal", "power", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["names"], result["units"]) == (["Neigung", "delay"], ["°", "fs"])
+    assert result["trusted"] and result["evaluations"] == 200
+    np.testing.assert_allclose(result["matrix"], H, rtol=0.1)
+    assert "Left out: Shot (a time or an index), T (constant)." in result["notes"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--signal", "note"], "'Shot', 'Neigung', 'delay', 'T', 'Power'"),
+        (["--signal", "5", "--controls", "delay,Power"], "different columns"),
+        (["--signal", "Power", "--report", "a.pdf"], "must end in .html"),
+        (["--signal", "Power", "-o", "{}"], "overwrite the table"),
+    ],
+)
+def test_a_mistake_is_named(table, capsys, flags, message):
+    table = table.rename(table.with_suffix(".txt"))
+    assert main(["fit", str(table), *(flag.format(table) for flag in flags)]) == 1
+    assert message in capsys.readouterr().err
+
+
+def read(folder, **columns):
+    rows = np.column_stack([*columns.values(), np.arange(100) % 7])
+    np.savetxt(folder / "log.csv", rows, "%.12g", ",", header=",".join([*columns, "signal"]))
+    return read_log(folder / "log.csv", "signal")
+
+
+ROW = np.arange(100)
+SLOW, FAST = ROW // 10, ROW % 10
+
+
+@pytest.mark.parametrize(
+    ("columns", "controls"),
+    [
+        ({"MJD": 61000 + ROW / 1e4, "a": SLOW, "b": FAST}, ["a", "b"]),
+        ({"time": SLOW, "b": FAST}, ["time", "b"]),
+        ({"time": ROW // 3, "generation": SLOW, "b": FAST}, ["b"]),
+        ({"t": ROW / 2, "x": ROW, "y": -ROW}, ["x", "y"]),
+        ({"index": ROW, "time": ROW / 2}, ["time"]),
+        ({"a_setpoint": SLOW, "a": SLOW + FAST / 1e3, "b": FAST}, ["a", "b"]),
+    ],
+)
+def test_clocks_and_counters_are_told_from_controls(tmp_path, columns, controls):
+    assert read(tmp_path, **columns).names == controls
+
+
+@pytest.mark.parametrize(("name", "clock"), [("time", -ROW), ("shot_number", ROW * 37 % 100)])
+def test_rows_are_put_back_in_the_order_taken(tmp_path, name, clock):
+    log = read(tmp_path, **{name: clock, "b": FAST})
+    np.testing.assert_array_equal(log.points, FAST[np.argsort(clock), None])
+    assert f"order of {name}" in log.notes[1]
