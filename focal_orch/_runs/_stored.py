@@ -30,7 +30,8 @@ class StoredRun:
         if not (entry := entry_of(self.start)):
             raise ValueError(
                 f"run {self.uid[:8]} is a {self.start.get('plan_name') or 'nameless'} run, "
-                "not a FOCAL search or survey"
+                "not a FOCAL search or survey. To fit it, give recover_hessian its controls and "
+                "objective"
             )
         if entry["format"] > FORMAT:
             raise ValueError(
