@@ -113,7 +113,8 @@ def _order(
 def _steady(values: np.ndarray) -> bool:
     """Whether it rises from row to row, as a clock does, and the slow axis of a grid does not."""
     steps = np.diff(values[np.isfinite(values)])
-    return bool((steps >= 0).all() and (steps > 0).sum() > 2 * np.sqrt(len(steps)))
+    creep = 0.01 * np.sort(steps)[-3:].min(initial=np.inf)  # The largest may be pauses.
+    return bool((steps >= 0).all() and (steps > creep).sum() > 2 * np.sqrt(len(steps)))
 
 
 def _not_controls(columns: dict[int, np.ndarray], names: list[str]) -> dict[int, str]:

@@ -16,7 +16,7 @@ from ._model import Finding
 from ._span import levels, outside, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
-from ._verdict import MAX_ERROR, NO_CURVATURE
+from ._verdict import MAX_ERROR, NO_CURVATURE, NOT_QUADRATIC
 from ._windows import fewest_in_window
 
 _LISTED = 6
@@ -28,8 +28,6 @@ _CURES = {
     r"climb again from here[^.]*": "scan about a better point",
     r"Extend the run, or start[^.]*": "Scan again, centred further that way",
     r"or extend the run": "or scan more finely near the top",
-    r"start nearer the peak": "scan a range over which it clearly falls",
-    r"per evaluation": "per point",
     r" Return NaN for a failed shot[^.]*\.": "",
     r"surveyed": "scanned",
     r"the survey": "the scan",
@@ -95,7 +93,8 @@ def reworded(
         )
     # A signal that plainly falls has a curvature, however poorly these shots tell it.
     falls = np.ptp(values) > _FAINT * found.sample.repeatability * abs(found.sample.scale)
-    vague = [w for w in result.warnings if w.startswith(_IMPRECISE) or (falls and w == NO_CURVATURE)]
+    signs = (_IMPRECISE, NO_CURVATURE) + (NOT_QUADRATIC,) * (not falls)
+    vague = [text for text in result.warnings if text.startswith(signs)]
     if vague and not explained:
         yield Finding(_why_imprecise(result, found, points, falls, names))
     for text in (text for text in result.warnings if text not in vague):
@@ -122,8 +121,8 @@ def _why_imprecise(
     near = sample.steps[sample.surveyed]
     if not falls:
         cause = (
-            "the signal changes too little over them, beside its noise. Scan a wider range, or "
-            "average more"
+            "the signal changes too little over them, beside its noise. Check that it responds "
+            "to the controls, scan a wider range, or average more"
         )
     elif (few := levels(near) < 5).any() and len(np.unique(near, axis=0)) > 3 * len(near[0]):
         cause = (

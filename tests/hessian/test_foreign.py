@@ -41,7 +41,11 @@ def test_a_grid_gives_the_hessian_and_says_what_its_order_may_hide():
     result = fit_hessian(grid(), peak(grid()), names=NAMES, units={"y": "fs"})
     assert result.trusted and miss(result.matrix) < min(0.1, 2.5 * result.error)
     assert (np.abs(result.optimum - TOP) < 3 * result.optimum_stderr).all()
-    assert (result.names, result.units, result.evaluations) == (("x", "y", "z"), ("", "fs", ""), 343)
+    assert (result.names, result.units, result.evaluations) == (
+        ("x", "y", "z"),
+        ("", "fs", ""),
+        343,
+    )
     assert "in order along x" in said(result)
 
 
@@ -122,7 +126,7 @@ def test_scans_of_one_control_at_a_time_leave_the_couplings_unmeasured():
     [
         (np.tile(grid(1, 2), (5, 1)), "along x, y and z is unmeasured"),
         (grid(2, 3), "too few levels"),
-        (grid(0.05), "no curvature above the noise"),
+        (grid(0.05), "changes too little over them"),
         (scatter() + np.array([2, 0, 0]), "range of x|beyond the scanned"),
         (scatter(10), "10 good shots"),
     ],
