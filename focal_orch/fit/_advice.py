@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
@@ -34,8 +35,8 @@ _CURES = {
 }
 
 
-def listed(names: Sequence[str], marked: Array) -> str:
-    chosen = [names[i] for i in np.flatnonzero(marked)]
+def listed(names: Sequence[str], marked: ArrayLike) -> str:
+    chosen = [names[int(i)] for i in np.flatnonzero(marked)]
     if len(chosen) > _LISTED:
         chosen[_LISTED:] = [f"{len(chosen) - _LISTED} more"]
     return " and ".join(filter(None, [", ".join(chosen[:-1]), *chosen[-1:]]))

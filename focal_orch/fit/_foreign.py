@@ -127,7 +127,7 @@ def _fit(
     if (top := fit_top(shots, space, sign)) is None:
         return nothing, found or [Finding(_NO_FIT)]
     result = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
-    found += _advice.reworded(result, top, taken, values[good], explained=free.any())
+    found += _advice.reworded(result, top, taken, values[good], explained=bool(free.any()))
     result = replace(result, stderr=np.where(free, np.inf, np.asarray(result.stderr)))
     if whole:
         return replace(result, optimum=best + result.optimum), found
@@ -171,7 +171,7 @@ def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, A
     placed = np.isfinite(points).all(axis=1)
     if not (good := placed & np.isfinite(values)).any():
         raise ValueError("no shot has a finite value and a finite point")
-    before = np.maximum.accumulate(np.where(placed, np.arange(len(placed)), placed.argmax()))
+    before = np.maximum.accumulate(np.where(placed, np.arange(len(points)), placed.argmax()))
     return points[before], np.where(good, values, np.nan)
 
 
@@ -189,7 +189,7 @@ def _per_control(what: str, given: Any, n: int, names: Sequence[str] | None) -> 
         if unknown := [key for key in given if key not in (names or ())]:
             known = ", ".join(names) if names else "not given"
             raise ValueError(f"{what} names {unknown[0]!r}, but the controls' names are {known}")
-        return [given.get(name) for name in names or [None] * n]
+        return [given.get(name) for name in names] if names else [None] * n
     items = list(given) if np.ndim(given) else [given] * n
     if len(items) != n:
         raise ValueError(f"{what} must have one entry for each of {n} controls, not {len(items)}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -74,7 +75,8 @@ def embedded(result: HessianResult, basis: Array, origin: Array) -> HessianResul
     """A result in the coordinates ``(point - origin) @ basis``, in the controls themselves."""
     fields = vars(result)
     matrix, errors = basis @ result.matrix @ basis.T, basis @ fields["_matrix_errors"] @ basis.T
-    modes, unknown = modes_of(matrix, errors), outside(basis)
+    modes: dict[str, Any] = modes_of(matrix, errors)
+    unknown = outside(basis)
     unmeasured = np.square(basis.T @ modes["eigenvectors"]).sum(axis=0) < 0.5
     for name in "eigenvalue_stderr", "noise_floor":
         modes[name] = np.where(unmeasured, np.inf, modes[name])
