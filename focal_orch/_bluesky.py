@@ -6,6 +6,8 @@ tests/plans/test_internals.py checks each point, and names the one that an upgra
 import asyncio
 import contextlib
 import logging
+import sys
+import threading
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +15,15 @@ from typing import Any
 import zmq
 from bluesky.callbacks.zmq import Proxy
 from bluesky.run_engine import RunEngine, WaitForTimeoutError
-from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_collect_asset_docs
+from bluesky.utils import (
+    DefaultDuringTask,
+    FailedStatus,
+    Msg,
+    MsgGenerator,
+    maybe_collect_asset_docs,
+)
+
+WINDOWS = sys.platform == "win32"
 
 Wait = Callable[[], Awaitable[Any]]  # what a `wait_for` message takes
 TimedOut = WaitForTimeoutError  # what a `wait` message raises at its time-out
@@ -141,6 +151,22 @@ class Double:
 def hide_abort_tracebacks() -> None:
     """Bluesky logs one even for Ctrl-C. A real error is raised as well, so none is hidden."""
     logging.getLogger("bluesky").addFilter(_is_not_abort)
+
+
+def new_run_engine() -> RunEngine:
+    """One that Ctrl-C stops on every system."""
+    return RunEngine(during_task=WakefulWait() if WINDOWS else None)
+
+
+class WakefulWait(DefaultDuringTask):
+    """On Windows, Ctrl-C does not end a wait that has no timeout. Qt's windows stay alive."""
+
+    def block(self, blocking_event: threading.Event) -> None:
+        def wait() -> None:
+            while not blocking_event.wait(0.1):
+                pass
+
+        super().block(SimpleNamespace(wait=wait, is_set=blocking_event.is_set))
 
 
 class StoppableProxy(Proxy):

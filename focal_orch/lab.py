@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from bluesky import RunEngine
 
-from focal_orch._bluesky import hide_abort_tracebacks
+from focal_orch._bluesky import hide_abort_tracebacks, new_run_engine
 from focal_orch.devices import load_bench, simulated_bench
 from focal_orch.live import Broadcast, Progress, _network
 from focal_orch.store import Store, open_store
@@ -59,7 +59,8 @@ def open_lab(
     progress
         Whether to show each search's progress.
     """
-    engine = RunEngine() if RE is None else RE  # first, as asyncio devices connect on its loop
+    # First, as asyncio devices connect on its loop.
+    engine = new_run_engine() if RE is None else RE
     hide_abort_tracebacks()
     name = os.fspath(bench or os.environ.get("FOCAL_BENCH") or "shg")
     devices = load_bench(name) if name.lower().endswith(".py") else simulated_bench(name, n)

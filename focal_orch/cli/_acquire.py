@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from focal_orch.cli._arguments import add_metadata, add_output, emit_result, numbers
-from focal_orch.cli._shell import WINDOWS, WakefulWait, command_line
+from focal_orch.cli._shell import command_line
 from focal_orch.cli._watch import add_broadcast, showing
 
 HANDLING = ("timeout", "max_failures", "retake", "on_abort")
@@ -32,11 +32,10 @@ def add_acquisition(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def run_engine() -> Iterator[Any]:
     """A RunEngine. What it and the devices print stays out of the command's own output."""
-    from bluesky import RunEngine
+    from focal_orch._bluesky import new_run_engine
 
     with contextlib.redirect_stdout(sys.stderr):
-        during_task: Any = WakefulWait() if WINDOWS else None
-        yield RunEngine(during_task=during_task)
+        yield new_run_engine()
 
 
 def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any:

@@ -4,7 +4,6 @@ import errno
 import re
 import shlex
 import sys
-import threading
 from collections.abc import Sequence
 from pathlib import PurePath, PureWindowsPath
 
@@ -37,11 +36,3 @@ def forbidden_characters(path: PurePath) -> str:
     """Those that a file's name cannot hold. After a colon, Windows would write a hidden stream."""
     forbidden = '<>:"|?*' if isinstance(path, PureWindowsPath) else ""
     return " ".join(character for character in forbidden if character in path.name)
-
-
-class WakefulWait:
-    """A RunEngine's `during_task`. On Windows, Ctrl-C does not end a wait that has no timeout."""
-
-    def block(self, blocking_event: threading.Event) -> None:
-        while not blocking_event.wait(0.1):
-            pass

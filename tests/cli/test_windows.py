@@ -9,14 +9,16 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 import pytest
 from bluesky import plan_stubs as bps
 
+from focal_orch import _bluesky
 from focal_orch.cli import _acquire, _arguments, _shell, main
 from focal_orch.devices import load_bench, read_spectrum
+from focal_orch.lab import open_lab
 from focal_orch.views._files import replacing
 
 
 @pytest.fixture
 def windows(monkeypatch):
-    for module in _shell, _acquire:
+    for module in _shell, _bluesky:
         monkeypatch.setattr(module, "WINDOWS", True)
 
 
@@ -84,8 +86,9 @@ def test_a_closed_pipe_is_recognised(windows, monkeypatch):
         _shell.say("a row")
 
 
-def test_the_main_thread_keeps_waking_for_ctrl_c(windows, monkeypatch):
-    waits, block = [], _shell.WakefulWait.block
+@pytest.mark.parametrize("where", ["command", "lab"])
+def test_the_main_thread_keeps_waking_for_ctrl_c(windows, monkeypatch, tmp_path, where):
+    waits, block = [], _bluesky.WakefulWait.block
 
     def spy(self, event):
         wait = event.wait
@@ -94,8 +97,10 @@ def test_the_main_thread_keeps_waking_for_ctrl_c(windows, monkeypatch):
         )
         block(self, event)
 
-    monkeypatch.setattr(_shell.WakefulWait, "block", spy)
-    with _acquire.run_engine() as engine:
+    monkeypatch.setattr(_bluesky.WakefulWait, "block", spy)
+    monkeypatch.setenv("FOCAL_ADDRESS", "off")
+    with open_lab("ellipse", tmp_path, n=2) if where == "lab" else _acquire.run_engine() as made:
+        engine = made.RE if where == "lab" else made
         engine(bps.sleep(0.3))
     assert engine.state == "idle" and waits and max(waits) < 0.5
 
