@@ -9,6 +9,7 @@ from event_model import unpack_event_page
 
 from focal_orch._runs import entry_of
 
+PROBES = ("probe", "scale")  # Stages that try wild widths, so that their yield says nothing.
 _RATE_WINDOW = 300  # samples of the shot count, at least a second apart
 
 
@@ -22,10 +23,11 @@ class Status:
         self.budget, self.shots = int(entry["settings"]["evaluations"]), int(entry["earlier"])
         self.stage = "start"
         self.signal = self.error = math.nan
-        self.bad = 0
         self.time = float(start["time"])
         self._may_end_early = entry["settings"]["tolerance"] is not None
         self._prefix = entry["prefix"]
+        self._faulty_rows: set[int] = set()
+        self._discarded_rows: set[int] = set()
         self._streams: dict[str, str] = {}
         self._marks: deque[tuple[float, int]] = deque(maxlen=_RATE_WINDOW)
 
@@ -39,9 +41,14 @@ class Status:
             for event in unpack_event_page(doc):  # type: ignore[arg-type]
                 self.update("event", event)
         elif name == "event" and (stream := self._streams.get(doc["descriptor"])):
-            self._event(stream, doc["data"], float(doc["time"]))
+            self._event(stream, doc["data"], float(doc["time"]), int(doc["seq_num"]))
             return stream
         return None
+
+    @property
+    def bad(self) -> int:
+        """Bad readings. A discarded row, such as a camera's spare frame, is none."""
+        return len(self._faulty_rows - self._discarded_rows)
 
     @property
     def seconds_left(self) -> float:
@@ -72,16 +79,19 @@ class Status:
             )
         return words + [f"{self.bad:,} bad"] * bool(self.bad)
 
-    def _event(self, stream: str, data: Mapping[str, Any], time: float) -> None:
+    def _event(self, stream: str, data: Mapping[str, Any], time: float, row: int) -> None:
         self.time = time
-        if stream == "primary":
+        if stream == "discarded":
+            self._discarded_rows.add(int(data["row"]))
+        elif stream == "primary" and row not in self._discarded_rows:
             self.shots = int(data[self._prefix + "evaluation"])
-            self.bad += bool(data[self._prefix + "fault"])
+            if data[self._prefix + "fault"]:
+                self._faulty_rows.add(row)
             if (stage := str(data[self._prefix + "stage"])) not in ("reference", "check"):
                 self.stage = stage
             if not self._marks or time >= self._marks[-1][0] + 1:
                 self._marks.append((time, self.shots))
-        elif stream == "generations":
+        elif stream == "generations" and data["stage"] not in PROBES:
             self.signal, self.error = float(data["yield_mean"]), float(data["error"])
         elif stream == "result":
             self.signal, self.error = float(data["signal"]), float(data["error"])
