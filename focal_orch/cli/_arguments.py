@@ -81,11 +81,12 @@ def emit(args: argparse.Namespace, text: str, data: Any) -> None:
 
 def emit_result(args: argparse.Namespace, result: Any, starts: list[Any]) -> None:
     """Give the `HessianResult` of the runs with these start documents."""
+    from focal_orch.hessian._dataset import to_mapping
 
     data = {"uid": starts[-1]["uid"], "scan_id": starts[-1].get("scan_id")}
     if len(starts) > 1:
         data["pooled"] = [start["uid"] for start in starts]
-    data |= {name: value for name, value in vars(result).items() if name[0] != "_"}
+    data |= to_mapping(result)
     names = [f"Run {run_name(start)}" for start in starts]
     emit(args, "\n".join([str(result), "", *names]), data)
 

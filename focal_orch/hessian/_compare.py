@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -11,7 +10,8 @@ from scipy.special import fdtrc, stdtr
 
 from focal_orch._space import Array, shortest_arc
 
-from ._display import measured
+from ._controls import FEW, held, label, units_of
+from ._display import Table, measured, warning_lines
 from ._matrices import spectrum, wigner
 from ._result import HessianResult
 from ._robustness import error_draws
@@ -47,6 +47,12 @@ class Comparison:
     angle_noise: Array
     """The RMS angle that errors alone give."""
     warnings: tuple[str, ...]
+    moves: Array
+    """The optimum's move in each control."""
+    move_stderr: Array
+    """Infinite for a control whose best value either result leaves open."""
+    names: tuple[str, ...] | None = None
+    units: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
         lines = [
@@ -54,24 +60,37 @@ class Comparison:
             if self.changed
             else "They agree within their errors."
         ]
-        for warning in self.warnings:
-            lines.append(
-                textwrap.fill(warning, 80, initial_indent="  ! ", subsequent_indent="    ")
-            )
+        lines += map(warning_lines, self.warnings)
         for name, p in self.p_values.items():
             verdict = "CHANGED" if name in self.changed else "same"
             lines.append(f"  {name:<10}{verdict:<9}p {f'= {p:.2g}' if p > 1e-6 else '< 1e-06'}")
         if "optimum" in self.changed:
             lines.append(f"Staying at the earlier optimum loses {self.loss:.2g} of signal.")
-        rows = [("mode", "eigenvalue", "its change", "move of optimum", "angle (noise)")]
-        for i, value in enumerate(self.eigenvalues):
-            change = measured(self.eigenvalue_changes[i], self.change_stderr[i]).replace("±", "+/-")
-            shift = measured(self.shifts[i], self.shift_stderr[i]).replace("±", "+/-")
-            angle = f"{self.angles[i]:.1f} ({self.angle_noise[i]:.1f}) deg"
-            rows.append((str(i + 1), f"{value:.4g}", change, shift, angle))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([*lines, "", *table])
+        tables = [self._by_control()] * (len(self.moves) <= FEW) + [self._by_mode()]
+        return "\n\n".join(["\n".join(lines), *(table.text() for table in tables)])
+
+    def _by_control(self) -> Table:
+        rows = []
+        for i, (move, stderr) in enumerate(zip(self.moves, self.move_stderr, strict=True)):
+            unit = self.units[i] if self.units else ""
+            note = "(its best value is not fixed)" * bool(np.isinf(stderr))
+            rows.append((label(self.names, i), measured(move, stderr), unit, note))
+        return Table("The optimum's move", rows, right=(1,))
+
+    def _by_mode(self) -> Table:
+        rows = [
+            (
+                str(i + 1),
+                f"{value:.4g}",
+                measured(self.eigenvalue_changes[i], self.change_stderr[i]),
+                measured(self.shifts[i], self.shift_stderr[i]),
+                f"{self.angles[i]:.1f} ({self.angle_noise[i]:.1f}) deg",
+            )
+            for i, value in enumerate(self.eigenvalues)
+        ]
+        mixed = ", in the controls' own mixed units" * (len(set(self.units or ())) > 1)
+        heading = ("mode", "eigenvalue", "its change", "move of optimum", "angle (noise)")
+        return Table(f"The modes{mixed}", rows, heading, range(5))
 
 
 def compare(
@@ -129,6 +148,13 @@ def compare(
         for name, result in (("earlier", earlier), ("later", later))
         if not result.trusted
     ]
+    for what in "names", "units":
+        before, after = getattr(earlier, what), getattr(later, what)
+        if before and after and before != after:
+            warnings.append(
+                f"The controls' {what} differ: {', '.join(before)}, and then {', '.join(after)}. "
+                "They are compared in order, as bare numbers."
+            )
     blunting = _stderr(slopes) / _stderr([slopes_a @ vectors, slopes_b @ vectors])
     if np.median(blunting[live]) > _BLUNT and p_values["optimum"] >= _LEVEL:
         warnings.append(
@@ -147,7 +173,16 @@ def compare(
         angles=_angles(earlier.eigenvectors, later.eigenvectors, k),
         angle_noise=np.minimum(_stderr([np.array(part) for part in turned]), 90),
         warnings=tuple(warnings),
+        moves=move,
+        move_stderr=np.hypot(_optimum_stderr(earlier), _optimum_stderr(later)),
+        names=later.names or earlier.names,
+        units=units if any(units := units_of(later)) else earlier.units,
     )
+
+
+def _optimum_stderr(result: HessianResult) -> Array:
+    known = np.nan if result.optimum_stderr is None else result.optimum_stderr
+    return np.where(held(result), 0, known)
 
 
 def _check_alike(a: HessianResult, b: HessianResult) -> None:
@@ -155,6 +190,8 @@ def _check_alike(a: HessianResult, b: HessianResult) -> None:
         raise ValueError(f"one result has {len(a.matrix)} controls, and the other {len(b.matrix)}")
     if a.maximize != b.maximize:
         raise ValueError("one result is of a maximum, and the other of a minimum")
+    if not np.allclose(*(1 if r.scales is None else r.scales for r in (a, b)), atol=0):
+        raise ValueError("the two results have different scales: use b.scaled(a.scales)")
     if not np.allclose(a.period, b.period):
         raise ValueError("the two results' controls have different periods")
 

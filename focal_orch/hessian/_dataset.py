@@ -1,10 +1,17 @@
-"""A result's fields as a labelled Dataset."""
+"""A result as data for other programs."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from ._controls import moving_units, units_differ
+from ._dispersion import dispersion_of
+
+if TYPE_CHECKING:
+    from ._result import HessianResult
 
 # Dimensions, meaning, and whether the values are in the Hessian's units.
 _ARRAYS = {
@@ -19,28 +26,71 @@ _ARRAYS = {
     "optimum": (("control",), "optimum", False),
     "optimum_stderr": (("control",), "standard error of the optimum", False),
     "period": (("control",), "period, or 0 for none", False),
+    "scales": (("control",), "what the control was divided by", False),
     "predicted": (("check",), "predicted signal of an unseen shot", False),
     "measured": (("check",), "measured signal of that shot", False),
 }
+_SCALED = (
+    "matrix",
+    "stderr",
+    "eigenvalues",
+    "eigenvalue_stderr",
+    "eigenvectors",
+    "eigenvector_error",
+    "mode_groups",
+    "scales",
+)
 
 
-def to_dataset(fields: Mapping[str, Any]) -> Any:
+def to_mapping(result: HessianResult) -> dict[str, Any]:
+    """The fields. Mixed units add those of `scaled`, and a shaper its `dispersion`."""
+    data = {name: value for name, value in vars(result).items() if name[0] != "_"}
+    if units_differ(result):
+        scaled = vars(result.scaled())
+        data["scaled"] = {name: scaled[name] for name in _SCALED}
+    if dispersion := dispersion_of(result):
+        data["dispersion"] = vars(dispersion)
+    return data
+
+
+def to_dataset(result: HessianResult) -> Any:
     """The arrays as variables, and the rest as attributes, ready for NetCDF."""
-    n = len(fields["eigenvalues"])
-    unit = "signal / control^2" if fields["method"] == "fit" else "arbitrary"
-    variables = {
-        name: (dims, np.array(value), {"long_name": meaning} | ({"units": unit} if scaled else {}))
-        for name, (dims, meaning, scaled) in _ARRAYS.items()
-        if (value := fields[name]) is not None
-    }
+    data, n = to_mapping(result), len(result.eigenvalues)
+    variables = _variables(data, _curvature_unit(result))
+    for name, (dims, values, about) in _variables(data.get("scaled", {}), "signal").items():
+        about["long_name"] += ", in scaled controls"
+        variables[f"scaled_{name}"] = dims, values, about
     coords: dict[str, Any] = {"control": range(n), "control_2": range(n), "mode": range(1, n + 1)}
-    if (wavelengths := fields["wavelengths"]) is not None:
-        for suffix in "", "_2":
-            coords[f"wavelength{suffix}"] = f"control{suffix}", wavelengths, {"units": "nm"}
+    labels: dict[str, tuple[Any, dict[str, str]]] = {
+        "control_name": (result.names, {}),
+        "control_unit": (result.units, {}),
+        "wavelength": (result.wavelengths, {"units": "nm"}),
+    }
+    for name, (values, about) in labels.items():
+        for suffix in ("", "_2") if values is not None else ():
+            coords[name + suffix] = f"control{suffix}", np.array(values), about
     attrs = {
         name: int(value) if isinstance(value, bool | np.bool_) else value  # NetCDF has no Booleans
-        for name, value in fields.items()
-        if name[0] != "_" and np.isscalar(value)
+        for name, value in data.items()
+        if np.isscalar(value)
     }
-    attrs["warnings"] = "\n".join(fields["warnings"])
+    attrs |= {f"dispersion_{name}": value for name, value in data.get("dispersion", {}).items()}
+    attrs["warnings"] = "\n".join(result.warnings)
     return import_module("xarray").Dataset(variables, coords, attrs)
+
+
+def _variables(data: dict[str, Any], unit: str) -> dict[str, Any]:
+    return {
+        name: (dims, np.array(value), {"long_name": meaning} | ({"units": unit} if curved else {}))
+        for name, (dims, meaning, curved) in _ARRAYS.items()
+        if (value := data.get(name)) is not None
+    }
+
+
+def _curvature_unit(result: HessianResult) -> str:
+    if result.method != "fit":
+        return "arbitrary"
+    if result.units is None or units_differ(result):
+        return "signal / control^2"
+    unit = moving_units(result).pop() or "control"
+    return f"signal / {unit if unit.isalpha() else f'({unit})'}^2"

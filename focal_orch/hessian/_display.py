@@ -3,56 +3,96 @@
 from __future__ import annotations
 
 import math
+import re
 import sys
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from html import escape
+
+_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
+_WIDTH = 80
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    rows: Sequence[Sequence[str]]
+    heading: Sequence[str] = ()
+    right: Container[int] = ()  # the columns that are aligned so
+
+    @property
+    def columns(self) -> list[int]:
+        """Those that hold anything."""
+        return [i for i, column in enumerate(zip(*self.rows, strict=True)) if any(column)]
+
+    def text(self) -> str:
+        rows = [self.heading, *self.rows] if self.heading else self.rows
+        columns = []
+        for i in self.columns:
+            cells = [plain(row[i]) for row in rows]
+            justify, width = str.rjust if i in self.right else str.ljust, max(map(len, cells))
+            columns.append([justify(cell, max(width, 2)) for cell in cells])
+        lines = ("  ".join(["", *row]).rstrip() for row in zip(*columns, strict=True))
+        return "\n".join([textwrap.fill(plain(self.caption) + ":", _WIDTH), *lines])
+
+    def html(self) -> str:
+        def line(tag: str, row: Sequence[str]) -> str:
+            sides = {i: "right" if i in self.right else "left" for i in self.columns}
+            cells = (
+                f'<{tag} style="text-align:{side}">{escape(row[i])}</{tag}>'
+                for i, side in sides.items()
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head = line("th", self.heading) if self.heading else ""
+        body = "".join(line("td", row) for row in self.rows)
+        return (
+            f"<p>{escape(self.caption)}:</p>" * bool(self.caption) + f"<table>{head}{body}</table>"
+        )
 
 
 @dataclass(frozen=True)
 class Card:
-    """A verdict, its warnings, headline figures and a table."""
+    """A verdict, its warnings, headline figures and tables."""
 
     title: str
     trusted: bool
     warnings: tuple[str, ...]
     headlines: dict[str, str]
-    caption: str
-    rows: list[tuple[str, str, str]]
+    optimum: list[Table]
+    modes: Table
 
     @property
     def verdict(self) -> str:
         return "trusted" if self.trusted else "NOT trusted"
 
     def text(self) -> str:
-        """In ASCII signs."""
-        lines = [f"{self.title}: {self.verdict}"]
-        for warning in self.warnings:
-            lines.append(
-                textwrap.fill(warning, 80, initial_indent="  ! ", subsequent_indent="    ")
-            )
-        lines += [f"{name}: {value}" for name, value in self.headlines.items()]
-        lines += ["", f"{self.caption}:"]
-        lines += [f"{mode:>4}  {value}  {note}".rstrip() for mode, value, note in self.rows]
-        return "\n".join(lines).replace("±", "+/-")
+        lines = [f"{self.title}: {self.verdict}", *map(warning_lines, self.warnings)]
+        lines += [plain(f"{name}: {value}") for name, value in self.headlines.items()]
+        return "\n\n".join(["\n".join(lines), *(t.text() for t in (*self.optimum, self.modes))])
 
     def html(self) -> str:
         """It takes the page's own colours."""
         colour = "#0072B2" if self.trusted else "#D55E00"
         warnings = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
+        tables = Table("", list(self.headlines.items())), *self.optimum, self.modes
         return (
             f'<div style="border-left:4px solid {colour};padding-left:1em;max-width:50em">'
             f"<p>{escape(self.title)}: <b>{self.verdict}</b></p>"
             + f"<ul>{warnings}</ul>" * bool(warnings)
-            + f"{_table(self.headlines.items())}<p>{self.caption}:</p>{_table(self.rows)}</div>"
+            + f"{''.join(table.html() for table in tables)}</div>"
         )
 
 
-def _table(rows: Iterable[Iterable[str]]) -> str:
-    left = '<td style="text-align:left">'
-    cells = ("".join(f"{left}{escape(cell)}</td>" for cell in row) for row in rows)
-    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+def plain(text: str) -> str:
+    """With our signs in ASCII, and nothing that could steer a terminal."""
+    text = re.sub(r"(?<=\d)°", " deg", text).translate(_ASCII)
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def warning_lines(warning: str) -> str:
+    return textwrap.fill(plain(warning), _WIDTH, initial_indent="  ! ", subsequent_indent="    ")
 
 
 def measured(value: float, stderr: float) -> str:

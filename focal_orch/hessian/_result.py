@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 
+from ._card import card
 from ._dataset import to_dataset
-from ._display import Card, measured
-
-_LEADING = 10
-_FEW = 6  # controls, whose optimum fits on a line
+from ._dispersion import Dispersion, dispersion_of
+from ._scaling import scaled
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,64 +74,35 @@ class HessianResult:
     """Of the controls, where they have any."""
     units: tuple[str, ...] | None = None
     """Of the controls, where any has one; empty text for the others."""
+    scales: Array | None = None
+    """In a result from `scaled`: what each control was divided by, in its own unit."""
 
     # Draws of the error of the matrix (k × n × n), and of the gradient of the loss at the
     # optimum (k × n). They keep the correlations that `stderr` leaves out.
     _matrix_errors: Array | None = None
     _gradient_errors: Array | None = None
 
+    def scaled(self, scales: ArrayLike | Mapping[str, float] | None = None) -> HessianResult:
+        """The same result in controls that are divided by `scales`, which may be given by name.
+
+        The default scales put 1 on the diagonal, so that the modes do not depend on the units. A
+        control with no measured curvature stays near 0 there. The rank and the verdict are kept.
+        """
+        return scaled(self, scales)
+
+    def dispersion(self) -> Dispersion | None:
+        """A pulse shaper's optimum as GDD and TOD, in fs² and fs³.
+
+        None unless the controls are phases at known wavelengths, and five have a curvature.
+        """
+        return dispersion_of(self)
+
     def to_xarray(self) -> Any:
         """A labelled `xarray.Dataset`."""
-        return to_dataset(vars(self))
+        return to_dataset(self)
 
     def __repr__(self) -> str:
         return card(self).text()
 
     def _repr_html_(self) -> str:
         return card(self).html()
-
-
-def card(result: HessianResult) -> Card:
-    """The verdict, the headline figures and the leading eigenvalues."""
-    n, fitted = len(result.eigenvalues), result.method == "fit"
-    figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
-    if n <= _FEW:
-        figures["Optimum"] = ", ".join(f"{value:.5g}" for value in result.optimum)
-    if fitted:
-        if np.isfinite(percent := 100 * result.error):
-            figures["Matrix error"] = f"{percent:.0f}%" if percent >= 9.95 else f"{percent:#.2g}%"
-        figures["Rank"] = f"{result.rank} of {n}"
-    controls = f"{n} control{'s' * (n != 1)}"
-    return Card(
-        f"Hessian of {controls} from {result.evaluations:,} evaluations, by {result.method}",
-        result.trusted,
-        result.warnings,
-        figures | {"Structure": result.structure},
-        "Leading eigenvalues, "
-        + ("signal per control unit squared" if fitted else "with no scale"),
-        _leading(result),
-    )
-
-
-def clearly_negative(result: HessianResult) -> Array:
-    """Which eigenvalues are below zero by more than noise explains."""
-    if result.trusted or result.noise_floor is None or result.eigenvalue_stderr is None:
-        return np.zeros(len(result.eigenvalues), bool)
-    return -result.eigenvalues > np.maximum(result.noise_floor, 4 * result.eigenvalue_stderr)
-
-
-def _leading(result: HessianResult) -> list[tuple[str, str, str]]:
-    """The rows of a table of eigenvalues: the mode, its value and a remark."""
-    rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
-    groups = result.mode_groups
-    for i, value in enumerate(result.eigenvalues[:_LEADING]):
-        note, mates = "", np.flatnonzero(groups == groups[i]) + 1 if groups is not None else ()
-        if negative[i]:
-            note = "(curves the wrong way)"
-        elif result.method == "fit" and i >= result.rank:
-            note = "(within the noise)"
-        elif len(mates) > 1:
-            note = f"(direction known only together with modes {mates[0]} to {mates[-1]})"
-        rows.append((str(i + 1), measured(value, np.nan if errors is None else errors[i]), note))
-    more = len(result.eigenvalues) - _LEADING
-    return rows + [("", f"and {more} more", "")] * (more > 0)

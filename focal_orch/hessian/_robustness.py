@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 
@@ -10,6 +11,10 @@ from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 
+from . import _controls
+from ._dispersion import dispersion_offsets
+from ._display import Table
+from ._draws import has_errors, kept_draws
 from ._matrices import rms
 from ._result import HessianResult
 
@@ -21,7 +26,7 @@ class Tolerances:
     """Errors of the controls that cost an allowed loss, in control units.
 
     Each has three numbers: the estimate, and the low and high ends of its range at two standard
-    errors. Infinity means that no error is known to cost that much.
+    errors. Infinity means that no error is known to cost that much. A held control has NaN.
     """
 
     loss: float
@@ -31,30 +36,44 @@ class Tolerances:
     """n × 3: the offset along one eigenvector alone, stiffest first."""
     jitter: Array
     """The RMS of independent noise on all controls at once."""
+    gdd: Array | None = None
+    """For a calibrated pulse shaper: the group-delay dispersion alone, in fs²."""
+    tod: Array | None = None
+    """Likewise the third-order dispersion, in fs³."""
+    names: tuple[str, ...] | None = None
+    units: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
-        def row(name: str, numbers: Array) -> str:
-            return "  {:<20}{:<10.3g}({:.3g} to {:.3g})".format(name, *numbers)
+        def row(name: str, numbers: Array, unit: str) -> tuple[str, ...]:
+            best, low, high = (f"{float(f'{number:.3g}'):g}" for number in numbers)
+            return name, best, unit, f"({low} to {high})"
 
-        tightest = np.argsort(self.controls[:, 0], kind="stable")[:_SHOWN]
-        return "\n".join(
-            [
-                f"The tightest tolerances for a loss of {self.loss:.3g}, with their ranges:",
-                row("RMS on all controls", self.jitter),
-                *(row(f"control {i}", self.controls[i]) for i in tightest),
-                *(row(f"mode {i}", mode) for i, mode in enumerate(self.modes[:_SHOWN], 1)),
-            ]
-        )
+        units, moved = self.units or ("",) * len(self.controls), ~np.isnan(self.controls[:, 0])
+        shared = {units[i] for i in np.flatnonzero(moved)}
+        # Across units nothing is tighter than anything else, and no sum has a meaning.
+        mixed, unit = len(shared) > 1, min(shared, default="")
+        tightest = np.argsort(self.controls[:, 0], kind="stable")[: min(_SHOWN, moved.sum())]
+        shown = np.flatnonzero(moved) if mixed else tightest
+        rows = [row(_controls.label(self.names, i), self.controls[i], units[i]) for i in shown]
+        if not mixed:
+            rows.insert(0, row("RMS on all controls", self.jitter, unit))
+            rows += [row(f"mode {i + 1}", self.modes[i], unit) for i in range(len(shown))]
+        if self.gdd is not None and self.tod is not None:
+            rows += [row("GDD", self.gdd, "fs²"), row("TOD", self.tod, "fs³")]
+        which = "The tolerances" if mixed else "The tightest tolerances"
+        return Table(f"{which} for a loss of {self.loss:.3g}, with their ranges", rows).text()
 
 
-def expected_loss(result: HessianResult, noise: ArrayLike) -> tuple[float, float]:
+def expected_loss(
+    result: HessianResult, noise: ArrayLike | Mapping[str, float]
+) -> tuple[float, float]:
     """The mean loss of signal that noise on the controls causes, and its standard error.
 
-    `noise` is the RMS of independent errors, as one number or one per control, or else their
-    covariance matrix. The loss is tr(H Σ) / 2, so it holds while the top is a parabola.
+    `noise` is the RMS of independent errors, as one number or one per control or by name, or else
+    their covariance matrix. The loss is tr(H Σ) / 2, so it holds while the top is a parabola.
     """
     errors = error_draws(result)[0]
-    covariance = _covariance(noise, len(result.matrix))
+    covariance = _covariance(_controls.by_name("noise", noise, result.names, 0), len(result.matrix))
     doubt = rms(np.tensordot(errors, covariance, 2))
     return float(np.vdot(result.matrix, covariance) / 2), float(doubt / 2)
 
@@ -68,18 +87,20 @@ def tolerances(result: HessianResult, loss: float) -> Tolerances:
     if isinstance(loss, bool) or not (isinstance(loss, Real) and 0 < float(loss) < np.inf):
         raise ValueError(f"loss must be a positive number, in signal units, not {loss!r}")
 
-    def offsets(curvature: Array, stderr: Array | None) -> Array:
-        ends = np.asarray(curvature)[..., None] + np.asarray(stderr)[..., None] * [0, 2, -2]
-        return np.sqrt(np.divide(2 * loss, ends, out=np.full_like(ends, np.inf), where=ends > 0))
-
-    controls = offsets(np.diag(result.matrix), rms(np.einsum("kii->ki", errors)))
-    # Half a turn is as wrong as a periodic control can be.
-    controls[controls > np.where(result.period > 0, result.period / 2, np.inf)[:, None]] = np.inf
-    modes = offsets(result.eigenvalues, result.eigenvalue_stderr)
+    modes = _controls.offsets(result.eigenvalues, result.eigenvalue_stderr, loss)
     if result.noise_floor is not None:
         modes[result.eigenvalues <= result.noise_floor, 2] = np.inf
-    jitter = offsets(np.trace(result.matrix), rms(np.einsum("kii->k", errors)))
-    return Tolerances(loss=float(loss), controls=controls, modes=modes, jitter=jitter)
+    dispersion, units = dispersion_offsets(result, loss), _controls.units_of(result)
+    return Tolerances(
+        loss=float(loss),
+        controls=_controls.control_offsets(result, loss),
+        modes=modes,
+        jitter=_controls.offsets(np.trace(result.matrix), rms(np.einsum("kii->k", errors)), loss),
+        gdd=None if dispersion is None else dispersion[0],
+        tod=None if dispersion is None else dispersion[1],
+        names=result.names,
+        units=units if any(units) else None,
+    )
 
 
 def check_fitted(result: HessianResult) -> None:
@@ -90,20 +111,19 @@ def check_fitted(result: HessianResult) -> None:
         raise ValueError(
             "a covariance estimate has no scale and no error bars. Run a survey, and use its fit."
         )
-    if not np.isfinite(np.asarray(result.stderr, float)).all():
+    if not has_errors(result):
         raise ValueError("this survey had too few shots to fit a Hessian. Extend the run.")
 
 
 def error_draws(result: HessianResult) -> tuple[Array, Array]:
     """Draws of the errors of the matrix, and of the gradient at the optimum."""
     check_fitted(result)
-    of_matrix, of_gradient = result._matrix_errors, result._gradient_errors  # noqa: SLF001
-    if of_matrix is None or of_gradient is None:
+    if (kept := kept_draws(result)) is None:
         raise ValueError(
             "this copy of the result lacks the correlations of its errors. Get it from "
             "recover_hessian(run)."
         )
-    return of_matrix, of_gradient
+    return kept
 
 
 def _covariance(noise: ArrayLike, n: int) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from focal_orch._runs import StoredRun, user_metadata
-from focal_orch.hessian._result import card
+from focal_orch.hessian._card import card
 from focal_orch.live._status import clock
 from focal_orch.views import _hessian, _pulse, _search
 from focal_orch.views._files import FilePath, replacing

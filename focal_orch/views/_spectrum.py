@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
-from focal_orch.hessian._result import clearly_negative
+from focal_orch.hessian._card import clearly_negative
 from focal_orch.views import _style as style
 from focal_orch.views._subject import Subject
 

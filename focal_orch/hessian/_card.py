@@ -1,0 +1,187 @@
+"""What a result shows of itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from focal_orch._space import Array
+
+from . import _controls as controls
+from ._dispersion import dispersion_of, dispersion_offsets
+from ._display import Card, Table, measured
+from ._draws import has_errors, matrix_draws
+from ._matrices import rms
+from ._scaling import leading
+
+if TYPE_CHECKING:
+    from ._result import HessianResult
+
+_LEADING = 10
+_COUPLINGS = 3
+_PARTS, _LEAST_PART = 3, 0.2  # of a mode, that are named
+_CUBIC = 0.5  # radians, the most by which a phase may miss its cubic and still be described by it
+
+
+def card(result: HessianResult) -> Card:
+    """The verdict, the headline figures, the optimum and the leading modes."""
+    n, lead = len(result.eigenvalues), leading(result)
+    figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
+    if result.method == "fit":
+        if np.isfinite(percent := 100 * lead.error):
+            figures["Matrix error"] = f"{percent:.0f}%" if percent >= 9.95 else f"{percent:#.2g}%"
+        figures["Rank"] = f"{result.rank} of {n}"
+    tables = [_optimum(result), _couplings(result)] if n <= controls.FEW else []
+    count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
+    return Card(
+        f"Hessian of {count} from {result.evaluations:,} evaluations, by {result.method}",
+        result.trusted,
+        result.warnings,
+        figures | {"Structure": result.structure},
+        [table for table in (*tables, _dispersion(result)) if table],
+        _modes(lead, by_default=lead is not result),
+    )
+
+
+def clearly_negative(result: HessianResult) -> Array:
+    """Which eigenvalues are below zero by more than noise explains."""
+    if result.trusted or result.noise_floor is None or result.eigenvalue_stderr is None:
+        return np.zeros(len(result.eigenvalues), bool)
+    return -result.eigenvalues > np.maximum(result.noise_floor, 4 * result.eigenvalue_stderr)
+
+
+def direction_doubt(result: HessianResult, mode: int) -> str:
+    """How well a mode's direction is known, in a few words."""
+    if result.mode_groups is None or result.eigenvector_error is None:
+        return ""
+    mates = np.flatnonzero(result.mode_groups == result.mode_groups[mode]) + 1
+    if len(mates) > 1:
+        return f"modes {mates[0]} {'and' if len(mates) == 2 else 'to'} {mates[-1]} may mix"
+    degrees = np.degrees(np.arcsin(min(result.eigenvector_error[mode], 1)))
+    return f"± {max(degrees, 0.1):.{int(degrees < 9.95)}f}°"
+
+
+def _cost(result: HessianResult) -> tuple[float, str]:
+    loss, relative = controls.usual_loss(result)
+    return loss, "1% of the signal" if relative else f"{loss:g} of signal"
+
+
+def _optimum(result: HessianResult) -> Table:
+    n, fitted = len(result.optimum), has_errors(result)
+    held, curved, units = controls.held(result), controls.curved(result), controls.units_of(result)
+    errors = np.full(n, np.nan) if result.optimum_stderr is None else result.optimum_stderr
+    loss, cost = _cost(result)
+    allowed = controls.control_offsets(result, loss)[:, 0] if fitted else np.full(n, np.nan)
+    rows = []
+    for i, value in enumerate(result.optimum):
+        best, error, tolerance, note = f"{value:.6g}", "", "", ""
+        if held[i]:
+            note = "(held)"
+        elif not curved[i]:
+            note = "(no curvature measured)"
+        elif result.matrix[i, i] < 0:
+            note = "(curves the wrong way)"
+        else:
+            if fitted:
+                tolerance = f"{allowed[i]:.3g}" if np.isfinite(allowed[i]) else "any"
+            if np.isinf(errors[i]):
+                note = "(others can make up for it)"
+            elif errors[i] > 0:
+                best, error = _apart(value, errors[i])
+        rows.append((controls.label(result.names, i), best, error, units[i], tolerance, note))
+    caption = "The optimum" + f", and the offset of one control that costs {cost}" * fitted
+    return Table(caption, rows, ("name", "optimum", "error", "unit", "tolerance", ""), (1, 2, 4))
+
+
+def _apart(value: float, stderr: float) -> tuple[str, str]:
+    """A value and its error, down to the error's second digit."""
+    places = 1 - int(np.floor(np.log10(stderr)))
+    if -4 <= places <= 7 and abs(value) < 1e9:
+        return f"{value:z.{max(places, 0)}f}", f"{stderr:.{max(places, 0)}f}"
+    digits = np.floor(np.log10(max(abs(value), stderr))) + places
+    return f"{value:.{int(min(digits, 15))}e}", f"{stderr:.1e}"
+
+
+def _couplings(result: HessianResult) -> Table | None:
+    """The largest entries of the matrix, once it has 1 on its diagonal."""
+    known = np.flatnonzero(controls.curved(result) & (np.diag(result.matrix) > 0))
+    if len(known) < 2 or not has_errors(result):
+        return None
+    roots = np.sqrt(np.diag(result.matrix)[known])
+    values = result.matrix[np.ix_(known, known)] / np.outer(roots, roots)
+    draws = matrix_draws(result)[:, known][:, :, known] / np.outer(roots, roots)
+    own = np.einsum("kii->ki", draws)
+    errors = rms(draws - values * (own[:, :, None] + own[:, None]) / 2)
+    sizes = np.triu(np.abs(values) * (np.abs(values) > controls.SIGMAS * errors), 1)
+    order = np.argsort(-sizes, axis=None, kind="stable")[: min(_COUPLINGS, np.count_nonzero(sizes))]
+    rows = [
+        (
+            " and ".join(controls.label(result.names, known[k]) for k in (i, j)),
+            "+" * bool(values[i, j] > 0) + measured(values[i, j], errors[i, j]),
+        )
+        for i, j in zip(*np.unravel_index(order, sizes.shape), strict=True)
+    ]
+    caption = "Strongest couplings, from -1 to 1"
+    return Table(caption, rows or [("None stands above its error.", "")])
+
+
+def _dispersion(result: HessianResult) -> Table | None:
+    loss, cost = _cost(result)
+    found, allowed = dispersion_of(result), dispersion_offsets(result, loss)
+    if found is None or allowed is None:
+        return None
+    rows = []
+    terms = ("GDD", found.gdd, found.gdd_stderr, "fs²"), ("TOD", found.tod, found.tod_stderr, "fs³")
+    for (name, value, stderr, unit), (best, low, high) in zip(terms, allowed, strict=True):
+        optimum = _apart(value, stderr) if stderr else (f"{value:.6g}", "")
+        tolerance = f"{best:.0f}" if np.isfinite(high) else f"over {low:.0f}"
+        if not np.isfinite(low):
+            tolerance = "unknown"
+        note = "" if found.residual < _CUBIC else "(the phase is no cubic)"
+        rows.append((name, *(("", "") if note else optimum), unit, tolerance, note))
+    caption = (
+        f"The controls' phase about {found.wavelength:.1f} nm, which leaves out "
+        f"{found.residual:.2g} rad RMS, and the offset that costs {cost}"
+    )
+    return Table(caption, rows, ("", "optimum", "error", "unit", "tolerance", ""), (1, 2, 4))
+
+
+def _modes(result: HessianResult, by_default: bool) -> Table:
+    rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
+    held = controls.held(result)
+    for i, value in enumerate(result.eigenvalues[:_LEADING]):
+        vector, doubt = result.eigenvectors[:, i], direction_doubt(result, i)
+        if np.square(vector[held]).sum() > 0.5:
+            note = "(held)"
+        elif negative[i]:
+            note = "(curves the wrong way)"
+        elif result.method == "fit" and i >= result.rank:
+            note = "(within the noise)"
+        elif doubt.startswith("modes"):
+            note = f"({doubt})"
+        else:
+            note = _recipe(vector, result.names) + f"(direction {doubt})" * bool(doubt)
+        rows.append((str(i + 1), measured(value, np.nan if errors is None else errors[i]), note))
+    if (more := len(result.eigenvalues) - _LEADING) > 0:
+        rows.append(("", f"and {more} more", ""))
+    if by_default:
+        unit = "with each control scaled to a curvature of 1, as their units differ"
+    elif result.method != "fit":
+        unit = "with no scale"
+    elif result.scales is not None:
+        unit = "signal per scaled control squared"
+    else:
+        shared = controls.moving_units(result)
+        unit = f"signal per {(len(shared) == 1 and shared.pop()) or 'control unit'} squared"
+    return Table(f"Leading eigenvalues, {unit}", rows, right=(0,))
+
+
+def _recipe(vector: Array, names: Sequence[str] | None) -> str:
+    """A mode in terms of named controls, if a few make most of it."""
+    order = np.argsort(-np.abs(vector), kind="stable")[:_PARTS]
+    if not names or np.square(vector[order]).sum() < 0.8:
+        return ""
+    parts = (f"{vector[i]:+.2f} {names[i]} " for i in sorted(order) if abs(vector[i]) > _LEAST_PART)
+    return "".join(parts) + " "

@@ -1,0 +1,76 @@
+"""A result in controls that are divided by scales, so that its modes do not depend on units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from focal_orch._space import Array
+
+from ._controls import SIGMAS, by_name, curved, units_differ
+from ._draws import has_errors, kept_draws, matrix_draws
+from ._matrices import spectrum
+from ._modes import modes_of
+
+if TYPE_CHECKING:
+    from ._result import HessianResult
+
+
+def natural_scales(result: HessianResult) -> Array:
+    """Those that put ±1 on the diagonal, where a curvature was measured.
+
+    Any other control gets the scale that makes its error as small as the rest have theirs. It
+    then shows as the zero that it is, and its noise does not pass for a mode.
+    """
+    sizes, known = np.abs(np.diag(result.matrix)), curved(result)
+    if has_errors(result):
+        errors = np.diag(np.asarray(result.stderr))
+        typical = np.median(errors[known] / sizes[known]) if known.any() else 0
+        sizes = np.where(known, sizes, errors / (typical or 1 / SIGMAS))
+    return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+
+
+def scaled(result: HessianResult, given: Any) -> HessianResult:
+    scales = natural_scales(result) if given is None else _checked(given, result)
+    both = np.outer(scales, scales)
+    matrix = result.matrix * both
+    values, vectors = spectrum(matrix)
+    new: dict[str, Any] = {"eigenvalues": values, "eigenvectors": vectors}
+    if result.stderr is not None:
+        new["stderr"] = result.stderr * both
+    if has_errors(result):
+        new |= modes_of(matrix, matrix_draws(result) * both)
+        size = np.linalg.norm(matrix)
+        new["error"] = float(np.linalg.norm(new["stderr"]) / size) if size else np.inf
+    if kept := kept_draws(result):
+        new |= {"_matrix_errors": kept[0] * both, "_gradient_errors": kept[1] * scales}
+    if result.optimum_stderr is not None:
+        new["optimum_stderr"] = result.optimum_stderr / scales
+    return replace(
+        result,
+        matrix=matrix,
+        optimum=result.optimum / scales,
+        period=result.period / scales,
+        units=None,
+        scales=scales if result.scales is None else scales * result.scales,
+        **new,
+    )
+
+
+def leading(result: HessianResult) -> HessianResult:
+    """The form whose modes mean most: millimetres and femtoseconds cannot be added."""
+    return scaled(result, None) if units_differ(result) else result
+
+
+def _checked(given: Any, result: HessianResult) -> Array:
+    n, listed = len(result.matrix), by_name("scales", given, result.names, 1)
+    problem = f"scales must be one positive number, or one for each of {n} controls"
+    try:
+        scales = np.array(np.broadcast_to(np.asarray(listed, float), n))
+    except (TypeError, ValueError):
+        raise ValueError(f"{problem}, not {given!r:.60}") from None
+    if not ((scales > 0) & np.isfinite(scales)).all():
+        raise ValueError(f"{problem}, not {given!r:.60}")
+    return scales
