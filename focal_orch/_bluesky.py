@@ -162,11 +162,12 @@ class WakefulWait(DefaultDuringTask):
     """On Windows, Ctrl-C does not end a wait that has no timeout. Qt's windows stay alive."""
 
     def block(self, blocking_event: threading.Event) -> None:
-        def wait() -> None:
-            while not blocking_event.wait(0.1):
+        def wait(timeout: float | None = None) -> bool:
+            while timeout is None and not blocking_event.wait(0.1):
                 pass
+            return blocking_event.wait(timeout or 0)
 
-        super().block(SimpleNamespace(wait=wait, is_set=blocking_event.is_set))
+        super().block(SimpleNamespace(wait=wait))
 
 
 class StoppableProxy(Proxy):
