@@ -173,6 +173,10 @@ class Walk:
 def _fitted(run: Any) -> tuple[HessianResult, StoredRun | None]:
     if isinstance(run, HessianResult):
         check_fitted(run)
+        if run.scales is not None:
+            raise ValueError(
+                "a scaled result is not in the devices' units. Give the one it came from."
+            )
         return run, None
     stored = StoredRun(run).latest()
     if (result := stored_result(stored)) is None:
