@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -30,9 +31,13 @@ def card(result: HessianResult) -> Card:
     n, lead = len(result.eigenvalues), leading(result)
     figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
     if result.method == "fit":
-        if np.isfinite(percent := 100 * lead.error):
-            figures["Matrix error"] = f"{percent:.0f}%" if percent >= 9.95 else f"{percent:#.2g}%"
-        figures["Rank"] = f"{result.rank} of {n}"
+        if np.isfinite(result.error):
+            also = f", or {_percent(lead.error)} scaled" * (
+                lead is not result and math.isfinite(lead.error)
+            )
+            figures["Matrix error"] = _percent(result.error) + also
+        held = int(controls.held(result).sum())
+        figures["Rank"] = f"{result.rank} of {n - held}" + f", with {held} more held" * bool(held)
     tables = [_optimum(result), _couplings(result)] if n <= controls.FEW else []
     count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
     return Card(
@@ -52,15 +57,17 @@ def clearly_negative(result: HessianResult) -> Array:
     return -result.eigenvalues > np.maximum(result.noise_floor, 4 * result.eigenvalue_stderr)
 
 
-def direction_doubt(result: HessianResult, mode: int) -> str:
-    """How well a mode's direction is known, in a few words."""
-    if result.mode_groups is None or result.eigenvector_error is None:
-        return ""
-    mates = np.flatnonzero(result.mode_groups == result.mode_groups[mode]) + 1
-    if len(mates) > 1:
-        return f"modes {mates[0]} {'and' if len(mates) == 2 else 'to'} {mates[-1]} may mix"
-    degrees = np.degrees(np.arcsin(min(result.eigenvector_error[mode], 1)))
+def direction_error(result: HessianResult, mode: int) -> str:
+    degrees = np.degrees(np.arcsin(min(np.asarray(result.eigenvector_error)[mode], 1)))
     return f"± {max(degrees, 0.1):.{int(degrees < 9.95)}f}°"
+
+
+def listed(modes: Array) -> str:
+    return f"{modes[0]} {'and' if len(modes) == 2 else 'to'} {modes[-1]}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.0995 else f"{100 * share:#.2g}%"
 
 
 def _cost(result: HessianResult) -> tuple[float, str]:
@@ -114,6 +121,7 @@ def _couplings(result: HessianResult) -> Table | None:
     draws = matrix_draws(result)[:, known][:, :, known] / np.outer(roots, roots)
     own = np.einsum("kii->ki", draws)
     errors = rms(draws - values * (own[:, :, None] + own[:, None]) / 2)
+    errors[np.isinf(np.asarray(result.stderr)[np.ix_(known, known)])] = np.inf
     sizes = np.triu(np.abs(values) * (np.abs(values) > controls.SIGMAS * errors), 1)
     order = np.argsort(-sizes, axis=None, kind="stable")[: min(_COUPLINGS, np.count_nonzero(sizes))]
     rows = [
@@ -124,7 +132,7 @@ def _couplings(result: HessianResult) -> Table | None:
         for i, j in zip(*np.unravel_index(order, sizes.shape), strict=True)
     ]
     caption = "Strongest couplings, from -1 to 1"
-    return Table(caption, rows or [("None stands above its error.", "")])
+    return Table(caption, rows or [("None stands above its error.",)])
 
 
 def _dispersion(result: HessianResult) -> Table | None:
@@ -152,17 +160,22 @@ def _modes(result: HessianResult, by_default: bool) -> Table:
     rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
     held = controls.held(result)
     for i, value in enumerate(result.eigenvalues[:_LEADING]):
-        vector, doubt = result.eigenvectors[:, i], direction_doubt(result, i)
+        vector, groups = result.eigenvectors[:, i], result.mode_groups
+        mates = np.empty(0) if groups is None else np.flatnonzero(groups == groups[i]) + 1
         if np.square(vector[held]).sum() > 0.5:
             note = "(held)"
+        elif errors is not None and np.isinf(errors[i]):
+            note = "(not measured)"
         elif negative[i]:
             note = "(curves the wrong way)"
         elif result.method == "fit" and i >= result.rank:
             note = "(within the noise)"
-        elif doubt.startswith("modes"):
-            note = f"({doubt})"
+        elif len(mates) > 1:
+            note = f"(only the span of modes {listed(mates)} is known)"
         else:
-            note = _recipe(vector, result.names) + f"(direction {doubt})" * bool(doubt)
+            note = _recipe(vector, result.names)
+            if result.eigenvector_error is not None:
+                note += f"(direction {direction_error(result, i)})"
         rows.append((str(i + 1), measured(value, np.nan if errors is None else errors[i]), note))
     if (more := len(result.eigenvalues) - _LEADING) > 0:
         rows.append(("", f"and {more} more", ""))

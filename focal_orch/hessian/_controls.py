@@ -55,6 +55,7 @@ def by_name(what: str, given: Any, names: Sequence[str] | None, others: float) -
         return given
     if not names:
         raise ValueError(f"{what} is given by name, and these controls have no names")
+    given = {getattr(key, "name", key): value for key, value in given.items()}  # or by device
     for name in given:
         if name not in names:
             raise ValueError(f"{what} names {name!r}, and the controls are {', '.join(names)}")
@@ -76,7 +77,7 @@ def usual_loss(result: HessianResult) -> tuple[float, bool]:
 
 def offsets(curvature: Any, stderr: Any, loss: float) -> Array:
     """Those that cost a loss: the estimate, and the ends of its range at two standard errors."""
-    ends = np.asarray(curvature)[..., None] + np.asarray(stderr)[..., None] * [0, 2, -2]
+    ends = np.stack([curvature, curvature + 2 * stderr, curvature - 2 * stderr], axis=-1)
     return np.sqrt(np.divide(2 * loss, ends, out=np.full_like(ends, np.inf), where=ends > 0))
 
 

@@ -24,17 +24,25 @@ def kept_draws(result: HessianResult) -> tuple[Array, Array] | None:
 
 
 def has_errors(result: HessianResult) -> bool:
-    return result.stderr is not None and bool(np.isfinite(result.stderr).all())
+    """Whether any entry has one. Shots that someone else chose may leave the others open."""
+    return result.stderr is not None and bool(np.isfinite(result.stderr).any())
 
 
 def matrix_draws(result: HessianResult) -> Array:
-    """The fit's own, or else ones with the errors that its entries and its eigenvalues have."""
+    """The fit's own, or else cautious ones from the errors of the entries and the eigenvalues."""
     if kept := kept_draws(result):
         return kept[0]
-    stderr, vectors, n = np.asarray(result.stderr), result.eigenvectors, len(result.matrix)
+    vectors, sizes, n = result.eigenvectors, np.abs(result.matrix), len(result.matrix)
+    stderr, of_values = (
+        np.nan_to_num(np.asarray(errors), posinf=0)
+        for errors in (result.stderr, result.eigenvalue_stderr)
+    )
     rng, count = np.random.default_rng(0), int(np.clip(_ENTRIES // n**2, _FEWEST, _COUNT))
-    apart = stderr * wigner(rng, count, n) / np.sqrt(1 + np.eye(n))
-    # Entries that err together move an eigenvalue further than they would apart.
-    explained = np.square(((apart @ vectors) * vectors).sum(axis=1)).mean(axis=0)
-    excess = np.sqrt(np.maximum(np.asarray(result.eigenvalue_stderr) ** 2 - explained, 0))
-    return apart + (vectors * excess * rng.standard_normal((count, 1, n))) @ vectors.T
+    draws = stderr * wigner(rng, count, n) / np.sqrt(1 + np.eye(n))
+    # Entries also err together, by a factor on all, which the best-known of them bounds.
+    known = (sizes > stderr) & (stderr > 0)
+    factor = (stderr[known] / sizes[known]).min() / np.sqrt(2) if known.any() else 0
+    draws += factor * rng.choice([-1, 1], (count, 1, 1)) * result.matrix
+    explained = np.square(((draws @ vectors) * vectors).sum(axis=1)).mean(axis=0)
+    excess = np.sqrt(np.maximum(of_values**2 - explained, 0))
+    return draws + (vectors * excess * rng.standard_normal((count, 1, n))) @ vectors.T

@@ -14,7 +14,7 @@ from focal_orch._space import Array
 from . import _controls
 from ._dispersion import dispersion_offsets
 from ._display import Table
-from ._draws import has_errors, kept_draws
+from ._draws import kept_draws
 from ._matrices import rms
 from ._result import HessianResult
 
@@ -111,7 +111,7 @@ def check_fitted(result: HessianResult) -> None:
         raise ValueError(
             "a covariance estimate has no scale and no error bars. Run a survey, and use its fit."
         )
-    if not has_errors(result):
+    if not np.isfinite(np.asarray(result.stderr, float)).all():
         raise ValueError("this survey had too few shots to fit a Hessian. Extend the run.")
 
 

@@ -10,12 +10,14 @@ import numpy as np
 from focal_orch._space import Array
 
 from ._controls import SIGMAS, by_name, curved, units_differ
-from ._draws import has_errors, kept_draws, matrix_draws
+from ._draws import kept_draws, matrix_draws
 from ._matrices import spectrum
 from ._modes import modes_of
 
 if TYPE_CHECKING:
     from ._result import HessianResult
+
+_INVOLVED = 1e-6
 
 
 def natural_scales(result: HessianResult) -> Array:
@@ -25,8 +27,8 @@ def natural_scales(result: HessianResult) -> Array:
     then shows as the zero that it is, and its noise does not pass for a mode.
     """
     sizes, known = np.abs(np.diag(result.matrix)), curved(result)
-    if has_errors(result):
-        errors = np.diag(np.asarray(result.stderr))
+    if result.stderr is not None:
+        errors = np.where(np.isfinite(np.diag(result.stderr)), np.diag(result.stderr), sizes)
         typical = np.median(errors[known] / sizes[known]) if known.any() else 0
         sizes = np.where(known, sizes, errors / (typical or 1 / SIGMAS))
     return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
@@ -36,14 +38,11 @@ def scaled(result: HessianResult, given: Any) -> HessianResult:
     scales = natural_scales(result) if given is None else _checked(given, result)
     both = np.outer(scales, scales)
     matrix = result.matrix * both
-    values, vectors = spectrum(matrix)
-    new: dict[str, Any] = {"eigenvalues": values, "eigenvectors": vectors}
-    if result.stderr is not None:
-        new["stderr"] = result.stderr * both
-    if has_errors(result):
-        new |= modes_of(matrix, matrix_draws(result) * both)
-        size = np.linalg.norm(matrix)
-        new["error"] = float(np.linalg.norm(new["stderr"]) / size) if size else np.inf
+    new: dict[str, Any]
+    if result.stderr is None:
+        new = dict(zip(("eigenvalues", "eigenvectors"), spectrum(matrix), strict=True))
+    else:
+        new = _with_errors(matrix, result.stderr * both, matrix_draws(result) * both)
     if kept := kept_draws(result):
         new |= {"_matrix_errors": kept[0] * both, "_gradient_errors": kept[1] * scales}
     if result.optimum_stderr is not None:
@@ -61,7 +60,18 @@ def scaled(result: HessianResult, given: Any) -> HessianResult:
 
 def leading(result: HessianResult) -> HessianResult:
     """The form whose modes mean most: millimetres and femtoseconds cannot be added."""
-    return scaled(result, None) if units_differ(result) else result
+    return scaled(result, None) if units_differ(result) and curved(result).any() else result
+
+
+def _with_errors(matrix: Array, stderr: Array, draws: Array) -> dict[str, Any]:
+    modes, size = modes_of(matrix, draws), np.linalg.norm(matrix)
+    # An entry that the shots left open leaves open each mode that it is a part of.
+    shares = np.square(modes["eigenvectors"])
+    unknown = (shares * (np.isinf(stderr) @ shares)).sum(axis=0) > _INVOLVED
+    for name, worst in ("eigenvalue_stderr", np.inf), ("eigenvector_error", 1):
+        modes[name] = np.where(unknown, worst, modes[name])
+    error = float(np.linalg.norm(stderr) / size) if size else np.inf
+    return {**modes, "stderr": stderr, "error": error}
 
 
 def _checked(given: Any, result: HessianResult) -> Array:

@@ -4,6 +4,7 @@ Each plot draws on the Matplotlib axes that it is given, or on new ones, and ret
 is a run from a catalog, or a `Focal`. A `result` is a `HessianResult`, or either of those.
 """
 
+from focal_orch.views._corner import corner_plot
 from focal_orch.views._export import export
 from focal_orch.views._hessian import plot_eigenvectors, plot_hessian, plot_prediction
 from focal_orch.views._pulse import plot_optimum, plot_pulse
@@ -20,6 +21,7 @@ from focal_orch.views._spectrum import plot_spectrum
 
 __all__ = [
     "animate_spectrum",
+    "corner_plot",
     "export",
     "plot_eigenvectors",
     "plot_hessian",

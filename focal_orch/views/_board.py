@@ -12,7 +12,7 @@ from focal_orch.views import _search
 from focal_orch.views._files import replacing
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._style import GREY, literal
-from focal_orch.views._subject import NothingToShow, Subject, unit_from
+from focal_orch.views._subject import NothingToShow, Subject, shared_unit
 
 logger = logging.getLogger("focal_orch")
 
@@ -50,12 +50,13 @@ class Board:
 
     def _draw(self, seen: Any) -> None:
         figure, search = self._figure, Subject(seen.generations)
-        search.control_unit = unit_from(entry_of(seen.status.start)["settings"]["period"])
+        settings = entry_of(seen.status.start)["settings"]
+        search.control_unit = shared_unit(settings.get("units"), settings["period"])
         figure.clear()
         words = [f"Run {seen.status.uid[:8]}", seen.status.state, *seen.status.figures()]
         figure.suptitle(literal("   ".join(words)))
         last = (
-            (plot_spectrum, seen.result)
+            (plot_spectrum, Subject(seen.result).leading())
             if seen.result
             else (_search.plot_spectrum_evolution, search)
         )

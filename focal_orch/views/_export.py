@@ -33,8 +33,6 @@ def export(result: Any, path: FilePath) -> list[Path]:
     path = Path(path)
     write, subject = writer(path), Subject.of(result)
     tables = {"result": subject.result.to_xarray()}
-    if subject.control_names:
-        tables["result"].coords["control_name"] = "control", subject.control_names
     if subject.run is not None:
         start = json.dumps(subject.run.start, ensure_ascii=False, default=str)
         tables["result"].attrs |= {"uid": subject.run.uid, "start": start}
@@ -138,13 +136,15 @@ def _csv(tables: Tables, path: Path) -> list[Path]:
             dim,
             *(key for key, v in result.variables.items() if v.dims == (dim,) and key != dim),
         ]
-        keys += ["eigenvectors"] * (dim == "control")
+        if dim == "control":
+            keys += [key for key in ("eigenvectors", "scaled_eigenvectors") if key in result]
         return _rows({str(key): result[key].values for key in keys}, first=1)
 
     files: dict[str, Iterable[list[Any]]] = {
         "result": [["name", "value"], *map(list, result.attrs.items())],
         "matrix": square("matrix"),
         "stderr": square("stderr"),
+        **{name: square(name) for name in ("scaled_matrix", "scaled_stderr") if name in result},
         "modes": along("mode"),
         "controls": along("control"),
     }

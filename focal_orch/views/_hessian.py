@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
 
+from focal_orch._space import Array
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._card import direction_error, listed
 from focal_orch.physics import RUBIDIUM_RESONANCES
 from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
@@ -65,6 +69,9 @@ def plot_eigenvectors(
 ) -> Axes:
     """The `count` stiffest eigenvectors, one above another, against wavelength if it is known.
 
+    Each has the angle by which it may be off. Those that are known only as the space that they
+    span have a brace, and another colour.
+
     `resonances` maps names to nm, as `focal_orch.physics.RUBIDIUM_RESONANCES` does. Those are
     marked unasked on a run of the simulated rubidium bench.
     """
@@ -80,8 +87,8 @@ def plot_eigenvectors(
     places = style.controls_axis(subject, ax.xaxis)
     spacing = 1.05 * (vectors.max() - min(0, vectors.min()))
     baselines = -spacing * np.arange(len(vectors))
-    for mode, (base, vector) in enumerate(zip(baselines, vectors, strict=True)):
-        colour = style.GREY if found.method == "fit" and mode >= found.rank else style.BLUE
+    colours = _mark_doubts(ax, found, baselines, spacing)
+    for base, vector, colour in zip(baselines, vectors, colours, strict=True):
         ax.axhline(base, color=style.GREY, lw=0.5)
         if len(places) <= _MAX_BARS:
             ax.bar(places, vector, (np.ptp(places) or 1) / len(places) / 2, base, color=colour)
@@ -91,7 +98,8 @@ def plot_eigenvectors(
     ax.use_sticky_edges = False
     ax.margins(x=max(0.02, 0.25 / len(places)))
     ax.set_yticks(baselines, [str(mode + 1) for mode in range(len(vectors))])
-    ax.set_ylabel(f"Mode (baselines {spacing:.2g} apart)")
+    name = "Mode" if found.scales is None else "Scaled mode"
+    ax.set_ylabel(f"{name} (baselines {spacing:.2g} apart)")
     if resonances:
         _mark(ax, resonances)
     style.flag_verdict(subject, ax)
@@ -116,6 +124,28 @@ def plot_prediction(result: Any, ax: Axes | None = None) -> Axes:
     style.flag_verdict(subject, ax)
     style.legend(ax, loc="upper left", markerscale=2)
     return ax
+
+
+def _mark_doubts(ax: Axes, result: HessianResult, baselines: Array, spacing: float) -> list[str]:
+    """Write beside each mode how well its direction is known, and return the modes' colours."""
+    count, beside = len(baselines), ax.get_yaxis_transform()
+    rank = result.rank if result.method == "fit" else count
+    colours = [style.BLUE if mode < rank else style.GREY for mode in range(count)]
+    look: dict[str, Any] = {"transform": beside, "size": "small", "va": "center"}
+    for modes in style.mode_groups(result, count):
+        shown = modes[modes < count]
+        top, bottom = baselines[shown[0]] + spacing / 4, baselines[shown[-1]] - spacing / 4
+        brace = [[1.01, top], [1.03, top], [1.03, bottom], [1.01, bottom]]
+        shape: dict[str, Any] = {"closed": False, "fill": False, "clip_on": False}
+        ax.add_artist(Polygon(brace, color=style.PINK, transform=beside, **shape))
+        text = f"only the span\nof {listed(modes + 1)}\nis known"
+        ax.text(1.045, (top + bottom) / 2, text, **look)
+        for mode in shown[shown < rank]:
+            colours[mode] = style.PINK
+    for mode in range(count) if result.eigenvector_error is not None else ():
+        if colours[mode] == style.BLUE:
+            ax.text(1.02, baselines[mode], direction_error(result, mode), **look)
+    return colours
 
 
 def _mark(ax: Axes, resonances: Mapping[str, float]) -> None:

@@ -6,11 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from focal_orch._space import Array
+from focal_orch.hessian._controls import units_differ
+from focal_orch.hessian._dispersion import is_shaper
+from focal_orch.hessian._display import measured
 from focal_orch.physics._laser import TWO_PI_C
 from focal_orch.views import _style as style
-from focal_orch.views._subject import NothingToShow, Subject, unit_from
+from focal_orch.views._subject import NothingToShow, Subject
 
 _SAMPLES = 4001
+_MAX_WRITTEN = 8
 
 
 def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> Axes:
@@ -21,17 +25,12 @@ def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -
     """
     subject = Subject.of(result)
     found = subject.result
-    amplitudes = _amplitudes(subject, spectrum) if _is_shaper(subject) else None
+    amplitudes = _amplitudes(subject, spectrum) if is_shaper(subject.result) else None
     ax = style.axes(ax)
     places = style.controls_axis(subject, ax.xaxis)
     size = 6 if len(places) <= 30 else 3.5
-    if not _is_shaper(subject):
-        ax.plot(places, found.optimum, "o", ms=size, color=style.BLUE)
-        ax.set_ylabel(style.control_label(subject, "Optimum"))
-        ax.margins(max(0.02, 0.7 / len(places)), 0.12)
-        for place, value in zip(places, found.optimum, strict=True) if len(places) <= 8 else ():
-            above: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": "small"}
-            ax.annotate(f"{value:.5g}", (place, value), (0, 6), **above)
+    if not is_shaper(subject.result):
+        _points(ax, subject, places, size)
         return ax
     if amplitudes is not None:
         power = 2 * np.pi * (amplitudes / amplitudes.max()) ** 2 - np.pi
@@ -49,32 +48,68 @@ def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -
 def plot_pulse(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> Axes:
     """The pulse that the optimal phases would make of a transform-limited one.
 
-    It is computed, not measured: whatever phase the laser had before the mask is left out.
+    It is computed, and is not the pulse at the sample: the laser's own phase and the calibration's
+    correction are left out. A simulated bench knows its dispersion, so there both are drawn.
     `spectrum` is ``(nm, intensity)``, as `read_spectrum` gives it, and a flat background is taken
     off it. A simulated run knows its own.
     """
     subject = Subject.of(result)
-    if not _is_shaper(subject):
+    if not is_shaper(subject.result):
         raise NothingToShow("a pulse needs controls that are phases, with known wavelengths")
     if (amplitudes := _amplitudes(subject, spectrum)) is None:
         raise NothingToShow("a pulse needs the laser's spectrum: give spectrum=(nm, intensity)")
     times, waves = _waves(subject)
-    shaped = np.abs(waves @ (amplitudes * np.exp(1j * _without_delay(subject, amplitudes)))) ** 2
     limited = np.abs(waves @ amplitudes) ** 2
-    ax = style.axes(ax)
-    ax.fill_between(times, limited / limited.max(), color=style.PALE, label="transform-limited")
-    ax.plot(times, shaped / limited.max(), color=style.BLUE, label="with the optimal phase")
-    lit = (shaped > 0.02 * shaped.max()) | (limited > 0.02 * limited.max())
+    ax, lit = style.axes(ax), limited > 0.02 * limited.max()
+    text = f"transform-limited: {_width(times, limited)}"
+    ax.fill_between(times, limited / limited.max(), color=style.PALE, label=text)
+    pulses = [("with the controls' phase alone", 0, style.BLUE, "-")]
+    if subject.setting("_simulation") and (gdd := subject.setting("_dispersion")):
+        frequencies = TWO_PI_C / np.asarray(subject.result.wavelengths)
+        own = gdd / 2 * (frequencies - frequencies.mean()) ** 2
+        pulses.append(("at the simulated sample", own, style.RED, "--"))
+    for name, own, colour, dashes in pulses:
+        phases = _without_delay(subject, amplitudes, own)
+        power = np.abs(waves @ (amplitudes * np.exp(1j * phases))) ** 2
+        text = f"{name}: {_width(times, power)}"
+        ax.plot(times, power / limited.max(), dashes, color=colour, label=text)
+        lit |= power > 0.02 * power.max()
+    if len(pulses) == 1:
+        ax.set_title("Not the pulse at the sample: the laser's own phase is left out", size="small")
     reach = min(2 * np.abs(times[lit]).max(), times[-1])
     ax.set(xlabel="Time (fs)", ylabel="Intensity / transform-limited peak")
-    ax.set(xlim=(-reach, reach), ylim=(0, 1.25))
-    style.legend(ax, loc="upper center", ncols=2, columnspacing=1, frameon=False)
+    ax.set(xlim=(-reach, reach), ylim=(0, 1.4), yticks=np.linspace(0, 1, 6))
+    style.legend(ax, loc="upper left", frameon=False)
     return ax
 
 
-def _is_shaper(subject: Subject) -> bool:
-    nm = subject.result.wavelengths
-    return nm is not None and np.ptp(nm) > 0 and unit_from(subject.result.period) == "rad"
+def _points(ax: Axes, subject: Subject, places: Array, size: float) -> None:
+    found = subject.result
+    errors = np.full(len(places), np.nan) if found.optimum_stderr is None else found.optimum_stderr
+    ax.plot(places, found.optimum, "o", ms=size, color=style.BLUE)
+    if np.isfinite(errors).any():
+        bars = np.where(np.isfinite(errors), errors, 0)
+        ax.errorbar(places, found.optimum, bars, fmt="none", color=style.BLUE, lw=0.8)
+    name = style.control_label(subject, "Optimum")
+    ax.set_ylabel("Optimum (each in its own unit)" if units_differ(found) else name)
+    ax.margins(max(0.02, 0.7 / len(places)), 0.15)
+    for place, value, error in zip(places, found.optimum, errors, strict=True):
+        if len(places) <= _MAX_WRITTEN:
+            text = measured(value, error).replace(" ±", "\n±") + "\nnot fixed" * bool(
+                error == np.inf
+            )
+            above: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": "small"}
+            ax.annotate(text, (place, value), (0, 6), **above)
+
+
+def _width(times: Array, power: Array) -> str:
+    """Between the outermost points at half the maximum."""
+    bright = np.flatnonzero(power >= power.max() / 2)
+    if bright[0] == 0 or bright[-1] == len(times) - 1:
+        return "fills the window"
+    edges = [bright[0] - 1, bright[0]], [bright[-1] + 1, bright[-1]]
+    first, last = (np.interp(power.max() / 2, power[pair], times[pair]) for pair in edges)
+    return f"{last - first:.{int(last - first < 99.5)}f} fs FWHM"
 
 
 def _amplitudes(subject: Subject, spectrum: Any) -> Array | None:
@@ -102,9 +137,9 @@ def _waves(subject: Subject) -> tuple[Array, Array]:
     return times, np.exp(-1j * np.outer(times, frequencies - frequencies.mean()))
 
 
-def _without_delay(subject: Subject, amplitudes: Array) -> Array:
+def _without_delay(subject: Subject, amplitudes: Array, added: Any = 0) -> Array:
     """The phases that put the pulse's peak at time zero, with no phase there."""
-    turns, waves = np.exp(1j * subject.result.optimum), _waves(subject)[1]
+    turns, waves = np.exp(1j * (subject.result.optimum + added)), _waves(subject)[1]
     field = waves @ (amplitudes * turns)
     peak = np.abs(field).argmax()
     return np.angle(turns * waves[peak] * field[peak].conj())

@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from focal_orch._space import Array
+from focal_orch.live._status import PROBES
 from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 
@@ -25,7 +26,7 @@ def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) ->
     subject = Subject.of(run)
     columns, ax = subject.generations, style.axes(ax)
     used, mean, spread = (columns[name] for name in ("evaluations", "yield_mean", "yield_std"))
-    if (probing := np.isin(columns["stage"], ["probe", "scale"])).sum() < len(used):
+    if (probing := np.isin(columns["stage"], PROBES)).sum() < len(used):
         mean = np.where(probing, np.nan, mean)  # A probe tries wild widths, to find a sound one.
     if label is not None:
         index = len(ax.lines)
@@ -141,13 +142,14 @@ def _evolution_axes(ax: Axes | None, spectra: Array) -> Axes:
 
 
 def _mark_references(ax: Axes, subject: Subject) -> None:
-    """The shots at the survey's centre show the signal at the optimum, and any drift."""
+    """The shots at the survey's centre show any drift, and those close to it check the fit."""
     if (shots := subject.shots) is None:
         return
-    rows = np.flatnonzero((shots.stages == "reference") & np.isfinite(shots.values))
-    if len(rows):
-        look: dict[str, Any] = {"ms": 3 if len(rows) > 100 else 5, "mew": 0, "color": style.RED}
-        ax.plot(rows + 1, shots.values[rows], ".", label="reference shots", **look)
+    for stage, colour in ("reference", style.RED), ("check", style.GREEN):
+        rows = np.flatnonzero((shots.stages == stage) & np.isfinite(shots.values))
+        if len(rows):
+            look: dict[str, Any] = {"ms": 3 if len(rows) > 100 else 5, "mew": 0, "color": colour}
+            ax.plot(rows + 1, shots.values[rows], ".", label=f"{stage} shots", **look)
 
 
 def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
@@ -155,12 +157,12 @@ def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
     ends = zip(columns["stage"], columns["evaluations"], strict=True)
     for stage, rows in groupby(ends, lambda row: row[0]):
         right = list(rows)[-1][1]
-        if stage == "probe":
+        if stage in PROBES:
             named = "probe" in ax.get_legend_handles_labels()[1]
             ax.axvspan(left, right, color=style.PALE, lw=0, zorder=0, label="probe" * (not named))
         elif left:
             ax.axvline(left, color=style.PALE, lw=0.8, zorder=0)
-        if stage != "probe" and right - left > 0.04 * total:
+        if stage not in PROBES and right - left > 0.015 * len(stage) * total:
             place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center"}
             middle = ((left + right) / 2, 1)
             ax.annotate(style.literal(stage), middle, va="bottom", size="small", **place)

@@ -28,7 +28,8 @@ def plot_spectrum(
 
     `theory` is a Hessian or its eigenvalues. `compare` maps labels to more results, such as
     ordinary CMA-ES's. A covariance estimate has no scale, so it is shifted to meet the theory, or
-    else `result`. Negative eigenvalues are drawn by their size, as triangles.
+    else `result`. Negative eigenvalues are drawn by their size, as triangles. A band marks modes
+    that are known only as the space that they span.
     """
     subject = Subject.of(result)
     main = subject.result
@@ -62,6 +63,9 @@ def plot_spectrum(
     ax.set_ylim(max(low, high * _ROUNDING**2), high)
     name = style.literal(label) if label else {"fit": "fit"}.get(main.method, "inverse covariance")
     _draw(ax, main, values, name + note, size)
+    for index, group in enumerate(style.mode_groups(main, n)):
+        text = "directions known only together" * (not index)
+        ax.axvspan(group[0] + 0.6, group[-1] + 1.4, color=style.PINK, alpha=0.15, lw=0, label=text)
     style.plain_log_ticks(ax)
     style.flag_verdict(subject, ax)
     style.legend(ax)

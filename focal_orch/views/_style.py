@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from focal_orch._space import Array
+from focal_orch.hessian import HessianResult, _controls
 from focal_orch.views._subject import Subject
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -51,10 +52,20 @@ def control_label(subject: Subject, name: str) -> str:
     return f"{name} ({literal(subject.control_unit) or 'control units'})"
 
 
+def control_name(result: HessianResult, control: int, gap: str = " ") -> str:
+    """With its unit, in which a scaled control is counted."""
+    unit = "scaled" if result.scales is not None else literal(_controls.units_of(result)[control])
+    return literal(_controls.label(result.names, control)) + f"{gap}({unit})" * bool(unit)
+
+
 def curvature_label(subject: Subject, name: str) -> str:
-    if subject.result.method != "fit":
+    result = subject.result
+    if result.scales is not None:
+        return f"{name}, in scaled controls"
+    if result.method != "fit":
         return f"{name} (arbitrary units)"
-    unit = literal(subject.control_unit) or "control unit"
+    units = _controls.moving_units(result)
+    unit = "mixed units" if len(units) > 1 else literal(units.pop()) or "control unit"
     return f"{name} ({literal(subject.signal_unit) or 'signal'} / {unit}²)"
 
 
@@ -79,9 +90,21 @@ def modes_axis(ax: Axes, n: int) -> None:
     ax.set_xticks([1, *(tick for tick in ticks if 1 < tick <= n)])
 
 
+def mode_groups(result: HessianResult, count: int) -> list[Array]:
+    """The sets of modes above the noise, from 0, that are known only as the space that they span.
+
+    Only those that begin among the first `count` are listed.
+    """
+    groups = np.empty(0) if result.mode_groups is None else result.mode_groups
+    sets = [
+        np.flatnonzero(groups == group) for group in np.unique(groups[: min(count, result.rank)])
+    ]
+    return [modes for modes in sets if len(modes) > 1]
+
+
 def controls_axis(subject: Subject, axis: Axis) -> Array:
     """Label an axis by wavelength, name or number, and return where each control lies on it."""
-    result, names = subject.result, subject.control_names
+    result, names = subject.result, subject.result.names
     nm = result.wavelengths
     if nm is not None and 0 < len(nm) - 1 == abs(np.sign(np.diff(nm)).sum()):  # in strict order
         axis.set_label_text("Wavelength (nm)")
@@ -89,9 +112,11 @@ def controls_axis(subject: Subject, axis: Axis) -> Array:
     places = np.arange(len(result.optimum))
     axis.set_label_text("Control")
     if names and len(names) <= _MAX_NAMES:
+        mixed, gap = _controls.units_differ(result), "\n" if len(names) <= 4 else " "
+        texts = [control_name(result, i, gap) if mixed else literal(names[i]) for i in places]
         crowded = axis.axis_name == "x" and sum(map(len, names)) > 30  # type: ignore[attr-defined]
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axis.set_ticks(places, [literal(name) for name in names], **slant)  # type: ignore[arg-type]
+        axis.set_ticks(places, texts, **slant)  # type: ignore[arg-type]
     else:
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     return places

@@ -1,5 +1,7 @@
 """Whatever the user has at hand, as the things that plots need."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -9,6 +11,8 @@ import numpy as np
 from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
 from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
+from focal_orch.hessian._controls import moving_units
+from focal_orch.hessian._scaling import leading
 from focal_orch.search import Focal
 from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
@@ -20,10 +24,13 @@ class NothingToShow(ValueError):
 
 
 class Subject:
-    """A result, a `Focal` or a stored run. Each part is read when it is first needed."""
+    """A result, a `Focal` or a stored run. Each part is read when it is first needed.
 
-    def __init__(self, source: Any) -> None:
-        self._source = source
+    A bare result may come with the `shots` that it was fitted to.
+    """
+
+    def __init__(self, source: Any, shots: Shots | None = None) -> None:
+        self._source, self._shots = source, shots
         self.has_search = not isinstance(source, HessianResult)
         self.run: StoredRun | None = None
         if isinstance(source, StoredRun):
@@ -59,11 +66,19 @@ class Subject:
             raise NothingToShow(f"run {self.run.uid[:8]} has no shots")
         return recover_hessian(self.run)
 
+    def leading(self) -> "Subject":
+        """Itself, or where the controls' units differ, the same with its result scaled."""
+        if (result := leading(self.result)) is self.result:
+            return self
+        twin = copy.copy(self)
+        twin.result = result
+        return twin
+
     @cached_property
     def shots(self) -> Shots | None:
         if isinstance(self._source, Focal):
             return search_of(self._source).shots
-        return self.history.shots if self.run else None
+        return self.history.shots if self.run else self._shots
 
     @cached_property
     def generations(self) -> dict[str, Array]:
@@ -87,25 +102,15 @@ class Subject:
         return {name: column[rows] for name, column in self.generations.items()}
 
     @cached_property
-    def control_names(self) -> list[str] | None:
-        """Where each control is a device of its own."""
-        if self.run is None or len(self.run.entry["controls"]) != len(self.run.settings.x0):
-            return None
-        return list(self.run.entry["controls"])
-
-    @cached_property
     def control_unit(self) -> str:
-        """The unit that all controls share, if it is known."""
-        units = {self.run.unit(name) for name in self.run.entry["controls"]} if self.run else {""}
-        if units != {""}:
+        """The unit that all controls share, if it is known. A search need have no result yet."""
+        if isinstance(self._source, HessianResult):
+            units = moving_units(self._source)
             return units.pop() if len(units) == 1 else ""
-        if self.run is not None:
-            period = self.run.settings.period
-        elif isinstance(self._source, Focal):
-            period = search_of(self._source).settings.period
-        else:
-            period = getattr(self._source, "period", np.zeros(1))
-        return unit_from(period)
+        if self.run is None and not isinstance(self._source, Focal):
+            return ""
+        settings = (self.run or search_of(self._source)).settings
+        return shared_unit(settings.units, settings.period)
 
     @cached_property
     def signal_unit(self) -> str:
@@ -125,5 +130,7 @@ def _is_generations(source: Any) -> bool:
     return isinstance(source, list) and all(isinstance(row, Generation) for row in source)
 
 
-def unit_from(period: Array) -> str:
+def shared_unit(units: Sequence[str] | None, period: Any) -> str:
+    if units and any(units):
+        return units[0] if len(set(units)) == 1 else ""
     return "rad" if np.allclose(period, 2 * np.pi) else ""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import itertools
 import math
 import shutil
@@ -18,7 +19,10 @@ from ophyd.sim import NullStatus, SynSignalWithRegistry
 from ophyd.status import Status
 
 from focal_orch import open_store, recover_hessian
+from focal_orch._runs import StoredRun
+from focal_orch.live import Progress
 from focal_orch.plans import characterise, focal, resume
+from focal_orch.views._report import _link
 
 BRIEF = {"evaluations": 3, "population": 4, "survey": 0, "seed": 1, "retake": 1}
 LONGER = BRIEF | {"evaluations": 8}
@@ -187,6 +191,19 @@ def test_two_cameras_stay_in_step_whatever_message_is_interrupted(RE, new_lab, t
         return [DatumCamera(lab.knobs, tmp_path), stream_camera(lab.knobs, tmp_path)]
 
     interrupt_everywhere(RE, new_lab, both, interrupt)
+
+
+def test_a_spare_frame_is_reported_as_no_suspension_and_no_bad_reading(RE, new_lab, tmp_path):
+    lab, documents, log = new_lab(), [], io.StringIO()
+    RE.subscribe(lambda *document: documents.append(document))
+    RE.subscribe(Progress(log))
+    reads = itertools.count()
+    RE.msg_hook = lambda msg: msg.command == "create" and next(reads) == 0 and pause(RE)
+    finish(RE, lab, focal([lab.diode, DatumCamera(lab.knobs, tmp_path)], lab.knobs, **BRIEF))
+    assert len(lab.events["discarded"]) == 1 and "bad" not in log.getvalue()
+    listed = _link(StoredRun(documents))
+    (note,) = listed["notes"]
+    assert note.startswith("Spare camera frames") and listed["shots"] == "3"
 
 
 @pytest.mark.parametrize("shot", [1, 3])

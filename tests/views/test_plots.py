@@ -64,6 +64,8 @@ def test_a_hopeless_search_is_drawn_or_refused_with_a_reason(f, n, evaluations):
     for name in PLOTS:
         with contextlib.suppress(NothingToShow):
             getattr(views, name)(subject, Figure(dpi=30).subplots()).figure.draw_without_rendering()
+    with contextlib.suppress(NothingToShow):
+        views.corner_plot(subject, Figure(dpi=30)).draw_without_rendering()
     assert views.plot_spectrum(subject).has_data()
 
 
@@ -118,9 +120,8 @@ def test_an_interrupted_run_is_drawn_with_its_own_names_and_units(runs):
 def test_resonances_stand_at_their_wavelengths(result):
     shaped = replace(result, wavelengths=Laser().wavelengths(5))
     ax = views.plot_eigenvectors(shaped, resonances=RUBIDIUM_RESONANCES | {"far": 400})
-    assert {t.get_text(): t.xy[0] for t in ax.texts if "trusted" not in t.get_text()} == dict(
-        RUBIDIUM_RESONANCES
-    )
+    upright = {text.get_text(): text.xy[0] for text in ax.texts if text.get_rotation()}
+    assert upright == dict(RUBIDIUM_RESONANCES)
 
 
 @pytest.mark.parametrize(("chirp", "dark"), [(0, 0), (500, 0), (500, 0.2)])
@@ -137,6 +138,44 @@ def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, d
     assert np.ptp(times[power > power.max() / 2]) == pytest.approx(shortest * stretch, rel=0.06)
     assert power.max() == pytest.approx(1 / stretch, rel=0.06)
     assert abs(times[power.argmax()]) < 1
+    width = float(line(ax, "with").get_label().split()[-3])
+    assert width == pytest.approx(shortest * stretch, rel=0.06)
+    assert ax.get_title().startswith("Not the pulse at the sample")
+
+
+def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
+    rng, matrix = np.random.default_rng(0), np.array([[4, 1, 0], [1, 1, 0], [0, 0, 2]])
+
+    def peak(x):
+        return np.exp(-((x @ matrix) * x).sum(1) / 2) + rng.normal(0, 0.005, len(x))
+
+    labels = {"names": ["a", r"$\oops$", "c"], "units": ["mm", "fs", ""]}
+    search = searched(peak, np.zeros(3), evaluations=300, bounds=(-3, 3), survey=1, **labels)
+    figure = views.corner_plot(search)
+    figure.draw_without_rendering()
+    first, second, third, _ = figure.axes
+    assert (second.get_xlabel(), second.get_ylabel(), third.get_ylabel()) == ("a (mm)", "c", "")
+    for ax, pair in (first, [0, 1]), (second, [0, 2]), (third, [1, 2]):
+        shots, contours = ax.collections
+        assert len(shots.get_offsets()) > 150
+        points = np.zeros((len(vertices := contours.get_paths()[1].vertices), 3))
+        points[:, pair] = vertices
+        assert ((points @ matrix) * points).sum(1) / 2 == pytest.approx(0.05, rel=0.15)
+
+
+def test_modes_that_are_known_only_together_are_marked(result):
+    groups, errors = np.array([0, 1, 1, 2, 2]), np.array([0.1, 0.7, 0.7, 0.7, 0.7])
+    found = replace(result, mode_groups=groups, eigenvector_error=errors, rank=3, trusted=True)
+    texts = {" ".join(text.get_text().split()) for text in views.plot_eigenvectors(found).texts}
+    assert texts == {"± 5.7°", "only the span of 2 and 3 is known"}
+    (band,) = (p for p in views.plot_spectrum(found).patches if "together" in p.get_label())
+    assert 1 < band.get_x() < 2 and 3 < band.get_x() + band.get_width() < 4
+
+
+def test_check_shots_are_marked_on_the_yield(search):
+    shots = Subject(search).shots
+    drawn = line(views.plot_yield(search), "check").get_ydata()
+    np.testing.assert_array_equal(drawn, shots.values[shots.stages == "check"])
 
 
 def test_the_animation_has_a_frame_for_each_generation(tmp_path):

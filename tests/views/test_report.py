@@ -5,8 +5,14 @@ import subprocess
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
+from bluesky import RunEngine
+from ophyd import SoftPositioner
+from ophyd.sim import SynSignal
 
+from focal_orch._runs import StoredRun, stored_result
+from focal_orch.plans import focal
 from focal_orch.views import write_report
 
 
@@ -31,11 +37,19 @@ def page(run, folder):
 @pytest.mark.slow
 def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path):
     report = page(runs.whole, tmp_path)
-    order = ["rusted", "Matrix error", "The Hessian", "The search", "Provenance", "slm_bits"]
+    order = [
+        "rusted",
+        "Matrix error",
+        "The optimum",
+        "GDD",
+        "The Hessian",
+        "The search",
+        "slm_bits",
+    ]
     places = [report.text.index(words) for words in order]
     assert places == sorted(places)
     assert all(words in report.text for words in ("simulated", "c_cov", "bluesky", "slm_pixel_nm"))
-    assert len(report.links) == 12
+    assert len(report.links) == 13
     for link in report.links:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
         assert ElementTree.fromstring(svg).tag.endswith("svg")
@@ -54,6 +68,29 @@ def test_interruptions_are_listed_and_users_text_stays_text(runs, tmp_path):
 def test_a_run_with_no_shots_still_has_its_provenance(runs, tmp_path):
     report = page(runs.empty, tmp_path)
     assert "No result" in report.text and "at once" in report.text
+
+
+@pytest.mark.slow
+def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
+    gap = SoftPositioner(name="<i>gap", egu="mm", limits=(70, 90), init_pos=80)
+    delay = SoftPositioner(name="delay", egu="fs", limits=(-500, 500), init_pos=0)
+    rng, documents = np.random.default_rng(0), []
+
+    def signal():
+        a, b = (gap.position - 80) / 2, delay.position / 100
+        return np.exp(-(a * a + b * b + a * b)) + rng.normal(0, 0.005)
+
+    plan = focal([SynSignal(signal, name="uv")], [gap, delay], evaluations=250, survey=1, seed=1)
+    RunEngine()(plan, lambda *document: documents.append(document))
+    run = StoredRun(documents)
+    for source in run, stored_result(run):
+        report = page(source, tmp_path)
+        order = ["<i>gap", "mm", "couplings", "Each pair", "scaled mode", "0.71 delay", "own units"]
+        places = [report.text.index(words) for words in order]
+        assert places == sorted(places) and "i" not in report.tags
+        assert ("Provenance" in report.text) == (source is run)
+        corner = base64.b64decode(report.links[0].partition(",")[2]).decode()
+        assert "delay (fs)" in corner
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
