@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -32,10 +31,9 @@ def card(result: HessianResult) -> Card:
     figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
     if result.method == "fit":
         if np.isfinite(result.error):
-            also = f", or {_percent(lead.error)} scaled" * (
-                lead is not result and math.isfinite(lead.error)
-            )
-            figures["Matrix error"] = _percent(result.error) + also
+            figures["Matrix error"] = _percent(result.error)
+            if lead is not result and np.isfinite(lead.error):
+                figures["Matrix error"] += f", or {_percent(lead.error)} scaled"
         held = int(controls.held(result).sum())
         figures["Rank"] = f"{result.rank} of {n - held}" + f", with {held} more held" * bool(held)
     tables = [_optimum(result), _couplings(result)] if n <= controls.FEW else []
