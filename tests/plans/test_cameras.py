@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import io
 import itertools
 import math
@@ -197,9 +198,9 @@ def test_a_spare_frame_is_reported_as_no_suspension_and_no_bad_reading(RE, new_l
     lab, documents, log = new_lab(), [], io.StringIO()
     RE.subscribe(lambda *document: documents.append(document))
     RE.subscribe(Progress(log))
-    reads = itertools.count()
-    RE.msg_hook = lambda msg: msg.command == "create" and next(reads) == 0 and pause(RE)
-    finish(RE, lab, focal([lab.diode, DatumCamera(lab.knobs, tmp_path)], lab.knobs, **BRIEF))
+    camera, pause_once = DatumCamera(lab.knobs, tmp_path), functools.cache(lambda: pause(RE))
+    RE.msg_hook = lambda msg: camera.triggers == 2 and pause_once()
+    finish(RE, lab, focal([lab.diode, camera], lab.knobs, **BRIEF))
     assert len(lab.events["discarded"]) == 1 and "bad" not in log.getvalue()
     listed = _link(StoredRun(documents))
     (note,) = listed["notes"]

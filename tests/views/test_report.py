@@ -37,15 +37,7 @@ def page(run, folder):
 @pytest.mark.slow
 def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path):
     report = page(runs.whole, tmp_path)
-    order = [
-        "rusted",
-        "Matrix error",
-        "The optimum",
-        "GDD",
-        "The Hessian",
-        "The search",
-        "slm_bits",
-    ]
+    order = ["rusted", "Matrix error", "GDD", "The Hessian", "The search", "Provenance", "slm_bits"]
     places = [report.text.index(words) for words in order]
     assert places == sorted(places)
     assert all(words in report.text for words in ("simulated", "c_cov", "bluesky", "slm_pixel_nm"))
@@ -85,7 +77,7 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
     run = StoredRun(documents)
     for source in run, stored_result(run):
         report = page(source, tmp_path)
-        order = ["<i>gap", "mm", "couplings", "Each pair", "scaled mode", "0.71 delay", "own units"]
+        order = ["<i>gap", "fs", "couplings", "Each pair", "scaled mode", "0.71 delay", "own units"]
         places = [report.text.index(words) for words in order]
         assert places == sorted(places) and "i" not in report.tags
         assert ("Provenance" in report.text) == (source is run)
