@@ -190,7 +190,8 @@ def _check_alike(a: HessianResult, b: HessianResult) -> None:
         raise ValueError(f"one result has {len(a.matrix)} controls, and the other {len(b.matrix)}")
     if a.maximize != b.maximize:
         raise ValueError("one result is of a maximum, and the other of a minimum")
-    if not np.allclose(*(1 if r.scales is None else r.scales for r in (a, b)), atol=0):
+    first, second = (1 if result.scales is None else result.scales for result in (a, b))
+    if not np.allclose(first, second, atol=0):
         raise ValueError("the two results have different scales: use b.scaled(a.scales)")
     if not np.allclose(a.period, b.period):
         raise ValueError("the two results' controls have different periods")

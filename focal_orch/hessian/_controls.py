@@ -22,8 +22,8 @@ def label(names: Sequence[str] | None, control: int) -> str:
 
 def held(result: HessianResult) -> Array:
     """Which controls never moved, and so have neither curvature nor error."""
-    moved = result.matrix.any(axis=1)
-    return ~moved if result.stderr is None else ~(moved | result.stderr.any(axis=1))
+    errors = 0 if result.stderr is None else result.stderr
+    return np.count_nonzero(np.abs(result.matrix) + errors, axis=1) == 0
 
 
 def curved(result: HessianResult) -> Array:

@@ -30,7 +30,7 @@ def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
     """
     subject = Subject.of(result)
     found = subject.result
-    free = np.flatnonzero(~_controls.held(found))
+    free = np.flatnonzero(~_controls.held(found)).tolist()
     if not has_errors(found):
         raise NothingToShow("contours need a fit, with its scale")
     if not 2 <= len(free) <= _controls.FEW:
@@ -50,8 +50,8 @@ def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
         panels.append(ax := style.axes(figure.add_subplot(grid[row - 1, column])))
         if len(values):
             look: dict[str, Any] = {"s": 9 if len(free) < 6 else 4, "lw": 0, "rasterized": True}
-            points = (found.optimum + steps)[:, [i, j]].T
-            ax.scatter(*points, c=shades.to_rgba(values, 0.55), **look)
+            x, y = (found.optimum + steps)[:, [i, j]].T
+            ax.scatter(x, y, c=shades.to_rgba(values, 0.55), **look)
         _contours(ax, found, [i, j], ranges, loss)
         _label(ax, found, i if row == len(free) - 1 else None, j if column == 0 else None)
     keys = [Line2D([], [], color=style.RED, marker="+", ls="", label="optimum")]
@@ -98,7 +98,8 @@ def _ranges(result: HessianResult, steps: Array, loss: float) -> Array:
 
 
 def _contours(ax: Axes, result: HessianResult, pair: list[int], ranges: Array, loss: float) -> None:
-    steps = np.stack(np.meshgrid(*np.linspace(*ranges[pair].T, _GRID).T), axis=-1)
+    lines = (np.linspace(low, high, _GRID) for low, high in ranges[pair])
+    steps = np.stack(np.meshgrid(*lines), axis=-1)
     heights = ((steps @ result.matrix[np.ix_(pair, pair)]) * steps).sum(axis=-1) / 2
     x, y = np.moveaxis(result.optimum[pair] + steps, -1, 0)
     levels, dashes = loss * np.array(list(_LEVELS)), list(_LEVELS.values())

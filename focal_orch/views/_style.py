@@ -113,7 +113,9 @@ def controls_axis(subject: Subject, axis: Axis) -> Array:
     axis.set_label_text("Control")
     if names and len(names) <= _MAX_NAMES:
         mixed, gap = _controls.units_differ(result), "\n" if len(names) <= 4 else " "
-        texts = [control_name(result, i, gap) if mixed else literal(names[i]) for i in places]
+        texts = [
+            control_name(result, i, gap) if mixed else literal(names[i]) for i in places.tolist()
+        ]
         crowded = axis.axis_name == "x" and sum(map(len, names)) > 30  # type: ignore[attr-defined]
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axis.set_ticks(places, texts, **slant)  # type: ignore[arg-type]

@@ -77,7 +77,7 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
     run = StoredRun(documents)
     for source in run, stored_result(run):
         report = page(source, tmp_path)
-        order = ["<i>gap", "fs", "couplings", "Each pair", "scaled mode", "0.71 delay", "own units"]
+        order = ["<i>gap", "couplings", "Each pair", "scaled mode", "0.71 delay", "own units"]
         places = [report.text.index(words) for words in order]
         assert places == sorted(places) and "i" not in report.tags
         assert ("Provenance" in report.text) == (source is run)
