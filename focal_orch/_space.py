@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Allowed = Callable[[Array], bool]  # of one point
 
 SURVEY_STAGES = ("survey", "reference", "check")
 
@@ -30,6 +32,7 @@ class Space:
     origin: Array
     unit: Array  # the interval, or a stand-in for it where there is none
     names: tuple[str, ...] | None = None
+    allowed: Allowed | None = None
 
     def label(self, control: int) -> str:
         return self.names[control] if self.names else f"control {control}"
@@ -59,6 +62,12 @@ class Shots:
     generations: Array
     runs: Array  # counts up at each resume, where the source may have jumped
     readbacks: Array  # where the controls said that they were; no columns if they do not say
+    # Whether a reading was beyond its limits, which makes the value NaN. By default, none was.
+    beyond: Array = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        if not len(self.beyond):
+            object.__setattr__(self, "beyond", np.zeros(len(self.values), bool))
 
     @property
     def surveyed(self) -> Array:
@@ -73,16 +82,16 @@ class Shots:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> Shots:
-        return Shots(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Shots(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     def write(self, shots: Shots) -> None:
         """Fill in the first rows."""
-        for field in fields(self):
-            getattr(self, field.name)[: len(shots)] = getattr(shots, field.name)
+        for column in fields(self):
+            getattr(self, column.name)[: len(shots)] = getattr(shots, column.name)
 
     @staticmethod
     def join(parts: list[Shots]) -> Shots:
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(Shots))
+        columns = ([getattr(part, each.name) for part in parts] for each in fields(Shots))
         return Shots(*(np.concatenate(column) for column in columns))
 
     @staticmethod

@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 
 from focal_orch._space import Array
 
+from ._edge import is_allowed, nearest_allowed
 from ._frame import odd_and_even
 from ._model import Resolution, Surface
 from ._sample import Sample
@@ -58,12 +59,15 @@ def newton_step(
     step = -basis @ (slopes / stiffness) - moved
 
     low, high = _room(sample, surface)
-    if np.all((low <= step) & (step <= high)):
+    if not np.all((low <= step) & (step <= high)):
+        widths = np.linalg.norm(spread, axis=1)
+        metric = np.sqrt(stiffness / stiffness.max())[:, None]
+        metric = metric * np.linalg.solve(basis, np.diag(widths))
+        limits = low / widths, high / widths
+        step = widths * lsq_linear(metric, metric @ (step / widths), limits, method="bvls").x
+    if is_allowed(sample, goal := surface.centre + step):
         return step
-    widths = np.linalg.norm(spread, axis=1)
-    metric = np.sqrt(stiffness / stiffness.max())[:, None] * np.linalg.solve(basis, np.diag(widths))
-    limits = low / widths, high / widths
-    return widths * lsq_linear(metric, metric @ (step / widths), limits, method="bvls").x
+    return nearest_allowed(sample, goal, basis / np.sqrt(stiffness)) - surface.centre
 
 
 def phase_turns(surface: Surface, resolution: Resolution, alone: bool) -> Array:
@@ -98,7 +102,8 @@ def step_to_optimum(
 
     They extrapolate badly, so it stays among the shots.
     """
-    step = newton_step(sample, surface, resolution, REACH if last else _INNER_REACH)
+    newton = newton_step(sample, surface, resolution, REACH if last else _INNER_REACH)
+    step = newton.copy()
     if surface.thirds:  # Newton's step holds while the matrix stays much the same.
         spread = resolution.spread
         matrix, change = spread.T @ [surface.matrix, surface.third(step[None])[0]] @ spread
@@ -106,9 +111,11 @@ def step_to_optimum(
     turning = sample.space.periodic if last else sines
     turns = turning * phase_turns(surface, resolution, bool(sines.any()))
     step = np.where(turns, turns, step)
-    slope = (surface.gradient + surface.matrix @ step) * (turns == 0)
     swerve = _swerve(surface, resolution, step * (turns == 0))
     low, high = _room(sample, surface)
+    if not is_allowed(sample, surface.centre + step + swerve):
+        step, swerve, turns = newton, 0 * swerve, 0 * turns
+    slope = (surface.gradient + surface.matrix @ step) * (turns == 0)
     return Move(np.clip(step + swerve, low, high), turns != 0, height(surface, sines, step), slope)
 
 

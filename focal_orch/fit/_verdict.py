@@ -9,6 +9,7 @@ import numpy as np
 from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
+from ._edge import EDGE, on_edge
 from ._model import Finding, Solution
 from ._sample import Sample
 from ._uncertainty import Estimate, surprise
@@ -59,6 +60,8 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
             f"The optimum lies on a bound of {listed}, so the signal need not be level "
             "there. Widen the bounds, or fix that control and leave it out."
         )
+    elif on_edge(sample, solution.surface, solution.resolution, estimate.move.step):
+        yield Finding(EDGE)
     elif _still_rising(estimate, gradient):
         yield Finding(
             "The point is not an optimum: the signal still improves beyond the surveyed region. "
