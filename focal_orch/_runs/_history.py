@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs._schema import FORMAT, result_from, wavelengths
+from focal_orch._runs._schema import BEYOND, FORMAT, result_from, wavelengths
 from focal_orch._runs._stored import StoredRun
 from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
@@ -95,7 +95,8 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
         run.entry["prefix"] + name for name in ("setpoint", "objective", "stage", "generation")
     ]
     counter = run.entry["prefix"] + "evaluation"
-    columns = run.read("primary", [*names, *filter(None, readbacks), counter, "seq_num"])
+    marks = [run.entry["prefix"] + BEYOND] * bool(run.entry["handling"].get("limits"))
+    columns = run.read("primary", [*names, *marks, *filter(None, readbacks), counter, "seq_num"])
     if not columns:
         return Shots.blank(0, len(run.settings.x0), bool(readbacks))
     points, values, stages, numbers = (columns[name] for name in names)
@@ -110,6 +111,7 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
         numbers.astype(int),
         np.full(len(values), index),
         places,
+        *(columns[mark].astype(bool) for mark in marks),
     )
     return shots[~(_discarded(run, columns["seq_num"]) | _taken_again(columns[counter]))]
 

@@ -113,6 +113,16 @@ def numbers(text: str) -> float | list[float] | dict[str, float]:
         ) from None
 
 
+def limit(text: str) -> tuple[str, list[float | None]]:
+    """FIELD=LOW,HIGH, of which an end may be left out."""
+    field, _, pair = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        low, high = (float(end) if end.strip() else None for end in pair.split(","))
+        if field:
+            return field, [low, high]
+    raise argparse.ArgumentTypeError(f"{text!r} is not FIELD=LOW,HIGH, such as loss=,5")
+
+
 def texts(text: str) -> list[str] | dict[str, str]:
     """Texts with commas between, in order or as NAME=TEXT."""
     parts = [part.strip() for part in text.split(",")]

@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
         options = given(args, ["evaluations", "force", *HANDLING])
         if callable(objective := bench.options.get("objective")):
             options["objective"] = objective if last.entry["objective"].endswith("()") else None
+        options["allowed"] = bench.options.get("allowed")
         node = store.catalog[last.uid]
         plan = resume(node, bench.detectors, bench.controls, md=dict(args.md), **options)
         report(args, acquire(args, engine, store, plan))

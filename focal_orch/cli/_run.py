@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
-from focal_orch.cli._arguments import add_store, given, numbers, texts
+from focal_orch.cli._arguments import add_store, given, limit, numbers, texts
 
 _EVALUATIONS = 30_000
 _SWITCH = {"action": "store_true", "default": None}
@@ -18,6 +18,10 @@ _SEARCH: dict[str, tuple[Any, str]] = {
     "units": (texts, "of the controls (default: as they declare)"),
     "x0": (numbers, "the start (default: where the controls are)"),
     "bounds": ({"type": numbers, "nargs": 2, "metavar": ("LOW", "HIGH")}, "default: the limits"),
+    "limits": (
+        {"type": limit, "action": "append", "metavar": "FIELD=LOW,HIGH"},
+        "the range that a reading must keep to, such as loss=,5; give it once for each field",
+    ),
     "period": (numbers, "of the controls; 0 for none (default: as they declare)"),
     "seed": (int, "of the search (default: drawn, and recorded)"),
     "survey": (float, "the survey's share of the budget; 0 is the paper's method, 1 has no climb"),
@@ -110,6 +114,8 @@ def run(args: argparse.Namespace) -> None:
         }
         if args.bounds:
             options["bounds"] = tuple(args.bounds)  # A list could be a pair for each control.
+        if args.limits:
+            options["limits"] = {**(bench.options.get("limits") or {}), **dict(args.limits)}
         options["md"] = md | bench.options.get("md", {}) | dict(args.md)
         # A mistake should show at once, and leave no empty store behind.
         engine(_checks_of(focal(bench.detectors, bench.controls, **options)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, plan
 
-from focal_orch._space import Array
+from focal_orch._space import Allowed, Array
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
@@ -16,7 +16,8 @@ from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Policy, inspect, staged_run, start_document
 from focal_orch.plans._shot import Shooter
 from focal_orch.search._controls import PerControl
-from focal_orch.search._settings import _real, _whole, resolve
+from focal_orch.search._fence import check_region
+from focal_orch.search._settings import Options, Settings, _real, _whole, resolve
 
 _STEPS = 3
 _LOOKS = np.concatenate([[0], np.geomspace(1e-3, 1, 30)])  # after a step, as shares of max_wait
@@ -32,14 +33,17 @@ def characterise(
     step: PerControl | None = None,
     max_wait: float = 1.0,
     evaluations: int = 30_000,
+    allowed: Allowed | None = None,
+    limits: Mapping[str, Any] | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[dict[str, float]]:
     """Measure the detector's noise and the controls' settle time, and estimate a run's duration.
 
     It takes `shots` readings where the controls are. Then, three times, it moves them by `step`
     (by default a search's first step), moves them back, and watches the signal for `max_wait`
-    seconds. It prints its findings, stores them in the stream ``characterisation``, and returns
-    them:
+    seconds. The step is turned or shortened until it is `allowed`, and a reading beyond its
+    `limits` ends the plan where it began. It prints its findings, stores them in the stream
+    ``characterisation``, and returns them:
 
     signal, noise
         The mean reading, and one reading's standard deviation, slow drift left out.
@@ -58,17 +62,14 @@ def characterise(
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
     bounds = rig.bounds(np.full(len(home), -np.inf), np.full(len(home), np.inf))
-    settings = resolve(
-        home,
-        evaluations,
-        {"names": rig.names, "bounds": bounds, "period": rig.period, "sigma0": step},
-    )
-    home = settings.x0
-    # Irregular signs, as a pulse shaper's signal is blind to a phase that is flat or linear.
-    stride = settings.sigma0 * np.resize([1, -1, -1, 1, -1], len(home))
-    stride[(home + stride < settings.space.low) | (home + stride > settings.space.high)] *= -1
-    trial = _Trial(engine, rig, home, settings.space.confine(home + stride), max_wait)
+    options: Options = {"names": rig.names, "bounds": bounds, "period": rig.period, "sigma0": step}
+    settings = resolve(home, evaluations, options | {"allowed": allowed})
+    rig.allowed, home = settings.allowed, settings.x0
+    check_region(settings, home)
+    policy = Policy(retake=0, limits=limits).checked(rig, settings)
+    trial = _Trial(engine, Shooter(engine, rig, policy), home, _away(settings), max_wait)
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
+    args |= {"limits": policy.limits} if policy.limits else {}
     start = start_document("characterise", rig, args, md)
     yield from staged_run(engine, rig, trial.run(int(shots), evaluations), start)
     if not engine.dry:
@@ -76,10 +77,24 @@ def characterise(
     return trial.found
 
 
+def _away(settings: Settings) -> Array:
+    home, space, allowed = settings.x0, settings.space, settings.allowed or (lambda _: True)
+    # Irregular signs, as a pulse shaper's signal is blind to a phase that is flat or linear.
+    stride = settings.sigma0 * np.resize([1, -1, -1, 1, -1], len(home))
+    stride[(home + stride < space.low) | (home + stride > space.high)] *= -1
+    turns = np.vstack(
+        [np.ones(len(home)), np.random.default_rng(0).uniform(-1, 1, (50, len(home)))]
+    )
+    points = (space.confine(home + 0.5**k * turn * stride) for k in range(12) for turn in turns)
+    return next(filter(allowed, points), home)
+
+
 class _Trial:
-    def __init__(self, engine: Engine, rig: Rig, home: Array, away: Array, max_wait: float) -> None:
+    def __init__(
+        self, engine: Engine, shooter: Shooter, home: Array, away: Array, max_wait: float
+    ) -> None:
         self._engine, self._home, self._away, self._max_wait = engine, home, away, max_wait
-        self._shooter = Shooter(engine, rig, Policy(retake=0))
+        self._shooter = shooter
         self._read_times: list[float] = []
         self._move_times: list[float] = []
         self.found: dict[str, float] = {}

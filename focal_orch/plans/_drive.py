@@ -1,5 +1,6 @@
 """The loop between a search and the hardware."""
 
+import contextlib
 import math
 from collections import deque
 from dataclasses import asdict, replace
@@ -30,7 +31,10 @@ class Driver:
     def __init__(self, engine: Engine, rig: Rig, search: Search, policy: Policy) -> None:
         policy = policy.checked(rig, search.settings)
         self._engine, self._rig, self._search, self._policy = engine, rig, search, policy
+        rig.allowed = search.settings.allowed
         self._shooter = Shooter(engine, rig, policy)
+        if len(good := np.flatnonzero(np.isfinite(search.shots.values))):
+            self._shooter.refuge = search.nearest_safe(search.shots.points[good[-1]])
         self._streams = Streams(engine)
         self._points: deque[Array] = deque()
         self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
@@ -67,7 +71,9 @@ class Driver:
             yield from self._streams.write("result", result_fields(result))
             yield from self._shooter.move(self._search.settings.space.confine(result.optimum))
         except Exception:
-            yield from self._shooter.park(self._search.settings.space.confine(self.best))
+            with contextlib.suppress(Exception):  # `allowed` itself may be what failed.
+                self.best = self._search.nearest_safe(self.best)
+            yield from self._shooter.park(self.best)
             raise
 
     def _shoot(self) -> MsgGenerator[HessianResult]:
@@ -98,11 +104,13 @@ class Driver:
         if value is None:
             return
         self._points.popleft()
-        readback = self._shooter.readback
+        readback, beyond = self._shooter.readback, self._shooter.beyond
+        if beyond:
+            self._points.clear()
         if search.waiting > 1:
-            search.tell(value, readback)
+            search.tell(value, readback, beyond)
         else:  # The last value of a batch updates the covariance, which is slow for many controls.
-            yield from self._engine.compute(lambda: search.tell(value, readback))
+            yield from self._engine.compute(lambda: search.tell(value, readback, beyond))
         if search.position.generation != generation:
             self.best = search.generations[-1].mean
             yield from self._streams.write("generations", vars(search.generations[-1]))

@@ -65,6 +65,10 @@ def focal(
     on_abort
         Where the controls go on an abort or a failure: ``"stay"`` (the default), ``"start"``,
         ``"best"`` (the optimum so far) or a setting, in which controls may be left out by name.
+    limits
+        The range that each of some readings must keep to, as ``{"loss_monitor": (None, 5)}``. A
+        shot outside is stored as a bad reading, and the search keeps away from there. If a run
+        stops on such a shot, the controls do not stay, but go back to the last good one.
     """
     rig = Rig(detectors, controls, objective)
     return (yield from _search("focal", rig, evaluations, x0, md, dict(keywords)))

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
-from focal_orch._space import Array
+from focal_orch._space import Allowed, Array
 from focal_orch.hessian._display import measured
 from focal_orch.plans._modes import Modes, Steps, Walk
 from focal_orch.plans._rig import Objective, Rig
@@ -33,6 +33,7 @@ def reoptimise(
     loss: float | None = None,
     x0: PerControl | None = None,
     bounds: Any = None,
+    allowed: Allowed | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
     **handling: Unpack[Handling],
@@ -61,12 +62,15 @@ def reoptimise(
     x0, bounds
         The start, by default the run's optimum; and bounds, by default the run's, within the
         devices' limits.
-    objective, md, timeout, max_failures, retake, on_abort
-        As for `focal`.
+    allowed
+        As for `focal`. Needed if the run had one, which is not stored.
+    objective, md, timeout, max_failures, retake, on_abort, limits
+        As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
+        begins again with shorter steps.
     """
     sweeps = _whole("sweeps", sweeps, 1, 10_000)
     walk = Walk(Rig(detectors, controls, objective), handling)
-    basis = yield from walk.prepare(run, x0, bounds, loss)
+    basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     if modes is None and not basis.result.rank:
         raise ValueError("this Hessian has no curvature above the noise, so no modes to work in")
     count = _whole("modes", basis.result.rank if modes is None else modes, 1, len(basis.start))
@@ -108,6 +112,7 @@ def _steps(basis: Modes, count: int, sweeps: int) -> Steps[dict[str, Any]]:
         unknown = unknown * doubt / (unknown + doubt) + (_STEP_ERROR * step) ** 2
         for mode, wanted in enumerate(step):
             move = float(np.clip(wanted, *basis.room(centre, mode, _LONGEST_STEP * widths[mode])))
+            move = basis.permitted(centre, mode, move)
             centre = basis.point(centre, mode, move)
             amplitudes[mode] += move
         references.append((yield from _references(centre, sweep)))

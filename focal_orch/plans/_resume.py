@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,13 +16,16 @@ from focal_orch._runs import (
     read_history,
     user_metadata,
 )
-from focal_orch._space import Array
+from focal_orch._space import Allowed, Array
 from focal_orch.plans._drive import Driver
 from focal_orch.plans._engine import Engine
+from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import Handling, Policy, plain, start_document
+from focal_orch.search._fence import check_region
 from focal_orch.search._resume import resumed, taken_over
 from focal_orch.search._search import Search
+from focal_orch.search._settings import predicate
 
 logger = logging.getLogger("focal_orch")
 
@@ -39,14 +43,15 @@ def resume(
     *,
     evaluations: int | None = None,
     objective: Objective = None,
+    allowed: Allowed | None = None,
     force: bool = False,
     md: Mapping[str, Any] | None = None,
     **handling: Unpack[Handling],
 ) -> MsgGenerator[str]:
     """Go on from a run's last stored shot, in a new run that is linked to it. Returns its uid.
 
-    The run's settings and metadata carry over. `timeout`, `max_failures`, `retake` and `on_abort`
-    do too, unless given.
+    The run's settings and metadata carry over. `timeout`, `max_failures`, `retake`, `on_abort` and
+    `limits` do too, unless given.
 
     Parameters
     ----------
@@ -59,6 +64,8 @@ def resume(
         A new budget, which includes the shots so far. A larger one extends a finished run.
     objective
         Needed only if the run's objective was a function, which is not stored.
+    allowed
+        Needed if the run had one, as that is not stored either. It may be another, or a first.
     force
         Go on even though the controls' configuration, such as a calibration, has changed, or the
         run has no stop document, as on a server that lost its writer for good.
@@ -73,19 +80,34 @@ def resume(
         history = yield from engine.compute(lambda: read_history(StoredRun(run).resumable(force)))
         last = history.runs[-1]
         _check_names(rig, last)
+        allowed = allowed_again(allowed, last)
         yield from rig.inspect(engine)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
         rig.readbacks = history.readbacks
-        search = yield from engine.compute(lambda: _restore(history, evaluations))
+        search = yield from engine.compute(lambda: _restore(history, evaluations, allowed))
         best = yield from engine.compute(lambda: _best(history))
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
     inherited = user_metadata(last.start)
-    driver = Driver(engine, rig, search, Policy(**last.entry["handling"] | handling))
+    policy = Policy(**last.entry["handling"] | handling)
+    same = checked_limits(policy.limits, rig.fields) == last.entry["handling"].get("limits")
+    since = last.settings.limits_since if same else search.evaluations
+    search.settings = replace(search.settings, limits_since=since)
+    check_region(search.settings, search.nearest_safe(search.settings.x0))
+    driver = Driver(engine, rig, search, policy)
     driver.best = best
     return (yield from driver.run(inherited | start_document("resume", rig, args, md), last.uid))
 
 
-def _restore(history: History, evaluations: int | None) -> Search:
+def allowed_again(allowed: Any, run: StoredRun | None) -> Allowed | None:
+    if allowed is None and run is not None and run.settings.restricted:
+        raise ValueError(
+            f"run {run.uid[:8]} kept to a function `allowed`, which cannot be stored. Give it "
+            "again as allowed=."
+        )
+    return predicate(allowed)
+
+
+def _restore(history: History, evaluations: int | None, allowed: Allowed | None) -> Search:
     last, used = history.runs[-1], len(history.shots)
     finished = bool(last.read("result", ["method"]))
     if finished and (evaluations is None or evaluations == used):
@@ -94,6 +116,7 @@ def _restore(history: History, evaluations: int | None) -> Search:
             f"{used:,} evaluations."
         )
     settings, state = checkpoint(history)
+    settings = replace(settings, allowed=allowed, restricted=allowed is not None)
     if evaluations is None and settings.evaluations != last.settings.evaluations:
         evaluations = last.settings.evaluations  # It was extended, and stopped before a checkpoint.
     if state is None and history.runs[0].entry["format"] < FORMAT:

@@ -11,8 +11,8 @@ from bluesky.protocols import Configurable, Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
 from focal_orch._ophyd import has_idle_trigger, preparation
-from focal_orch._runs._schema import SHOT_FIELDS
-from focal_orch._space import Array
+from focal_orch._runs._schema import BEYOND, SHOT_FIELDS
+from focal_orch._space import Allowed, Array
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
 from focal_orch.plans._engine import Engine
@@ -47,6 +47,8 @@ class Rig:
         ]
         self.scalar = isinstance(controls, Sequence) or len(self.axes) > 1
         self.present: Array | None = None
+        self.allowed: Allowed | None = None
+        self.fields: dict[str, Any] | None = None  # the data keys, if all are known
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self._units: list[str] = []
@@ -65,11 +67,12 @@ class Rig:
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
         self._choose_objective(fields, complete)
+        self.fields = fields if complete else None
         for camera in self.cameras:
             if (settings := (yield from engine.call(partial(preparation, camera)))) is not None:
                 self.preparations.append((camera, settings))
         taken = {name.lower() for name in fields}  # A catalog's SQL does not tell the cases apart.
-        while any(self.prefix + name in taken for name in SHOT_FIELDS):
+        while any(self.prefix + name in taken for name in (*SHOT_FIELDS, BEYOND)):
             self.prefix += "focal_"
         values = []
         for device in self.axes:
@@ -150,6 +153,8 @@ class Rig:
 
     def moves(self, point: Array) -> list[list[Move]]:
         """In rounds, each of which must have ended before the next begins."""
+        if self.allowed and not self.allowed(point):  # Every move of every plan passes here.
+            raise ValueError(f"the setting {np.array2string(point, threshold=12)} is not allowed")
         return merged(
             zip(self.axes, point.tolist() if self.scalar else [point.copy()], strict=True)
         )

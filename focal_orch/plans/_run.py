@@ -16,9 +16,10 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from focal_orch._runs import KEY
 from focal_orch.plans._engine import Engine
+from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._records import drop
 from focal_orch.plans._rig import Rig
-from focal_orch.search._controls import Controls, name_of
+from focal_orch.search._controls import name_of
 from focal_orch.search._settings import Settings, _real, _whole
 
 
@@ -29,6 +30,7 @@ class Handling(TypedDict, total=False):
     max_failures: int
     retake: int
     on_abort: Any
+    limits: Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -37,26 +39,37 @@ class Policy:
     max_failures: int = 10
     retake: int = 10
     on_abort: Any = "stay"
+    limits: Any = None
 
     def checked(self, rig: Rig, settings: Settings) -> "Policy":
-        """With a setting for `on_abort` as a list, which has None for a control that stays."""
+        """In the form in which it is used and stored."""
         _real("timeout", self.timeout, 0, math.inf)
         _whole("max_failures", self.max_failures, 1)
         _whole("retake", self.retake, 0)
-        choices = "on_abort must be 'stay', 'start', 'best' or a setting within the bounds"
-        if isinstance(self.on_abort, str):
-            if self.on_abort not in ("stay", "start", "best"):
-                raise ValueError(f"{choices}, not {self.on_abort!r}")
-            if self.on_abort == "start" and rig.present is None:
-                raise ValueError(f"on_abort='start' needs to read {rig.control_names}, and cannot")
-            return self
-        controls = Controls(len(settings.x0), settings.names)
-        point = controls.numbers("on_abort", self.on_abort, np.nan)
-        stays = np.array([entry is None for entry in controls.entries("on_abort", self.on_abort)])
-        inside = np.isfinite(point) & (settings.low <= point) & (point <= settings.high)
-        if stays.all() or not np.all(inside | stays):
-            raise ValueError(f"{choices}, not {self.on_abort!r:.60}")
-        return replace(self, on_abort=[None if math.isnan(x) else x for x in point.tolist()])
+        limits = checked_limits(self.limits, rig.fields)
+        return replace(self, on_abort=_checked_abort(self.on_abort, rig, settings), limits=limits)
+
+
+def _checked_abort(given: Any, rig: Rig, settings: Settings) -> Any:
+    """A word, or a list with None for each control that stays."""
+    choices = "on_abort must be 'stay', 'start', 'best' or a setting within the bounds"
+    allowed = settings.allowed or (lambda _: True)
+    if isinstance(given, str):
+        if given not in ("stay", "start", "best"):
+            raise ValueError(f"{choices}, not {given!r}")
+        if given == "start" and rig.present is None:
+            raise ValueError(f"on_abort='start' needs to read {rig.control_names}, and cannot")
+        if given == "start" and not allowed(np.asarray(rig.present)):
+            raise ValueError(f"on_abort='start' is not allowed, where {rig.control_names} now are")
+        return given
+    point = settings.controls.numbers("on_abort", given, np.nan)
+    stays = np.array([entry is None for entry in settings.controls.entries("on_abort", given)])
+    inside = np.isfinite(point) & (settings.low <= point) & (point <= settings.high)
+    if stays.all() or not np.all(inside | stays):
+        raise ValueError(f"{choices}, not {given!r:.60}")
+    if not (stays.any() or allowed(point)):
+        raise ValueError(f"on_abort={given!r:.60} is not allowed")
+    return [None if math.isnan(value) else value for value in point.tolist()]
 
 
 def inspect(rig: Rig) -> MsgGenerator[Engine]:

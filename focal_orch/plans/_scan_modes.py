@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
-from focal_orch._space import Array
+from focal_orch._space import Allowed, Array
 from focal_orch.hessian._display import measured
 from focal_orch.plans._modes import Modes, Steps, Walk
 from focal_orch.plans._rig import Objective, Rig
@@ -30,6 +30,7 @@ def scan_modes(
     loss: float | None = None,
     x0: PerControl | None = None,
     bounds: Any = None,
+    allowed: Allowed | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
     **handling: Unpack[Handling],
@@ -57,22 +58,30 @@ def scan_modes(
     x0, bounds
         The centre, by default the run's optimum; and bounds, by default the run's, within the
         devices' limits.
-    objective, md, timeout, max_failures, retake, on_abort
-        As for `focal`.
+    allowed
+        As for `focal`. Needed if the run had one, which is not stored.
+    objective, md, timeout, max_failures, retake, on_abort, limits
+        As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
+        begins again with shorter steps.
     """
     points, repeats = _whole("points", points, 7, 1000), _whole("repeats", repeats, 2, 1000)
     walk = Walk(Rig(detectors, controls, objective), handling)
-    basis = yield from walk.prepare(run, x0, bounds, loss)
+    basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     n = len(basis.start)
     if not isinstance(modes, Iterable):
-        modes = range(1, 1 + (min(3, n) if modes is None else _whole("modes", modes, 1, n)))
+        free = int((basis.space.low < basis.space.high).sum())
+        modes = range(1, 1 + (min(3, free) if modes is None else _whole("modes", modes, 1, n)))
     numbers = [_whole("a mode's number", number, 1, n) for number in modes]
     if not numbers:
         raise ValueError("modes must name at least one mode")
-    scans = {number - 1: _amplitudes(basis, number - 1, points, repeats) for number in numbers}
+
+    def scans() -> dict[int, Array]:
+        return {number - 1: _amplitudes(basis, number - 1, points, repeats) for number in numbers}
+
+    scans()  # A mode with no room must be refused before anything moves.
     args = {"modes": numbers, "points": points, "repeats": repeats, "loss": basis.loss}
     args |= {"x0": x0, "bounds": bounds}
-    found = yield from walk.run("scan_modes", args, md, lambda: _steps(basis, scans))
+    found = yield from walk.run("scan_modes", args, md, lambda: _steps(basis, scans()))
     if not walk.engine.dry:
         print(_table(found))
     return found
@@ -82,8 +91,10 @@ def _amplitudes(basis: Modes, mode: int, points: int, repeats: int) -> Array:
     width = basis.width(mode)
     low, high = basis.room(basis.start, mode, width)
     if high - low < _LEAST_ROOM * width:
-        raise ValueError(f"the bounds leave no room along mode {mode + 1}")
-    one_pass = np.linspace(low, high, points)
+        raise ValueError(f"the bounds or `allowed` leave no room along mode {mode + 1}")
+    one_pass = np.array(
+        [basis.permitted(basis.start, mode, a) for a in np.linspace(low, high, points)]
+    )
     return np.concatenate([one_pass[:: (-1) ** i] for i in range(repeats)])
 
 

@@ -14,11 +14,13 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch._bluesky import declared_keys
+from focal_orch._runs._schema import BEYOND
 from focal_orch._space import Array
 from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started
 from focal_orch.plans._camera import Camera
 from focal_orch.plans._discards import Discards
 from focal_orch.plans._engine import Engine
+from focal_orch.plans._limits import breach
 from focal_orch.plans._records import Record, drop
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import Policy
@@ -43,6 +45,9 @@ class Shooter:
         self.discards = Discards(engine, int(policy.retake))
         self.rows = 0
         self.fault = ""  # of the last stored shot
+        self.beyond = False  # whether one of its readings broke the limits
+        self.refuge: Array | None = None  # a setting that is known to keep to them
+        self._exposed = False  # whether the last readings that could tell broke them
         self.readback = rig.readback({})
 
     def take(self, point: Array, /, move: bool = True, **labels: Any) -> MsgGenerator[float | None]:
@@ -56,12 +61,15 @@ class Shooter:
             self._actor.check()
             yield from self._store_spare_frames(int(self._policy.max_failures), _LONGEST_EXPOSURE)
             self._labels = {**labels, "setpoint": point}
-            value, fault = yield from self._measure(point, move)
-            yield from self._read_record(value, fault)
+            value, fault, beyond = yield from self._measure(point, move)
+            yield from self._read_record(value, fault, beyond)
         except Interrupted:
             yield from drop(self._engine)
             return None
-        self.fault = fault
+        self.fault, self.beyond = fault, beyond
+        self._exposed = beyond or (self._exposed and bool(fault))
+        if not fault:
+            self.refuge = point
         self.discards.doubt(self.rows + 1)
         yield from self._save()
         return value
@@ -80,17 +88,21 @@ class Shooter:
 
     def park(self, best: Array) -> MsgGenerator[None]:
         """After an abort or a failure, whose cause nothing that goes wrong here may hide."""
-        choice = self._policy.on_abort
-        if isinstance(choice, str):
-            choice = {"stay": None, "start": self._rig.present, "best": best}[choice]
         yield from drop(self._engine)
-        if choice is not None:
-            with _logged("The controls did not reach their on_abort setting."):
-                point, here = np.array(choice, float), self._target
-                yield from self.move(
-                    np.where(np.isnan(point), best if here is None else here, point)
-                )
+        with _logged("The controls did not reach their on_abort setting."):
+            if (point := self._parking(best)) is not None:
+                yield from self.move(point)
         yield from self._tidy()
+
+    def _parking(self, best: Array) -> Array | None:
+        choice, here = self._policy.on_abort, best if self._target is None else self._target
+        if self._exposed:  # To stay would be to stay beyond the limits.
+            here = best = next(p for p in (self.refuge, self._rig.present, here) if p is not None)
+        if isinstance(choice, str):
+            stay = here if self._exposed else None
+            return {"stay": stay, "start": self._rig.present, "best": best}[choice]
+        given = np.array(choice, float)
+        return np.where(np.isnan(given), here, given)
 
     def _tidy(self) -> MsgGenerator[None]:
         with _logged("A camera's last frame has no row."):
@@ -102,7 +114,7 @@ class Shooter:
         with _logged("The discarded shots were not stored."):
             yield from self.discards.written()
 
-    def _measure(self, point: Array, move: bool) -> MsgGenerator[tuple[float, str]]:
+    def _measure(self, point: Array, move: bool) -> MsgGenerator[tuple[float, str, bool]]:
         rig = self._rig
         try:
             if move:
@@ -117,15 +129,16 @@ class Shooter:
             yield from self._ensure_frames(int(self._policy.max_failures), _LONGEST_EXPOSURE)
             yield from self._read_blanks()
             self.readback = rig.readback({})
-            return math.nan, str(fault)
+            return math.nan, str(fault), False
         if self._engine.dry:
-            return 0.0, ""
+            return 0.0, "", False
         self.readback = rig.readback(readings)
-        return rig.evaluate(readings)
+        problem, beyond = breach(self._policy.limits, readings)
+        return (math.nan, problem, beyond) if problem else (*rig.evaluate(readings), False)
 
     def _set(self, point: Array) -> MsgGenerator[None]:
-        self._target = point
-        for moves in self._rig.moves(point):
+        rounds, self._target = self._rig.moves(point), point
+        for moves in rounds:
             yield from self._actor.act("set", moves)
 
     def _expose(self, devices: list[Any], cameras: list[Camera]) -> MsgGenerator[None]:
@@ -190,8 +203,8 @@ class Shooter:
         yield from self._create()
         yield from self._actor.step(Msg("read", *self._with_cameras(self._stand_ins)))
 
-    def _read_record(self, value: float, fault: str) -> MsgGenerator[None]:
-        self._fill(value, fault)
+    def _read_record(self, value: float, fault: str, beyond: bool = False) -> MsgGenerator[None]:
+        self._fill(value, fault, beyond)
         yield from self._actor.step(Msg("read", self._record))
 
     def _save(self) -> MsgGenerator[None]:
@@ -202,8 +215,9 @@ class Shooter:
         self._cameras = [camera for camera in self._cameras if camera.writes_files]
         yield from self._engine.send(Msg("save"))
 
-    def _fill(self, value: float, fault: str) -> None:
+    def _fill(self, value: float, fault: str, beyond: bool = False) -> None:
         fields = self._labels | {"objective": value, "fault": fault}
+        fields |= {BEYOND: beyond} if self._policy.limits else {}
         self._record.values = {self._rig.prefix + name: field for name, field in fields.items()}
 
     def _with_cameras(self, readers: list[Any]) -> list[Any]:

@@ -16,6 +16,7 @@ Bounds = tuple[Array, Array]
 
 _HAIR = 1e-5  # of a control's range: what a readback may stray past a bound
 _ROUNDING = 1e-6  # of a value, which may have been through single precision
+_INDIVISIBLE = 1e-13  # of a value
 _SPELLINGS = (
     "bounds must be (low, high), each a number or one per control; or a list with a (low, high) "
     "for each control; or a dictionary of those by name"
@@ -30,15 +31,16 @@ def read_bounds(given: Any, controls: Controls, start: Array) -> Bounds:
             f"bounds need low < high, or both equal to hold a control, and {controls.label(i)} "
             f"has {span(low[i], high[i])}"
         )
-    return low, high
+    # A range that floating point cannot divide holds its control too.
+    return low, np.where(np.abs(high - low) < _INDIVISIBLE * np.abs(low), low, high)
 
 
 def within(start: Array, low: Array, high: Array, controls: Controls) -> Array:
     """The start, with held controls at their values and rounding errors taken off."""
     for i in np.flatnonzero(_outside(start, low, high) & (low < high)):
         raise ValueError(
-            f"the start of {controls.label(i)}, x0[{i}] = {start[i]:.12g}, is outside its bounds "
-            + span(low[i], high[i])
+            f"x0[{i}] = {start[i]:.12g} is outside its bounds {span(low[i], high[i])}. "
+            f"Move the start of {controls.label(i)}, or widen them."
         )
     return np.clip(start, low, high)
 
@@ -87,7 +89,7 @@ def _two_by_two(given: Any, controls: Controls, start: Array) -> Bounds:
     # A reading that holds a control away from its start is not what was meant.
     if not _sensible(*first) or (fits == [False, True] and np.equal(*first).any()):
         return second
-    if (scipys and fits != [False, True]) or (np.equal(*second).any() and not fits[1]):
+    if fits == [True, False] or (scipys and fits != [False, True]):
         return first
     low, high = chosen = second if fits == [False, True] else first
     (a, b), (c, d) = np.array(pairs).T.tolist()

@@ -14,7 +14,11 @@ from focal_orch.hessian._matrices import spectrum
 from focal_orch.hessian._result import HessianResult
 
 from ._cma import Strategy
+from ._fence import fenced
 from ._generation import learning_rate
+from ._held import free_shots, whole_result
+from ._narrow import without_narrow
+from ._optimum import safe_optimum
 from ._settings import Settings
 from ._stage import Progress, Region
 from ._stages import make_stages
@@ -72,10 +76,13 @@ def estimate(
         raise ValueError("these shots hold no survey to fit; use method='covariance'")
     if method == "covariance" and settings.survey == 1:
         raise ValueError("a survey on its own has no climb, so no covariance; use method='fit'")
+    given, shots, settings = settings, free_shots(shots, settings.free), settings.reduced
     climb, rate = replay_climb(settings, shots)
     notes = []
-    if bad := int(np.isnan(shots.values).sum()):
+    if bad := int((np.isnan(shots.values) & ~shots.beyond).sum()):
         notes.append(f"{bad:,} of {len(shots):,} readings were bad, and were left out.")
+    if beyond := int(shots.beyond.sum()):
+        notes.append(f"{beyond:,} of {len(shots):,} shots broke the limits, and were left out.")
     if climb.repairs:
         notes.append(
             f"The climb's covariance became singular or left the range of floating point, and was "
@@ -84,36 +91,32 @@ def estimate(
     if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
     else:
-        result = fit_surveys([(shots, settings.space)], settings.maximize)
-        result = _within_limits(result, settings, shots)
+        result = fit_surveys([(shots, fenced(settings, shots).space)], settings.maximize)
+        result = without_narrow(result, settings, shots)
+    result = safe_optimum(result, settings, shots)
     warnings = (*result.warnings, *notes)
     result = replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
-    return replace(result, names=settings.names, units=settings.units)
+    return _in_users_terms(result, given)
 
 
 def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     """One fit from the surveys of several runs on the same experiment, the latest last."""
     if len({(len(settings.x0), settings.maximize) for settings, _ in runs}) != 1:
         raise ValueError("pooled runs must have the same number of controls, and the same maximize")
-    surveys = [(shots, settings.space) for settings, shots in runs]
+    last, used = runs[-1][0], sum(len(shots) for _, shots in runs)
+    if any((settings.free != last.free).any() for settings, _ in runs):
+        raise ValueError("pooled runs must hold the same controls")
+    parts = [(settings.reduced, free_shots(shots, last.free)) for settings, shots in runs]
+    surveys = [(shots, fenced(settings, shots).space) for settings, shots in parts]
     if not all(shots.surveyed.any() for shots, _ in surveys):
         raise ValueError("only runs with a survey can be pooled")
-    last, used = runs[-1][0], sum(len(shots) for _, shots in runs)
-    result = fit_surveys(surveys, last.maximize)
-    return replace(result, evaluations=used, names=last.names, units=last.units)
+    result = safe_optimum(fit_surveys(surveys, last.maximize), *parts[-1])
+    return _in_users_terms(replace(result, evaluations=used), last)
 
 
-def _within_limits(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
-    """A plan ends by moving to the optimum, so that too keeps to `max_step`."""
-    stepwise, space = np.isfinite(settings.max_step).any(), settings.space
-    if stepwise:
-        centre = shots.points[shots.stages == "reference"][-1]
-        step = np.clip(space.steps(result.optimum, centre), -settings.max_step, settings.max_step)
-        result = replace(result, optimum=space.confine(centre + step))
-    if result.trusted or not (stepwise or settings.max_drop):
-        return result
-    hint = "The survey was held to max_step or max_drop, which may be too tight."
-    return replace(result, warnings=(*result.warnings, hint))
+def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
+    result = whole_result(result, settings.free, settings.x0)
+    return replace(result, names=settings.names, units=settings.units)
 
 
 def _from_covariance(

@@ -13,6 +13,7 @@ from focal_orch.hessian._result import HessianResult
 
 from ._controls import PerControl
 from ._estimate import UNBOUNDED
+from ._fence import check_region
 from ._generation import Generation
 from ._search import Search
 from ._settings import Options, Settings, resolve
@@ -41,7 +42,10 @@ class Focal:
         True by default.
     bounds
         A tuple ``(low, high)``, each a number or one per control; or as in SciPy, a list with a
-        tuple for each control, or a ``Bounds``. None leaves an end open.
+        tuple for each control, or a ``Bounds``. None leaves an end open. Equal bounds hold a
+        control at that value.
+    allowed
+        A function of a point. No point for which it is false is ever asked.
     period
         A number or one per control, with None for none.
     seed
@@ -121,6 +125,7 @@ class Focal:
 def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
     """The settings for a user's keywords, with a warning about any that are unwise."""
     settings = resolve(x0, evaluations, options)
+    check_region(settings, settings.space.confine(settings.x0))
     if settings.periodic == "unbounded":
         warnings.warn(UNBOUNDED, stacklevel=3)
     return settings

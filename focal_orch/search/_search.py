@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,7 +14,9 @@ from focal_orch._space import Array, Shots
 from focal_orch.hessian._result import HessianResult
 
 from ._estimate import estimate, first_region
+from ._fence import Fence, fenced
 from ._generation import Generation
+from ._held import free_shots, whole, whole_shots
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
 from ._stages import make_stages
@@ -30,23 +33,26 @@ class Position:
 
 
 class Search:
+    """Points come and go with all controls. Inside, they have the free ones alone."""
+
     def __init__(self, settings: Settings, readbacks: bool = False) -> None:
         self.settings = settings
         self.generations: list[Generation] = []
         self.evaluations = 0
         self.run = 0  # counts up at each resume
         self.position = Position()
-        self._stages = make_stages(settings)
-        self._region = first_region(settings)
+        self._stages = make_stages(settings.reduced)
+        self._region = first_region(settings.reduced)
         # Memory that no shot has been written to costs nothing.
-        self._log = Shots.blank(settings.evaluations, len(settings.x0), readbacks)
+        self._log = Shots.blank(settings.evaluations, len(self._region.centre), readbacks)
         self._closed = 0  # the shots of finished generations
         self._points, self._labels = self._log.points[:0], self._log.stages[:0]
         self._pending: deque[tuple[int, int]] = deque()  # row of the batch, and failures so far
+        self._unscreened = False  # whether those points may have become unsafe
 
     @property
     def shots(self) -> Shots:
-        return self._log[: self.evaluations]
+        return whole_shots(self._log[: self.evaluations], self.settings.free, self.settings.x0)
 
     @property
     def waiting(self) -> int:
@@ -67,25 +73,42 @@ class Search:
     def ask(self) -> Array:
         if self.evaluations < self.settings.evaluations and not self._pending:
             self._open_generation()
-        return self._points[[row for row, _ in islice(self._pending, self.waiting)]]
+        rows = [row for row, _ in islice(self._pending, self.waiting)]
+        if self._unscreened and rows:
+            fence = self._fence
+            self._points[rows] = fence.screen(self._points[rows])
+            self._points[rows[0]] = fence.back_away(self._points[rows[0]])
+        self._unscreened = False
+        return self._whole(self._points[rows])
 
-    def tell(self, value: float, readback: Array | None = None) -> None:
-        """The value at the first point that awaits one, and where the controls said they were."""
+    def tell(self, value: float, readback: Array | None = None, beyond: bool = False) -> None:
+        """The value at the first point that awaits one, and where the controls said they were.
+
+        If a reading was `beyond` its limits, the points that wait may change: ask again.
+        """
         row, tries = self._pending.popleft()
-        if not np.isfinite(value):
+        self._unscreened |= beyond
+        if beyond or not np.isfinite(value):
             value = np.nan
-            if tries < self.settings.retries:
+            if tries < self.settings.retries and not beyond:
                 self._pending.append((row, tries + 1))
         log, at = self._log, self.evaluations
         log.points[at], log.values[at], log.stages[at] = self._points[row], value, self._labels[row]
         log.generations[at], log.runs[at] = self.position.generation, self.run
-        log.readbacks[at] = np.nan if readback is None or np.isnan(value) else readback
+        log.readbacks[at], log.beyond[at] = np.nan, beyond
+        if readback is not None and len(readback) and not np.isnan(value):
+            log.readbacks[at] = readback[self.settings.free]
         self.evaluations += 1
         if not self._pending:
             self._close_generation()
 
     def result(self, method: str | None = None, **inversion: Any) -> HessianResult:
         return estimate(self.settings, self.shots, method, **inversion)
+
+    def nearest_safe(self, point: Array) -> Array:
+        """The point, or if that is barred, the nearest good shot."""
+        free = self.settings.reduced.space.confine(point[self.settings.free])
+        return self._whole(self._fence.nearest(free))
 
     def state(self) -> dict[str, Any]:
         """Numbers and arrays, of fixed shapes, that let `restore` go on from the shots."""
@@ -105,8 +128,10 @@ class Search:
         for row in range(self.evaluations, len(shots)):
             if not len(self.ask()) or shots.stages[row] != self.label:
                 raise ValueError(f"stored shot {row} does not follow from the last checkpoint")
-            self._points[self._pending[0][0]], self.run = shots.points[row], int(shots.runs[row])
-            self.tell(shots.values[row], shots.readbacks[row])
+            self._points[self._pending[0][0]] = shots.points[row, self.settings.free]
+            self.run = int(shots.runs[row])
+            self.tell(shots.values[row], shots.readbacks[row], bool(shots.beyond[row]))
+        self._unscreened = True  # `allowed` may not be what it was.
         self.generations = []
 
     def take_over(self, shots: Shots, region: Region, stage: str) -> None:
@@ -119,13 +144,15 @@ class Search:
         """Go on with another budget, even if the tolerance had been met."""
         shots, last = self.shots, len(self._stages) - 1
         self.settings = settings
-        self._log = Shots.blank(settings.evaluations, len(settings.x0), bool(shots.readbacks.size))
-        self._log.write(shots)
+        n, readbacks = len(self._region.centre), bool(self._log.readbacks.size)
+        self._log = Shots.blank(settings.evaluations, n, readbacks)
+        self._log.write(free_shots(shots, settings.free))
         self.position.stage = min(self.position.stage, last)
         if climb_again and self.position.stage == last:
             centre = self._stage.leave(self._progress).centre
             self._pending.clear()
-            self.take_over(shots, replace(first_region(settings), centre=centre), "ladder")
+            region = replace(first_region(settings.reduced), centre=centre)
+            self.take_over(shots, region, "ladder")
             self.position.restarted = len(shots)
 
     @property
@@ -139,26 +166,37 @@ class Search:
     @property
     def _progress(self) -> Progress:
         position, shots = self.position, self._log[: self._closed]
-        return Progress(self.settings, shots, self._region, position.began, position.restarted)
+        settings = fenced(self.settings.reduced, shots)
+        return Progress(settings, shots, self._region, position.began, position.restarted)
+
+    @property
+    def _fence(self) -> Fence:
+        return Fence(self.settings.reduced, self._log[: self.evaluations])
+
+    def _whole(self, points: Array) -> Array:
+        return whole(points, self.settings.free, self.settings.x0)
 
     def _distinct_stages(self) -> dict[str, Stage]:
         firsts = {id(stage): name for name, stage in reversed(self._stages.items())}
         return {name: self._stages[name] for name in reversed(firsts.values())}
 
     def _adopt(self, shots: Shots) -> None:
-        self._log.write(shots)
+        self._log.write(free_shots(shots, self.settings.free))
         self.evaluations = self._closed = len(shots)
 
     def _enter(self, stage: int, region: Region) -> None:
-        self._region, self.position.stage, self.position.began = region, stage, self._closed
+        self._region = self._fence.fit(region)
+        self.position.stage, self.position.began = stage, self._closed
         self._stage.enter(self._progress)
 
     def _open_generation(self) -> None:
         while not self.finished_early:
             # A generator per generation leaves no random state to store.
             rng = np.random.default_rng([self.settings.seed, self.position.generation])
-            if batch := self._stage.propose(self._progress, rng):
-                self._points, self._labels = batch[0], np.broadcast_to(batch[1], len(batch[0]))
+            propose = partial(self._stage.propose, self._progress, rng)
+            if batch := propose():
+                self._points = self._fence.screen(batch[0], propose)
+                self._labels = np.broadcast_to(batch[1], len(batch[0]))
                 self._pending.extend((row, 0) for row in range(len(self._points)))
                 return
             if self.position.stage + 1 < len(self._stages):
@@ -170,6 +208,8 @@ class Search:
         batch, self._closed = self._log[self._closed : self.evaluations], self.evaluations
         good = batch.values[np.isfinite(batch.values)]
         good = good if len(good) else np.array([np.nan])
+        learnt: dict[str, Any] = {"error": np.nan} | self._stage.learn(self._progress, batch)
+        learnt["mean"] = self._whole(learnt["mean"])
         self.generations.append(
             Generation(
                 generation=self.position.generation,
@@ -178,7 +218,7 @@ class Search:
                 yield_mean=float(good.mean()),
                 yield_std=float(good.std()),
                 yield_best=float(good.max() if self.settings.maximize else good.min()),
-                **{"error": np.nan} | self._stage.learn(self._progress, batch),
+                **learnt,
             )
         )
         self.position.generation += 1

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import difflib
 import secrets
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
 
-from focal_orch._space import Array, Space
+from focal_orch._space import Allowed, Array, Space
 
 from ._bounds import read_bounds, within
-from ._controls import MAX_CONTROLS, read_start
+from ._controls import MAX_CONTROLS, Controls, read_start
+from ._held import whole
 
 MAX_POPULATION = 10_000
 MAX_EVALUATIONS = 2_000_000
@@ -28,6 +29,7 @@ _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10
 SIGMA0_SHARE = 0.075
 FEW_CONTROLS = 30  # up to here, generations and rounds are cheap in shots
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
+_PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
 _PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}
 _PAPERS_PARAMETERS |= {"climb", "periodic"}
 
@@ -39,6 +41,7 @@ class Options(TypedDict, total=False):
     units: Any
     maximize: bool
     bounds: Any
+    allowed: Allowed | None
     period: Any
     seed: int | None
     kernel: str
@@ -86,6 +89,33 @@ class Settings:
     automatic: bool = False  # whether the user left the climb's method to us
     names: tuple[str, ...] | None = None
     units: tuple[str, ...] | None = None
+    allowed: Allowed | None = None  # It cannot be stored,
+    restricted: bool = False  # but that there was one can.
+    limits_since: int = 0  # the shots that were taken under other limits on the readings
+
+    @property
+    def controls(self) -> Controls:
+        return Controls(len(self.x0), self.names)
+
+    @cached_property
+    def free(self) -> Array:
+        """Which controls are not held."""
+        return self.low < self.high
+
+    @cached_property
+    def reduced(self) -> Settings:
+        """As if the held controls did not exist."""
+        free, allowed = self.free, self.allowed
+        if free.all():
+            return self
+        arrays: dict[str, Any] = {name: getattr(self, name)[free] for name in _PER_CONTROL}
+        return replace(
+            self,
+            names=tuple(self.controls.label(i) for i in np.flatnonzero(free).tolist()),
+            units=None,
+            allowed=allowed and (lambda point: allowed(whole(point, free, self.x0))),
+            **arrays,
+        )
 
     @property
     def sign(self) -> int:
@@ -102,12 +132,14 @@ class Settings:
         origin = np.where(np.isfinite(self.low) | np.isfinite(self.high), origin, 0.0)
         low, high = np.where(turns, -np.inf, self.low), np.where(turns, np.inf, self.high)
         unit = np.where(turns, period, high - low)
-        unit = np.where(np.isfinite(unit), unit, self.sigma0 / SIGMA0_SHARE)
-        return Space(low, high, period, np.where(turns, origin, 0.0), unit, self.names)
+        unit = np.where(np.isfinite(unit) & self.free, unit, self.sigma0 / SIGMA0_SHARE)
+        origin = np.where(turns, origin, 0.0)
+        return Space(low, high, period, origin, unit, self.names, self.allowed)
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON. Catalogs mangle infinities and long integers, hence None and a string."""
         plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        del plain["allowed"]
         for name, value in plain.items():
             if isinstance(value, np.ndarray):
                 plain[name] = [entry if np.isfinite(entry) else None for entry in value.tolist()]
@@ -119,7 +151,7 @@ class Settings:
     def from_json(plain: dict[str, Any]) -> Settings:
         values = {f.name: plain[f.name] for f in fields(Settings) if f.name in plain}
         values |= {name: tuple(plain.get(name) or ()) or None for name in ("names", "units")}
-        for name in ("x0", "low", "high", "period", "sigma0", "max_step"):
+        for name in _PER_CONTROL:
             missing = -np.inf if name == "low" else np.inf
             values[name] = np.array([missing if v is None else v for v in values[name]], float)
         values["seed"] = int(values["seed"])
@@ -133,10 +165,10 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
         raise TypeError(f"unknown keyword {name!r}" + "".join(f"; try {c!r}" for c in close))
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     start, controls = read_start(x0, given.get("names"))
-    n = len(start)
     low, high = read_bounds(given.get("bounds"), controls, start)
-    if (low == high).any():
-        raise ValueError("bounds need low < high")
+    free = low < high
+    if not (n := int(free.sum())):
+        raise ValueError("the bounds hold every control; at least one needs low < high")
     period = controls.numbers("period", given.get("period"), 0.0)
     if not np.all(np.isfinite(period) & (period >= 0)):
         raise ValueError("period must be positive, or None for a control that is not periodic")
@@ -144,11 +176,12 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     start = within(start, np.where(walled, low, -np.inf), np.where(walled, high, np.inf), controls)
 
     interval = np.where(walled, high - low, period)
-    interval = np.where(np.isfinite(interval), interval, np.maximum(np.abs(start), 1))
+    interval = np.where(np.isfinite(interval) & free, interval, np.maximum(np.abs(start), 1))
     sigma0 = controls.numbers("sigma0", given.get("sigma0"), SIGMA0_SHARE * interval)
+    sigma0 = np.where(free, sigma0, SIGMA0_SHARE * interval)
     if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):
         raise ValueError("sigma0 must be positive and finite")
-    max_step = controls.numbers("max_step", given.get("max_step"), np.inf)
+    max_step = np.where(free, controls.numbers("max_step", given.get("max_step"), np.inf), np.inf)
     if not np.all(max_step > 0):
         raise ValueError("max_step must be positive")
 
@@ -164,8 +197,8 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     periodic = _choice("periodic", given, "wrap", "reject", "unbounded")
     if periodic == "unbounded" and np.any(~walled & (np.isfinite(low) | np.isfinite(high))):
         raise ValueError("periodic='unbounded' would leave the bounds; drop one or the other")
-    budget = check_budget(evaluations, n)
-    c_cov, alpha = table_defaults(n, _whole("rank", given.get("rank", n), 1, n))
+    budget = check_budget(evaluations, len(start))
+    c_cov, alpha = table_defaults(n, _whole("rank", given.get("rank", n), 1, len(start)))
     return Settings(
         x0=start,
         evaluations=budget,
@@ -192,7 +225,25 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
         automatic=survey is None and not given.keys() & _PAPERS_PARAMETERS,
         names=controls.names,
         units=controls.units(given.get("units")),
+        allowed=predicate(given.get("allowed")),
+        restricted="allowed" in given,
     )
+
+
+def predicate(function: Any) -> Allowed | None:
+    """A user's `allowed`, which may change its argument or answer with something odd."""
+    if function is None:
+        return None
+    if not callable(function):
+        raise TypeError(f"allowed must be a function of a point, not {function!r:.60}")
+
+    def allowed(point: Array) -> bool:
+        answer = np.asarray(function(point.copy()))
+        if answer.size != 1 or answer.dtype.kind not in "biu" or answer.item() not in (0, 1):
+            raise TypeError(f"allowed must return True or False, not {answer.tolist()!r:.60}")
+        return bool(answer.item())
+
+    return allowed
 
 
 def table_defaults(n: int, rank: int) -> tuple[float, float]:

@@ -80,7 +80,10 @@ class Stage:
         """Get ready to begin."""
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
-        """The next points, all within the bounds, or None to move on."""
+        """The next points, all within the bounds, or None to move on.
+
+        If some are not allowed, it is asked again before `learn`, and its rows replace those.
+        """
         raise NotImplementedError
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:

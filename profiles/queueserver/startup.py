@@ -73,6 +73,7 @@ def resume(
     stored, objective = _store.catalog[run], _bench.options.get("objective")
     if callable(objective) and stored.start.get("focal", {}).get("objective", "").endswith("()"):
         keywords["objective"] = objective
+    keywords["allowed"] = _bench.options.get("allowed")
     return (yield from _plans.resume(stored, *_devices(detectors, controls), md=md, **keywords))
 
 
@@ -86,6 +87,7 @@ def characterise(
 ):
     """Measure the detector's noise and the settle time, and estimate a run's duration."""
     keywords |= {"objective": objective or _bench.options.get("objective"), "md": md}
+    keywords = {key: _bench.options.get(key) for key in ("allowed", "limits")} | keywords
     return (yield from _plans.characterise(*_devices(detectors, controls), **keywords))
 
 

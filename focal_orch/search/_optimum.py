@@ -1,0 +1,52 @@
+"""A plan ends by moving to the optimum, so that too keeps to every limit of the search."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from focal_orch._space import Array, Shots
+from focal_orch.fit._edge import EDGE
+from focal_orch.hessian._result import HessianResult
+
+from ._fence import Fence
+from ._settings import Settings
+
+_UNREACHED = 0.02  # of the survey's typical drop
+_TOO_TIGHT = "The survey was held to max_step or max_drop, which may be too tight."
+_UNCHECKED = "The run's `allowed` function is not stored, so check this optimum before going there."
+
+
+def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    space, centres = settings.space, shots.points[shots.stages == "reference"]
+    fitted = result.method == "fit" and len(centres) > 0
+    if stepwise := fitted and np.isfinite(settings.max_step).any():
+        step = space.steps(result.optimum, centres[-1]).clip(-settings.max_step, settings.max_step)
+        result = replace(result, optimum=space.confine(centres[-1] + step))
+    if fitted and not result.trusted and (stepwise or settings.max_drop):
+        result = replace(result, warnings=(*result.warnings, _TOO_TIGHT))
+    if settings.restricted and settings.allowed is None:
+        result = _from_shots_alone(result, settings, centres[-1] if fitted else None)
+    elif shots.beyond.any() and EDGE in result.warnings:
+        # Where the limits begin is only a guess, so stay on a shot that kept to them.
+        good = shots.points[np.isfinite(shots.values)]
+        result = replace(result, optimum=good[np.abs(_costs(result, settings, good)).argmin()])
+    return replace(result, optimum=Fence(settings, shots).nearest(result.optimum))
+
+
+def _from_shots_alone(
+    result: HessianResult, settings: Settings, centre: Array | None
+) -> HessianResult:
+    """The live survey knew the region. If it stopped short of the top, that lies outside."""
+    if centre is not None and result.measured is not None and len(result.measured):
+        drop = abs(float(_costs(result, settings, centre[None])[0]))
+        if drop > _UNREACHED * np.median(np.abs(result.measured - result.signal)):
+            signal, warnings = result.signal + settings.sign * drop, (EDGE, *result.warnings)
+            return replace(result, optimum=centre, signal=signal, trusted=False, warnings=warnings)
+    return replace(result, warnings=(*result.warnings, _UNCHECKED))
+
+
+def _costs(result: HessianResult, settings: Settings, points: Array) -> Array:
+    steps = settings.space.steps(points, result.optimum)
+    return ((steps @ result.matrix) * steps).sum(axis=1) / 2

@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+from bluesky.utils import Msg
+from ophyd import Signal, SoftPositioner
+from ophyd.sim import SynSignal
+
+from focal_orch import recover_hessian
+from focal_orch._runs import StoredRun, read_history, stored_result
+from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes
+
+RUN = {"evaluations": 160, "seed": 1}
+
+
+class Stage(SoftPositioner):
+    def read(self):
+        return {self.name: {"value": self.position, "timestamp": 0.0}}
+
+    def describe(self):
+        return {self.name: {"source": "test", "dtype": "number", "shape": []}}
+
+
+class Monitor(Signal):
+    """Reads the first knob, and from its trigger `trips_at` on, too much wherever that is."""
+
+    def __init__(self, knobs):
+        super().__init__(name="loss", value=0.0)
+        self.knobs, self.triggers, self.trips_at = knobs, 0, np.inf
+
+    def trigger(self):
+        self.triggers += 1
+        self.put(9.0 if self.triggers >= self.trips_at else float(-self.knobs.value[0]))
+        return super().trigger()
+
+
+@pytest.fixture
+def documents(RE):
+    RE.subscribe(lambda *pair: kept.append(pair))
+    kept = []
+    return kept
+
+
+@pytest.fixture
+def settings(RE):
+    """Every value that is sent to a device."""
+
+    def note(msg: Msg):
+        sent.extend(msg.args[:1] * (msg.command == "set"))
+
+    sent, RE.msg_hook = [], note
+    return sent
+
+
+def right_of(edge):
+    return lambda x: x[0] > edge
+
+
+def test_motors_give_their_names_and_units_and_one_is_held_by_name(RE, lab, documents):
+    motors = [
+        Stage(name=name, egu=unit, init_pos=0.2, limits=(-1, 1))
+        for name, unit in (("delay", "fs"), ("tilt", "°"), ("gap", ""))
+    ]
+    delay, tilt, gap = motors
+    light = SynSignal(lambda: np.exp(-(delay.position**2) - 3 * gap.position**2), name="light")
+    RE(focal([light], motors, x0={"gap": -0.1}, bounds={tilt: (0.5, 0.5)}, **RUN))
+    assert lab.start["focal"]["settings"]["x0"] == [0.2, 0.5, -0.1]
+    assert set(lab.column("tilt")) == {0.5}
+    assert np.shape(lab.column("setpoint")) == (160, 3)
+
+    RE(resume(list(documents), [light], motors, evaluations=200))
+    for result in stored_result(StoredRun(documents)), recover_hessian(documents):
+        assert (result.names, result.units) == (("delay", "tilt", "gap"), ("fs", "°", ""))
+        np.testing.assert_allclose(result.matrix, np.diag([2, 0, 6]), atol=0.2)
+    RE(scan_modes(list(documents), [light], motors, points=7, repeats=2))
+    assert lab.events["findings"][0]["mode"] == [1, 2]
+    assert set(lab.column("tilt")) == {0.5}
+
+
+def test_on_abort_by_name_moves_those_controls_alone(RE, lab):
+    lab.diode.faults = dict.fromkeys(range(20, 40), np.nan)
+    with pytest.raises(RuntimeError, match="bad readings"):
+        RE(focal(*lab.devices, names=["a", "b"], on_abort={"b": 2}, **RUN))
+    assert lab.knobs.value.tolist() == [lab.column("setpoint")[-1][0], 2]
+
+
+def test_no_plan_sends_a_forbidden_setting(RE, lab, documents, settings):
+    allowed = right_of(0.1)
+    lab.diode.faults = dict.fromkeys(range(60, 70), np.nan)
+    with pytest.raises(RuntimeError, match="bad readings"):
+        RE(focal(*lab.devices, allowed=allowed, on_abort="best", **RUN))
+    with pytest.raises(ValueError, match="Give it again"):
+        RE(resume(list(documents), *lab.devices))
+    RE(resume(list(documents), *lab.devices, allowed=allowed))
+    assert lab.diode.triggers == 160
+    np.testing.assert_allclose(lab.knobs.value, [0.1, 0], atol=0.03)
+    assert "allowed region" in lab.events["result"][0]["warnings"]
+
+    run = list(documents)
+    for plan, keywords in (scan_modes, {"modes": [2], "repeats": 2}), (reoptimise, {}):
+        with pytest.raises(ValueError, match="Give it again"):
+            RE(plan(run, *lab.devices))
+        RE(plan(run, *lab.devices, allowed=allowed, **keywords))
+    RE(characterise(*lab.devices, shots=10, max_wait=0.01, allowed=allowed, step=1))
+    assert len(settings) > 200
+    assert all(map(allowed, settings))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"allowed": right_of(1)}, "start.*is not allowed"),
+        ({"allowed": right_of(0), "on_abort": [-1, 0]}, "on_abort.*is not allowed"),
+        ({"allowed": right_of(1), "x0": [1.5, 0], "on_abort": "start"}, "on_abort.*not allowed"),
+        ({"names": ["a", "b"], "on_abort": {"c": 0}}, "on_abort names 'c'"),
+        ({"limits": {"los": (0, 1)}}, "'los'.*fields: diode, knobs"),
+        ({"limits": {"diode": 5}}, r"\(low, high\)"),
+        ({"limits": {"diode": (2, 1)}}, r"\(low, high\)"),
+    ],
+)
+def test_unsafe_arguments_are_refused_before_anything_moves(RE, lab, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        RE(focal(*lab.devices, **keywords, **RUN))
+    assert (lab.knobs.moves, lab.start) == (0, None)
+
+
+def test_shots_beyond_limits_are_marked_and_a_streak_stops_safely_and_resumes(RE, lab, documents):
+    monitor = Monitor(lab.knobs)
+    devices, monitor.trips_at = ([lab.diode, monitor], lab.knobs), 120
+    limits = {"loss": (None, 0.2)}
+    with pytest.raises(RuntimeError, match=r"loss: 9 is outside its limits.*resume"):
+        RE(focal(*devices, objective="diode", limits=limits, evaluations=260, seed=1))
+    good = [shot for shot in lab.told if not shot["fault"]]
+    assert lab.knobs.value.tolist() == good[-1]["setpoint"]
+
+    monitor.trips_at = np.inf
+    RE(resume(list(documents), *devices))
+    beyond = np.array(lab.column("loss")) > 0.2
+    assert lab.column("beyond_limits") == beyond.tolist()
+    assert read_history(documents).shots.beyond.tolist() == beyond.tolist()
+    assert np.isnan(lab.column("objective")).tolist() == beyond.tolist()
+    result = recover_hessian(documents)
+    assert result.trusted
+    np.testing.assert_allclose(result.matrix, np.diag([2, 6]), atol=0.2)
+
+    before = len(lab.told)
+    RE(scan_modes(list(documents), *devices, modes=[2], loss=0.3, repeats=2))
+    assert 0 < sum(lab.column("beyond_limits")[before:]) < 4
+    assert lab.events["findings"][0]["curvature"][0] == pytest.approx(2, rel=0.05)
+
+
+def test_a_monitor_that_gives_no_number_is_not_taken_to_be_within_its_limits(RE, lab):
+    monitor = Signal(name="loss", value=np.nan)
+    with pytest.raises(RuntimeError, match="loss: it gave no number"):
+        RE(
+            focal(
+                [lab.diode, monitor], lab.knobs, objective="diode", limits={monitor: (0, 1)}, **RUN
+            )
+        )
+    assert not any(lab.column("beyond_limits"))

@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from focal_orch import Focal
+from focal_orch._space import Shots
+from focal_orch.search._estimate import estimate
+from focal_orch.search._fence import Fence
+from focal_orch.search._focal import search_of
+from focal_orch.search._resume import resumed
+from focal_orch.search._search import Search
+from focal_orch.search._settings import resolve
+
+TOP = np.array([0.2, 0.1])
+
+
+def peak():
+    rng = np.random.default_rng(0)
+    return lambda x: np.exp(-np.square(x[:2] - TOP) @ [0.5, 2]) + rng.normal(0, 0.004)
+
+
+def searched(allowed, x0, signal=None, evaluations=400, **keywords):
+    signal = signal or peak()
+    search = Focal(x0, evaluations=evaluations, allowed=allowed, seed=1, **keywords)
+    while len(points := search.ask()):
+        assert all(map(allowed, points))
+        search.tell(list(map(signal, points)))
+    assert search.evaluations == evaluations
+    assert allowed(search.result().optimum)
+    return search
+
+
+def from_shots_alone(search):
+    inner = search_of(search)
+    return estimate(replace(inner.settings, allowed=None), inner.shots)
+
+
+@pytest.mark.parametrize(
+    ("allowed", "keywords"),
+    [
+        (lambda x: x.sum() < 0.6, {"bounds": (-1, 1)}),
+        pytest.param(lambda x: np.linalg.norm(x - TOP) < 0.5, {}, marks=pytest.mark.slow),
+        pytest.param(lambda x: x[0] >= 0, {}, marks=pytest.mark.slow),
+    ],
+    ids=["a wall", "a disc with no bounds", "a start on the edge"],
+)
+def test_a_top_inside_the_region_is_measured_as_ever(allowed, keywords):
+    search = searched(allowed, [0, 0], **keywords)
+    for result in search.result(), from_shots_alone(search):
+        assert result.trusted
+        np.testing.assert_allclose(result.matrix, np.diag([1, 4]), atol=0.35)
+
+
+@pytest.mark.parametrize(
+    ("allowed", "best"),
+    [
+        (lambda x: x.sum() < 0, [-0.04, 0.04]),
+        pytest.param(lambda x: np.linalg.norm(x - TOP) > 0.2, [0, 0.1], marks=pytest.mark.slow),
+    ],
+    ids=["a wall", "a hole"],
+)
+def test_a_top_outside_gives_the_best_point_of_the_edge_and_says_so(allowed, best):
+    search = searched(allowed, [-0.5, 0], bounds=(-1, 1))
+    for result in search.result(), from_shots_alone(search):
+        assert not result.trusted
+        assert "on a bound of the allowed region" in result.warnings[0]
+        assert allowed(result.optimum)
+        np.testing.assert_allclose(result.optimum, best, atol=0.04)
+
+
+@pytest.mark.parametrize("keywords", [{"survey": 0}, {"survey": 1, "max_step": 0.2}])
+def test_the_function_gets_held_controls_too_in_the_papers_climb_and_a_bare_survey(keywords):
+    bounds = [(-1, 1), (-1, 1), (5, 5)]
+    searched(lambda x: x[0] + x[1] < x[2] - 5, [-0.1, 0, 5], None, 150, bounds=bounds, **keywords)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_many_phases_climbs_past_forbidden_points():
+    def signal(x):
+        return abs(np.exp(1j * (x - goal)).mean()) ** 2
+
+    def allowed(x):
+        return np.cos(x[0] - x[1]) > -0.2 and np.sin(5 * x[2]) < 0.8
+
+    goal = np.append(np.zeros(3), np.random.default_rng(0).uniform(-1.5, 1.5, 21))
+    search = searched(allowed, np.zeros(24), signal, 3000, period=2 * np.pi)
+    assert "sweep" in {generation.stage for generation in search.generations}
+    assert signal(search.result().optimum) > 0.95
+
+
+def test_mirrored_rows_are_drawn_again_together_and_other_rows_are_left_alone():
+    def draw():
+        steps = rng.normal(size=(10, 2))
+        return np.vstack([steps, -steps, np.zeros((2, 2))]), "sweep"
+
+    rng, settings = np.random.default_rng(0), resolve([0, 0], 100, {"allowed": lambda x: x[0] < 1})
+    first = draw()[0]
+    points = Fence(settings, Shots.blank(0, 2)).screen(first, draw)
+    assert points[:, 0].max() < 1 < first[:, 0].max()
+    np.testing.assert_array_equal(points[:10], -points[10:20])
+    np.testing.assert_array_equal((points == first).all(axis=1), np.abs(first[:, 0]) < 1)
+
+
+@pytest.mark.parametrize(
+    ("allowed", "error", "message"),
+    [
+        (lambda x: x[0] > 1, ValueError, "start.*is not allowed"),
+        (lambda x: abs(x[0] - x[1]) < 1e-6, ValueError, "too thin"),
+        (lambda x: x < 1, TypeError, "True or False"),
+        (lambda x: 0.5 - x[0], TypeError, "True or False"),
+        (lambda x: None, TypeError, "True or False"),
+        ([0, 1], TypeError, "function of a point"),
+    ],
+)
+def test_a_region_that_cannot_be_searched_is_refused_at_once(allowed, error, message):
+    with pytest.raises(error, match=message):
+        Focal([0, 0], evaluations=100, bounds=(-1, 1), allowed=allowed)
+
+
+def test_a_point_that_waits_for_its_retry_keeps_to_a_new_region():
+    search = Search(settings := resolve([0, 0], 100, {"survey": 0, "seed": 1}))
+    points = search.ask()
+    for point in points:
+        search.tell(np.nan if point[0] > 0 else 1.0)
+    assert (search.ask()[:, 0] > 0).all()
+    again = resumed(replace(settings, allowed=lambda x: x[0] <= 0), search.shots, None)
+    assert len(again.ask()) == len(search.ask()) > 0
+    assert (again.ask()[:, 0] <= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("limit", "trusted"), [(0.55, True), pytest.param(0, False, marks=pytest.mark.slow)]
+)
+def test_a_search_backs_away_from_readings_beyond_their_limits(limit, trusted):
+    light, search = peak(), Search(resolve([-0.5, 0], 500, {"bounds": (-1, 1), "seed": 1}))
+    while len(points := search.ask()):
+        search.tell(light(points[0]), beyond=points[0].sum() > limit)
+    result, shots = search.result(), search.shots
+    assert 0 < shots.beyond.mean() < 0.15
+    assert np.isnan(shots.values[shots.beyond]).all()
+    assert len(np.unique(shots.points[shots.beyond], axis=0)) == shots.beyond.sum()
+    assert result.trusted == trusted
+    assert result.optimum.sum() <= limit
+    np.testing.assert_allclose(result.optimum, TOP if trusted else [-0.04, 0.04], atol=0.05)
