@@ -16,11 +16,11 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import wigner
 
 _CHUNK = 4096  # rows summed in single precision
-_EVIDENCE_ROUNDS = 4
+_EVIDENCE_ROUNDS = 3
 _CEILING_WEIGHT = 4  # as of so many coefficients of that size, against a larger variance
 _MAX_STEPS = 25
 _TOLERANCE = 2e-3  # of the conjugate gradients, in squared standard errors an entry
-_LEVERAGE_WORK = 1e9  # multiplications; past that, leverages come from a random projection
+_LEVERAGE_WORK = 1.5e8  # multiplications; past that, leverages come from a random projection
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Problem:
     def leverages(self, rng: np.random.Generator) -> Array:
         """Of the columns alone."""
         root = self.covariance_root.T
-        if (width := max(32, int(_LEVERAGE_WORK / self.columns.size))) < len(root):
+        if (width := max(48, int(_LEVERAGE_WORK / self.columns.size))) < len(root):
             root = root @ rng.standard_normal((len(root), width)) / np.sqrt(width)
         projected = self.columns @ root.astype(self.columns.dtype)
         return np.einsum("ij,ij->i", projected, projected).astype(float)

@@ -31,7 +31,7 @@ _DIVERGED = 0.5  # in log variance, above the best pass so far
 _STEP_SHARES, _OVERSHOOT = (1, 0.5, 0.25, 0.1), 1.1  # a shorter step must cut the misfit so much
 _STRONGLY_NONLINEAR = 0.15
 _FEWEST_PASSES = 4
-_SETTLED = 0.3  # of the matrix's standard error, in a pass
+_SETTLED = 1.0  # of the matrix's standard error, in a pass
 _GOOD_ENOUGH = 3e-4  # of the matrix
 _SINES_BONUS = 0.1  # in log variance: the higher orders have yet to be fitted, and sines need fewer
 

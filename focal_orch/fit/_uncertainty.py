@@ -18,8 +18,9 @@ from ._sample import MEDIAN_SQUARE, Sample, take_sample
 from ._solve import improve, solve
 
 _LOG = logging.getLogger(__name__)
-_PASSES = {True: (11, 7), False: (7, 5)}  # final or not; for few controls and for many
+_PASSES = {True: (10, 7), False: (6, 5)}  # final or not; for few controls and for many
 _DRAWS = {True: (80, 20), False: (24, 3)}
+_MARGIN = 1.2  # The noise and the priors are themselves estimates, so errors have heavy tails.
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
 
@@ -106,7 +107,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     squares = (sample.loss - fitted.predicted) ** 2 + fitted.leverage * fitted.variances
     scatter = inflation * np.sqrt(done.weights * squares)
     rng = np.random.default_rng(len(scatter))
-    drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
+    drawn, of_couplings = (_MARGIN * part for part in problem.draw_errors(scatter, draws, rng))
     named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     gradient_errors = sum(b.gradient(named[b.name]) for b in done.blocks if b.gradient)
@@ -155,7 +156,8 @@ def _biases(solution: Solution, matrix: Array, unsettled: Array, draws: int) -> 
     whole, of_source = rng.choice([-1, 1], (2, draws, 1, 1)) * matrix
     biases = whole + (axes * values * of_modes) @ axes.T
     biases += matrix * (of_controls + of_controls.swapaxes(1, 2)) / 2
-    # The matrix is for the source's mean power, which a trend leaves in doubt.
+    # The matrix is for the source's mean power, which drift leaves in doubt.
     trend = np.polyfit(np.linspace(0, 1, len(fitted.gain)), fitted.gain, 1)[0]
+    drift = max(abs(trend), np.std(fitted.gain)) / np.mean(fitted.gain) / 2
     unfinished = rng.choice([-1, 1], (draws, 1, 1)) * unsettled
-    return unfinished + share * biases / np.sqrt(3) + trend / 2 * of_source
+    return unfinished + share * biases / np.sqrt(3) + drift * of_source

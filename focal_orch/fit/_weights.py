@@ -17,14 +17,14 @@ _MAX_LEVERAGE = 0.95
 _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
 _NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
-_MAX_MISFIT_WEIGHT = 0
+_MIXING = 0.45
 _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still hide a weak mode
 
 
 def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float) -> Solution:
     """Fill in the noise and what follows from it. The higher orders have `higher` parameters."""
     sample, frame, surface, fitted = at.sample, at.frame, solution.surface, solution.fitted
-    (count, n), recent = frame.modes.shape, sample.recent
+    n, recent = len(frame.lift), sample.recent
     written = sum(solution.freedom[name] for name in solution.matrices if name in solution.freedom)
     leverage, unwritten = _leverages(at, problem, written)
     # A fitted shot's residual is smaller than its noise, and an unseen one's is larger.
@@ -48,6 +48,8 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     # The orders beyond those are smaller, and cannot bias the matrix without leaving some misfit.
     hidden = np.mean(misfit[recent] / variances[recent]) + np.sqrt(2 / recent.sum())
     bias = min(_NEXT_ORDER * nonlinearity, _UNSEEN_BIAS * np.sqrt(hidden * scatter) / surface.size)
+    # Under a link, they also mix with its bend, which no misfit shows.
+    bias = np.hypot(bias, _MIXING * nonlinearity * min(surface.turn + 0.1, 1))
 
     # The higher orders would bend to fit shots from far beyond the survey, at the top's expense.
     far = np.maximum(frame.radius2, np.abs(q))
@@ -55,10 +57,7 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     bent = np.hypot(bias / _NEXT_ORDER, surface.turn / 2)
     near = np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
     weights = near * robust_weights(squares, variances, sample.resolution)
-    # Noise averages out and misfit does not, so with many shots misfit must count for more.
-    emphasis = min(_MAX_MISFIT_WEIGHT, 2 * count / n**2)
-    weights = np.maximum(weights, UNSEEN) / (variances + emphasis * np.minimum(misfit, variances))
-    weights /= max(np.quantile((weights * variances)[recent], 0.7), 0.01)
+    weights = np.maximum(weights, UNSEEN) / variances
 
     information = (weights * (at.slope * frame.radius2) ** 2 * (1 - leverage)).sum() * n / (n + 2)
     error = float((information + 1e-30) ** -0.5)

@@ -16,6 +16,7 @@ _WAVE_SHELLS = (4, 14, 40)  # cosines in time, in groups that each have a prior 
 _SHOTS_A_WAVE = 40
 _MAX_JUMPS = 60
 _MAX_GAIN = 0.1  # variance
+_MAX_WANDER = 0.005  # a wave's squared move, where a typical step's is 2
 _WANDER_COLUMNS = 96
 
 
@@ -60,12 +61,16 @@ class Wander(Term):
         waves = _waves(at.sample, min(_WANDER_COLUMNS // lead, _WAVE_SHELLS[1]))
         tilts = frame.along[:, :lead] * np.sqrt(np.abs(frame.shares[:lead])).astype(waves.dtype)
         columns = (tilts[:, :, None] * waves[:, None]).reshape(len(waves), -1)
-        yield Block("wander", "q", columns, Learnt(0, 0))
+        yield Block("wander", "q", columns, Learnt(0, _MAX_WANDER * at.last.surface.size))
 
     def findings(
         self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
     ) -> Iterator[Finding]:
-        if solution.freedom.get("wander", 0) > 2:
+        moved = np.square(solution.coefficients.get("wander", 0)).sum()
+        if moved > max(
+            _MAX_WANDER * solution.surface.size,
+            2 * np.square(errors.get("wander", [0])).mean(0).sum(),
+        ):
             yield Finding(
                 "The optimum moved during the survey. The fit allows for that, and gives its mean "
                 "place.",

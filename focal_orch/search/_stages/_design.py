@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from focal_orch._space import Array
+from focal_orch.fit._frame import FEW
 from focal_orch.fit._noise import Place
 from focal_orch.fit._uncertainty import Estimate, relative_error
 
@@ -30,7 +31,7 @@ _MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders 
 _DEGREE = 7  # of the higher orders' square: between cubic and quartic
 _SPECTRUM_WEIGHT = 0.15  # against the matrix, whose error the stiff modes dominate
 _INERTIA = 0.15  # one noisy fit must not swing the size far
-_LINK_BIAS = 0.02  # of the link's squared log slope
+_LINK_BIAS = 0.04  # of the link's squared log slope
 _GOOD_ENOUGH = 3e-4  # an error below which a narrower round buys nothing
 _CHECK_DROP = 0.3  # of a round's typical drop
 
@@ -146,13 +147,13 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
 
     typical = np.median(fitted.variances[recent])
     jitter = max(min(sample.repeatability, np.sqrt(typical)), sample.resolution / 2)
-    if modes.go_on_unseen:
+    if modes.go_on_unseen and n > FEW:
         # Noise that grows with the step can be traded for a view of the softer modes.
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
         cost += 1.85 * max(0, 0.7 - jitter**2 / noise[-1]) * np.log(blur)
     # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
     lost = jitter / np.minimum(drop, drop[-1])
-    cost += np.log(np.maximum(1, 15 * lost) * np.maximum(1, 5 * lost) ** 4)
+    cost += np.log(np.maximum(1, 5 * lost) ** 4)
     cost += _OVERSHAPED * np.maximum(solution.nonlinearity * higher / growth - _MAX_NONLINEARITY, 0)
     return np.where(turn < np.where(drop < 5 * jitter, *_MAX_TURNS), cost, np.inf)[:-1]
 
