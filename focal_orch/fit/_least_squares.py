@@ -41,6 +41,7 @@ class Learnt:
 
     floor: float = 0.0
     ceiling: float = np.inf
+    hopeful: bool = False  # to start at the ceiling: the evidence may have a second top near zero
 
 
 Prior = Normal | Learnt
@@ -253,8 +254,7 @@ def _learn_precision(
     ceilings = np.array([prior.ceiling * norms[where.start] ** 2 for where, prior in learnt]) + 1e-9
     information = np.abs(np.add.reduceat(np.diag(gram), starts)) / sizes + 1e-14
     variances = np.maximum(np.add.reduceat(right**2, starts) / sizes / information, 1) / information
-    # The evidence may have two tops. From above, it finds the one at which the block is of use.
-    variances = np.maximum(variances, np.where(np.isfinite(ceilings), ceilings, 0))
+    variances = np.maximum(variances, np.where([p.hopeful for _, p in learnt], ceilings, 0))
     for _ in range(_EVIDENCE_ROUNDS):
         prior = np.repeat(1 / variances, sizes)
         root = _inverse_root(gram + np.diag(prior))

@@ -19,7 +19,6 @@ _BEND_PRIOR = 1.0
 _WITH_BEND = np.array([0.5, 0.35, 0.2, 0.1])
 _REGARDLESS = np.array([0.15, 0.1, 0.05, 0.02])
 _USUAL_TAIL = 0.2  # the second term over the squared bend: 0 for a Gaussian, 1 for a hyperbola
-_MAX_WIDENING = 6
 _FINEST = 4  # times less than a typical q, for the span
 _RANGE = (-0.5, 50.0)  # of q, in spans. Beyond it the link goes on along its tangent.
 _MAX_LOG_SLOPE = 9.0
@@ -37,18 +36,23 @@ class Link:
 
     span: float = 1.0
     coefficients: Array = field(default_factory=lambda: np.zeros(_TERMS))
+    widening: float = 1.0  # how many times over the data may widen the priors
 
     def __call__(self, q: Array) -> Array:
         inside, _, weights = self._quadrature(q)
         return weights.sum(axis=-1) + (q - inside) * self.slope(q)
 
     def slope(self, q: Array) -> Array:
-        return self._slope(_terms(np.log1p(np.clip(q / self.span, *_RANGE))))
+        return self._slope(self.terms(q))
 
     def columns(self, q: Array) -> Array:
         """The derivatives with respect to the coefficients."""
         _, terms, weights = self._quadrature(q)
         return np.einsum("kij,ij->ik", terms, weights)
+
+    def terms(self, q: Array) -> Array:
+        """The derivatives of the log slope with respect to the coefficients, a row each."""
+        return _terms(np.log1p(np.clip(q / self.span, *_RANGE)))
 
     def turn(self, q: Array) -> Array:
         """How far the log slope has gone on the way to q, counting both ups and downs."""
@@ -62,7 +66,7 @@ class Link:
         means[1] = -_USUAL_TAIL * np.sign(self.coefficients[0]) * bend**2
         later = np.hypot(_WITH_BEND * bend ** np.arange(2, _TERMS + 1), _REGARDLESS)
         # The priors have heavy tails: they widen for a link that the data pull far from them.
-        later *= np.clip(np.linalg.norm((self.coefficients - means)[1:] / later), 1, _MAX_WIDENING)
+        later *= np.clip(np.linalg.norm((self.coefficients - means)[1:] / later), 1, self.widening)
         return means, np.append(_BEND_PRIOR, later)
 
     def suited_to(self, size: float) -> Link:
@@ -73,7 +77,7 @@ class Link:
         q = 3 * size * np.linspace(0.05, 1, 20) ** 2
         terms, logs = _terms(np.log1p(q / span)), np.log(self.slope(q))
         gram = terms @ terms.T + np.diag((0.003 / Link().prior()[1]) ** 2)
-        return Link(float(span), np.linalg.solve(gram, terms @ logs))
+        return replace(self, span=float(span), coefficients=np.linalg.solve(gram, terms @ logs))
 
     def toward(self, coefficients: Array) -> Link:
         step = coefficients - self.coefficients

@@ -58,7 +58,6 @@ class Surface:
     """The landscape at rest, about a centre, which is a step from the sample's origin."""
 
     centre: Array
-    anchor: Array  # the origin, but for phases that have since made a turn of their own
     top: float
     link: Link
     gradient: Array
@@ -142,6 +141,12 @@ class Linearisation:
         """The quadratic part of q, in units of a typical q."""
         return self.frame.form(self.last.surface.matrix) / self.last.surface.size
 
+    @cached_property
+    def steepening(self) -> Array:
+        """How much each of the link's coefficients raises its log slope where the shots tell."""
+        information = self.weights * (self.slope * np.minimum(self.frame.radius2, 2)) ** 2
+        return self.last.surface.link.terms(self.last.fitted.q) @ information / information.sum()
+
     def current(self, name: str, count: int) -> Array:
         return self.last.coefficients.get(name, np.zeros(count))
 
@@ -170,5 +175,4 @@ class Model:
     """The terms. The link and the noise are one family each, whose member the fit finds."""
 
     terms: tuple[Term, ...]
-    sines: Array  # the controls that enter as a sine and a cosine
     link_from: int = 1  # the pass

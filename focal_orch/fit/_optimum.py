@@ -14,17 +14,16 @@ from ._frame import odd_and_even
 from ._model import Resolution, Surface
 from ._sample import Sample
 
-REACH, _INNER_REACH = 2.5, 1.5  # survey widths, along each mode
+REACH = 2.5  # survey widths, along each mode
 _MAX_CHANGE = 0.8
 _SOFT = 0.1  # of the stiffest mode
 _FAR_TURN, _NEAR_TURN = 1.2, 0.4  # radians from its top, for a strong phase and a weak one
-_CLEAR_TURN, _LIKELY_TURN = 3.5, 2.2  # standard errors
+_LIKELY_TURN = 2.2  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
     step: Array
-    turned: Array  # the phases that make a turn of their own in it
     height: float  # q after it
     slope: Array  # of q, that is left after it
 
@@ -37,15 +36,15 @@ def height(surface: Surface, sines: Array, step: Array) -> float:
 
 
 def newton_step(
-    sample: Sample, surface: Surface, resolution: Resolution, soft_reach: float = REACH
+    sample: Sample, surface: Surface, resolution: Resolution, soft_reach: float
 ) -> Array:
     """The step within the bounds, damped where the curvature is noise or the survey did not reach.
 
-    The damping acts on the whole way from the anchor, so that repeated steps do not add up
+    The damping acts on the whole way from the survey's centre, so that repeated steps do not add up
     to an undamped one. Along the softest modes, that is at most `soft_reach` survey widths.
     """
     spread = resolution.spread
-    moved = surface.centre - surface.anchor
+    moved = surface.centre
     values, axes = np.linalg.eigh(spread.T @ surface.matrix @ spread)
     basis = spread @ axes
     slopes = (surface.gradient - surface.matrix @ moved) @ basis
@@ -70,12 +69,11 @@ def newton_step(
     return nearest_allowed(sample, goal, basis / np.sqrt(stiffness)) - surface.centre
 
 
-def phase_turns(surface: Surface, resolution: Resolution, alone: bool) -> Array:
+def phase_turns(surface: Surface, resolution: Resolution) -> Array:
     """Steps, in turns, to the top of each control's own cosine; 0 where Newton does better.
 
-    Newton's step cannot leave the wrong half period, and barely moves a weak control. Unless the
-    phases act `alone`, only clear half turns are made, and only one of a pair that would each undo
-    the other's.
+    Newton's step cannot leave the wrong half period, and barely moves a weak control. Of a pair
+    that would each undo the other's turn, only one makes it.
     """
     matrix = surface.matrix
     cosine, sine = np.diag(matrix), -2 * np.pi * surface.gradient
@@ -86,37 +84,37 @@ def phase_turns(surface: Surface, resolution: Resolution, alone: bool) -> Array:
     far = np.abs(angles) > _FAR_TURN
     weak = np.hypot(sine, cosine) < 2 * resolution.curvature * narrowness
     wanted = np.where(weak, (score > _LIKELY_TURN) & (np.abs(angles) > _NEAR_TURN), far)
-    if not alone:
-        wanted &= (score > _CLEAR_TURN) & far
-        for i in np.argsort(-score):
-            if wanted[i]:
-                wanted &= matrix[i] ** 2 < 0.25 * np.abs(cosine[i] * cosine)
-                wanted[i] = True
+    for i in np.argsort(-score):
+        if wanted[i]:
+            wanted &= matrix[i] ** 2 < 0.25 * np.abs(cosine[i] * cosine)
+            wanted[i] = True
     return np.where(wanted, angles / (2 * np.pi), 0)
 
 
 def step_to_optimum(
-    sample: Sample, surface: Surface, resolution: Resolution, sines: Array, last: bool = True
+    sample: Sample, surface: Surface, resolution: Resolution, soft_reach: float = REACH
 ) -> Move:
-    """Before the `last` step, the higher orders will be expanded about the new centre.
-
-    They extrapolate badly, so it stays among the shots.
-    """
-    newton = newton_step(sample, surface, resolution, REACH if last else _INNER_REACH)
-    step = newton.copy()
+    """Newton's step, bent to follow a valley."""
+    step = newton = newton_step(sample, surface, resolution, soft_reach)
     if surface.thirds:  # Newton's step holds while the matrix stays much the same.
         spread = resolution.spread
         matrix, change = spread.T @ [surface.matrix, surface.third(step[None])[0]] @ spread
-        step /= max(1, np.linalg.norm(change) / np.linalg.norm(matrix) / _MAX_CHANGE)
-    turning = sample.space.periodic if last else sines
-    turns = turning * phase_turns(surface, resolution, bool(sines.any()))
-    step = np.where(turns, turns, step)
-    swerve = _swerve(surface, resolution, step * (turns == 0))
-    low, high = _room(sample, surface)
-    if not is_allowed(sample, surface.centre + step + swerve):
-        step, swerve, turns = newton, 0 * swerve, 0 * turns
-    slope = (surface.gradient + surface.matrix @ step) * (turns == 0)
-    return Move(np.clip(step + swerve, low, high), turns != 0, height(surface, sines, step), slope)
+        step = step / max(1, np.linalg.norm(change) / np.linalg.norm(matrix) / _MAX_CHANGE)
+    swerved = np.clip(step + _swerve(surface, resolution, step), *_room(sample, surface))
+    if not is_allowed(sample, surface.centre + swerved):
+        swerved = step = newton
+    drop = height(surface, sample.space.periodic, step)
+    return Move(swerved, drop, surface.gradient + surface.matrix @ step)
+
+
+def last_step(sample: Sample, surface: Surface, resolution: Resolution) -> Move:
+    """The same, but a phase that is far from the top of its own cosine turns to it."""
+    move, periodic = step_to_optimum(sample, surface, resolution), sample.space.periodic
+    turns = periodic * phase_turns(surface, resolution)
+    step = np.where(turns, turns, move.step)
+    if not (turns.any() and is_allowed(sample, surface.centre + step)):
+        return move
+    return Move(step, height(surface, periodic, step), move.slope * (turns == 0))
 
 
 def _swerve(surface: Surface, resolution: Resolution, step: Array) -> Array:

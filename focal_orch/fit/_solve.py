@@ -26,14 +26,16 @@ from ._sample import Sample
 from ._terms import make_model
 from ._weights import UNSEEN, weigh
 
-_LINK_PASSES = 3  # in which the link is first fitted on its own, which is quicker to converge
 _DIVERGED = 0.5  # in log variance, above the best pass so far
 _STEP_SHARES, _OVERSHOOT = (1, 0.5, 0.25, 0.1), 1.1  # a shorter step must cut the misfit so much
 _STRONGLY_NONLINEAR = 0.15
-_FEWEST_PASSES = 4
+_MAX_UNSETTLED = 0.4
+_OUTER = ("level", "gain", "offset", "lag")
+_INNER_REACH = 1.5  # survey widths. The higher orders extrapolate badly from a centre further out.
+_MAX_WIDENING = 6.0, 1.5  # of the link's prior, for few controls and for many
+_FEWEST_PASSES = 5
 _SETTLED = 1.0  # of the matrix's standard error, in a pass
 _GOOD_ENOUGH = 3e-4  # of the matrix
-_SINES_BONUS = 0.1  # in log variance: the higher orders have yet to be fitted, and sines need fewer
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,23 +46,13 @@ class Pass:
     problem: Problem
     blocks: list[Block]  # without their columns
     weights: Array
-    unsettled: Array  # the part of the matrix's step that was not taken
+    steepening: Array
 
 
 def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Solution, Pass]:
     """The model that suits the shots, and the start and the end of the pass in which it settled."""
-    # Phases that act alone suit sines. Phases that act through their sums suit plain steps.
     periodic = sample.space.periodic
-    models = [make_model(periodic & use) for use in {False, bool(periodic.any())}]
-    starts = []
-    for model in models:
-        solution = _first_guess(sample)
-        for _ in range(2):
-            solution = improve(sample, model, solution, hold_out).solution
-        starts.append(
-            (_scatter(sample, solution) - _SINES_BONUS * model.sines.any(), model, solution)
-        )
-    _, model, solution = min(starts, key=lambda start: start[0])
+    model, solution = make_model(len(periodic)), _first_guess(sample)
     found = _iterate(sample, model, solution, most_passes, hold_out)
     if len(periodic) > FEW or found[2].solution.nonlinearity < _STRONGLY_NONLINEAR:
         return found
@@ -102,15 +94,22 @@ def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pas
     proposal = _solved(at, problem, blocks, target)
     # The link is not linear, so a whole step may overshoot.
     solution, misfit = proposal, np.inf
+    promised = weights @ (sample.loss - proposal.fitted.predicted) ** 2
     for share in _STEP_SHARES:
         shorter = _part_way(at.last, proposal, share)
         less = weights @ (sample.loss - shorter.fitted.predicted) ** 2
-        if np.isfinite(misfit) and not _OVERSHOOT * less < misfit:
+        if np.isfinite(misfit) and not (_OVERSHOOT * max(less, promised) < misfit):
             break
         solution, misfit = shorter, less
     higher = sum(solution.freedom[block.name] for block in blocks if block.role == "higher")
-    unsettled = proposal.surface.matrix - solution.surface.matrix
-    return Pass(weigh(at, solution, problem, higher), problem, blocks, weights, unsettled)
+    solution = weigh(at, solution, problem, higher)
+    # What was not taken of the step may yet be right.
+    spread, matrix = at.frame.spread, solution.surface.matrix
+    left, whole = np.linalg.norm(
+        spread.T @ [proposal.surface.matrix - matrix, matrix] @ spread, axis=(1, 2)
+    )
+    bias = float(np.hypot(solution.bias, min(left / (whole + 1e-300), _MAX_UNSETTLED)))
+    return Pass(replace(solution, bias=bias), problem, blocks, weights, at.steepening)
 
 
 def _posed(model: Model, at: Linearisation) -> tuple[Problem, list[Block], Array]:
@@ -151,23 +150,26 @@ def _solved(at: Linearisation, problem: Problem, blocks: list[Block], target: Ar
         matrices[couplings.name] = couplings.matrix(a)
         q += couplings.forward(a[None])[:, 0]
 
-    last, thirds = at.last, [partial(b.third, named[b.name]) for b in blocks if b.third]
-    link = last.surface.link
+    last, link = at.last, at.last.surface.link
+    change = named.get("link", link.coefficients) - link.coefficients
+    shrunk = float(np.exp(-np.clip(at.steepening @ change, -2, 2)))
+    matrices = {name: shrunk * matrix for name, matrix in matrices.items()}
     surface = replace(
         last.surface,
         top=last.surface.top + float(named["top"][0]),
-        link=replace(link, coefficients=named.get("link", link.coefficients)),
-        gradient=sum(b.gradient(named[b.name]) for b in blocks if b.gradient),
+        link=replace(link, coefficients=link.coefficients + change),
+        gradient=shrunk * sum(b.gradient(named[b.name]) for b in blocks if b.gradient),
         matrix=np.sum(list(matrices.values()), axis=0),
-        thirds=tuple(thirds),
+        thirds=tuple(partial(b.third, shrunk * named[b.name]) for b in blocks if b.third),
     )
     kept = sum(named[block.name].sum() for block in blocks if block.role == "lag")
     fitted = replace(
         last.fitted,
-        q=q,
-        higher=effects["higher"] / at.slope,
+        q=shrunk * q,
+        higher=shrunk * effects["higher"] / at.slope,
         gain=np.clip(1 - kept + effects["gain"] / np.where(at.level, at.level, np.inf), 0.05, 10),
         offset=effects["offset"] + effects["lag"] + kept * at.level,
+        predicted=at.level + at.slope * (q - last.fitted.q) + sum(effects[k] for k in _OUTER),
     )
     freedom = dict(zip(named, problem.freedom(), strict=True))
     return replace(
@@ -205,7 +207,7 @@ def _first_guess(sample: Sample) -> Solution:
     zeros, ones, origin = np.zeros(count), np.ones(count), np.zeros(n)
     top = float(np.median(sample.loss[sample.recent]))
     return Solution(
-        Surface(origin, origin, top, Link(), origin, np.zeros((n, n)), 1.0),
+        Surface(origin, top, Link(widening=_MAX_WIDENING[n > FEW]), origin, np.zeros((n, n)), 1.0),
         Fitted(zeros, zeros, ones, zeros, level, variances, zeros, zeros, variances, weights),
     )
 
@@ -214,18 +216,17 @@ def _recentred(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     if last.resolution is None or last.passes == 1 < model.link_from:
         return last
     old, fitted = last.surface, last.fitted
-    move = step_to_optimum(sample, old, last.resolution, model.sines, last=False)
+    move = step_to_optimum(sample, old, last.resolution, _INNER_REACH)
     drop = move.height
     q, top, link, factor = fitted.q - drop, old.top + float(old.link(np.array(drop))), old.link, 1.0
     size = _typical(q, weights * link.slope(q) ** 2, sample.recent)
     link = link.suited_to(size)
-    if last.passes > model.link_from if len(old.centre) <= FEW else last.passes <= _LINK_PASSES:
+    if last.passes > model.link_from:
         level = (sample.loss - fitted.offset) / fitted.gain
         top, factor, link = refit_link(q, level, weights, link)
     centre = old.centre + move.step
     surface = Surface(
         centre,
-        np.where(move.turned, centre, old.anchor),
         top,
         link,
         factor * move.slope,
@@ -250,7 +251,9 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     for term in model.terms:
         steps += term.displacement(sample, last.coefficients)
     slope = fitted.gain * surface.link.slope(fitted.q)
-    frame = make_frame(steps, model.sines, sample.recent, weights * slope**2, surface.matrix)
+    frame = make_frame(
+        steps, sample.space.periodic, sample.recent, weights * slope**2, surface.matrix
+    )
     return Linearisation(sample, last, frame, weights, surface.top + surface.link(fitted.q), slope)
 
 
@@ -258,7 +261,10 @@ def _blocks(model: Model, at: Linearisation) -> Iterator[Block | Couplings]:
     link, q = at.last.surface.link, at.last.fitted.q
     yield Block("top", "level", np.ones((len(q), 1)), Normal())
     if at.last.passes >= model.link_from:
-        yield Block("link", "level", link.columns(q), Normal(*link.prior()), link.coefficients)
+        # q shrinks as the link steepens, and the priors hold for q before that. Otherwise the fit
+        # would flatten the top, only to make all that has a prior smaller.
+        columns = link.columns(q) - np.outer(link.slope(q) * q, at.steepening)
+        yield Block("link", "level", columns, Normal(*link.prior()), link.coefficients)
     for term in model.terms:
         if at.last.passes >= term.first_pass:
             yield from term.blocks(at)

@@ -13,13 +13,14 @@ from focal_orch.hessian._matrices import rms
 
 from ._frame import FEW
 from ._model import Model, Solution
-from ._optimum import REACH, Move, step_to_optimum
+from ._optimum import REACH, Move, last_step
 from ._sample import MEDIAN_SQUARE, Sample, take_sample
 from ._solve import improve, solve
 
 _LOG = logging.getLogger(__name__)
-_PASSES = {True: (10, 7), False: (6, 5)}  # final or not; for few controls and for many
-_DRAWS = {True: (80, 20), False: (24, 3)}
+_PASSES = {True: (10, 7), False: (7, 6)}  # final or not; for a small sample and for a large one
+_LARGE = 500_000  # shots × controls
+_DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
 _MARGIN = 1.2  # The noise and the priors are themselves estimates, so errors have heavy tails.
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
@@ -93,7 +94,7 @@ def surprise(sample: Sample, unseen: Solution) -> tuple[float, int]:
 
 def _estimate(sample: Sample, final: bool) -> Estimate:
     many = sample.steps.shape[1] > FEW
-    model, start, done = solve(sample, _PASSES[final][many], hold_out=final)
+    model, start, done = solve(sample, _PASSES[final][sample.steps.size > _LARGE], hold_out=final)
     unseen, inflation = done.solution, 1.0
     if final:
         del done
@@ -110,9 +111,11 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     drawn, of_couplings = (_MARGIN * part for part in problem.draw_errors(scatter, draws, rng))
     named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
+    if "link" in named:
+        errors = errors - (named["link"] @ done.steepening)[:, None, None] * surface.matrix
     gradient_errors = sum(b.gradient(named[b.name]) for b in done.blocks if b.gradient)
 
-    move = step_to_optimum(sample, surface, solution.resolution, model.sines)
+    move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)
     moves = _optimum_errors(solution, move.slope, gradient_errors + errors @ step, rng)
     matrix = surface.link.slope(drop) * (surface.matrix + surface.third(step[None])[0])
@@ -129,7 +132,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
         gradient_errors,
         named,
         errors + surface.third(moves),
-        _biases(solution, matrix, done.unsettled, draws),
+        _biases(solution, matrix, draws),
     )
 
 
@@ -145,7 +148,7 @@ def _optimum_errors(
     return np.clip(moves, -REACH, REACH) @ basis.T
 
 
-def _biases(solution: Solution, matrix: Array, unsettled: Array, draws: int) -> Array:
+def _biases(solution: Solution, matrix: Array, draws: int) -> Array:
     """Draws of what the model may still miss, judged by how much it has had to bend."""
     rng = np.random.default_rng(0)  # the same for every fit: bias does not average out
     n, fitted = len(matrix), solution.fitted
@@ -159,5 +162,4 @@ def _biases(solution: Solution, matrix: Array, unsettled: Array, draws: int) -> 
     # The matrix is for the source's mean power, which drift leaves in doubt.
     trend = np.polyfit(np.linspace(0, 1, len(fitted.gain)), fitted.gain, 1)[0]
     drift = max(abs(trend), np.std(fitted.gain)) / np.mean(fitted.gain) / 2
-    unfinished = rng.choice([-1, 1], (draws, 1, 1)) * unsettled
-    return unfinished + share * biases / np.sqrt(3) + drift * of_source
+    return share * biases / np.sqrt(3) + drift * of_source

@@ -17,7 +17,7 @@ _MAX_LEVERAGE = 0.95
 _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
 _NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
-_MIXING = 0.45
+_MIXING = 0.45, 1.2  # A link that steepens may only be covering for them near the top.
 _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still hide a weak mode
 
 
@@ -41,7 +41,12 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     noise, variances = fit_noise(sample, place, squares, fitted.variances, relevance)
     misfit = noise.split(place)[1]
 
-    found = np.minimum(fitted.higher[recent] ** 2, surface.size**2).mean()
+    # What goes with q alone could as well be the link's.
+    radial = np.square(q[recent])
+    higher_part = fitted.higher[recent] - radial * (radial @ fitted.higher[recent]) / (
+        radial @ radial + 1e-300
+    )
+    found = np.minimum(higher_part**2, surface.size**2).mean()
     scatter = np.median(variances[recent] / at.slope[recent] ** 2)
     chance = (higher + 3) * scatter / recent.sum()
     nonlinearity = float(np.sqrt(max(found - chance, 0)) / surface.size)
@@ -49,12 +54,13 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     hidden = np.mean(misfit[recent] / variances[recent]) + np.sqrt(2 / recent.sum())
     bias = min(_NEXT_ORDER * nonlinearity, _UNSEEN_BIAS * np.sqrt(hidden * scatter) / surface.size)
     # Under a link, they also mix with its bend, which no misfit shows.
-    bias = np.hypot(bias, _MIXING * nonlinearity * min(surface.turn + 0.1, 1))
+    mixing = _MIXING[int(surface.link.coefficients[0] > 0)]
+    bias = np.hypot(bias, mixing * nonlinearity * min(surface.turn + 0.1, 1))
 
     # The higher orders would bend to fit shots from far beyond the survey, at the top's expense.
     far = np.maximum(frame.radius2, np.abs(q))
     far /= max(1, np.median(far[recent]))  # The centre may have left them all.
-    bent = np.hypot(bias / _NEXT_ORDER, surface.turn / 2)
+    bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), surface.turn / 2)
     near = np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
     weights = near * robust_weights(squares, variances, sample.resolution)
     weights = np.maximum(weights, UNSEEN) / variances

@@ -1,7 +1,5 @@
 """The terms of the model, and where it is put together."""
 
-from focal_orch._space import Array
-
 from .._frame import FEW
 from .._model import Model
 from ._drift import Drift, Wander
@@ -11,10 +9,10 @@ from ._quadratic import DenseMatrix, Gradient, StructuredMatrix
 from ._unseen_drift import UnseenDrift
 
 
-def make_model(sines: Array) -> Model:
+def make_model(controls: int) -> Model:
     terms = (
         Gradient(),
-        DenseMatrix() if len(sines) <= FEW else StructuredMatrix(),
+        DenseMatrix() if controls <= FEW else StructuredMatrix(),
         HigherOrders(),
         Drift(),
         UnseenDrift(),
@@ -24,4 +22,4 @@ def make_model(sines: Array) -> Model:
         Backlash(),
         Readbacks(),
     )
-    return Model(terms, sines)
+    return Model(terms, link_from=1 if controls <= FEW else 2)

@@ -8,6 +8,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
+from .._frame import FEW
 from .._least_squares import Learnt
 from .._model import Block, Finding, Linearisation, Solution, Term
 from .._sample import Sample
@@ -61,7 +62,9 @@ class Wander(Term):
         waves = _waves(at.sample, min(_WANDER_COLUMNS // lead, _WAVE_SHELLS[1]))
         tilts = frame.along[:, :lead] * np.sqrt(np.abs(frame.shares[:lead])).astype(waves.dtype)
         columns = (tilts[:, :, None] * waves[:, None]).reshape(len(waves), -1)
-        yield Block("wander", "q", columns, Learnt(0, _MAX_WANDER * at.last.surface.size))
+        # With many controls, what the fit leaves out would soon pass for it.
+        ceiling = _MAX_WANDER * at.last.surface.size * (len(frame.lift) <= FEW)
+        yield Block("wander", "q", columns, Learnt(0, ceiling))
 
     def findings(
         self, sample: Sample, solution: Solution, errors: Mapping[str, Array]

@@ -37,19 +37,29 @@ class HigherOrders(Term):
     first_pass = 1
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        if at.last.passes == 1 and len(at.frame.lift) > FEW:  # They are costly, and can wait.
+        if at.last.passes < 3 and len(at.frame.lift) > FEW:  # They can wait.
             return
         q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
+        # With many controls all shots lie near one shell, where q² would vie with the link.
+        radial = _square_part(q, at.weights * at.slope**2) if len(at.frame.lift) > FEW else None
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:
                 room -= kind.width
                 columns = kind.build().reshape(len(q), -1).astype(dtype, copy=False)
+                if radial is not None:
+                    columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
                 power = np.einsum("ij,ij->i", columns, columns)[at.sample.recent].mean()
                 if power > 1e-20:
-                    prior = Learnt(_FLOOR, (_CEILING * size) ** 2 / power)
+                    prior = Learnt(_FLOOR, (_CEILING * size) ** 2 / power, hopeful=radial is None)
                     yield Block(kind.name, "higher", columns, prior, third=kind.third)
+
+
+def _square_part(q: Array, weights: Array) -> Array:
+    """The row that gives a column's coefficient of q², when it is regressed on 1, q and q²."""
+    powers = np.stack([np.ones_like(q), q, q * q])
+    return np.linalg.lstsq((powers * weights) @ powers.T, powers * weights)[0][2]
 
 
 def _kinds(at: Linearisation) -> Iterator[_Kind]:

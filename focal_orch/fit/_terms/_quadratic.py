@@ -16,7 +16,7 @@ from .._model import Block, Linearisation, Term
 _WAVE_SHELLS = (0, 4, 7, 10, 14)  # cosine waves, in groups that each have a prior of their own
 _PROFILE_SHELLS = (0, 4, 10, 20)  # the same, along the diagonal
 _BANDS, _BAND_WAVES = 3, 4
-_SPIKE = 1.12  # times the edge of Wigner's semicircle, past which an eigenvalue is no noise
+_SPIKE = 1.25  # times the edge of Wigner's semicircle, past which an eigenvalue is no noise
 _MAX_RANK, _MAX_PAIRS = 24, 160
 _WORTH_FITTING = 0.1  # the variance of the remaining entries, over that of their noise
 _FLOOR = 0.3

@@ -16,7 +16,7 @@ from .._stage import Progress
 from ._probe import WIDEST
 
 # The widest standard deviations, in units of the interval.
-_WIDEST_SINE, _WIDEST_PHASE, _WIDEST_UNBOUNDED = 0.19, 0.15, 10.0
+_WIDEST_PHASE, _WIDEST_UNBOUNDED = 0.17, 10.0
 
 # The candidates. Width goes as curvature ** -power, up to a reach; both are against the last round.
 _POWERS = (0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6)
@@ -25,7 +25,7 @@ _SIZES = np.geomspace(0.1, 1.7, 40)[:, None]
 
 _HORIZON = 3  # times the survey so far: a run may be stopped at any moment, and must be good then
 _MAX_TURNS = 1.5, 0.9  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
-_MAX_INFLATION = 20  # of the error's variance, by the terms that are fitted beside the matrix
+_MAX_INFLATION = 6  # of the error's variance, by the terms that are fitted beside the matrix
 _TIP = 0.6  # of the turn that its first bend would make, had it gone on
 _MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders unsettle the fit.
 _DEGREE = 7  # of the higher orders' square: between cubic and quartic
@@ -94,8 +94,8 @@ def _modes(found: Estimate, progress: Progress, factor: Array) -> _Modes:
     space, resolution = progress.settings.space, found.solution.resolution
     natural = progress.region.unit / space.unit
     widest = np.select(
-        [found.model.sines, space.periodic, np.isfinite(space.high - space.low)],
-        [_WIDEST_SINE, _WIDEST_PHASE, WIDEST],
+        [space.periodic, np.isfinite(space.high - space.low)],
+        [_WIDEST_PHASE, WIDEST],
         _WIDEST_UNBOUNDED * natural,
     )
     widest = np.minimum(widest, progress.settings.max_step / space.unit / 2)
