@@ -10,7 +10,7 @@ from scipy.special import fdtrc, stdtr
 
 from focal_orch._space import Array, shortest_arc
 
-from ._controls import FEW, held, label, units_of
+from ._controls import FEW, curved, held, label, units_of
 from ._display import Table, measured, warning_lines
 from ._matrices import spectrum, wigner
 from ._result import HessianResult
@@ -182,7 +182,7 @@ def compare(
 
 def _optimum_stderr(result: HessianResult) -> Array:
     known = np.nan if result.optimum_stderr is None else result.optimum_stderr
-    return np.where(held(result), 0, known)
+    return np.where(held(result), 0, np.where(curved(result), known, np.inf))
 
 
 def _check_alike(a: HessianResult, b: HessianResult) -> None:

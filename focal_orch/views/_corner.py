@@ -100,10 +100,13 @@ def _ranges(result: HessianResult, steps: Array, loss: float) -> Array:
 def _contours(ax: Axes, result: HessianResult, pair: list[int], ranges: Array, loss: float) -> None:
     lines = (np.linspace(low, high, _GRID) for low, high in ranges[pair])
     steps = np.stack(np.meshgrid(*lines), axis=-1)
-    heights = ((steps @ result.matrix[np.ix_(pair, pair)]) * steps).sum(axis=-1) / 2
+    matrix, stderr = (np.asarray(m)[np.ix_(pair, pair)] for m in (result.matrix, result.stderr))
+    # Noise must not close the contours of a control that does nothing.
+    known = _controls.curved(result)[pair].all() | (np.abs(matrix) > _controls.SIGMAS * stderr)
+    heights = ((steps @ (matrix * known)) * steps).sum(axis=-1) / 2
     x, y = np.moveaxis(result.optimum[pair] + steps, -1, 0)
     levels, dashes = loss * np.array(list(_LEVELS)), list(_LEVELS.values())
-    if np.isfinite(np.asarray(result.stderr)[np.ix_(pair, pair)]).all():
+    if np.isfinite(stderr).all():
         ax.contour(x, y, heights, levels, colors="black", linewidths=1, linestyles=dashes)
     ax.plot(*result.optimum[pair], "+", color=style.RED, ms=8, mew=1.5)
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))

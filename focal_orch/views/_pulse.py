@@ -14,7 +14,7 @@ from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 
 _SAMPLES = 4001
-_MAX_WRITTEN = 8
+_MAX_WRITTEN, _MAX_ERRORS = 8, 4  # controls, up to which there is room for those numbers
 
 
 def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> Axes:
@@ -95,9 +95,8 @@ def _points(ax: Axes, subject: Subject, places: Array, size: float) -> None:
     ax.margins(max(0.02, 0.7 / len(places)), 0.15)
     for place, value, error in zip(places, found.optimum, errors, strict=True):
         if len(places) <= _MAX_WRITTEN:
-            text = measured(value, error).replace(" ±", "\n±") + "\nnot fixed" * bool(
-                error == np.inf
-            )
+            text = measured(value, error) if len(places) <= _MAX_ERRORS else f"{value:.5g}"
+            text = text.replace(" ±", "\n±") + "\nnot fixed" * bool(error == np.inf)
             above: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": "small"}
             ax.annotate(text, (place, value), (0, 6), **above)
 
