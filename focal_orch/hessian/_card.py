@@ -148,8 +148,8 @@ def _dispersion(result: HessianResult) -> Table | None:
         note = "" if found.residual < _CUBIC else "(the phase is no cubic)"
         rows.append((name, *(("", "") if note else optimum), unit, tolerance, note))
     caption = (
-        f"The controls' phase about {found.wavelength:.1f} nm, which leaves out "
-        f"{found.residual:.2g} rad RMS, and the offset that costs {cost}"
+        f"The controls' phase, within {found.residual:.2g} rad RMS of a cubic about "
+        f"{found.wavelength:.1f} nm, and the offset that costs {cost}"
     )
     return Table(caption, rows, ("", "optimum", "error", "unit", "tolerance", ""), (1, 2, 4))
 
