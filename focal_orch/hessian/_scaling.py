@@ -17,7 +17,7 @@ from ._modes import modes_of
 if TYPE_CHECKING:
     from ._result import HessianResult
 
-_INVOLVED = 1e-6
+_INVOLVED = 0.01  # of a mode
 
 
 def natural_scales(result: HessianResult) -> Array:
