@@ -82,7 +82,7 @@ def _optimum(result: HessianResult) -> Table:
     rows = []
     for i, value in enumerate(result.optimum):
         best, error, tolerance, note = f"{value:.6g}", "", "", ""
-        if held[i]:
+        if held[i] and not np.isinf(errors[i]):
             note = "(held)"
         elif not curved[i]:
             note = "(no curvature measured)"
@@ -160,8 +160,9 @@ def _modes(result: HessianResult, by_default: bool) -> Table:
     for i, value in enumerate(result.eigenvalues[:_LEADING]):
         vector, groups = result.eigenvectors[:, i], result.mode_groups
         mates = np.empty(0) if groups is None else np.flatnonzero(groups == groups[i]) + 1
+        text = measured(value, np.nan if errors is None else errors[i])
         if np.square(vector[held]).sum() > 0.5:
-            note = "(held)"
+            text, note = "0", "(held)"
         elif errors is not None and np.isinf(errors[i]):
             note = "(not measured)"
         elif negative[i]:
@@ -174,7 +175,7 @@ def _modes(result: HessianResult, by_default: bool) -> Table:
             note = _recipe(vector, result.names)
             if result.eigenvector_error is not None:
                 note += f"(direction {direction_error(result, i)})"
-        rows.append((str(i + 1), measured(value, np.nan if errors is None else errors[i]), note))
+        rows.append((str(i + 1), text, note))
     if (more := len(result.eigenvalues) - _LEADING) > 0:
         rows.append(("", f"and {more} more", ""))
     if by_default:

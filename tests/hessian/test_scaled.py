@@ -82,12 +82,14 @@ def test_senseless_scales_are_refused(in_fs, scales):
         in_fs.scaled(scales)
 
 
-def test_a_control_that_does_nothing_stays_small_and_says_so():
-    result = bench(couplings=COUPLINGS * [1, 0, 1])
+@pytest.mark.parametrize(("idle", "spectrum"), [(1, [1.5, 0.5, 0]), (2, [1, 1, 0])])
+def test_a_control_that_does_nothing_stays_small_and_says_so(idle, spectrum):
+    acts = np.arange(3) != idle
+    result = bench(couplings=COUPLINGS * np.outer(acts, acts))
     found = result.scaled()
-    assert np.abs(found.matrix[1]).max() < 0.1
-    assert found.eigenvalues == pytest.approx([1.5, 0.5, 0], abs=0.1)
-    assert " ".join(row(result, "angle")[2:]) == "deg (no curvature measured)"
+    assert np.abs(found.matrix[idle]).max() < 0.1
+    assert found.eigenvalues == pytest.approx(spectrum, abs=0.1)
+    assert " ".join(row(result, NAMES[idle])[3:]) == "(no curvature measured)"
 
 
 @pytest.mark.parametrize(("stderr", "remark"), [(0, "(held)"), (np.inf, "measured)")])
