@@ -134,6 +134,8 @@ def test_a_run_killed_in_any_stage_recovers_and_resumes_to_the_right_hessian(kil
     RunEngine()(resume(run, bench.detectors, bench.controls), lambda *pair: documents.append(pair))
     result = recover_hessian(documents)
     assert result.evaluations == run.start["num_points"]
+    motors = tuple(run.start["motors"])
+    assert result.names == recover_hessian(run).names == (motors if "pitch" in motors else None)
     assert result.trusted, result.warnings
     assert error(result, bench) < 0.1
     assert bench.true_signal(result.optimum) > 0.995

@@ -7,6 +7,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
 from focal_orch._space import Allowed, Array
+from focal_orch.hessian._controls import held
 from focal_orch.hessian._display import measured
 from focal_orch.plans._modes import Modes, Steps, Walk
 from focal_orch.plans._rig import Objective, Rig
@@ -69,7 +70,7 @@ def scan_modes(
     basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     n = len(basis.start)
     if not isinstance(modes, Iterable):
-        free = int((basis.space.low < basis.space.high).sum())
+        free = int((~held(basis.result)).sum())
         modes = range(1, 1 + (min(3, free) if modes is None else _whole("modes", modes, 1, n)))
     numbers = [_whole("a mode's number", number, 1, n) for number in modes]
     if not numbers:

@@ -26,7 +26,7 @@ _SPELLINGS = (
 def read_bounds(given: Any, controls: Controls, start: Array) -> Bounds:
     """The lows and the highs, with infinities for open ends."""
     low, high = _read(list(given) if isinstance(given, Iterator) else given, controls, start)
-    for i in np.flatnonzero(~_ordered(low, high)):
+    for i in np.flatnonzero(~_ordered(low, high)).tolist():
         raise ValueError(
             f"bounds need low < high, or both equal to hold a control, and {controls.label(i)} "
             f"has {span(low[i], high[i])}"
@@ -37,7 +37,7 @@ def read_bounds(given: Any, controls: Controls, start: Array) -> Bounds:
 
 def within(start: Array, low: Array, high: Array, controls: Controls) -> Array:
     """The start, with held controls at their values and rounding errors taken off."""
-    for i in np.flatnonzero(_outside(start, low, high) & (low < high)):
+    for i in np.flatnonzero(_outside(start, low, high) & (low < high)).tolist():
         raise ValueError(
             f"x0[{i}] = {start[i]:.12g} is outside its bounds {span(low[i], high[i])}. "
             f"Move the start of {controls.label(i)}, or widen them."
