@@ -28,6 +28,8 @@ SHAPES: dict[str, Callable[[float, Array], float]] = {
     "sinc²": lambda q, u: np.prod(np.sinc(np.sqrt(1.5) * u / np.pi) ** 2),
     "skewed": lambda q, u: np.exp(-np.sum(np.expm1(np.minimum(0.6 * u, 9)) - 0.6 * u) / 0.36),
     "bent": lambda q, u: np.exp(-q + u[0] ** 2 / 2 - (u[0] + 0.3 * u[1:] @ u[1:]) ** 2 / 2),
+    "rounded cone": lambda q, u: 1.3 - 0.3 * np.sqrt(1 + q / 0.15),
+    "halo": lambda q, u: (np.exp(-q / 0.6) + np.exp(-q / 3)) / 2,
     "pedestal": lambda q, u: 0.6 + 0.4 * np.exp(-q / 0.4),
 }
 FAULTS = ("none", "none", "none", "trend", "swing", "walk", "slow detector", "spikes")

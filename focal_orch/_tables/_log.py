@@ -8,7 +8,7 @@ import numpy as np
 
 from focal_orch._tables._parse import read_table
 from focal_orch._tables._table import Table
-from focal_orch._tables._text import FilePath
+from focal_orch._tables._text import FilePath, to_number
 
 MAX_BYTES = 50_000_000
 MAX_COLUMNS = 1100
@@ -42,7 +42,7 @@ def read_log(
     if controls and len(controls) == 1 and controls[0] not in (*names, *table.headings):
         controls = [control.strip() for control in controls[0].split(",")]
     if controls is None:
-        columns = {i: table.column(i, gaps=True) for i in range(len(names)) if i != measured}
+        columns = {i: _column(table, i) for i in range(len(names)) if i != measured}
         order, notes = _order(columns, names)
         if dropped := _not_controls(columns, names):
             listed = ", ".join(f"{names[i]} ({why})" for i, why in sorted(dropped.items()))
@@ -55,7 +55,7 @@ def read_log(
         if len({*chosen, measured}) <= len(chosen):
             raise ValueError("the controls and the signal must all be different columns")
         counters = [i for i, name in enumerate(names) if _is(_COUNTER, name)]
-        columns = {i: table.column(i, gaps=True) for i in {*chosen, *counters} - {measured}}
+        columns = {i: _column(table, i) for i in {*chosen, *counters} - {measured}}
         order, notes = _order({i: columns[i] for i in columns if i not in chosen}, names)
     listed = ", ".join(names[i] for i in chosen)
     return Log(
@@ -75,9 +75,26 @@ def _names(table: Table) -> list[str]:
     ]
 
 
+def _column(table: Table, index: int) -> np.ndarray:
+    """A slip in a column that is plainly a clock or a counter does no harm."""
+    try:
+        return table.column(index, gaps=True)
+    except ValueError:
+        cells = (to_number(cells[index], table.decimal) for cells in table.cells)
+        values = np.array(list(cells), float)
+        if not (_is(_MAYBE_COUNTER, name := table.names[index]) and _steady(values)) and not _is(
+            _COUNTER, name
+        ):
+            raise
+        return values
+
+
 def _find(table: Table, wanted: str) -> int:
     names = _names(table)
-    spellings = list(zip(names, table.headings, map(table.label, range(len(names))), strict=True))
+    spellings = [
+        (name, table.headings[i], table.label(i), re.split(r"\s*[(\[]", name)[0])
+        for i, name in enumerate(names)
+    ]
     for fold in str, lambda text: "".join(text.casefold().split()):
         found = [i for i, ways in enumerate(spellings) if fold(wanted) in map(fold, ways)]
         if len(found) == 1:

@@ -1,6 +1,8 @@
 """Fit a Hessian to the shots in a table, such as a scan saved as CSV."""
 
 import argparse
+from pathlib import Path
+from typing import Any
 
 from focal_orch.cli._arguments import add_output, emit, new_file
 
@@ -24,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from focal_orch._tables import local_path, read_log
     from focal_orch.fit import fit_hessian
+    from focal_orch.hessian._dataset import to_mapping
 
     if args.report and args.report.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"a report is an HTML page, so {args.report} must end in .html")
@@ -39,5 +42,18 @@ def run(args: argparse.Namespace) -> None:
         log.points, log.values, not args.minimize, names=log.names, units=log.units
     )
     notes = log.notes + ["To choose other controls, give --controls."] * (not args.controls)
-    data = {name: value for name, value in vars(result).items() if name[0] != "_"}
-    emit(args, "\n".join([str(result), "", *notes]), {"notes": log.notes} | data)
+    emit(args, "\n".join([str(result), "", *notes]), {"notes": log.notes} | to_mapping(result))
+    if args.report:
+        _write_report(result, log, args.report)
+
+
+def _write_report(result: Any, log: Any, path: Path) -> None:
+    import numpy as np
+
+    from focal_orch._space import Shots
+    from focal_orch.views import write_report
+    from focal_orch.views._subject import Subject
+
+    shots = Shots.blank(*log.points.shape)
+    shots.points[:], shots.values[:], shots.stages[:] = log.points, log.values, "survey"
+    write_report(Subject(result, shots[np.isfinite(log.points).all(axis=1)]), path)

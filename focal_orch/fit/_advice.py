@@ -14,6 +14,7 @@ from focal_orch.hessian._result import HessianResult
 
 from ._frame import FEW
 from ._model import Finding
+from ._sample import covariance_root
 from ._span import levels, outside, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
@@ -25,6 +26,17 @@ _CONFOUNDED = 0.8  # the share of a slow drift that a parabola in the controls c
 _FAINT = 12  # times the noise, for the whole range of the readings
 _BEYOND = 0.05  # of a control's range
 _IMPRECISE = "The budget is too small"
+_TIED = 4  # shots
+_RISING = "still improves beyond"
+_MAX_TURN = 0.8  # of the link's log slope, between the top and the shots nearest to it
+_HOLLOW = (
+    "The shots surround the top, but too few lie near it, so its curvature is a guess. Add shots "
+    "close to the optimum."
+)
+_SATURATED = (
+    "Shots at different places share the very best reading, as when a detector saturates. "
+    "Attenuate the signal, or lower the gain."
+)
 _CURES = {
     r"climb again from here[^.]*": "scan about a better point",
     r"Extend the run, or start[^.]*": "Scan again, centred further that way",
@@ -96,13 +108,46 @@ def reworded(
     falls = np.ptp(values) > _FAINT * found.sample.repeatability * abs(found.sample.scale)
     signs = (_IMPRECISE, NO_CURVATURE) + (NOT_QUADRATIC,) * (not falls)
     vague = [text for text in result.warnings if text.startswith(signs)]
-    if vague and not explained:
+    if _saturated(found):
+        yield Finding(_SATURATED)
+    elif falls and not explained and (sharp := _unresolved(found)):
+        yield Finding(sharp)
+    elif vague and not explained:
         yield Finding(_why_imprecise(result, found, points, falls, names))
     for text in (text for text in result.warnings if text not in vague):
+        if _RISING in text and _surrounded(found):
+            text = _HOLLOW
         for pattern, cure in _CURES.items():
             text = re.sub(pattern, cure, text)
         yield Finding(text, fault=not result.trusted)
     yield from _order(found, names)
+
+
+def _saturated(found: Estimate) -> bool:
+    sample = found.sample
+    best = sample.loss == sample.loss.min()
+    spread = sample.steps[best].std(axis=0) / sample.steps[sample.recent].std(axis=0)
+    distinct = len(np.unique(sample.loss)) > 0.9 * (~best).sum()
+    return bool(best.sum() >= _TIED and distinct and spread.max() > 0.1)
+
+
+def _surrounded(found: Estimate) -> bool:
+    sample = found.sample
+    steps = sample.steps[sample.surveyed]
+    away = (found.optimum - sample.origin) / sample.space.unit - steps.mean(axis=0)
+    return bool(np.linalg.norm(np.linalg.solve(covariance_root(steps), away)) < 1)
+
+
+def _unresolved(found: Estimate) -> str:
+    """A fit can round off a cusp, or miss a narrow core, in the gap between the shots."""
+    q, places = found.solution.fitted.q, np.unique(found.sample.steps, axis=0, return_index=True)[1]
+    nearest = np.sort(q[places])[: 2 * len(found.matrix) + 1][-1]
+    if found.solution.surface.link.turn(np.array(nearest)) < _MAX_TURN or not _surrounded(found):
+        return ""
+    return (
+        "The top is sharper than the spacing of the shots, so its curvature is a guess, and it may "
+        "come to a point. Scan more finely about the optimum."
+    )
 
 
 def _why_imprecise(
@@ -154,10 +199,11 @@ def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
     offset, gain = allowance(sample, found.solution)
     drift = np.hypot(offset, gain * found.top)
     if left[:, 0].var() < (1 - _CONFOUNDED) * shapes[:, 0].var() and drift > 1e-4:
+        size = float(f"{drift * abs(sample.scale):.1g}")
         slowest = np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:])
         yield Finding(
             f"The shots went in order along {names[slowest.argmax()]}, so a drift can pass for "
-            f"curvature. The errors allow for one of {drift * abs(sample.scale):.1g} RMS in the "
+            f"curvature. The errors allow for one of {size:g} RMS in the "
             "signal. To rule out more, scan again in another order.",
             fault=False,
         )

@@ -7,11 +7,12 @@ ones is kept, and its errors grow by whatever the others contradict.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from focal_orch._space import Array, Shots, Space
 
@@ -33,8 +34,12 @@ _REACH = 4.0  # times the shell's squared radius
 _OVERLOAD = 1e6  # times the readings' spread
 _DRIFT = 0.05  # of a window's drop: stands in for the range of reference shots
 _MOST_SHOTS = 4000  # in a window; and 200 for each control, if that is more
+_VALLEY = 0.15  # of the readings' range, below a shot, on its way to the top
+_DENSE = 5  # controls, up to which shots lie close enough to show a valley
+_NEGLIGIBLE = 0.02  # an error that is not worth a fault to be rid of
 _TELLING = 0.2  # A window with a larger error can contradict nothing.
-_CHANCE = 3  # times the squared gap that the errors of two windows explain
+_NARROW_BLAME = 0.7
+_CHANCE = 2  # times the squared gap that the errors of two windows explain
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +76,17 @@ def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
             break
     if not tried:
         return None
-    widened = [
-        (_widened(one, [narrower for narrower, _ in tried[k + 1 :]]), sound)
-        for k, (one, sound) in enumerate(tried)
-    ]
+    fits, sound = zip(*tried, strict=True)
     with np.errstate(all="ignore"):
-        return toward_plain(min(widened, key=lambda pair: pair[0].error * (1 if pair[1] else 3))[0])
+        widened = [
+            _widened(one, fits[k + 1 :], [fits[k - 1]] if k and sound[k - 1] else [])
+            for k, one in enumerate(fits)
+        ]
+        return toward_plain(widened[int(np.argmin(list(map(_cost, widened, sound))))])
+
+
+def _cost(found: Estimate, sound: bool) -> float:
+    return found.error if sound else 3 * found.error + _NEGLIGIBLE
 
 
 def _windows(points: Array, loss: Array) -> Iterator[Window]:
@@ -87,6 +97,9 @@ def _windows(points: Array, loss: Array) -> Iterator[Window]:
         return
     # A few spikes or dropouts must not set the range.
     odd = min(len(order) // 50, n + 2)
+    depth = loss[order[-1 - odd]] - loss[order[min(odd, 2)]]
+    if len(one := order[~_beyond_a_valley(points[order], loss[order], depth)]) >= 2 * fewest:
+        order = one
     drops = loss[order] - loss[order[min(odd, 2)]]
     sparse = order[:: len(order) // _MOST_SHOTS + 1]
     free = free_entries(points[sparse])[0] if spanned(points[sparse]).shape[1] == n else 0
@@ -99,7 +112,7 @@ def _windows(points: Array, loss: Array) -> Iterator[Window]:
     while least < len(order) and not (enough(least) and drops[least - 1] > 0):
         least += 1 + least // 8
     least = min(least, len(order))
-    widest = _WIDEST * drops[-1 - odd]
+    widest = _WIDEST * depth
     # An optimiser's trace may cover many decades.
     decades = widest / max(drops[least - 1], 1e-6 * widest, 1e-300)
     factor = max(_NARROWING, decades ** (1 / _MOST_WINDOWS))
@@ -119,6 +132,21 @@ def _windows(points: Array, loss: Array) -> Iterator[Window]:
                 shell = order[:count]
             yield Window(order[:count], shell, float(drop))
             last = count
+
+
+def _beyond_a_valley(points: Array, loss: Array, depth: float) -> Array:
+    """The shots, which are given best first, on other peaks than the highest."""
+    beyond, n = np.zeros(len(loss), bool), points.shape[1]
+    if n > _DENSE:
+        return beyond
+    points = points / np.ptp(points, axis=0)
+    leaders = points[:5]  # One or two may be spikes.
+    top = leaders[np.linalg.norm(leaders[:, None] - leaders, axis=2).sum(axis=1).argmin()]
+    high, tree = loss < loss[2] + _WIDEST * depth, KDTree(points)
+    for share in 0.3, 0.5, 0.7:
+        between = loss[tree.query(top + share * (points[high] - top), k=3)[1]].min(axis=1)
+        beyond[high] |= between > loss[high] + _VALLEY * depth
+    return beyond
 
 
 def _sample(
@@ -179,17 +207,21 @@ def _with_own_noise(found: Estimate) -> Estimate:
     )
 
 
-def _widened(found: Estimate, narrower: list[Estimate]) -> Estimate:
-    """With the largest gap to a narrower window, less what chance explains, as a further bias."""
-    most, bias = 0.0, np.zeros_like(found.matrix)
-    for other in narrower:
-        if other.error > _TELLING:
-            continue
-        ratio = other.sample.scale / found.sample.scale
-        gap = ratio * other.matrix - found.matrix
-        size = np.square(gap).sum()
-        excess = size - _CHANCE * np.square(ratio * other.errors).mean(axis=0).sum()
-        if excess > most:
-            most, bias = excess, gap * np.sqrt(excess / size)
+def _widened(found: Estimate, narrower: Sequence[Estimate], wider: Sequence[Estimate]) -> Estimate:
+    """With its largest gap to another window, less what chance explains, as a further bias.
+
+    The wider of two is the likelier to be wrong, but the narrowest must not vouch for itself.
+    """
+    gaps = [np.zeros_like(found.matrix)]
+    gaps += [_unexplained(found, other) for other in narrower if other.error < _TELLING]
+    gaps += [_NARROW_BLAME * _unexplained(other, found) for other in wider]
+    bias = np.linalg.norm(found.matrix) * max(gaps, key=lambda gap: np.square(gap).sum())
     signs = np.random.default_rng(1).choice([-1, 1], (len(found.bias_errors), 1, 1))
     return replace(found, bias_errors=found.bias_errors + signs * bias)
+
+
+def _unexplained(wide: Estimate, narrow: Estimate) -> Array:
+    """As a share of the narrow one's matrix."""
+    gap = wide.matrix * wide.sample.scale / narrow.sample.scale - narrow.matrix
+    gap /= np.linalg.norm(narrow.matrix)
+    return gap * np.sqrt(max(1 - _CHANCE * narrow.error**2 / np.square(gap).sum(), 0))
