@@ -28,7 +28,12 @@ _BEYOND = 0.05  # of a control's range
 _IMPRECISE = "The budget is too small"
 _TIED = 4  # shots
 _RISING = "still improves beyond"
-_MAX_TURN = 0.8  # of the link's log slope, between the top and the shots nearest to it
+# Of the link's log slope, from the top to the shots nearest it. A Gaussian's can be carried further.
+_MAX_TURN = {True: 1.0, False: 0.3}
+_SHARP = (
+    "The top is sharper than the spacing of the shots, so its curvature is a guess, and it may "
+    "come to a point. Scan more finely about the optimum."
+)
 _HOLLOW = (
     "The shots surround the top, but too few lie near it, so its curvature is a guess. Add shots "
     "close to the optimum."
@@ -110,10 +115,10 @@ def reworded(
     vague = [text for text in result.warnings if text.startswith(signs)]
     if _saturated(found):
         yield Finding(_SATURATED)
-    elif falls and not explained and (sharp := _unresolved(found)):
-        yield Finding(sharp)
     elif vague and not explained:
         yield Finding(_why_imprecise(result, found, points, falls, names))
+    elif not explained and _unresolved(found):
+        yield Finding(_SHARP)
     for text in (text for text in result.warnings if text not in vague):
         if _RISING in text and _surrounded(found):
             text = _HOLLOW
@@ -138,16 +143,13 @@ def _surrounded(found: Estimate) -> bool:
     return bool(np.linalg.norm(np.linalg.solve(covariance_root(steps), away)) < 1)
 
 
-def _unresolved(found: Estimate) -> str:
+def _unresolved(found: Estimate) -> bool:
     """A fit can round off a cusp, or miss a narrow core, in the gap between the shots."""
     q, places = found.solution.fitted.q, np.unique(found.sample.steps, axis=0, return_index=True)[1]
     nearest = np.sort(q[places])[: 2 * len(found.matrix) + 1][-1]
-    if found.solution.surface.link.turn(np.array(nearest)) < _MAX_TURN or not _surrounded(found):
-        return ""
-    return (
-        "The top is sharper than the spacing of the shots, so its curvature is a guess, and it may "
-        "come to a point. Scan more finely about the optimum."
-    )
+    link = found.solution.surface.link
+    limit = _MAX_TURN[link.describe() == "like a Gaussian"]
+    return bool(link.turn(np.array(nearest)) > limit) and _surrounded(found)
 
 
 def _why_imprecise(
