@@ -71,7 +71,9 @@ def _iterate(
         if (scatter := _scatter(sample, done.solution)) > least + _DIVERGED:
             del done
             return model, best, improve(sample, model, best, hold_out)
-        if scatter < least + _DIVERGED / 3:
+        if sample.foreign and done.solution.passes <= 2:
+            best = solution  # A grid's few levels can make a bare parabola's scatter look small.
+        elif scatter < least + _DIVERGED / 3:
             best, least = solution, min(least, scatter)
         passes = done.solution.passes
         if passes >= most_passes or (
