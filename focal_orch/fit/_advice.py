@@ -28,7 +28,7 @@ _BEYOND = 0.05  # of a control's range
 _IMPRECISE = "The budget is too small"
 _TIED = 4  # shots
 _RISING = "still improves beyond"
-# Of the link's log slope, from the top to the shots nearest it. A Gaussian's can be carried further.
+# Of the link's log slope, from the top to the shots nearest it. A Gaussian's may go further.
 _MAX_TURN = {True: 1.0, False: 0.3}
 _SHARP = (
     "The top is sharper than the spacing of the shots, so its curvature is a guess, and it may "
@@ -37,6 +37,10 @@ _SHARP = (
 _HOLLOW = (
     "The shots surround the top, but too few lie near it, so its curvature is a guess. Add shots "
     "close to the optimum."
+)
+_INVERTED = (
+    "The worst readings lie in the middle of the shots, and the best at their rim. Check "
+    "`maximize`, or --minimize on the command line."
 )
 _SATURATED = (
     "Shots at different places share the very best reading, as when a detector saturates. "
@@ -115,7 +119,9 @@ def reworded(
     vague = [text for text in result.warnings if text.startswith(signs)]
     if _saturated(found):
         yield Finding(_SATURATED)
-    elif vague and not explained:
+    elif not result.trusted and _inverted(points, values * np.sign(found.sample.scale)):
+        yield Finding(_INVERTED)
+    elif (vague or result.error > MAX_ERROR) and not explained:
         yield Finding(_why_imprecise(result, found, points, falls, names))
     elif not explained and _unresolved(found):
         yield Finding(_SHARP)
@@ -134,6 +140,12 @@ def _saturated(found: Estimate) -> bool:
     spread = sample.steps[best].std(axis=0) / sample.steps[sample.recent].std(axis=0)
     distinct = len(np.unique(sample.loss)) > 0.9 * (~best).sum()
     return bool(best.sum() >= _TIED and distinct and spread.max() > 0.1)
+
+
+def _inverted(points: Array, loss: Array) -> bool:
+    radius2 = np.square((points - points.mean(axis=0)) / points.std(axis=0)).sum(axis=1)
+    best, *_, worst = np.array_split(radius2[np.argsort(loss)], 8)
+    return bool(worst.mean() < best.mean() / 3)
 
 
 def _surrounded(found: Estimate) -> bool:

@@ -70,7 +70,8 @@ def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
             continue
         found = _with_own_noise(found)
         tried.append((found, not any(finding.fault for finding in findings(found))))
-        noise = found.sample.repeatability * window.drop
+        if len(tried) > 1 or found.error < 1:  # A fit that missed the peak takes it for noise.
+            noise = found.sample.repeatability * window.drop
         least = min((one.error for one, sound in tried if sound), default=np.inf)
         if len(tried) > 1 and (least < _PRECISE or found.error > 2 * least):
             break
@@ -120,7 +121,7 @@ def _windows(points: Array, loss: Array) -> Iterator[Window]:
     counts = np.maximum(counts, least)
     if counts[0] > 0.9 * len(order):  # The few others are then no baseline, and tell most.
         counts[0] = len(order)
-    elif counts[0] < 4 * fewest:  # A small scan has no shots to spare.
+    elif counts[0] < 4 * fewest and len(order) < 10 * fewest:  # A small scan has no shots to spare.
         counts = np.append(len(order), counts)
     last = np.inf
     for count in counts:

@@ -1,6 +1,7 @@
 """`focal fit`, on tables of a simulated peak."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -30,6 +31,24 @@ def test_a_spreadsheets_table_gives_the_hessian(table, capsys):
     assert result["trusted"] and result["evaluations"] == 200
     np.testing.assert_allclose(result["matrix"], H, rtol=0.1)
     assert "Left out: Shot (a time or an index), T (constant)." in result["notes"]
+
+
+@pytest.mark.slow
+def test_the_report_names_the_columns_and_has_a_corner_plot(table, capsys):
+    page = table.with_suffix(".html")
+    assert main(["fit", str(table), "--signal", "Power (µW)", "--report", str(page)]) == 0
+    assert "Neigung" in capsys.readouterr().out
+    text = page.read_text("utf-8")
+    assert "Neigung" in text and "Each pair of controls" in text and "Trusted" in text
+
+
+def test_a_slip_matters_only_in_a_column_that_is_used(table):
+    text = table.read_text("cp1252")
+    table.write_text(text.replace("\n7;", "\n7a;"), "cp1252")
+    assert read_log(table, "Power").points.shape == (200, 2)
+    table.write_text(re.sub(r"(\n7;.*?;)", r"\1~", text), "cp1252")
+    with pytest.raises(ValueError, match="line 11"):
+        read_log(table, "Power")
 
 
 @pytest.mark.parametrize(

@@ -156,3 +156,25 @@ def test_a_dip_is_not_taken_for_a_peak():
 def test_bad_input_is_refused(points, values, keywords, message):
     with pytest.raises(ValueError, match=message):
         fit_hessian(points, values, **keywords)
+
+
+def test_the_higher_of_two_peaks_is_fitted():
+    points = 5 * (np.indices([31, 31]).reshape(2, -1).T / 15 - 1)
+    values = 0.01 * np.random.default_rng(0).standard_normal(len(points))
+    for height, place in (1, 2), (0.8, -2.5):
+        values += height * np.exp(-np.square(points - place).sum(axis=1) / 2)
+    result = fit_hessian(points, values)
+    assert result.trusted and miss(result.matrix, np.eye(2)) < 0.1
+
+
+def test_a_grid_that_reaches_far_down_the_flanks_gives_the_hessian():
+    result = fit_hessian(grid(1.9), peak(grid(1.9)))
+    assert result.trusted and miss(result.matrix) < 0.1 and result.link == "like a Gaussian"
+
+
+def test_a_saturated_scan_and_a_cusp_are_not_trusted():
+    clipped = fit_hessian(grid(1.5), np.minimum(peak(grid(1.5)), 0.8))
+    assert not clipped.trusted and "saturates" in said(clipped)
+    cusp = np.exp(-np.linalg.norm(scatter() - TOP, axis=1)) + 0.003 * np.sin(np.arange(300) ** 2)
+    pointed = fit_hessian(scatter(), cusp)
+    assert not pointed.trusted and "to a point" in said(pointed)
