@@ -118,6 +118,14 @@ def test_a_region_that_cannot_be_searched_is_refused_at_once(allowed, error, mes
         Focal([0, 0], evaluations=100, bounds=(-1, 1), allowed=allowed)
 
 
+def test_points_stay_finite_when_every_step_of_an_unbounded_control_fails():
+    light, search = peak(), Search(resolve([0, 0], 400, {"seed": 1}))
+    while len(points := search.ask()) and search.label != "climb":
+        assert np.isfinite(points).all()
+        search.tell(light(points[0]), beyond=search.label == "scale" and points[0].sum() > 0)
+    assert np.isfinite(points).all()
+
+
 def test_a_point_that_waits_for_its_retry_keeps_to_a_new_region():
     search = Search(settings := resolve([0, 0], 100, {"survey": 0, "seed": 1}))
     points = search.ask()

@@ -67,7 +67,7 @@ def _next_steps(progress: Progress) -> tuple[Array, bool]:
         bends = np.nan_to_num(np.abs(up + down) / 2 + np.abs(up - down) / 20, nan=np.inf)
         usable = bends[np.isfinite(bends) & (bends > 4 * noise)]
         wanted = wanted or (max(np.median(usable), _CLEAR * noise) if len(usable) else 0.0)
-        ratios = np.sqrt((wanted or np.inf) / np.maximum(bends, 1e-300))
+        ratios = np.sqrt(np.where(np.isinf(bends), 0, wanted or np.inf) / np.maximum(bends, 1e-300))
         right = (np.abs(np.log(ratios + 1e-300)) < np.log(_CLOSE)) | (
             (steps >= longest) & (ratios > 1)
         )
