@@ -2,11 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bluesky import RunEngine
+from ophyd import SoftPositioner
+from ophyd.sim import det
 
 from focal_orch import learn_hessian
 from focal_orch.hessian import compare, expected_loss, tolerances
 from focal_orch.hessian._dataset import to_mapping
 from focal_orch.hessian._modes import modes_of
+from focal_orch.plans import reoptimise
 
 NAMES = ("gap", "angle", "delay")
 BEST, WIDTHS = np.array([80.0, 12.4, 35.0]), np.array([2.0, 0.25, 120.0])  # mm, deg and fs
@@ -74,6 +78,13 @@ def test_scales_of_ones_own_are_a_change_of_units(in_fs):
     assert found.scaled().scales == pytest.approx(in_fs.scaled().scales)
     with pytest.raises(ValueError, match="different scales"):
         compare(in_fs, found)
+
+
+def test_no_device_is_driven_from_a_scaled_result(in_fs):
+    motors = [SoftPositioner(name=name, init_pos=1) for name in NAMES]
+    with pytest.raises(ValueError, match="not in the devices' units"):
+        RunEngine()(reoptimise(in_fs.scaled(), [det], motors))
+    assert [motor.position for motor in motors] == [1, 1, 1]
 
 
 @pytest.mark.parametrize("scales", [0, [1, -1, 1], [1, 2], np.inf, "wide", {"dealy": 2}])
