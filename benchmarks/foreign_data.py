@@ -1,6 +1,7 @@
 """How often `fit_hessian` is trusted, and how often wrongly, on good and poor scans. All simulated.
 
     python benchmarks/foreign_data.py --first 1000 --count 400
+    python benchmarks/foreign_data.py --plain --count 60   # 7 × 7 × 7 grids, and pycma's traces
 
 Each seed makes a peak, a way of scanning it, a noise and perhaps a fault. A trusted result is wrong
 if its error, in the Frobenius norm, is above both 3% and 2.5 times the claimed one.
@@ -38,10 +39,12 @@ FAULTS = ("none", "none", "none", "trend", "swing", "walk", "slow detector", "sp
 class Experiment:
     """Controls are in units of about a peak's width, from its top."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, plain: bool = False) -> None:
         self.rng, self.n = rng, int(rng.choice([1, 2, 3, 4, 6], p=[0.05, 0.3, 0.45, 0.15, 0.05]))
         self.shape, self.fault = str(rng.choice(list(SHAPES))), str(rng.choice(FAULTS))
         self.noise = rng.choice([0.001, 0.003, 0.01, 0.01, 0.03])
+        if plain:
+            self.n, self.shape, self.fault, self.noise = 3, "gaussian", "none", 0.01
         axes = np.linalg.qr(rng.standard_normal((self.n, self.n)))[0]
         self.root = axes * np.exp(rng.uniform(-0.6, 0.6, self.n))
         self.size, self.phase = rng.uniform(0.3, 1), rng.uniform(0, 2 * np.pi)
@@ -140,11 +143,14 @@ SCANS: dict[str, Callable[[Experiment], None]] = {
     "pycma": pycma,
 }
 
+PLAIN = {"7 × 7 × 7 grid": lambda lab: grid(lab, lab.rng.uniform(0.8, 2), 7), "pycma": pycma}
 
-def trial(seed: int) -> tuple[str, Experiment, Any, float]:
+
+def trial(seed: int, plain: bool = False) -> tuple[str, Experiment, Any, float]:
     """The scan, the experiment, the result and its real error."""
-    lab, scan = Experiment(np.random.default_rng(seed)), list(SCANS)[seed % len(SCANS)]
-    SCANS[scan](lab)
+    scans = PLAIN if plain else SCANS
+    lab, scan = Experiment(np.random.default_rng(seed), plain), list(scans)[seed % len(scans)]
+    scans[scan](lab)
     result, truth = fit_hessian(lab.points, lab.values), lab.root @ lab.root.T
     return scan, lab, result, float(np.linalg.norm(result.matrix - truth) / np.linalg.norm(truth))
 
@@ -153,10 +159,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000, help="seed")
     parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--plain", action="store_true", help="a Gaussian of three, with 1%% noise")
     args = parser.parse_args()
     rows = defaultdict(list)
     for seed in range(args.first, args.first + args.count):
-        scan, lab, result, error = trial(seed)
+        scan, lab, result, error = trial(seed, args.plain)
         wrong = result.trusted and error > max(0.03, 2.5 * result.error)
         if wrong:
             print(
@@ -165,13 +172,13 @@ def main() -> None:
             )
         for name in scan, "all":
             rows[name].append((result.trusted, wrong, error, result.error))
-    print(f"{'scan':20}  sets trusted wrong  median error, and claimed, if trusted")
-    for name in filter(rows.get, [*SCANS, "all"]):
+    print(f"{'scan':20}  sets trusted wrong <10%  median error, and claimed, if trusted")
+    for name in filter(rows.get, [*(PLAIN if args.plain else SCANS), "all"]):
         table = np.array(rows[name])
         trusted = table[table[:, 0] > 0]
         error, claimed = np.median(trusted[:, 2:], axis=0) if len(trusted) else (np.nan, np.nan)
         counts = f"{len(table):5} {len(trusted):7} {int(table[:, 1].sum()):5}"
-        print(f"{name:20} {counts}  {error:6.1%} {claimed:6.1%}")
+        print(f"{name:20} {counts} {(table[:, 2] < 0.1).sum():4}  {error:6.1%} {claimed:6.1%}")
 
 
 if __name__ == "__main__":

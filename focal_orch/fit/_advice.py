@@ -18,7 +18,7 @@ from ._sample import covariance_root
 from ._span import levels, outside, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
-from ._verdict import MAX_ERROR, NO_CURVATURE, NOT_QUADRATIC
+from ._verdict import MAX_ERROR, NEGATIVE, NO_CURVATURE, NOT_QUADRATIC
 from ._windows import fewest_in_window
 
 _LISTED = 6
@@ -115,7 +115,7 @@ def reworded(
         )
     # A signal that plainly falls has a curvature, however poorly these shots tell it.
     falls = np.ptp(values) > _FAINT * found.sample.repeatability * abs(found.sample.scale)
-    signs = (_IMPRECISE, NO_CURVATURE) + (NOT_QUADRATIC,) * (not falls)
+    signs = (_IMPRECISE, NO_CURVATURE) + (NOT_QUADRATIC,) * (not falls) + (NEGATIVE,) * explained
     vague = [text for text in result.warnings if text.startswith(signs)]
     if _saturated(found):
         yield Finding(_SATURATED)

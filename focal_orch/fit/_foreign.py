@@ -15,7 +15,7 @@ from focal_orch.hessian._result import HessianResult
 from . import _advice
 from ._model import Finding
 from ._report import fit_surveys
-from ._span import embedded, free_entries, outside, spanned
+from ._span import embedded, free_entries, outside, spanned, without
 from ._windows import fewest_in_window, fit_top
 
 _MAX_CONTROLS = 1024
@@ -128,7 +128,7 @@ def _fit(
         return nothing, found or [Finding(_NO_FIT)]
     result = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
     found += _advice.reworded(result, top, taken, values[good], explained=bool(free.any()))
-    result = replace(result, stderr=np.where(free, np.inf, np.asarray(result.stderr)))
+    result = without(result, free)
     if whole:
         return replace(result, optimum=best + result.optimum), found
     return embedded(result, basis, best), found

@@ -71,6 +71,16 @@ def levels(points: Array) -> Array:
     return np.array([len(np.unique(column)) for column in bins.T])
 
 
+def without(result: HessianResult, free: Array) -> HessianResult:
+    """With 0 and an infinite error for the entries in which the fit had only noise to follow."""
+    if not free.any():
+        return result
+    matrix = np.where(free, 0, result.matrix)
+    modes: dict[str, Any] = modes_of(matrix, vars(result)["_matrix_errors"])
+    stderr = np.where(free, np.inf, np.asarray(result.stderr))
+    return replace(result, matrix=matrix, stderr=stderr, **modes)
+
+
 def embedded(result: HessianResult, basis: Array, origin: Array) -> HessianResult:
     """A result in the coordinates ``(point - origin) @ basis``, in the controls themselves."""
     fields = vars(result)

@@ -117,7 +117,7 @@ def test_scans_of_one_control_at_a_time_leave_the_couplings_unmeasured():
     points = TOP + np.vstack([np.linspace(-1.5, 1.5, 41)[:, None] * axis for axis in np.eye(3)])
     result = fit_hessian(points, peak(points, 0.003), names=NAMES)
     assert not result.trusted and "Couplings among x, y and z are unmeasured" in said(result)
-    assert np.diag(result.matrix) == pytest.approx(np.diag(H), rel=0.2)
+    assert result.matrix == pytest.approx(np.diag(np.diag(H)), rel=0.2)
     assert (np.isinf(result.stderr) == ~np.eye(3, dtype=bool)).all()
 
 
