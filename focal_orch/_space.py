@@ -34,7 +34,7 @@ class Space:
     names: tuple[str, ...] | None = None
     allowed: Allowed | None = None
 
-    def label(self, control: int) -> str:
+    def label(self, control: int | np.integer) -> str:
         return self.names[control] if self.names else f"control {control}"
 
     @property

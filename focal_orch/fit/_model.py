@@ -109,8 +109,8 @@ class Solution:
 
     surface: Surface
     fitted: Fitted
-    resolution: Resolution | None = None
-    noise: Noise | None = None
+    resolution: Resolution
+    noise: Noise
     coefficients: Mapping[str, Array] = field(default_factory=dict)  # by block
     matrices: Mapping[str, Array] = field(default_factory=dict)  # each block's part of the matrix
     freedom: Mapping[str, float] = field(default_factory=dict)  # effective parameters, by block

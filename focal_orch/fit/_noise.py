@@ -54,9 +54,9 @@ class Noise:
         return own, parts[:, _NOISE_PARTS:].sum(axis=1)
 
 
-def robust_weights(squares: Array, variances: Array, resolution: float) -> Array:
+def robust_weights(squares: Array, variances: Array, quantum: float) -> Array:
     """Near 1 for ordinary shots, and near 0 for outliers. One count more or less is ordinary."""
-    ratio = np.minimum(squares / (variances * _OUTLIER**2 + (2 * resolution) ** 2), 1e10)
+    ratio = np.minimum(squares / (variances * _OUTLIER**2 + (2 * quantum) ** 2), 1e10)
     return 1 / (1 + ratio * ratio * ratio)
 
 
@@ -69,7 +69,7 @@ def first_guess(sample: Sample) -> tuple[Array, Array]:
         tenth = len(rows) // 10
         level[rows] = ordered[len(rows) // 2]
         variance[rows] = (ordered[-1 - tenth] - ordered[tenth]) ** 2 / 4
-    typical = max(np.median(variance[sample.recent]), sample.resolution**2 / 4, 1e-6)
+    typical = max(np.median(variance[sample.recent]), sample.quantum**2 / 4, 1e-6)
     return level, np.maximum(variance, typical / 4)
 
 
@@ -77,7 +77,7 @@ def fit_noise(
     sample: Sample, place: Place, squares: Array, guess: Array, relevance: Array
 ) -> tuple[Noise, Array]:
     """The noise, and each shot's variance, from squared residuals that leverage has not shrunk."""
-    parts, step2 = place.parts(), sample.resolution**2
+    parts, step2 = place.parts(), sample.quantum**2
     least = 0.05 * sample.repeatability**2 + step2 / 50 + 1e-16
     recent = sample.recent
     variances = guess * np.median((squares[recent] + step2 / 12) / guess[recent]) / MEDIAN_SQUARE
@@ -87,7 +87,7 @@ def fit_noise(
         # Neither an outlier nor a shot far from the rest may decide the matter alone.
         typical = 3 * np.average(scaled, axis=0, weights=relevance) + 1e-200
         scaled /= typical
-        root = np.sqrt(robust_weights(squares, variances, sample.resolution) * relevance)
+        root = np.sqrt(robust_weights(squares, variances, sample.quantum) * relevance)
         root /= np.maximum(1, scaled.max(axis=1))
         target = np.minimum(squares, _OUTLIER**2 * variances + 4 * step2) / variances
         strengths = nnls(scaled * root[:, None], target * root, maxiter=200)[0] / typical

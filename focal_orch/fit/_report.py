@@ -63,23 +63,23 @@ def fit_surveys(
     rank, negative = _inertia(matrix * intervals, errors * intervals)
     error = relative_error(matrix, errors)
 
-    found = list(_verdict.findings(last))
+    findings = list(_verdict.findings(last))
     if negative:
-        found.insert(0, Finding(_verdict.NEGATIVE))
-    elif not rank and not any(_verdict.NOT_QUADRATIC in finding.text for finding in found):
-        found.insert(0, Finding(_verdict.NO_CURVATURE))
+        findings.insert(0, Finding(_verdict.NEGATIVE))
+    elif not rank and not any(_verdict.NOT_QUADRATIC in finding.text for finding in findings):
+        findings.insert(0, Finding(_verdict.NO_CURVATURE))
     worst = max(error, relative_error(matrix * intervals, errors * intervals))
     if worst > _verdict.MAX_ERROR and (rank or used < n * n):
-        found.append(Finding(_verdict.too_few(used, n, worst)))
+        findings.append(Finding(_verdict.too_few(used, n, worst)))
     if unfitted:
-        found.append(
+        findings.append(
             Finding(
                 f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out. "
                 "Extend it, or pool the runs without it."
             )
         )
     if len(surveys) > 1:
-        found += _disagreement(matrices * intervals, variances)
+        findings += _disagreement(matrices * intervals, variances)
     shown = np.flatnonzero(sample.held_out)[-_MAX_SHOWN:]
     return HessianResult(
         method="fit",
@@ -91,8 +91,8 @@ def fit_surveys(
         optimum_stderr=_optimum_stderr(last),
         signal=sample.scale * last.top,
         signal_stderr=float(abs(sample.scale) * rms(last.top_errors)),
-        trusted=not any(finding.fault for finding in found),
-        warnings=tuple(f.text for f in sorted(found, key=lambda f: not f.fault)),
+        trusted=not any(finding.fault for finding in findings),
+        warnings=tuple(f.text for f in sorted(findings, key=lambda f: not f.fault)),
         error=error,
         structure=_structure(last, rank),
         link=surface.link.describe(),

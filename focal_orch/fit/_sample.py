@@ -31,7 +31,7 @@ class Sample:
     rows: Array
     steps: Array  # from the origin
     recent: Array
-    resolution: float  # the step between readings, where they come in steps
+    quantum: float  # the step between readings, where they come in steps
     repeatability: float  # the scatter from one reference shot to the next
     wander: float  # the range of the reference shots on one centre
     penalty: float | None  # the reading that stood for a failed shot
@@ -92,7 +92,7 @@ def take_sample(shots: Shots, space: Space, sign: int) -> Sample | None:
         rows,
         steps[rows],
         np.isin(rows, latest),
-        _resolution(loss[latest[good[latest]]]),
+        _quantum(loss[latest[good[latest]]]),
         *_steadiness(loss[references], shots.points[references]),
         penalty,
     )
@@ -134,7 +134,7 @@ def _within_reach(steps: Array, latest: Array) -> Array:
     return np.einsum("ij,ij->i", modes, modes) < _FARTHEST * steps.shape[1]
 
 
-def _resolution(loss: Array) -> float:
+def _quantum(loss: Array) -> float:
     """Counts, a digitiser and controls with whole steps all make many readings alike."""
     distinct = np.unique(loss)
     if not 1 < len(distinct) < 0.8 * len(loss):

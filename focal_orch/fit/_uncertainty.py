@@ -14,8 +14,9 @@ from focal_orch.hessian._matrices import rms
 from ._frame import FEW
 from ._model import Model, Solution
 from ._optimum import REACH, Move, last_step
+from ._pass import improve
 from ._sample import MEDIAN_SQUARE, Sample, take_sample
-from ._solve import improve, solve
+from ._solve import solve
 
 _LOG = logging.getLogger(__name__)
 _PASSES = {True: (10, 7), False: (7, 6)}  # final or not; for a small sample and for a large one
@@ -86,7 +87,7 @@ def estimate(
 def surprise(sample: Sample, unseen: Solution) -> tuple[float, int]:
     """The typical miss of the held-out shots over the one expected, and their number."""
     rows, fitted = sample.held_out & sample.of("survey"), unseen.fitted
-    squares = (sample.loss - fitted.predicted) ** 2 / (fitted.expected + sample.resolution**2)
+    squares = (sample.loss - fitted.predicted) ** 2 / (fitted.expected + sample.quantum**2)
     return (
         float(np.sqrt(np.median(squares[rows]) / MEDIAN_SQUARE)) if rows.any() else 1.0
     ), rows.sum()
@@ -108,12 +109,13 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     squares = (sample.loss - fitted.predicted) ** 2 + fitted.leverage * fitted.variances
     scatter = inflation * np.sqrt(done.weights * squares)
     rng = np.random.default_rng(len(scatter))
-    drawn, of_couplings = (_MARGIN * part for part in problem.draw_errors(scatter, draws, rng))
+    drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
+    drawn, of_couplings = _MARGIN * drawn, _MARGIN * np.asarray(of_couplings)
     named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     if "link" in named:
         errors = errors - (named["link"] @ done.steepening)[:, None, None] * surface.matrix
-    gradient_errors = sum(b.gradient(named[b.name]) for b in done.blocks if b.gradient)
+    gradient_errors = np.sum([b.gradient(named[b.name]) for b in done.blocks if b.gradient], axis=0)
 
     move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)

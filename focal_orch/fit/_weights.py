@@ -62,7 +62,7 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     far /= max(1, np.median(far[recent]))  # The centre may have left them all.
     bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), surface.turn / 2)
     near = np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
-    weights = near * robust_weights(squares, variances, sample.resolution)
+    weights = near * robust_weights(squares, variances, sample.quantum)
     weights = np.maximum(weights, UNSEEN) / variances
 
     information = (weights * (at.slope * frame.radius2) ** 2 * (1 - leverage)).sum() * n / (n + 2)

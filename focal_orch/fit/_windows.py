@@ -180,7 +180,7 @@ def _sample(
         rows=rows,
         steps=steps[kept][rows],
         recent=recent[kept][rows],
-        resolution=float(np.diff(distinct).min()) if len(distinct) < 0.8 * len(rows) else 0.0,
+        quantum=float(np.diff(distinct).min()) if len(distinct) < 0.8 * len(rows) else 0.0,
         repeatability=0.0,
         wander=_DRIFT,
         penalty=penalty,

@@ -1,5 +1,7 @@
 """How well a matrix's eigenvalues and modes are known, from draws of its error."""
 
+from typing import Any
+
 import numpy as np
 
 from focal_orch._space import Array
@@ -10,7 +12,7 @@ _MIXED = 0.35  # a mode's error, as the sine of an angle, past which it is not k
 _FLOOR_SIGMAS = 3.5
 
 
-def modes_of(matrix: Array, errors: Array) -> dict[str, Array]:
+def modes_of(matrix: Array, errors: Array) -> dict[str, Any]:
     """The fields of a result that describe its modes."""
     values, vectors = spectrum(matrix)
     variances = np.square(vectors.T @ errors @ vectors).mean(axis=0)
@@ -23,7 +25,7 @@ def modes_of(matrix: Array, errors: Array) -> dict[str, Array]:
 
     # Two modes turn into each other by their coupling's error over their gap. Noise pushes
     # eigenvalues apart, so the true gap is smaller than it looks.
-    gaps2 = np.square(values[:, None] - values) - 2 * (4 * variances + own[:, None] + own) / 2
+    gaps2 = np.square(values[:, None] - values) - (4 * variances + own[:, None] + own)
     mixing = variances / (np.maximum(gaps2, 0) + variances + 1e-300)
     np.fill_diagonal(mixing, 0)
     odds = mixing.sum(axis=1)

@@ -36,7 +36,7 @@ class Controls:
             raise ValueError(f"names has {name!r} twice")
         return Controls(count, tuple(map(str, listed)))
 
-    def label(self, control: int) -> str:
+    def label(self, control: int | np.integer) -> str:
         return self.names[control] if self.names else f"control {control}"
 
     def entries(self, keyword: str, value: Any) -> list[Any]:

@@ -35,7 +35,7 @@ class DenseMatrix(Term):
     def blocks(self, at: Linearisation) -> Iterator[Block]:
         frame, n = at.frame, len(at.frame.lift)
         i, j = np.triu_indices(n)
-        flat = i >= curved_modes(at)
+        flat = i >= _curved_modes(at)
         if flat.sum() < 6:
             flat[:] = False
         for name, rows in (("dense", ~flat), ("flat modes", flat)):
@@ -82,11 +82,11 @@ class StructuredMatrix(Term):
             yield from _unexplained(at)
 
 
-def curved_modes(at: Linearisation) -> int:
+def _curved_modes(at: Linearisation) -> int:
     """How many of the frame's leading axes have a curvature above the noise."""
-    if (resolution := at.last.resolution) is None:
+    if not at.last.passes:
         return len(at.frame.shares)
-    return max(1, int((np.abs(at.frame.shares) > resolution.curvature).sum()))
+    return max(1, int((np.abs(at.frame.shares) > at.last.resolution.curvature).sum()))
 
 
 def _size(at: Linearisation) -> float:

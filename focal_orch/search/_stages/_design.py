@@ -146,7 +146,7 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     cost += _INERTIA * np.log(growth) ** 2
 
     typical = np.median(fitted.variances[recent])
-    jitter = max(min(sample.repeatability, np.sqrt(typical)), sample.resolution / 2)
+    jitter = max(min(sample.repeatability, np.sqrt(typical)), sample.quantum / 2)
     if modes.go_on_unseen and n > FEW:
         # Noise that grows with the step can be traded for a view of the softer modes.
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)

@@ -154,6 +154,14 @@ class TopLadder(_Ladder):
         return replace(region, factor=found.width(gentle=few) * self.shape(region))
 
 
+def scatter_at_start(progress: Progress) -> float:
+    """Of one reading, from the first ladder's innermost rungs; 0 if there was no ladder."""
+    ladder = progress.taken("probe")
+    values = ladder.values[ladder.generations < ladder.generations[:1].sum() + 3]
+    values = values[np.isfinite(values)]
+    return 1.5 * float(np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
+
+
 def _rung_width(rung: int) -> float:
     """In units of the interval. Rung 0 stays on the centre."""
     return 0.0 if rung == 0 else WIDEST * 2.0 ** (rung - _RUNGS + 1)

@@ -159,5 +159,5 @@ def _better_before(found: Estimate) -> Array | None:
         return None
     move, start = moves[-1], moves[-2] if len(moves) > 1 else 0
     worse = np.median(loss[move : move + 7]) - np.median(loss[max(start, move - 7) : move])
-    noise = max(sample.repeatability, sample.resolution)
+    noise = max(sample.repeatability, sample.quantum)
     return points[move - 1] if worse > 5 * noise + 0.3 * found.solution.surface.size else None

@@ -17,6 +17,7 @@ from focal_orch._space import Array, Shots
 from .._generation import describe
 from .._settings import Settings
 from .._stage import Batch, Progress, Region, Stage
+from ._probe import scatter_at_start
 
 _FEWEST_CONTROLS = 21
 _PAIRS, _CENTRES = 10, 2
@@ -25,12 +26,15 @@ _WIDEST = 0.5  # radians
 _FEWEST_GROUPS, _SPLIT = 16, 3
 _TEST_BATCHES = 4  # half of them in groups, to see whether neighbours act alike
 _ALIKE = 2.5  # times the variance of the single phases' response
+_FAINT = 4.0  # times the noise's variance, below which that response is lost
 _MEMORY, _MEMORY_GROWTH = 200, 0.6  # shots, and their share of those so far
 _RIDGE, _FIRST_RIDGE = 0.15, 3.0  # in units of what as many pairs as there are groups would tell
 _INERTIA = 1.5  # a pull toward where a phase is, in units of the cosines' mean amplitude
+_MEMORY_A_GROUP = 2.5
+_LEAST_SLOPE = 0.1  # of that amplitude
 _SMOOTHING = 0.8  # of running means, from one batch to the next
-_FEWEST_SHOTS = 10  # for each group, before a level may stall
-_STALL = 0.05  # of all that the sweep has gained, in the last quarter of a level
+_FEWEST_SHOTS = 15  # for each group, before a level may stall
+_STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
 _MAX_END = 0.5  # of the budget
 _TAU = 2 * np.pi
 
@@ -44,19 +48,21 @@ class Sweep(Stage):
     """Phases are in radians. The filter's arrays are by group, and filled from the front."""
 
     name = "sweep"
-    saved = ("phases", "best", "group", "level_began", "cosines", "information", "pull", "means")
+    saved: tuple[str, ...] = ("start", "phases", "best", "group", "level_began", "least")
+    saved += ("cosines", "information", "pull", "means")
 
     def __init__(self, settings: Settings) -> None:
         n = len(settings.x0)
-        self.phases, self.best = np.zeros(n), np.zeros(n)
+        self.start, self.phases, self.best = np.zeros((3, n))
         self.group = self.level_began = 0  # A group of 0 means that the sweep is over.
         self.cosines, self.pull = np.zeros((n, 2)), np.zeros((n, 2))  # of cos and sin of the phase
         self.information = np.zeros((n, 4))
-        self.means = np.zeros(4)  # running: the drop, the noise's variance, the loss; the best loss
+        # Running means of the drop, of three variances (noise, tilt, residual) and of the loss.
+        self.means, self.least = np.zeros(5), np.inf
 
     def enter(self, progress: Progress) -> None:
         if suits_a_sweep(progress.settings):
-            self.best = _TAU * progress.region.centre / progress.settings.space.period
+            self.start = self.best = _TAU * _start(progress) / progress.settings.space.period
             self._begin_level(1, progress)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
@@ -74,7 +80,7 @@ class Sweep(Stage):
         settings, own, n = progress.settings, progress.own, len(self.phases)
         if _coarsest(n) > 1 and len(own.batches()) <= _TEST_BATCHES:
             if len(own.batches()) == _TEST_BATCHES:
-                self._begin_level(_coarsest(n) if _act_alike(own) else 1, progress)
+                self._begin_level(_coarsest(n) if _worth_grouping(progress) else 1, progress)
         else:
             self._filter(progress, batch)
             if self._stalled(progress):
@@ -89,7 +95,7 @@ class Sweep(Stage):
         if len(losses) < 2 * _TEST_BATCHES:
             return region
         scatter = np.median(np.abs(np.diff(losses)))
-        best = min(self.means[3], np.convolve(losses, np.ones(4) / 4, "valid").min())
+        best = min(self.least, np.convolve(losses, np.ones(4) / 4, "valid").min())
         if not best < losses[:_TEST_BATCHES].mean() - 3 * scatter:
             return region
         return replace(
@@ -103,12 +109,14 @@ class Sweep(Stage):
     def _begin_level(self, group: int, progress: Progress) -> None:
         if self.group > 1:  # Smooth the stairs that the groups have left.
             kernel = np.ones(self.group)
-            self.best = np.angle(np.convolve(np.exp(1j * self.best), kernel, "same"))
+            gained = np.exp(1j * (self.best - self.start))
+            self.best = self.start + np.angle(np.convolve(gained, kernel, "same"))
         self.phases, self.group, self.level_began = self.best.copy(), group, len(progress.shots)
         self.cosines, self.pull, self.information = (
             np.zeros_like(part) for part in (self.cosines, self.pull, self.information)
         )
-        self.means = np.array([0, 0, 0, np.inf])
+        self.means = np.zeros(5)
+        self.least = np.inf
 
     def _filter(self, progress: Progress, batch: Shots) -> None:
         settings, firsts = progress.settings, slice(None, None, self.group)
@@ -116,46 +124,53 @@ class Sweep(Stage):
         up, down, centre = np.split(signal, [_PAIRS, 2 * _PAIRS])
         good = np.isfinite(up + down)
         good[good] = _ordinary((up + down)[good]) & _ordinary((up - down)[good])
-        if good.sum() < 4 or not np.isfinite(centre).all():
+        if good.sum() < _PAIRS / 3 or not np.isfinite(centre).all():
             return
         odd, even = (up - down)[good] / 2, (up + down)[good] / 2
         phases = self.phases[firsts]  # A group is known by the phase of its first control.
         steps = (_TAU * batch.points[:_PAIRS][good] / settings.space.period)[:, firsts] - phases
-        count, width = len(phases), self._width(progress)
-        shots = len(progress.shots) - self.level_began
-        news = np.array([centre.mean() - even.mean(), centre.var(), -even.mean()])
-        self.means[:3] += max(1 - _SMOOTHING, _SIZE / shots) * (news - self.means[:3])
-        drop, noise, loss, best = self.means
-        if loss <= best or shots <= 3 * _SIZE:
-            self.means[3], self.best = loss, self.phases.copy()
+        count, shots = len(phases), len(progress.shots) - self.level_began
 
         # What this batch says of each cosine, along the circle and across it, given the others.
         across = np.stack([np.cos(phases), np.sin(phases)], axis=1)
         along = across[:, ::-1] * [-1, 1]
         sines, cosines = np.sin(steps), np.cos(steps) - np.cos(steps).mean(axis=0)
-        memory = max(_MEMORY, 2.5 * count)
+        memory = max(_MEMORY, _MEMORY_A_GROUP * count)
         kept = 1 - _SIZE / (memory + _MEMORY_GROWTH * shots)
-        information, pull = kept * self.information[:count], kept * self.pull[:count]
+        information, pull = self.information[:count], self.pull[:count]
+        information *= kept
+        pull *= kept
         scatter = 0.0
         for columns, values, axis in (sines, odd, along), (cosines, even - even.mean(), across):
             known = (self.cosines[:count] * axis).sum(axis=1)
             residuals, squares = values - columns @ known, np.square(columns).sum(axis=0)
-            scatter = scatter or residuals @ residuals + 1e-300
-            weight = min(1, scatter / (residuals @ residuals + 1e-300))
-            outer = (axis[:, :, None] * axis[:, None]).reshape(-1, 4)
-            information += weight * squares[:, None] * outer
+            scatter = scatter or np.mean(residuals**2) + 1e-300
+            weight = min(1, scatter / (np.mean(residuals**2) + 1e-300))
+            information += weight * squares[:, None] * _outer(axis)
             pull += weight * (squares * known + residuals @ columns)[:, None] * axis
 
-        amplitude = np.hypot(drop, np.sqrt(noise / 5)) / (count * width**2 / 2) + 1e-300
-        faded = (1 + _MEMORY_GROWTH * shots / memory) ** (-1 / _MEMORY_GROWTH)
-        ridge = (_RIDGE + _FIRST_RIDGE * faded) * count * width**2 + noise / amplitude / amplitude
-        found = np.linalg.solve(information.reshape(-1, 2, 2) + ridge * np.eye(2), pull[:, :, None])
-        self.cosines[:count], self.information[:count], self.pull[:count] = (
-            found[..., 0],
-            information,
-            pull,
-        )
-        goal = found[..., 0] + _INERTIA * amplitude * across
+        news = [centre.mean() - even.mean(), centre.var(), np.mean(odd**2), scatter, -even.mean()]
+        self.means += max(1 - _SMOOTHING, _SIZE / shots) * (news - self.means)
+        drop, noise, tilt, scatter, loss = self.means
+        if loss <= self.least:
+            self.least, self.best = float(loss), self.phases.copy()
+
+        power = count * self._width(progress) ** 2
+        amplitude = np.hypot(drop, np.sqrt(noise * (1 - _SMOOTHING))) / (power / 2) + 1e-100
+        if (
+            progress.shots.generations[self.level_began]
+            > progress.own.generations[0] + _TEST_BATCHES
+        ):
+            # A coarser level has found the top, so each cosine is expected near where it is.
+            slope2 = max((tilt - noise) / power, (_LEAST_SLOPE * amplitude) ** 2)
+            prior = scatter * (2 * _outer(along) / slope2 + _outer(across) / amplitude**2)
+            pull, inertia = pull + scatter / amplitude * across, _INERTIA / 3
+        else:
+            faded = (1 + _MEMORY_GROWTH * shots / memory) ** (-1 / _MEMORY_GROWTH)
+            ridge = (_RIDGE + _FIRST_RIDGE * faded) * power + noise / amplitude**2
+            prior, inertia = ridge * np.eye(2).ravel(), _INERTIA
+        found = np.linalg.solve((information + prior).reshape(-1, 2, 2), pull[:, :, None])[..., 0]
+        self.cosines[:count], goal = found, found + inertia * amplitude * across
         turns = np.arctan2(goal[:, 1], goal[:, 0]) - phases
         self.phases = self.phases + turns[np.arange(len(self.phases)) // self.group]
 
@@ -167,16 +182,21 @@ class Sweep(Stage):
         first, _, before, now = (part.mean() for part in np.array_split(losses, 4))
         error = np.median(np.abs(np.diff(losses))) * np.sqrt(8 / len(losses))
         gained = _batch_losses(progress.own, sign)[:_TEST_BATCHES].mean() - now
-        if len(losses) * _SIZE < _FEWEST_SHOTS * count:
-            return bool(now - first > 5 * error and len(losses) * _SIZE > count)
-        return bool(
-            before - now < _STALL * gained
-            or (gained < 2 * error and len(losses) * _SIZE > 2 * _FEWEST_SHOTS * count)
-        )
+        shots = len(losses) * _SIZE / count  # for each group
+        if shots < _FEWEST_SHOTS:
+            return bool(shots > _FEWEST_SHOTS / 3 and now - first > 5 * error)
+        hopeless = gained < 2 * error and shots > 2 * _FEWEST_SHOTS
+        return bool(before - now + error < _STALL * gained or hopeless)
 
 
 def _coarsest(n: int) -> int:
-    return int(_SPLIT ** max(0, np.floor(np.log(n / _FEWEST_GROUPS) / np.log(_SPLIT) + 1e-9)))
+    """The largest group. Groups of only a few gain too little to be told from single phases."""
+    splits = int(np.log(n / _FEWEST_GROUPS) / np.log(_SPLIT) + 1e-9)
+    return _SPLIT**splits if splits > 1 else 1
+
+
+def _outer(vectors: Array) -> Array:
+    return (vectors[:, :, None] * vectors[:, None]).reshape(-1, 4)
 
 
 def _ordinary(values: Array) -> Array:
@@ -192,8 +212,21 @@ def _batch_losses(shots: Shots, sign: int) -> Array:
     return sign * np.array([values[_ordinary(values)].mean() for values in good if len(values)])
 
 
-def _act_alike(shots: Shots) -> bool:
-    """Whether groups tilt the signal more than single phases do, as their slopes add up."""
+def _start(progress: Progress) -> Array:
+    """Where the climb ended, unless it gained nothing: then it has only roughened the phases."""
+    ladder = progress.taken("probe")
+    losses = _batch_losses(progress.taken("climb"), progress.settings.sign)
+    if len(ladder) and len(losses) > 1 and losses[0] - losses[-1] < scatter_at_start(progress):
+        return ladder.points[0]
+    return progress.region.centre
+
+
+def _worth_grouping(progress: Progress) -> bool:
+    """Whether slopes add up in a group, as they do if neighbours act alike."""
+    shots = progress.own
     values = np.array([shots.values[rows[: 2 * _PAIRS]] for rows in shots.batches()])
-    odd = np.nan_to_num(values[:, :_PAIRS] - values[:, _PAIRS:])
-    return bool(np.square(odd[1::2]).sum() > _ALIKE * np.square(odd[::2]).sum())
+    squares = np.nan_to_num(values[:, :_PAIRS] - values[:, _PAIRS:]) ** 2
+    single, grouped = squares[::2].mean(), squares[1::2].mean()
+    # So many phases have no other hope if their own slopes are lost in the noise.
+    lost = single < 2 * _FAINT * scatter_at_start(progress) ** 2
+    return bool(grouped > _ALIKE * single or lost)
