@@ -1,7 +1,6 @@
 """The Hessian's error, beside the paper's method, pycma and finite differences. All simulated.
 
-    python benchmarks/accuracy.py standard   # five landscapes, four budgets, and the plot
-    python benchmarks/accuracy.py varied     # fourteen more, at 30,000 evaluations
+    python benchmarks/accuracy.py varied     # fourteen landscapes, at 30,000 evaluations
     python benchmarks/accuracy.py benches    # through the plan, the simulated benches and a store
 
 The error is that of the whole matrix, in the Frobenius norm; each figure is a median over seeds.
@@ -12,17 +11,15 @@ and the differences start on the true optimum and use whichever step turns out b
 import argparse
 import tempfile
 import warnings
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from landscapes import STANDARD, VARIED, Array, Landscape
+from landscapes import VARIED, Array, Landscape
 
 from focal_orch import HessianResult, learn_hessian
 
-BUDGETS = (5_000, 10_000, 15_000, 30_000)
-PLOT = Path(__file__).parent.parent / "docs" / "images" / "accuracy.png"
+BUDGET = 30_000
 Scores = dict[str, float]
 
 
@@ -63,19 +60,28 @@ def intervals(case: Landscape) -> Array:
     return np.broadcast_to(np.subtract(high, low), len(case.x0))
 
 
-def pycma(case: Landscape, budget: int, seed: int) -> Scores:
+def pycma_steps(case: Landscape, budget: int, seed: int) -> Iterator[tuple[int, Array, Any]]:
+    """After each generation: the shots so far, the mean, and a function that gives the matrix."""
     with warnings.catch_warnings(action="ignore"):
         import cma
     unit, sign = intervals(case), -1 if case.options.get("maximize", True) else 1
     search = cma.CMAEvolutionStrategy(case.x0 / unit, 0.075, {"seed": seed + 1, "verbose": -9})
+
+    def matrix() -> Array:
+        scales = unit * search.sigma_vec.scaling
+        return np.linalg.pinv(search.sm.C) / np.outer(scales, scales)
+
     while search.countevals + search.popsize <= budget:
         points = search.ask()
         search.tell(points, [sign * float(case.measure(u * unit)) for u in points])
+        yield search.countevals, search.mean * unit, matrix
         if {"conditioncov", "noeffectaxis", "tolx"} & search.stop().keys():
             break
-    scales = unit * search.sigma_vec.scaling
-    matrix = np.linalg.pinv(search.sm.C) / np.outer(scales, scales)
-    return {"pycma": error(case, matrix, search.mean * unit, rescale=True)}
+
+
+def pycma(case: Landscape, budget: int, seed: int) -> Scores:
+    *_, (_, mean, matrix) = pycma_steps(case, budget, seed)
+    return {"pycma": error(case, matrix(), mean, rescale=True)}
 
 
 def differences(case: Landscape, budget: int, seed: int) -> Scores:
@@ -141,44 +147,14 @@ def compare(name: str, build: Callable[[Any], Landscape], budget: int, seeds: in
     return row(f"{name} {budget}", runs)
 
 
-def plot(curves: dict[str, list[Scores]]) -> None:
-    from matplotlib.figure import Figure
-
-    styles = {
-        "survey": ("survey and fit", "#0072B2", "o"),
-        "differences": ("best-step differences", "#009E73", "s"),
-        "pycma": ("pycma, rescaled", "#E69F00", "^"),
-        "paper": ("the paper's, rescaled", "#D55E00", "v"),
-    }
-    figure = Figure(figsize=(11, 3.3), layout="constrained")
-    panels = figure.subplots(1, len(curves), sharey=True)
-    for axes, (name, rows) in zip(panels, curves.items(), strict=True):
-        for key, (label, colour, marker) in styles.items():
-            errors = [100 * scores[key] for scores in rows]
-            axes.semilogy(
-                np.divide(BUDGETS, 1000), errors, marker=marker, color=colour, label=label
-            )
-        axes.set(title=name, xlabel="evaluations (thousands)", xticks=np.divide(BUDGETS, 1000))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("error of the matrix (%)")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.savefig(PLOT, dpi=110)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("suite", choices=["standard", "varied", "benches"])
+    parser.add_argument("suite", choices=["varied", "benches"])
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
-    if args.suite == "standard":
-        plot({
-            name: [compare(name, build, budget, args.seeds) for budget in BUDGETS]
-            for name, build in STANDARD.items()
-        })  # fmt: skip
-    elif args.suite == "varied":
+    if args.suite == "varied":
         for name, build in VARIED.items():
-            compare(name, build, BUDGETS[-1], args.seeds)
+            compare(name, build, BUDGET, args.seeds)
     else:
         for name in ("shg", "rubidium", "ellipse"):
             row(name, [through_the_store(name, seed) for seed in range(args.seeds)])

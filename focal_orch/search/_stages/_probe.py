@@ -20,6 +20,7 @@ _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way 
 _GENTLE_RISE = 200  # times the noise of a rung's median
 _GENTLE_RUNG = 5  # where there is no noise to go by
 _NOISY_RISE = 10  # times the noise
+_OUTLYING = 10  # times the median miss
 _STEEP = 9  # from one rung to the next, where a parabola rises fourfold
 
 
@@ -159,7 +160,8 @@ def scatter_at_start(progress: Progress) -> float:
     ladder = progress.taken("probe")
     values = ladder.values[ladder.generations < ladder.generations[:1].sum() + 3]
     values = values[np.isfinite(values)]
-    return 1.5 * float(np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
+    misses = np.abs(values - np.median(values)) if len(values) else np.zeros(1)
+    return float(np.sqrt(np.mean(misses[misses <= _OUTLYING * np.median(misses)] ** 2)))
 
 
 def _rung_width(rung: int) -> float:

@@ -1,0 +1,67 @@
+"""Memory and readbacks, through the plan and the store."""
+
+import numpy as np
+import pytest
+from ophyd import SoftPositioner
+from ophyd.sim import SynSignal
+
+from focal_orch import open_store, recover_hessian
+from focal_orch.devices import simulated_bench
+from focal_orch.plans import focal
+
+
+class Motor(SoftPositioner):
+    """It really goes where `lands` says, and reads back what `reports` makes of that."""
+
+    def __init__(self, name, lands=float, reports=float):
+        self.lands, self.reports, self.really = lands, reports, 0.0
+        super().__init__(name=name, limits=(-2, 2), init_pos=0.0)
+
+    def _setup_move(self, position, status):
+        self.really = float(self.lands(position))
+        super()._setup_move(self.reports(self.really), status)
+
+
+def run(RE, folder, **faults):
+    x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(0)
+
+    def shot():
+        return np.exp(-2 * (x.really - 0.3) ** 2 - (y.really - 0.2) ** 2) + rng.normal(0, 0.003)
+
+    with open_store(folder) as store:
+        (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400, seed=0), store)
+        result = recover_hessian(store.catalog[uid])
+        stored = store.catalog[uid]["result"].read()["matrix"].values[0]
+    np.testing.assert_allclose(result.matrix, stored, rtol=1e-6)  # The plan used them too.
+    return result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["coarse steps", "noisy encoder"])
+def test_readbacks_are_used_only_where_they_tell_more(RE, tmp_path, kind):
+    rng = np.random.default_rng(1)
+    if kind == "coarse steps":
+        result = run(RE, tmp_path, lands=lambda x: np.round(x / 0.2) * 0.2)
+    else:
+        result = run(RE, tmp_path, reports=lambda x: x + rng.normal(0, 0.1))
+    assert result.trusted, result.warnings
+    np.testing.assert_allclose(result.matrix, np.diag([4, 2]), atol=0.12)
+    assert any("x missed the setpoints" in note for note in result.warnings) == (kind[0] == "c")
+
+
+def test_a_motor_that_stalls_is_named(RE, tmp_path):
+    result = run(RE, tmp_path, lands=lambda x: min(x, 0.1))
+    assert not result.trusted
+    assert any(warning.startswith("x did not get to where") for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_a_slow_detector_is_found_through_the_plan_and_the_store(RE, tmp_path):
+    bench = simulated_bench("shg", n=6, noise=0.005, detector_memory=0.25)
+    with open_store(tmp_path) as store:
+        (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=1200, seed=0), store)
+        result = recover_hessian(store.catalog[uid])
+    truth = bench.true_hessian(result.optimum)
+    assert result.trusted, result.warnings
+    assert np.linalg.norm(result.matrix - truth) < 0.05 * np.linalg.norm(truth)
+    assert any(f"detector keeps {kept}%" in result.warnings[0] for kept in (24, 25, 26))

@@ -1,0 +1,81 @@
+"""Which stages a search takes, and what each is for."""
+
+import numpy as np
+import pytest
+
+from focal_orch import Focal
+from focal_orch.physics import SHG
+from focal_orch.search._focal import search_of
+from focal_orch.search._resume import resumed
+
+TAU = 2 * np.pi
+
+
+def until_the_survey(f, x0, **options):
+    search = Focal(x0, **{"evaluations": 30_000, "seed": 0} | options)
+    while len(points := search.ask()) and search_of(search).label != "reference":
+        search.tell(f(points))
+    return search
+
+
+def beams(offsets):
+    rng = np.random.default_rng(0)
+
+    def clean(phases):
+        return np.abs(np.exp(1j * (phases - offsets)).mean(axis=-1)) ** 2
+
+    return clean, lambda phases: clean(phases) + rng.normal(0, 0.002, len(phases))
+
+
+def test_many_phases_climb_on_their_values():
+    shg = SHG(40, noise=0.01, seed=0)
+    search = until_the_survey(shg, np.random.default_rng(0).uniform(0, TAU, 40), period=TAU)
+    assert {"climb", "sweep"} <= {g.stage for g in search.generations}
+    assert min(g.evaluations for g in search.generations if shg.signal(g.mean) > 0.95) < 1600
+    assert search.result("covariance").structure == "dense"
+
+
+@pytest.mark.parametrize("given", [{"c_cov": 0.05}, {"sigma0": 0.4}, {"survey": 0.8}])
+def test_any_of_the_papers_parameters_leaves_the_climb_to_focal(given):
+    search = until_the_survey(SHG(24), np.ones(24), period=TAU, evaluations=2000, **given)
+    assert "sweep" not in {g.stage for g in search.generations}
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_phases_move_in_groups_only_if_neighbours_act_alike(smooth):
+    place = np.linspace(-1, 1, 150)
+    offsets = 4 * place**2 if smooth else np.random.default_rng(1).normal(0, 1, 150)
+    clean, noisy = beams(offsets)
+    search = until_the_survey(noisy, np.zeros(150), period=TAU)
+    shots = search_of(search).shots
+    step = np.diff(shots.points[shots.stages == "sweep"][110:112], axis=0)[0]  # past the test
+    assert (np.mean(np.abs(np.diff(np.cos(step))) < 1e-9) > 0.8) == smooth
+    assert clean(search.generations[-1].mean) > 0.95
+
+
+def test_a_sweep_goes_on_from_a_checkpoint():
+    _, noisy = beams(np.linspace(0, 6, 24))
+    whole = search_of(Focal(np.zeros(24), evaluations=2000, period=TAU, seed=0))
+    states = {}
+    while whole.evaluations < 520:
+        point = whole.ask()[:1]
+        states[whole.evaluations] = whole.state()
+        whole.tell(noisy(point)[0])
+    assert whole.shots.stages[400] == whole.shots.stages[500] == "sweep"
+    again = resumed(whole.settings, whole.shots[:500], states[400])
+    np.testing.assert_array_equal(again.ask()[0], whole.shots.points[500])
+
+
+def test_a_short_run_that_found_no_top_climbs_again_when_extended():
+    shg, start = SHG(24, noise=0.01, seed=0), np.random.default_rng(0).uniform(0, TAU, 24)
+    short = search_of(Focal(start, evaluations=300, period=TAU, seed=0))
+    while len(points := short.ask()):
+        short.tell(shg(points[0]))
+    assert not short.result().trusted
+    search = resumed(short.settings, short.shots, short.state(), 3500)
+    while len(points := search.ask()):
+        search.tell(shg(points[0]))
+    assert "sweep" in search.shots.stages[300:]
+    result, truth = search.result(), shg.hessian(np.zeros(24))
+    assert result.trusted, result.warnings
+    assert np.linalg.norm(result.matrix - truth) < 0.06 * np.linalg.norm(truth)
