@@ -10,12 +10,13 @@ from scipy.optimize import lsq_linear
 from focal_orch._space import Array
 
 from ._edge import is_allowed, nearest_allowed
-from ._frame import odd_and_even
+from ._frame import FEW, odd_and_even
 from ._model import Resolution, Surface
 from ._sample import Sample
 
 REACH = 2.5  # survey widths, along each mode
 _MAX_CHANGE = 0.8
+_FIRM = 3  # times the curvature that could hide in the noise
 _SOFT = 0.1  # of the stiffest mode
 _FAR_TURN, _NEAR_TURN = 1.2, 0.4  # radians from its top, for a strong phase and a weak one
 _LIKELY_TURN = 2.2  # standard errors
@@ -52,6 +53,8 @@ def newton_step(
     flat = np.abs(values) < resolution.curvature
     chance = 1.3 * flat.sum() * resolution.noise**2
     slopes[flat] *= max(0, 1 - chance / (slopes[flat] @ slopes[flat] + 1e-300))
+    if soft_reach < REACH and len(values) > FEW:  # Many small steps would add up to a long one.
+        slopes[values < _FIRM * resolution.curvature] = 0
     reach = np.where(values > _SOFT * values.max(), REACH, soft_reach)
     stiffness = np.maximum(np.hypot(values, resolution.curvature), np.abs(slopes) / reach) + 1e-300
     stiffness = np.maximum(stiffness, 1e-9 * stiffness.max())

@@ -12,6 +12,7 @@ MEDIAN_SQUARE = 0.455  # of a standard normal
 _HELD_OUT_EVERY = 10
 _RECENT_SHARE = 0.25  # of the survey: its last round, which sets all that is called typical
 _FARTHEST = 12  # times the recent shots' squared radius. Other stages' shots count within that.
+_MOST_FOR_OTHERS = 150  # controls. With more, those shots cost much, and move in groups.
 _OVERLOAD = 1e6  # times the readings' spread. An instrument's code, such as 9.9e37, lies beyond.
 
 
@@ -81,7 +82,8 @@ def take_sample(shots: Shots, space: Space, sign: int) -> Sample | None:
     references = np.flatnonzero(shots.stages == "reference")
     origin = shots.points[references[-1]] if len(references) else shots.points[latest].mean(axis=0)
     steps = _unwrapped(shots, references, origin, space)
-    rows = np.flatnonzero(good & (shots.surveyed | _within_reach(steps, latest)))
+    near = _within_reach(steps, latest) if n <= _MOST_FOR_OTHERS else False
+    rows = np.flatnonzero(good & (shots.surveyed | near))
     references = references[good[references]]
     return Sample(
         shots,

@@ -19,7 +19,7 @@ from .._model import Block, Linearisation, Term
 _MAX_COLUMNS = 560
 _MAX_WORK = 3e6  # columns × controls², past which whole blocks for each control cost too much
 _FLOOR = 0.3
-_CEILING = 0.3  # of a typical q
+_CEILINGS = 0.3, 0.06  # of a typical q, for few controls and for many, which each move less
 _STIFF = 0.15  # of the stiffest axis
 _FULL = {3: 12, 4: 6, 5: 3, 6: 3}  # by degree: up to how many controls every term is there
 _PARTIAL = {3: 6, 4: 4}  # and with more, how many leading axes have theirs
@@ -48,11 +48,15 @@ class HigherOrders(Term):
             if kind.width <= room:
                 room -= kind.width
                 columns = kind.build().reshape(len(q), -1).astype(dtype, copy=False)
+                power = np.einsum("ij,ij->i", columns, columns)[at.sample.recent].mean()
                 if radial is not None:
                     columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
-                power = np.einsum("ij,ij->i", columns, columns)[at.sample.recent].mean()
                 if power > 1e-20:
-                    prior = Learnt(_FLOOR, (_CEILING * size) ** 2 / power, hopeful=radial is None)
+                    prior = Learnt(
+                        _FLOOR,
+                        (_CEILINGS[radial is not None] * size) ** 2 / power,
+                        hopeful=radial is None,
+                    )
                     yield Block(kind.name, "higher", columns, prior, third=kind.third)
 
 

@@ -16,7 +16,7 @@ from .._model import Block, Linearisation, Term
 _WAVE_SHELLS = (0, 4, 7, 10, 14)  # cosine waves, in groups that each have a prior of their own
 _PROFILE_SHELLS = (0, 4, 10, 20)  # the same, along the diagonal
 _BANDS, _BAND_WAVES = 3, 4
-_SPIKE = 1.25  # times the edge of Wigner's semicircle, past which an eigenvalue is no noise
+_SPIKE = 1.2  # times the edge of Wigner's semicircle, past which an eigenvalue is no noise
 _MAX_RANK, _MAX_PAIRS = 24, 160
 _WORTH_FITTING = 0.1  # the variance of the remaining entries, over that of their noise
 _FLOOR = 0.3
@@ -112,7 +112,9 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     left = n - np.arange(n)
     scatter = np.cumsum(values[::-1] ** 2)[::-1] / (left * (left + 1))  # of the entries left
     most = min(_MAX_RANK, n // 3, count // (4 * n))
-    edges = _SPIKE * 2 * np.sqrt(left * np.maximum(scatter, noise))
+    # Where few shots make the noise, its eigenvalues reach past the semicircle.
+    lumpy = 1 + min(n * np.square(pull**2 * fourth).sum() / (noise * information**2) ** 2, 0.3)
+    edges = _SPIKE * lumpy * 2 * np.sqrt(left * np.maximum(scatter, noise))
     rank = int(np.argmin(np.append((np.abs(values) > edges)[:most], False)))
 
     rest = (axes[:, rank:] * values[rank:]) @ axes[:, rank:].T

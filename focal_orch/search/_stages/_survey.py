@@ -23,6 +23,7 @@ _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
 _GROWTH = 0.4  # each round adds this share of the survey so far
 _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
+_MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
 _CHECKED_MODES = 3
@@ -76,7 +77,8 @@ class Survey(Stage):
         """Place the next round. Returns whether the tolerance is met, so that none is needed."""
         settings, shots = progress.settings, progress.shots
         latest, done = shots[max(progress.restarted, len(shots) - _MOST_SHOTS) :], progress.surveyed
-        growth = _GROWTH if done < _MOST_SHOTS else 1  # else it is settled by now
+        # A long survey has settled, and its fits are slow.
+        growth = _GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
         if scale := _rescue(latest[latest.surveyed][-_BATCH:], settings.sign):
             self.factor = self.factor * self._room(progress, scale)
             growth = _SLOW_GROWTH
