@@ -12,6 +12,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
+PEAKS = "like a Gaussian", "heavy-tailed"
 _TERMS = 5
 _BEND_PRIOR = 1.0
 # The later terms grow as powers of the bend do for Lorentzians and hyperbolas. A link may also turn
@@ -84,15 +85,15 @@ class Link:
         change = np.abs(step @ _terms(np.log1p(np.linspace(0, 3, 9)))).max()
         return replace(self, coefficients=self.coefficients + step / max(1, change / _MAX_STEP))
 
-    def describe(self) -> str:
-        near, far = np.log(self.slope(self.span * np.array([0.5, 1])))
-        if self.turn(np.array(self.span)) < 0.03:
+    def describe(self, size: float) -> str:
+        """In words, out to a typical q."""
+        near, far = np.log(self.slope(size * np.array([0.5, 1])))
+        if self.turn(np.array(size)) < 0.03:
             return "parabolic"
         if near > 0:
             return "steeper than a parabola"
-        if far / near > 1.85:
-            return "like a Gaussian"
-        return "heavy-tailed" if far / near > 1.6 else "flatter than a parabola"
+        # The ratio is 2 for a Gaussian, and falls toward 1 for a cone.
+        return PEAKS[int(far / near < 1.85)] if far / near > 1.5 else "flatter than a parabola"
 
     def _slope(self, terms: Array) -> Array:
         logs = np.tensordot(self.coefficients, terms, 1)
@@ -117,7 +118,7 @@ def refit_link(q: Array, loss: Array, weights: Array, link: Link) -> tuple[float
     """The top, the factor on q and the link that explain the loss best, with q's shape held."""
     every = slice(None, None, 1 + len(q) // 4000)
     q, loss, weights, factor = q[every], loss[every], weights[every] * every.step, 1.0
-    for _ in range(6):
+    for _ in range(4):
         (means, deviations), level = link.prior(), link(q)
         columns = np.column_stack([np.ones_like(q), level, link.columns(q)])
         precision = np.append([0, 1], deviations**-2.0)

@@ -95,7 +95,7 @@ def fit_surveys(
         warnings=tuple(f.text for f in sorted(findings, key=lambda f: not f.fault)),
         error=error,
         structure=_structure(last, rank),
-        link=surface.link.describe(),
+        link=surface.link.describe(surface.size),
         predicted=sample.scale * last.unseen.fitted.predicted[shown],
         measured=sample.shots.values[sample.rows[shown]],
         _matrix_errors=errors,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -22,7 +23,8 @@ _LOG = logging.getLogger(__name__)
 _PASSES = {True: (10, 7), False: (7, 6)}  # final or not; for a small sample and for a large one
 _LARGE = 500_000  # shots × controls
 _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
-_MARGIN = 1.2  # The noise and the priors are themselves estimates, so errors have heavy tails.
+# For few controls and for many. With few, the noise and the priors are themselves uncertain.
+_MARGINS = 1.2, 1.0
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
 
@@ -108,9 +110,9 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     # A shot that the fit leans on hides its own noise, so the model's variance stands in.
     squares = (sample.loss - fitted.predicted) ** 2 + fitted.leverage * fitted.variances
     scatter = inflation * np.sqrt(done.weights * squares)
-    rng = np.random.default_rng(len(scatter))
+    rng = np.random.default_rng(zlib.crc32(sample.loss.tobytes()))  # so that pooled errors differ
     drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
-    drawn, of_couplings = _MARGIN * drawn, _MARGIN * np.asarray(of_couplings)
+    drawn, of_couplings = _MARGINS[many] * drawn, _MARGINS[many] * np.asarray(of_couplings)
     named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     if "link" in named:

@@ -10,6 +10,7 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
 from ._edge import EDGE, on_edge
+from ._link import PEAKS
 from ._model import Finding, Solution
 from ._sample import Sample
 from ._uncertainty import Estimate, surprise
@@ -19,6 +20,9 @@ _CHECK_SIGMAS = 3.5
 _CHECKED_MODES = 3
 _MAX_MISMATCH = 0.15  # of the innermost shots' curvature
 _MAX_BIAS = 0.12
+_MAX_TURN = 2.0  # of the link, by a typical q
+_HIDDEN = 0.12  # its turn within one standard deviation of the noise
+_COARSE = 0.003  # of the readings' spread: the gap after a count, or a step of a control
 _MAX_SURPRISE = 1.5
 
 NO_CURVATURE = (
@@ -155,18 +159,15 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
 def _odd_top(sample: Sample, solution: Solution) -> str:
     surface, noise = solution.surface, sample.repeatability
     link, turn = surface.link, surface.turn
-    if _clipped(sample):
+    if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_TURN:
         return _FLAT
     if link(np.array(surface.size)) < 1.5 * noise:
         return ""  # too little shows above the noise to have a shape
-    # The parabola is lost if the link bends away from it before the drop clears the noise.
+    # The parabola is lost if the link bends away from it before the drop clears the noise. But a
+    # faint peak of a usual shape is surveyed far down its sides.
     bend = -link.coefficients[0] / link.span
-    hidden = turn > 0.5 and abs(bend) * noise > 0.12
-    gaussian = link.describe() in (
-        "like a Gaussian",
-        "heavy-tailed",
-    )  # Faint ones are surveyed far.
-    if (turn > 2 or hidden) and not gaussian:
+    hidden = turn > 0.5 and abs(bend) * noise > _HIDDEN
+    if (turn > _MAX_TURN or hidden) and link.describe(surface.size) not in PEAKS:
         return _POINTED if bend > 0 else _FLAT
     for share in 0.06, 0.12, 0.25, 0.5:
         rows = solution.fitted.q < share * surface.size
@@ -180,6 +181,6 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
 def _clipped(sample: Sample) -> bool:
     """Whether shots pile up on the very best reading, as those of a few counts may by right."""
     values, counts = np.unique(sample.loss[sample.of("survey")], return_counts=True)
-    if len(counts) < 2 or values[1] - values[0] > 0.1:
+    if len(counts) < 2 or values[1] - values[0] > _COARSE:
         return False
     return bool(counts[0] > max(3 * counts[1] + 10, 0.01 * counts.sum()))

@@ -31,7 +31,7 @@ def test_many_phases_climb_on_their_values():
     shg = SHG(40, noise=0.01, seed=0)
     search = until_the_survey(shg, np.random.default_rng(0).uniform(0, TAU, 40), period=TAU)
     assert {"climb", "sweep"} <= {g.stage for g in search.generations}
-    assert min(g.evaluations for g in search.generations if shg.signal(g.mean) > 0.95) < 1600
+    assert min(g.evaluations for g in search.generations if shg.signal(g.mean) > 0.9) < 1000
     assert search.result("covariance").structure == "dense"
 
 

@@ -27,6 +27,7 @@ _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
 _CHECKED_MODES = 3
+_TOO_MANY_ALIKE = 0.3  # share of a round that reads just as its centre does
 _NO_GUIDE = 1.0  # the error of a fit that cannot place a round
 
 
@@ -140,6 +141,9 @@ def _rescue(last: Shots, sign: int) -> float:
     centre = sign * last.values[references]
     if low == high:  # They all lie within one count, or one step of the controls, or on a floor.
         return 1 / 2 if centre.mean() < low else 2
+    values = sign * last.values
+    if np.mean(values == centre[-1]) > _TOO_MANY_ALIKE and len(np.unique(values)) > 2:
+        return 2
     return 1 / 4 if low - centre.max() > 3 * (high - low) else 0  # a floor, far below the centre
 
 
