@@ -93,7 +93,7 @@ class Link:
         if near > 0:
             return "steeper than a parabola"
         # The ratio is 2 for a Gaussian, and falls toward 1 for a cone.
-        return PEAKS[int(far / near < 1.85)] if far / near > 1.5 else "flatter than a parabola"
+        return PEAKS[int(far / near < 1.85)] if far / near > 1.6 else "flatter than a parabola"
 
     def _slope(self, terms: Array) -> Array:
         logs = np.tensordot(self.coefficients, terms, 1)
