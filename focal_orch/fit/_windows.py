@@ -38,6 +38,7 @@ _VALLEY = 0.15  # of the readings' range, below a shot, on its way to the top
 _DENSE = 5  # controls, up to which shots lie close enough to show a valley
 _NEGLIGIBLE = 0.02  # an error that is not worth a fault to be rid of
 _TELLING = 0.2  # A window with a larger error can contradict nothing.
+_TIP = 0.1  # of the matrix, for a link that has turned by 1
 _NARROW_BLAME = 0.7
 _CHANCE = 2  # times the squared gap that the errors of two windows explain
 
@@ -217,8 +218,12 @@ def _widened(found: Estimate, narrower: Sequence[Estimate], wider: Sequence[Esti
     gaps += [_unexplained(found, other) for other in narrower if other.error < _TELLING]
     gaps += [_NARROW_BLAME * _unexplained(other, found) for other in wider]
     bias = np.linalg.norm(found.matrix) * max(gaps, key=lambda gap: np.square(gap).sum())
-    signs = np.random.default_rng(1).choice([-1, 1], (len(found.bias_errors), 1, 1))
-    return replace(found, bias_errors=found.bias_errors + signs * bias)
+    # A link that is no Gaussian's may bend yet more between the top and the nearest shots.
+    surface = found.solution.surface
+    tip = _TIP * min(surface.turn, 1) * (surface.link.describe() != "like a Gaussian")
+    of_gap, of_tip = np.random.default_rng(1).choice([-1, 1], (2, len(found.bias_errors), 1, 1))
+    added = of_gap * bias + of_tip * tip * found.matrix
+    return replace(found, bias_errors=found.bias_errors + added)
 
 
 def _unexplained(wide: Estimate, narrow: Estimate) -> Array:
