@@ -220,7 +220,7 @@ def _widened(found: Estimate, narrower: Sequence[Estimate], wider: Sequence[Esti
     bias = np.linalg.norm(found.matrix) * max(gaps, key=lambda gap: np.square(gap).sum())
     # A link that is no Gaussian's may bend yet more between the top and the nearest shots.
     surface = found.solution.surface
-    tip = _TIP * min(surface.turn, 1) * (surface.link.describe() != "like a Gaussian")
+    tip = _TIP * min(surface.turn, 1) * (surface.link.describe(surface.size) != "like a Gaussian")
     of_gap, of_tip = np.random.default_rng(1).choice([-1, 1], (2, len(found.bias_errors), 1, 1))
     added = of_gap * bias + of_tip * tip * found.matrix
     return replace(found, bias_errors=found.bias_errors + added)
