@@ -161,7 +161,10 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
     link, turn = surface.link, surface.turn
     if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_TURN:
         return _FLAT
-    if link(np.array(surface.size)) < 1.5 * noise:
+    drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.95)
+    if drop < 3 * noise and deepest - surface.top > 10 * noise:
+        return _POINTED  # The survey has shrunk into the noise, and found no parabola on the way.
+    if drop < 1.5 * noise:
         return ""  # too little shows above the noise to have a shape
     # The parabola is lost if the link bends away from it before the drop clears the noise. But a
     # faint peak of a usual shape is surveyed far down its sides.
