@@ -161,7 +161,7 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
     link, turn = surface.link, surface.turn
     if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_TURN:
         return _FLAT
-    drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.95)
+    drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.98)
     if drop < 3 * noise and deepest - surface.top > 10 * noise:
         return _POINTED  # The survey has shrunk into the noise, and found no parabola on the way.
     if drop < 1.5 * noise:
