@@ -16,7 +16,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._frame import make_frame
+from ._frame import FEW, make_frame
 from ._least_squares import Couplings, Normal, Problem, pose
 from ._link import refit_link
 from ._model import Block, Linearisation, Model, Solution, Surface
@@ -189,9 +189,20 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
         steps += term.displacement(sample, last.coefficients)
     slope = fitted.gain * surface.link.slope(fitted.q)
     frame = make_frame(
-        steps, sample.space.periodic, sample.recent, weights * slope**2, surface.matrix
+        steps,
+        sample.space.periodic & _act_alone(surface.matrix),
+        sample.recent,
+        weights * slope**2,
+        surface.matrix,
     )
     return Linearisation(sample, last, frame, weights, surface.top + surface.link(fitted.q), slope)
+
+
+def _act_alone(matrix: Array) -> bool:
+    """Phases that act alone suit sines. Many that act through their sums suit plain steps."""
+    return len(matrix) <= FEW or bool(
+        np.diag(matrix) @ np.diag(matrix) >= np.vdot(matrix, matrix) / 2
+    )
 
 
 def _blocks(model: Model, at: Linearisation) -> Iterator[Block | Couplings]:

@@ -17,7 +17,7 @@ from ._weights import UNSEEN
 
 _DIVERGED = 0.5  # in log variance, above the best pass so far
 _STRONGLY_NONLINEAR = 0.15  # share of q in the higher orders
-_MAX_WIDENING = 6.0, 1.5  # of the link's prior; with many controls it would take up other misfit
+_MAX_WIDENING = 6.0, 1.0  # of the link's prior; with many controls it would take up other misfit
 _FEWEST_PASSES = 5  # Some terms join only in the fourth.
 _GOOD_ENOUGH = 3e-4  # of the matrix
 
@@ -43,8 +43,8 @@ def _iterate(
         if (scatter := _scatter(sample, done.solution)) > least + _DIVERGED:
             del done
             return model, best, improve(sample, model, best, hold_out)
-        if sample.foreign and done.solution.passes <= 2:
-            best = solution  # A grid's few levels can make a bare parabola's scatter look small.
+        if done.solution.passes <= 2:
+            best = solution  # The first passes' scatter is too rough to hold the others to.
         elif scatter < least + _DIVERGED / 3:
             best, least = solution, min(least, scatter)
         passes = done.solution.passes

@@ -20,7 +20,7 @@ from ._sample import MEDIAN_SQUARE, Sample, take_sample
 from ._solve import solve
 
 _LOG = logging.getLogger(__name__)
-_PASSES = {True: (10, 7), False: (7, 6)}  # final or not; for a small sample and for a large one
+_PASSES = {True: (10, 6), False: (7, 5)}  # final or not; for a small sample and for a large one
 _LARGE = 500_000  # shots × controls
 _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
 # For few controls and for many. With few, the noise and the priors are themselves uncertain.

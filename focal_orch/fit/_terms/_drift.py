@@ -58,7 +58,7 @@ class Wander(Term):
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
         frame = at.frame
-        lead = min(len(frame.shares), 8)
+        lead = min(len(frame.shares), 8 if len(frame.lift) <= FEW else 3)
         waves = _waves(at.sample, min(_WANDER_COLUMNS // lead, _WAVE_SHELLS[1]))
         tilts = frame.along[:, :lead] * np.sqrt(np.abs(frame.shares[:lead])).astype(waves.dtype)
         columns = (tilts[:, :, None] * waves[:, None]).reshape(len(waves), -1)

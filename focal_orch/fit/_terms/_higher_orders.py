@@ -18,7 +18,7 @@ from .._model import Block, Linearisation, Term
 
 _MAX_COLUMNS = 560
 _MAX_WORK = 3e6  # columns × controls², past which whole blocks for each control cost too much
-_FLOOR = 0.3
+_FLOORS = 0.3, 0.12  # of what could just be detected, for few controls and for many
 _CEILINGS = 0.3, 0.06  # of a typical q, for few controls and for many, which each move less
 _STIFF = 0.15  # of the stiffest axis
 _FULL = {3: 12, 4: 6, 5: 3, 6: 3}  # by degree: up to how many controls every term is there
@@ -37,12 +37,12 @@ class HigherOrders(Term):
     first_pass = 1
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        if at.last.passes < 3 and len(at.frame.lift) > FEW:  # They can wait.
+        if (many := len(at.frame.lift) > FEW) and at.last.passes < 3:  # They can wait.
             return
         q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
         # With many controls all shots lie near one shell, where q² would vie with the link.
-        radial = _square_part(q, at.weights * at.slope**2) if len(at.frame.lift) > FEW else None
+        radial = _square_part(q, at.weights * at.slope**2) if many else None
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:
@@ -53,9 +53,9 @@ class HigherOrders(Term):
                     columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
                 if power > 1e-20:
                     prior = Learnt(
-                        _FLOOR,
-                        (_CEILINGS[radial is not None] * size) ** 2 / power,
-                        hopeful=radial is None,
+                        _FLOORS[many],
+                        (_CEILINGS[many] * size) ** 2 / power,
+                        hopeful=not many,
                     )
                     yield Block(kind.name, "higher", columns, prior, third=kind.third)
 
@@ -110,12 +110,9 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
         yield _Kind("softening axes", lead, lambda: q * scaled * scaled)
         yield _Kind("skew", lead, lambda: q * scaled)
         yield _Kind("bent valleys", lead, lambda: radius2 * scaled)
-    if n > _FULL[3]:
-        yield _Kind("cubic axes", lead, lambda: scaled * scaled * scaled)
     if n > _FULL[3] and n**3 < _MAX_WORK:
         yield _Kind("cubic controls", n, lambda: odd * even)
         yield _Kind("softening controls", n, lambda: radius2 * even)
-        yield _Kind("cubic actuators", n, lambda: (pull + odd * diagonal) * even)
 
 
 def _completed_square(at: Linearisation) -> Array:

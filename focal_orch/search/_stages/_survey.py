@@ -21,7 +21,7 @@ from ._probe import WIDEST
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
-_GROWTH = 0.4  # each round adds this share of the survey so far
+_GROWTH = 0.55  # each round adds this share of the survey so far
 _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
 _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
