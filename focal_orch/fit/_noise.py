@@ -78,7 +78,7 @@ def fit_noise(
 ) -> tuple[Noise, Array]:
     """The noise, and each shot's variance, from squared residuals that leverage has not shrunk."""
     parts, step2 = place.parts(), sample.quantum**2
-    least = 0.05 * sample.repeatability**2 + step2 / 50 + 1e-16
+    least = 0.05 * sample.repeatability**2 + step2 / 12 + 1e-16
     recent = sample.recent
     variances = guess * np.median((squares[recent] + step2 / 12) / guess[recent]) / MEDIAN_SQUARE
     variances += least

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ _HELD_OUT_EVERY = 10
 _RECENT_SHARE = 0.25  # of the survey: its last round, which sets all that is called typical
 _FARTHEST = 12  # times the recent shots' squared radius. Other stages' shots count within that.
 _MOST_FOR_OTHERS = 150  # controls. With more, those shots cost much, and move in groups.
+_FEWEST_TIES = 8
 _OVERLOAD = 1e6  # times the readings' spread. An instrument's code, such as 9.9e37, lies beyond.
 
 
@@ -73,6 +74,7 @@ def take_sample(shots: Shots, space: Space, sign: int) -> Sample | None:
     survey = np.flatnonzero(good & (shots.stages == "survey"))
     if len(survey) < fewest_shots(n) or not np.ptp(shots.values[survey]):
         return None
+    shots = _on_whole_numbers(shots, survey)
     latest = survey[-max(int(_RECENT_SHARE * len(survey)), 8 * n + 20) :]
     low, middle, high = np.quantile(shots.values[latest], [0.1, 0.5, 0.9])
     spread = float(high - low or np.ptp(shots.values[survey]))
@@ -111,6 +113,19 @@ def find_penalty(shots: Shots, sign: int) -> float | None:
         len(values) - counts[first]
     )
     return float(sign * distinct[first]) if recurs and first >= 0.9 * len(distinct) - 1 else None
+
+
+def _on_whole_numbers(shots: Shots, survey: Array) -> Shots:
+    """Where the controls really were, if points that round alike always read exactly alike."""
+    values = shots.values[survey]
+    if len(np.unique(values)) > len(values) - _FEWEST_TIES:
+        return shots
+    for shift in 0, 0.5:  # to the nearest, or down
+        points = np.rint(shots.points - shift) + shift
+        _, first, cell = np.unique(points[survey], axis=0, return_index=True, return_inverse=True)
+        if len(first) <= len(values) - _FEWEST_TIES and np.array_equal(values[first][cell], values):
+            return replace(shots, points=points)
+    return shots
 
 
 def _unwrapped(shots: Shots, references: Array, origin: Array, space: Space) -> Array:

@@ -25,6 +25,7 @@ _LARGE = 500_000  # shots × controls
 _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
 # For few controls and for many. With few, the noise and the priors are themselves uncertain.
 _MARGINS = 1.2, 1.0
+_DOUBTFUL = 0.3
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
 
@@ -148,7 +149,9 @@ def _optimum_errors(
     values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
     basis = resolution.spread @ axes
     left = slope * rng.choice([-1, 1], (len(gradient_errors), 1))
-    moves = (gradient_errors + left) @ basis / np.hypot(values, resolution.curvature)
+    # Along a mode that is truly flat every place is an optimum, so a doubtful one counts in part.
+    weight = np.maximum(np.abs(values), _DOUBTFUL * resolution.curvature)
+    moves = (gradient_errors + left) @ basis * weight / (values**2 + resolution.curvature**2)
     return np.clip(moves, -REACH, REACH) @ basis.T
 
 

@@ -71,7 +71,8 @@ def test_help_loads_nothing_heavy():
 
 
 def test_every_keyword_has_a_flag():
-    assert {*Options.__annotations__, *Handling.__annotations__} <= {*_run._SEARCH, *_run.HANDLING}
+    keywords = {*Options.__annotations__, *Handling.__annotations__} - {"allowed"}  # a function
+    assert keywords <= {*_run._SEARCH, *_run.HANDLING}
 
 
 def test_hessian_gives_what_run_gave(stored, monkeypatch):

@@ -18,6 +18,7 @@ _SHOTS_A_WAVE = 40
 _MAX_JUMPS = 60
 _MAX_GAIN = 0.1  # variance
 _MAX_WANDER = 0.005  # a wave's squared move, where a typical step's is 2
+_CLEAR = 6  # times its own variance
 _WANDER_COLUMNS = 96
 
 
@@ -72,7 +73,7 @@ class Wander(Term):
         moved = np.square(solution.coefficients.get("wander", 0)).sum()
         if moved > max(
             _MAX_WANDER * solution.surface.size,
-            2 * np.square(errors.get("wander", [0])).mean(0).sum(),
+            _CLEAR * np.square(errors.get("wander", [0])).mean(0).sum(),
         ):
             yield Finding(
                 "The optimum moved during the survey. The fit allows for that, and gives its mean "

@@ -28,6 +28,7 @@ _MAX_TURNS = 1.5, 0.9  # of the link, for a faint peak and a clear one: a Gaussi
 _MAX_INFLATION = 6  # of the error's variance, by the terms that are fitted beside the matrix
 _TIP = 0.6  # of the turn that its first bend would make, had it gone on
 _MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders unsettle the fit.
+_FEWEST_COUNTS = 40  # in a typical drop, where readings or controls go in steps
 _DEGREE = 7  # of the higher orders' square: between cubic and quartic
 _SPECTRUM_WEIGHT = 0.15  # against the matrix, whose error the stiff modes dominate
 _INERTIA = 0.15  # one noisy fit must not swing the size far
@@ -151,6 +152,7 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
         # Noise that grows with the step can be traded for a view of the softer modes.
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
         cost += 1.85 * max(0, 0.7 - jitter**2 / noise[-1]) * np.log(blur)
+    cost += 2 * np.log(np.maximum(1, _FEWEST_COUNTS * sample.quantum / drop))
     # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
     lost = jitter / np.minimum(drop, drop[-1])
     cost += np.log(np.maximum(1, 5 * lost) ** 4)
