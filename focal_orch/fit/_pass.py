@@ -16,7 +16,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._frame import FEW, make_frame
+from ._frame import make_frame
 from ._least_squares import Couplings, Normal, Problem, pose
 from ._link import refit_link
 from ._model import Block, Linearisation, Model, Solution, Surface
@@ -190,7 +190,7 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     slope = fitted.gain * surface.link.slope(fitted.q)
     frame = make_frame(
         steps,
-        sample.space.periodic & _act_alone(surface.matrix),
+        sample.space.periodic & _act_alone(last),
         sample.recent,
         weights * slope**2,
         surface.matrix,
@@ -198,11 +198,10 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     return Linearisation(sample, last, frame, weights, surface.top + surface.link(fitted.q), slope)
 
 
-def _act_alone(matrix: Array) -> bool:
-    """Phases that act alone suit sines. Many that act through their sums suit plain steps."""
-    return len(matrix) <= FEW or bool(
-        np.diag(matrix) @ np.diag(matrix) >= np.vdot(matrix, matrix) / 2
-    )
+def _act_alone(last: Solution) -> bool:
+    """Phases that act alone suit sines. Those that act through a few sums suit plain steps."""
+    sums = last.matrices.get("couplings", 0) + last.matrices.get("leading", 0)
+    return bool(np.linalg.norm(sums) <= np.linalg.norm(last.surface.matrix) / 2)
 
 
 def _blocks(model: Model, at: Linearisation) -> Iterator[Block | Couplings]:

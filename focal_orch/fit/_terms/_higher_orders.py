@@ -20,6 +20,7 @@ _MAX_COLUMNS = 560
 _MAX_WORK = 3e6  # columns × controls², past which whole blocks for each control cost too much
 _FLOORS = 0.3, 0.12  # of what could just be detected, for few controls and for many
 _CEILINGS = 0.3, 0.06  # of a typical q, for few controls and for many, which each move less
+_WIDE = 10  # leading axes
 _STIFF = 0.15  # of the stiffest axis
 _FULL = {3: 12, 4: 6, 5: 3, 6: 3}  # by degree: up to how many controls every term is there
 _PARTIAL = {3: 6, 4: 4}  # and with more, how many leading axes have theirs
@@ -96,7 +97,7 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
         return _Kind(f"degree {degree} in {count}", comb(count + degree - 1, degree), build, third)
 
     if n > _FULL[4]:  # Of all quartic terms, only such as these pass for quadratic ones.
-        wide = n if n <= FEW else 10
+        wide = n if n <= FEW else _WIDE
         yield _Kind("quartic", comb(wide + 1, 2), lambda: radius2 * _monomials(scaled[:, :wide], 2))
     for degree, most in _FULL.items():
         if n <= most:
@@ -107,7 +108,8 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
         yield _Kind("quartic controls", n, lambda: even * even)
     if n > _FULL[4]:
         yield _Kind("quartic axes", lead, lambda: np.square(scaled * scaled))
-        yield _Kind("softening axes", lead, lambda: q * scaled * scaled)
+        if n <= FEW:
+            yield _Kind("softening axes", lead, lambda: q * scaled * scaled)
         yield _Kind("skew", lead, lambda: q * scaled)
         yield _Kind("bent valleys", lead, lambda: radius2 * scaled)
     if n > _FULL[3] and n**3 < _MAX_WORK:
