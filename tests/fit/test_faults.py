@@ -137,6 +137,12 @@ def test_each_controls_scale_is_found_where_no_bounds_suggest_one():
     assert_right(replace(result, matrix=result.matrix * np.outer(unit, unit)), 0.005)
 
 
+def test_controls_far_smaller_than_one_need_no_bounds(rng):
+    unit = np.array([1e-12, 1e-7, 1e-9])
+    result = learn(lambda x: peak(x / unit - 5) + rng.normal(0, 0.002), x0=5.3 * unit, bounds=None)
+    assert_right(replace(result, matrix=result.matrix * np.outer(unit, unit)), 0.04)
+
+
 def test_modes_with_equal_curvature_are_known_only_together(rng):
     def f(x):
         return np.exp(-(x**2) @ [2, 2, 0.5]) + rng.normal(0, 0.01)

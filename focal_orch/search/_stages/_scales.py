@@ -55,7 +55,9 @@ def _next_steps(progress: Progress) -> tuple[Array, bool]:
     settings, region, own = progress.settings, progress.region, progress.own
     space, n = settings.space, len(region.centre)
     longest = np.where(space.periodic, space.period, space.high - space.low) / 4
-    steps = np.minimum(region.widths * np.sqrt(n), longest)
+    steps, size = np.minimum(region.widths * np.sqrt(n), longest), np.abs(region.centre)
+    # A start such as 1e-11 farads is the only hint that the steps must be that small.
+    steps = np.where(np.isinf(longest) & (size > 0) & (size < steps / 10), size / 10, steps)
     ladder = progress.taken("probe")
     noise = Rises.of(ladder[ladder.batches()[0]], settings.sign).noise if len(ladder) else 0.0
     wanted, low, high, settled = 0.0, np.zeros(n), np.full(n, np.inf), False
