@@ -17,7 +17,8 @@ from ._weights import UNSEEN
 
 _DIVERGED = 0.5  # in log variance, above the best pass so far
 _STRONGLY_NONLINEAR = 0.15  # share of q in the higher orders
-_MAX_WIDENING = 6.0, 1.0  # of the link's prior; with many controls it would take up other misfit
+_MAX_WIDENING = 6.0  # of the link's prior
+_CLEAR_NOISE = 0.25  # of the readings' spread
 _FEWEST_PASSES = 5  # Some terms join only in the fourth.
 _GOOD_ENOUGH = 3e-4  # of the matrix
 
@@ -72,8 +73,11 @@ def _first_guess(sample: Sample) -> Solution:
     weights = np.where(late & sample.surveyed & ordinary, 1, UNSEEN) / variances
     zeros, ones, origin = np.zeros(count), np.ones(count), np.zeros(n)
     top = float(np.median(sample.loss[sample.recent]))
+    # With many controls, or much noise, a freer link would take up what is not its own.
+    clear = n <= FEW and max(sample.repeatability, sample.quantum) < _CLEAR_NOISE
+    link = Link(widening=_MAX_WIDENING if clear else 1)
     return Solution(
-        Surface(origin, top, Link(widening=_MAX_WIDENING[n > FEW]), origin, np.zeros((n, n)), 1.0),
+        Surface(origin, top, link, origin, np.zeros((n, n)), 1.0),
         Fitted(zeros, zeros, ones, zeros, level, variances, zeros, zeros, variances, weights),
         Resolution(np.eye(n), np.eye(n), np.inf, np.inf),
         Noise(np.zeros(0), 0.0),

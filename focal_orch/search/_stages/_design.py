@@ -24,7 +24,7 @@ _REACHES = (0.4, 0.6, 0.8, 1, 1.3, 3)
 _SIZES = np.geomspace(0.1, 1.7, 40)[:, None]
 
 _HORIZON = 3  # times the survey so far: a run may be stopped at any moment, and must be good then
-_MAX_TURNS = 1.5, 0.9  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
+_MAX_TURNS = 1.3, 0.9  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
 _MAX_INFLATION = 6  # of the error's variance, by the terms that are fitted beside the matrix
 _TIP = 0.6  # of the turn that its first bend would make, had it gone on
 _MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders unsettle the fit.
@@ -152,7 +152,8 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
         # Noise that grows with the step can be traded for a view of the softer modes.
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
         cost += 1.85 * max(0, 0.7 - jitter**2 / noise[-1]) * np.log(blur)
-    cost += 2 * np.log(np.maximum(1, _FEWEST_COUNTS * sample.quantum / drop))
+    if sample.quantum < 1 / 2:  # else no drop has more than a count or two
+        cost += 2 * np.log(np.maximum(1, _FEWEST_COUNTS * sample.quantum / drop))
     # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
     lost = jitter / np.minimum(drop, drop[-1])
     cost += np.log(np.maximum(1, 5 * lost) ** 4)

@@ -28,6 +28,7 @@ _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
 _CHECKED_MODES = 3
 _TOO_MANY_ALIKE = 0.3  # share of a round that reads just as its centre does
+_FAR, _STRAIGHT = 2.0, 0.02  # widths, and the higher orders' share of q
 _NO_GUIDE = 1.0  # the error of a fit that cannot place a round
 
 
@@ -113,7 +114,10 @@ class Survey(Stage):
         if found.error > _NO_GUIDE:  # Such a fit may point anywhere.
             step /= max(1, np.linalg.norm(np.linalg.solve(self.factor, step)))
         step /= max(1, np.max(np.abs(step) / settings.max_step))
-        distance = np.linalg.norm(np.linalg.solve(self.factor, step))
+        distance = np.linalg.norm(way := np.linalg.solve(self.factor, step))
+        straight = found.solution.nonlinearity < _STRAIGHT and before is None
+        if distance > _FAR and straight and len(step) <= FEW_CONTROLS and not settings.max_drop:
+            factor = self.factor + 2 * np.outer(step, way) / distance**2  # Lengthen the stride.
         if np.isfinite(step + factor).all():
             self.centre, self.factor = space.confine(self.centre + step), factor
             self.checks = check_steps(found, factor, _CHECKED_MODES)
