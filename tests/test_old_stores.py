@@ -92,6 +92,19 @@ def digest(run):
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+@pytest.mark.slow
+def test_format_2_opens_and_resumes_from_its_checkpoint(tmp_path):
+    """Two simulated motors, killed at shot 400 of 600."""
+    with open_store(shutil.copytree(FIXTURES / "format-2", tmp_path / "store")) as store:
+        run, bench = store.catalog[-1], Mirror(2, seed=1)
+        assert (run.start["focal"]["format"], digest(run)) == (2, "2a83a76bbe28717f")
+        assert recover_hessian(run).names == ("pitch", "yaw")
+        (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
+        result = recover_hessian(store.catalog[uid])
+    assert result.trusted, result.warnings
+    assert error(result, bench) < 0.05
+
+
 def test_format_1_opens_fits_and_resumes(tmp_path):
     """A simulated SHG run in three controls, killed at shot 250 and resumed to 450."""
     folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "store")

@@ -36,6 +36,7 @@ _SEARCH = (
     ("The climb's learning rate. Noise alone gives a slope too.", _search.plot_learning_rate),
     ("The spectrum of the climb's inverse covariance.", _search.plot_spectrum_evolution),
 )
+_DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
 
 
 def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
@@ -171,6 +172,9 @@ def _provenance(subject: Subject) -> dict[str, dict[str, str]]:
     entry = runs[-1].entry
     roles = {key: entry[key] for key in ("controls", "detectors", "objective")}
     settings = roles | entry["settings"] | entry["handling"]
+    settings = {name: value for name, value in settings.items() if name not in _DERIVED}
+    if not any(settings["period"]):
+        settings["period"] = None
     if settings["survey"] is None:
         settings["survey"] = "automatic"
     devices = subject.history.configuration.items()

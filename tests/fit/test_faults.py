@@ -70,6 +70,18 @@ def test_memory_is_fitted_and_named(kind, note, rng):
     assert re.search(note, warning)
 
 
+@pytest.mark.parametrize("short", [True, False])
+def test_a_phase_may_settle_either_way_across_the_seam(short, rng):
+    def update(at, x):
+        return x + 0.12 * ((at - x + np.pi) % (2 * np.pi) - np.pi if short else at - x)
+
+    f = following(np.zeros(3), update, lambda at: peak(np.sin(at)) + np.cos(at).sum())
+    result = learn(lambda x: f(x) + rng.normal(0, 0.01), bounds=None, period=2 * np.pi)
+    assert any("had not settled" in warning for warning in result.warnings)
+    if short or result.trusted:  # The long way round, a shot may land far down the peak.
+        assert_right(result, 0.05, TRUE + np.eye(3))
+
+
 def test_no_memory_is_found_where_there_is_none(rng):
     result = learn(lambda x: peak(x) + rng.normal(0, 0.005))
     assert_right(result, 0.03)

@@ -4,7 +4,7 @@ from .._frame import FEW
 from .._model import Model
 from ._drift import Drift, Wander
 from ._higher_orders import HigherOrders
-from ._memory import Backlash, Readbacks, Settling, SlowDetector
+from ._memory import Backlash, Readbacks, Settling, SettlingTheShortWay, SlowDetector
 from ._quadratic import DenseMatrix, Gradient, StructuredMatrix
 from ._unseen_drift import UnseenDrift
 
@@ -19,6 +19,7 @@ def make_model(controls: int) -> Model:
         Wander(),
         SlowDetector(),
         Settling(),
+        SettlingTheShortWay(),
         Backlash(),
         Readbacks(),
     )

@@ -54,6 +54,13 @@ class _ControlMemory(Term):
     def lag(self, moves: Array, amounts: Array) -> Array:
         raise NotImplementedError
 
+    def moves(self, sample: Sample) -> Array:
+        """As a drive makes them, which across a period's seam is the long way round."""
+        points = sample.shots.points
+        moves = np.zeros(points.shape, np.float32 if points.shape[1] > _EACH else float)
+        np.subtract(points[1:], points[:-1], out=moves[1:], casting="same_kind")
+        return moves / sample.space.unit.astype(moves.dtype)
+
     def unit(self, sample: Sample) -> Array:
         return np.ones(sample.steps.shape[1])
 
@@ -64,11 +71,11 @@ class _ControlMemory(Term):
     def displacement(self, sample: Sample, coefficients: Mapping[str, Array]) -> Array | float:
         if self.name not in coefficients:
             return 0.0
-        return self.lag(_moves(sample), self.amounts(sample, coefficients))[sample.rows]
+        return self.lag(self.moves(sample), self.amounts(sample, coefficients))[sample.rows]
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
         sample, n = at.sample, len(at.frame.lift)
-        amounts, moves, step = self.amounts(sample, at.last.coefficients), _moves(sample), 1e-3
+        amounts, moves, step = self.amounts(sample, at.last.coefficients), self.moves(sample), 1e-3
         change = self.lag(moves, amounts + step * self.unit(sample)) - self.lag(moves, amounts)
         columns = at.gradients * change[sample.rows] / step
         common = columns.sum(axis=1, keepdims=True)
@@ -109,6 +116,21 @@ class Settling(_ControlMemory):
                 f"{_which(sample, kept)} had not settled, and fell {short} short of each move",
                 "wait longer before each reading",
             )
+
+
+class SettlingTheShortWay(Settling):
+    """The same for a control that crosses the seam, such as a wheel."""
+
+    name = "short way"
+
+    def moves(self, sample: Sample) -> Array:
+        moves = super().moves(sample)
+        return moves - np.rint(moves) * sample.space.periodic
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        space, points = at.sample.space, at.sample.shots.points[at.sample.rows[at.sample.recent]]
+        if (space.periodic & (np.ptp(points, axis=0) > 0.9 * space.period)).any():
+            yield from super().blocks(at)
 
 
 class Backlash(_ControlMemory):
@@ -185,14 +207,6 @@ class Readbacks(Term):
                 f"{_which(sample, used)} missed the setpoints, so the fit used the readbacks.",
                 fault=False,
             )
-
-
-def _moves(sample: Sample) -> Array:
-    """As the hardware made them, which across a period's seam is the long way round."""
-    points = sample.shots.points
-    moves = np.zeros(points.shape, np.float32 if points.shape[1] > _EACH else float)
-    np.subtract(points[1:], points[:-1], out=moves[1:], casting="same_kind")
-    return moves / sample.space.unit.astype(moves.dtype)
 
 
 def _gaps(sample: Sample) -> Array:
