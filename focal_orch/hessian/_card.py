@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +12,9 @@ from . import _controls as controls
 from ._dispersion import dispersion_of, dispersion_offsets
 from ._display import Card, Table, measured
 from ._draws import has_errors, matrix_draws
+from ._figures import Figures
 from ._matrices import rms
 from ._scaling import leading
-
-if TYPE_CHECKING:
-    from ._result import HessianResult
 
 _LEADING = 10
 _COUPLINGS = 3
@@ -25,7 +22,7 @@ _PARTS, _LEAST_PART = 3, 0.2  # of a mode, that are named
 _CUBIC = 0.5  # radians, the most by which a phase may miss its cubic and still be described by it
 
 
-def card(result: HessianResult) -> Card:
+def card(result: Figures) -> Card:
     """The verdict, the headline figures, the optimum and the leading modes."""
     n, lead = len(result.eigenvalues), leading(result)
     figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
@@ -48,14 +45,14 @@ def card(result: HessianResult) -> Card:
     )
 
 
-def clearly_negative(result: HessianResult) -> Array:
+def clearly_negative(result: Figures) -> Array:
     """Which eigenvalues are below zero by more than noise explains."""
     if result.trusted or result.noise_floor is None or result.eigenvalue_stderr is None:
         return np.zeros(len(result.eigenvalues), bool)
     return -result.eigenvalues > np.maximum(result.noise_floor, 4 * result.eigenvalue_stderr)
 
 
-def direction_error(result: HessianResult, mode: int) -> str:
+def direction_error(result: Figures, mode: int) -> str:
     degrees = np.degrees(np.arcsin(min(np.asarray(result.eigenvector_error)[mode], 1)))
     return f"± {max(degrees, 0.1):.{int(degrees < 9.95)}f}°"
 
@@ -68,12 +65,12 @@ def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.0995 else f"{100 * share:#.2g}%"
 
 
-def _cost(result: HessianResult) -> tuple[float, str]:
+def _cost(result: Figures) -> tuple[float, str]:
     loss, relative = controls.usual_loss(result)
     return loss, "1% of the signal" if relative else f"{loss:g} of signal"
 
 
-def _optimum(result: HessianResult) -> Table:
+def _optimum(result: Figures) -> Table:
     n, fitted = len(result.optimum), has_errors(result)
     held, curved, units = controls.held(result), controls.curved(result), controls.units_of(result)
     errors = np.full(n, np.nan) if result.optimum_stderr is None else result.optimum_stderr
@@ -109,7 +106,7 @@ def _apart(value: float, stderr: float) -> tuple[str, str]:
     return f"{value:.{int(min(digits, 15))}e}", f"{stderr:.1e}"
 
 
-def _couplings(result: HessianResult) -> Table | None:
+def _couplings(result: Figures) -> Table | None:
     """The largest entries of the matrix, once it has 1 on its diagonal."""
     known = np.flatnonzero(controls.curved(result) & (np.diag(result.matrix) > 0))
     if len(known) < 2 or not has_errors(result):
@@ -133,7 +130,7 @@ def _couplings(result: HessianResult) -> Table | None:
     return Table(caption, rows or [("None stands above its error.",)])
 
 
-def _dispersion(result: HessianResult) -> Table | None:
+def _dispersion(result: Figures) -> Table | None:
     loss, cost = _cost(result)
     found, allowed = dispersion_of(result), dispersion_offsets(result, loss)
     if found is None or allowed is None:
@@ -154,7 +151,7 @@ def _dispersion(result: HessianResult) -> Table | None:
     return Table(caption, rows, ("", "optimum", "error", "unit", "tolerance", ""), (1, 2, 4))
 
 
-def _modes(result: HessianResult, by_default: bool) -> Table:
+def _modes(result: Figures, by_default: bool) -> Table:
     rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
     held = controls.held(result)
     for i, value in enumerate(result.eigenvalues[:_LEADING]):

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from focal_orch._space import Array
 
-if TYPE_CHECKING:
-    from ._result import HessianResult
+from ._figures import Figures
 
 FEW = 12  # controls, which a table or a corner plot can list
 SIGMAS = 3.5  # by which an entry must stand above its error to count as measured
@@ -20,32 +19,32 @@ def label(names: Sequence[str] | None, control: int) -> str:
     return names[control] if names else f"control {control}"
 
 
-def held(result: HessianResult) -> Array:
+def held(result: Figures) -> Array:
     """Which controls never moved, and so have neither curvature nor error."""
     errors = 0 if result.stderr is None else result.stderr
     return np.count_nonzero(np.abs(result.matrix) + errors, axis=1) == 0
 
 
-def curved(result: HessianResult) -> Array:
+def curved(result: Figures) -> Array:
     """Along which controls, each moved alone, a curvature of either sign was measured."""
     noise = 0 if result.stderr is None else SIGMAS * np.diag(result.stderr)
     return np.abs(np.diag(result.matrix)) > noise
 
 
-def units_of(result: HessianResult) -> tuple[str, ...]:
+def units_of(result: Figures) -> tuple[str, ...]:
     """A control with no unit and a period of 2π is in radians."""
     given = result.units or ("",) * len(result.period)
     radians = np.isclose(result.period, 2 * np.pi) & (result.scales is None)
     return tuple(unit or "rad" * bool(phase) for unit, phase in zip(given, radians, strict=True))
 
 
-def moving_units(result: HessianResult) -> set[str]:
+def moving_units(result: Figures) -> set[str]:
     """Those of the controls that were not held."""
     units = units_of(result)
     return {unit for unit, still in zip(units, held(result), strict=True) if not still} or {*units}
 
 
-def units_differ(result: HessianResult) -> bool:
+def units_differ(result: Figures) -> bool:
     return result.units is not None and len(moving_units(result)) > 1
 
 
@@ -62,7 +61,7 @@ def by_name(what: str, given: Any, names: Sequence[str] | None, others: float) -
     return [given.get(name, others) for name in names]
 
 
-def usual_loss(result: HessianResult) -> tuple[float, bool]:
+def usual_loss(result: Figures) -> tuple[float, bool]:
     """A loss to quote tolerances for, and whether it is 1% of the signal.
 
     That means nothing for a signal near zero, or on a vast offset. The survey's depth serves then.
@@ -81,7 +80,7 @@ def offsets(curvature: Any, stderr: Any, loss: float) -> Array:
     return np.sqrt(np.divide(2 * loss, ends, out=np.full_like(ends, np.inf), where=ends > 0))
 
 
-def control_offsets(result: HessianResult, loss: float) -> Array:
+def control_offsets(result: Figures, loss: float) -> Array:
     found = offsets(np.diag(result.matrix), np.diag(np.asarray(result.stderr)), loss)
     # Half a turn is as wrong as a periodic control can be.
     found[found > np.where(result.period > 0, result.period / 2, np.inf)[:, None]] = np.inf

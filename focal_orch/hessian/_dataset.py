@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from . import _scaling
 from ._controls import moving_units, units_differ
 from ._dispersion import dispersion_of
-
-if TYPE_CHECKING:
-    from ._result import HessianResult
+from ._figures import Figures
 
 # Dimensions, meaning, and whether the values are in the Hessian's units.
 _ARRAYS = {
@@ -42,18 +41,18 @@ _SCALED = (
 )
 
 
-def to_mapping(result: HessianResult) -> dict[str, Any]:
+def to_mapping(result: Figures) -> dict[str, Any]:
     """The fields. Mixed units add those of `scaled`, and a shaper its `dispersion`."""
     data = {name: value for name, value in vars(result).items() if name[0] != "_"}
     if units_differ(result):
-        scaled = vars(result.scaled())
+        scaled = vars(_scaling.scaled(result, None))
         data["scaled"] = {name: scaled[name] for name in _SCALED}
     if dispersion := dispersion_of(result):
         data["dispersion"] = vars(dispersion)
     return data
 
 
-def to_dataset(result: HessianResult) -> Any:
+def to_dataset(result: Figures) -> Any:
     """The arrays as variables, and the rest as attributes, ready for NetCDF."""
     data, n = to_mapping(result), len(result.eigenvalues)
     variables = _variables(data, _curvature_unit(result))
@@ -87,7 +86,7 @@ def _variables(data: dict[str, Any], unit: str) -> dict[str, Any]:
     }
 
 
-def _curvature_unit(result: HessianResult) -> str:
+def _curvature_unit(result: Figures) -> str:
     if result.method != "fit":
         return "arbitrary"
     if result.units is None or units_differ(result):

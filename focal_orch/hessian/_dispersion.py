@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.constants import c
@@ -13,10 +12,8 @@ from focal_orch._space import Array
 
 from ._controls import curved, offsets
 from ._draws import has_errors, matrix_draws
+from ._figures import Figures
 from ._matrices import rms
-
-if TYPE_CHECKING:
-    from ._result import HessianResult
 
 _TWO_PI_C = 2 * np.pi * c * 1e-6  # nm rad / fs
 _FACTORIALS = np.array([1, 1, 2, 6])
@@ -44,13 +41,13 @@ class Dispersion:
     """The RMS of the phase that these leave out, in radians."""
 
 
-def is_shaper(result: HessianResult) -> bool:
+def is_shaper(result: Figures) -> bool:
     """Whether the controls are spectral phases, at known wavelengths."""
     nm, phases = result.wavelengths, np.allclose(result.period, 2 * np.pi)
     return bool(nm is not None and np.ptp(nm) > 0 and phases and result.scales is None)
 
 
-def dispersion_of(result: HessianResult) -> Dispersion | None:
+def dispersion_of(result: Figures) -> Dispersion | None:
     """A cubic through the phases, each weighted by its curvature: a dark one is arbitrary."""
     if (found := _expansion(result)) is None:
         return None
@@ -73,7 +70,7 @@ def dispersion_of(result: HessianResult) -> Dispersion | None:
     )
 
 
-def dispersion_offsets(result: HessianResult, loss: float) -> Array | None:
+def dispersion_offsets(result: Figures, loss: float) -> Array | None:
     """Two rows, of the GDD and the TOD that alone cost a loss, each with its range."""
     if (found := _expansion(result)) is None:
         return None
@@ -84,7 +81,7 @@ def dispersion_offsets(result: HessianResult, loss: float) -> Array | None:
     return offsets(((result.matrix @ shapes) * shapes).sum(axis=0), errors, loss)
 
 
-def _expansion(result: HessianResult) -> tuple[float, Array, Array] | None:
+def _expansion(result: Figures) -> tuple[float, Array, Array] | None:
     """The centre frequency, each control's Taylor terms about it, and each control's weight."""
     if not (is_shaper(result) and has_errors(result)):
         return None

@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from focal_orch._space import Array
 
+from ._figures import Figures
 from ._matrices import wigner
-
-if TYPE_CHECKING:
-    from ._result import HessianResult
 
 _COUNT = 200  # of rebuilt draws, but no more than hold `_ENTRIES` between them
 _ENTRIES, _FEWEST = 500_000, 8
 
 
-def kept_draws(result: HessianResult) -> tuple[Array, Array] | None:
+def kept_draws(result: Figures) -> tuple[Array, Array] | None:
     """The fit's own, of the matrix and of the gradient at the optimum. A stored copy has none."""
     of_matrix, of_gradient = result._matrix_errors, result._gradient_errors  # noqa: SLF001
     return None if of_matrix is None or of_gradient is None else (of_matrix, of_gradient)
 
 
-def has_errors(result: HessianResult) -> bool:
+def has_errors(result: Figures) -> bool:
     """Whether any entry has one. Shots that someone else chose may leave the others open."""
     return result.stderr is not None and bool(np.isfinite(result.stderr).any())
 
 
-def matrix_draws(result: HessianResult) -> Array:
+def matrix_draws(result: Figures) -> Array:
     """The fit's own, or else cautious ones from the errors of the entries and the eigenvalues."""
     if kept := kept_draws(result):
         return kept[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,16 +11,16 @@ from focal_orch._space import Array
 
 from ._controls import SIGMAS, by_name, curved, units_differ
 from ._draws import kept_draws, matrix_draws
+from ._figures import Figures
 from ._matrices import spectrum
 from ._modes import modes_of
 
-if TYPE_CHECKING:
-    from ._result import HessianResult
+Result = TypeVar("Result", bound=Figures)
 
 _INVOLVED = 0.01  # of a mode
 
 
-def natural_scales(result: HessianResult) -> Array:
+def natural_scales(result: Figures) -> Array:
     """Those that put ±1 on the diagonal, where a curvature was measured.
 
     Any other control gets the scale that makes its error as small as the rest have theirs. It
@@ -34,7 +34,7 @@ def natural_scales(result: HessianResult) -> Array:
     return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
 
 
-def scaled(result: HessianResult, given: Any) -> HessianResult:
+def scaled(result: Result, given: Any) -> Result:
     scales = natural_scales(result) if given is None else _checked(given, result)
     both = np.outer(scales, scales)
     matrix = result.matrix * both
@@ -58,7 +58,7 @@ def scaled(result: HessianResult, given: Any) -> HessianResult:
     )
 
 
-def leading(result: HessianResult) -> HessianResult:
+def leading(result: Result) -> Result:
     """The form whose modes mean most: millimetres and femtoseconds cannot be added."""
     return scaled(result, None) if units_differ(result) and curved(result).any() else result
 
@@ -74,7 +74,7 @@ def _with_errors(matrix: Array, stderr: Array, draws: Array) -> dict[str, Any]:
     return {**modes, "stderr": stderr, "error": error}
 
 
-def _checked(given: Any, result: HessianResult) -> Array:
+def _checked(given: Any, result: Figures) -> Array:
     n, listed = len(result.matrix), by_name("scales", given, result.names, 1)
     problem = f"scales must be one positive number, or one for each of {n} controls"
     try:

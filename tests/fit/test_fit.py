@@ -90,6 +90,7 @@ def test_landscapes_that_leave_the_parabola_fast(kind, noise):
     assert error(result.matrix, true) < 0.06
 
 
+@pytest.mark.slow
 def test_a_survey_mostly_finds_a_peak_far_narrower_than_its_first_step(noise):
     searches = [surveyed(lambda x: np.exp(-1e8 * q(x)) + noise(), 1500, seed=s) for s in range(4)]
     trusted = [result for search in searches if (result := search.result()).trusted]
@@ -110,6 +111,7 @@ def test_units_do_not_matter(noise):
     assert result.signal == pytest.approx(1e-9, abs=4 * result.signal_stderr)
 
 
+@pytest.mark.slow
 def test_an_optimum_on_the_seam_has_the_same_hessian():
     def at(best):
         rng = np.random.default_rng(0)
@@ -207,7 +209,7 @@ def test_a_survey_too_long_for_one_fit_is_fitted_in_parts(noise, monkeypatch):
     assert 0 < error(parts.matrix, whole.matrix) < 2 * parts.error
 
 
-@pytest.mark.parametrize("evaluations", [1000, 3500])
+@pytest.mark.parametrize("evaluations", [1000, pytest.param(3500, marks=pytest.mark.slow)])
 def test_a_low_rank_is_found_and_used(evaluations, noise):
     axes = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 3)))[0]
     result = learn(lambda x: np.exp(-q(x @ axes)) + noise(), evaluations, x0=np.zeros(40), survey=1)

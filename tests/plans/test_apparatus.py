@@ -49,6 +49,7 @@ def test_readbacks_are_used_only_where_they_tell_more(RE, tmp_path, kind):
     assert any("x missed the setpoints" in note for note in result.warnings) == (kind[0] == "c")
 
 
+@pytest.mark.slow
 def test_a_motor_that_stalls_is_named(RE, tmp_path):
     result = run(RE, tmp_path, lands=lambda x: min(x, 0.1))
     assert not result.trusted

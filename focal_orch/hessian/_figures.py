@@ -1,0 +1,69 @@
+"""The figures that make up a result. What is worked out from them needs nothing more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from focal_orch._space import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Figures:
+    method: str
+    """``"fit"``, in signal units per control unit squared, or ``"covariance"``, with no scale."""
+    matrix: Array
+    stderr: Array | None = None
+    """The standard error of each entry, the model's bias included."""
+    eigenvalues: Array
+    """Stiffest first."""
+    eigenvalue_stderr: Array | None = None
+    eigenvectors: Array
+    """In columns."""
+    eigenvector_error: Array | None = None
+    """For each mode, the sine of the angle by which it may be off: near 1 if it is unknown."""
+    mode_groups: Array | None = None
+    """A number for each mode. Those that share one are known only as the space that they span."""
+    rank: int
+    """How many eigenvalues stand above the noise."""
+    noise_floor: Array | None = None
+    """For each eigenvalue, the size that noise alone could give it."""
+    optimum: Array
+    optimum_stderr: Array | None = None
+    """Per control; infinite where the signal does not fix its best value."""
+    signal: float
+    """The signal at the optimum."""
+    signal_stderr: float = np.nan
+    trusted: bool
+    warnings: tuple[str, ...]
+    """Sentences that say what is wrong and what to try."""
+    error: float = np.nan
+    """The claimed relative error of the matrix, in the Frobenius norm."""
+    structure: str = "dense"
+    """The structure that the data supported, such as ``"diagonal + low rank"``."""
+    link: str = ""
+    """How the signal departs from a parabola, in words."""
+    evaluations: int
+    maximize: bool
+    period: Array
+    """Per control; 0 where it is not periodic."""
+    learning_rate: float = np.nan
+    """The climb's slope of log10 √cond(C), per evaluation."""
+    predicted: Array | None = None
+    """The model's signal for shots that it had not seen."""
+    measured: Array | None = None
+    """The signal measured in those shots."""
+    wavelengths: Array | None = None
+    """Of each control in nm, where the device declares them."""
+    names: tuple[str, ...] | None = None
+    """Of the controls, where they have any."""
+    units: tuple[str, ...] | None = None
+    """Of the controls, where any has one; empty text for the others."""
+    scales: Array | None = None
+    """In a result from `scaled`: what each control was divided by, in its own unit."""
+
+    # Draws of the error of the matrix (k × n × n), and of the gradient of the loss at the
+    # optimum (k × n). They keep the correlations that `stderr` leaves out.
+    _matrix_errors: Array | None = None
+    _gradient_errors: Array | None = None
