@@ -85,10 +85,9 @@ def test_bad_arguments_are_refused_before_anything_moves(RE, lab, keywords, caus
 
 
 @pytest.mark.slow
-def test_metadata_that_the_store_cannot_keep_is_refused_before_anything_moves(RE, lab, store):
-    with pytest.raises(ValueError, match="'odd' cannot be stored"):
-        RE(focal(*lab.devices, evaluations=10, md={"odd": object()}))
-    assert lab.knobs.moves == lab.diode.triggers == 0
+def test_metadata_that_the_store_cannot_keep_is_stored_as_text(RE, lab, store):
+    (uid,) = RE(focal(*lab.devices, evaluations=10, md={"odd": object()}))
+    assert "object" in store.catalog[uid].start["odd"]
 
 
 def test_devices_are_staged_around_the_run(RE, lab):
