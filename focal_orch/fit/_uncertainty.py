@@ -26,6 +26,7 @@ _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and 
 # For few controls and for many. With few, the noise and the priors are themselves uncertain.
 _MARGINS = 1.2, 1.0
 _DOUBTFUL = 0.3
+_SHAPE_MARGIN = 1.2
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
 
@@ -118,6 +119,9 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     if "link" in named:
         errors = errors - (named["link"] @ done.steepening)[:, None, None] * surface.matrix
+    if final and many:  # The same shots chose the forms, so the shape is less sure than it looks.
+        along = np.tensordot(errors, surface.matrix, 2) / np.vdot(surface.matrix, surface.matrix)
+        errors = errors + (_SHAPE_MARGIN - 1) * (errors - along[:, None, None] * surface.matrix)
     gradient_errors = np.sum([b.gradient(named[b.name]) for b in done.blocks if b.gradient], axis=0)
 
     move = last_step(sample, surface, solution.resolution)
