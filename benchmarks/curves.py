@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from focal_orch import Focal
 
 STOPS = (2_000, 3_000, 5_000, 10_000, 15_000, 30_000)
-PLOT = Path(__file__).parent.parent / "docs" / "images" / "accuracy.png"
+PLOT = Path("curves.png")
 STYLES = {
     "default search": ("#0072B2", "o"),
     "best-step differences": ("#009E73", "s"),
