@@ -70,7 +70,9 @@ def test_robustness(capsys):
     out, starts = campaign("robustness", "--bench", motors, "--evaluations", "600")
     assert [start["plan_name"] for start in starts] == ["focal", "scan_modes"]
     # That bench's Hessian has the trace 2.2, and the noise is 0.05 by default.
-    assert float(re.search(r"costs (\S+)", out)[1]) == pytest.approx(2.2 * 0.05**2 / 2, rel=0.1)
+    assert float(re.search(r"each control costs (\S+)", out)[1]) == pytest.approx(
+        2.2 * 0.05**2 / 2, rel=0.1
+    )
     assert "The tolerances for a loss" in out and out.count("agrees") == 2
 
     assert main(["hessian", "--json"]) == 0  # The latest run is a scan, which has no Hessian.
