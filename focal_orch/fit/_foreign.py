@@ -14,7 +14,7 @@ from focal_orch.hessian._result import HessianResult
 
 from . import _advice
 from ._model import Finding
-from ._report import fit_surveys
+from ._report import fit_surveys, unmeasured
 from ._span import embedded, free_entries, outside, spanned, without
 from ._windows import fewest_in_window, fit_top
 
@@ -136,20 +136,10 @@ def _fit(
 
 def _nothing(best: Array, signal: float, maximize: bool) -> HessianResult:
     n = len(best)
-    return HessianResult(
-        method="fit",
-        matrix=np.zeros((n, n)),
-        stderr=np.full((n, n), np.inf),
-        eigenvalues=np.zeros(n),
-        eigenvalue_stderr=np.full(n, np.inf),
-        eigenvectors=np.eye(n),
-        rank=0,
-        optimum=best.copy(),
-        optimum_stderr=np.full(n, np.inf),
+    return unmeasured(
+        best.copy(),
         signal=signal,
-        trusted=False,
         warnings=(),
-        error=np.inf,
         evaluations=0,
         maximize=maximize,
         period=np.zeros(n),

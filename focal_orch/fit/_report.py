@@ -167,6 +167,14 @@ def _nothing(shots: Shots, common: dict[str, Any]) -> HessianResult:
     values = centre.values[np.isfinite(centre.values)]
     readings = shots.values[shots.surveyed & np.isfinite(shots.values)]
     level = len(readings) >= fewest_shots(n) and not np.ptp(readings)
+    cause = _verdict.NO_CURVATURE if level else _verdict.too_few(common["evaluations"], n, np.inf)
+    signal = float(np.median(values)) if len(values) else np.nan
+    return unmeasured(centre.points[-1], signal=signal, warnings=(cause,), **common)
+
+
+def unmeasured(optimum: Array, **fields: Any) -> HessianResult:
+    """The result of shots that could not be fitted."""
+    n = len(optimum)
     return HessianResult(
         method="fit",
         matrix=np.zeros((n, n)),
@@ -175,13 +183,9 @@ def _nothing(shots: Shots, common: dict[str, Any]) -> HessianResult:
         eigenvalue_stderr=np.full(n, np.inf),
         eigenvectors=np.eye(n),
         rank=0,
-        optimum=centre.points[-1],
+        optimum=optimum,
         optimum_stderr=np.full(n, np.inf),
-        signal=float(np.median(values)) if len(values) else np.nan,
         trusted=False,
-        warnings=(
-            _verdict.NO_CURVATURE if level else _verdict.too_few(common["evaluations"], n, np.inf),
-        ),
         error=np.inf,
-        **common,
+        **fields,
     )
