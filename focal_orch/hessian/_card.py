@@ -9,8 +9,9 @@ import numpy as np
 from focal_orch._space import Array
 
 from . import _controls as controls
+from ._budget import longer_budget
 from ._dispersion import dispersion_of, dispersion_offsets
-from ._display import Card, Table, measured
+from ._display import ROUNDING, Card, Table, measured
 from ._draws import has_errors, matrix_draws
 from ._figures import Figures
 from ._matrices import rms
@@ -33,13 +34,15 @@ def card(result: Figures) -> Card:
                 figures["Matrix error"] += f", or {_percent(lead.error)} scaled"
         held = int(controls.held(result).sum())
         figures["Rank"] = f"{result.rank} of {n - held}" + f", with {held} more held" * bool(held)
+        figures["Rank"] += " (the directions whose curvature shows above the noise)"
     tables = [_optimum(result), _couplings(result)] if n <= controls.FEW else []
     count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
+    rough = "" if result.method == "fit" else ", from the climb alone"
     return Card(
-        f"Hessian of {count} from {result.evaluations:,} evaluations, by {result.method}",
+        f"Hessian of {count} from {result.evaluations:,} evaluations{rough}",
         result.trusted,
-        result.warnings,
-        figures | {"Structure": result.structure},
+        (*result.warnings, *_extension(result)),
+        figures,
         [table for table in (*tables, _dispersion(result)) if table],
         _modes(lead, by_default=lead is not result),
     )
@@ -59,6 +62,15 @@ def direction_error(result: Figures, mode: int) -> str:
 
 def listed(modes: Array) -> str:
     return f"{modes[0]} {'and' if len(modes) == 2 else 'to'} {modes[-1]}"
+
+
+def _extension(result: Figures) -> list[str]:
+    if (budget := longer_budget(result)) is None:
+        return []
+    return [
+        f"Try about {budget:,} evaluations in all: give evaluations={budget} to `resume`, which "
+        "keeps the shots so far, or to a new search."
+    ]
 
 
 def _percent(share: float) -> str:
@@ -153,11 +165,13 @@ def _dispersion(result: Figures) -> Table | None:
 
 def _modes(result: Figures, by_default: bool) -> Table:
     rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
-    held = controls.held(result)
+    held, dust = controls.held(result), ROUNDING * np.abs(result.eigenvalues).max()
     for i, value in enumerate(result.eigenvalues[:_LEADING]):
         vector, groups = result.eigenvectors[:, i], result.mode_groups
         mates = np.empty(0) if groups is None else np.flatnonzero(groups == groups[i]) + 1
         text = measured(value, np.nan if errors is None else errors[i])
+        if result.method == "fit" and i >= result.rank and abs(value) <= dust:
+            text = "0"
         if np.square(vector[held]).sum() > 0.5:
             text, note = "0", "(held)"
         elif errors is not None and np.isinf(errors[i]):
@@ -184,7 +198,7 @@ def _modes(result: Figures, by_default: bool) -> Table:
     else:
         shared = controls.moving_units(result)
         unit = f"signal per {(len(shared) == 1 and shared.pop()) or 'control unit'} squared"
-    return Table(f"Leading eigenvalues, {unit}", rows, right=(0,))
+    return Table(f"Leading eigenvalues (the sharpest curvatures), {unit}", rows, right=(0,))
 
 
 def _recipe(vector: Array, names: Sequence[str] | None) -> str:

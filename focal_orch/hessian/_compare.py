@@ -11,7 +11,7 @@ from scipy.special import fdtrc, stdtr
 from focal_orch._space import Array, shortest_arc
 
 from ._controls import FEW, curved, held, label, units_of
-from ._display import Table, measured, warning_lines
+from ._display import ROUNDING, Table, measured, warning_lines
 from ._matrices import spectrum, wigner
 from ._result import HessianResult
 from ._robustness import error_draws
@@ -21,6 +21,11 @@ _BLUNT = 3  # times the usual error of a move
 _MODES = 6
 # Error bars are themselves uncertain: as if they had been estimated from this many samples.
 _FREEDOM = 20
+_TESTS = {
+    "optimum": "the best setting",
+    "spectrum": "the curvatures",
+    "subspace": "the modes' directions",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,14 +61,14 @@ class Comparison:
 
     def __repr__(self) -> str:
         lines = [
-            f"They differ beyond their errors in: {', '.join(self.changed)}."
+            "They differ beyond their errors."
             if self.changed
             else "They agree within their errors."
         ]
         lines += map(warning_lines, self.warnings)
         for name, p in self.p_values.items():
-            verdict = "CHANGED" if name in self.changed else "same"
-            lines.append(f"  {name:<10}{verdict:<9}p {f'= {p:.2g}' if p > 1e-6 else '< 1e-06'}")
+            verdict = f"CHANGED (noise does this {_odds(p)})" if name in self.changed else "same"
+            lines.append(f"  {_TESTS[name].capitalize() + ':':<23}{verdict}")
         if "optimum" in self.changed:
             lines.append(f"Staying at the earlier optimum loses {self.loss:.2g} of signal.")
         tables = [self._by_control()] * (len(self.moves) <= FEW) + [self._by_mode()]
@@ -78,19 +83,27 @@ class Comparison:
         return Table("The optimum's move", rows, right=(1,))
 
     def _by_mode(self) -> Table:
+        dust = ROUNDING * np.abs(self.eigenvalues).max()
         rows = [
-            (
+            (str(i + 1), "0", "", "", "", "")
+            if abs(value) <= dust
+            else (
                 str(i + 1),
                 f"{value:.4g}",
                 measured(self.eigenvalue_changes[i], self.change_stderr[i]),
                 measured(self.shifts[i], self.shift_stderr[i]),
-                f"{self.angles[i]:.1f} ({self.angle_noise[i]:.1f}) deg",
+                f"{self.angles[i]:.1f}°",
+                f"{self.angle_noise[i]:.1f}°",
             )
             for i, value in enumerate(self.eigenvalues)
         ]
         mixed = ", in the controls' own mixed units" * (len(set(self.units or ())) > 1)
-        heading = ("mode", "eigenvalue", "its change", "move of optimum", "angle (noise)")
-        return Table(f"The modes{mixed}", rows, heading, range(5))
+        heading = ("mode", "curvature", "its change", "optimum's move", "turn", "by noise")
+        caption = (
+            f"The modes{mixed}. A turn is how far the modes up to that one have changed direction, "
+            "beside the turn that noise alone would give"
+        )
+        return Table(caption, rows, heading, range(6))
 
 
 def compare(
@@ -178,6 +191,10 @@ def compare(
         names=later.names or earlier.names,
         units=units if any(units := units_of(later)) else earlier.units,
     )
+
+
+def _odds(p: float) -> str:
+    return f"once in {float(f'{1 / p:.1g}'):,.0f} times" if p > 1e-6 else "almost never"
 
 
 def _optimum_stderr(result: HessianResult) -> Array:

@@ -12,6 +12,7 @@ from html import escape
 
 _ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
 _WIDTH = 80
+ROUNDING = 1e-12  # of the largest eigenvalue: what arithmetic leaves of an exact zero
 
 
 @dataclass(frozen=True)

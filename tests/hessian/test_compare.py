@@ -41,7 +41,9 @@ def test_a_moved_optimum_is_found_and_sized(first):
     assert comparison.changed == ("optimum",)
     assert np.all(np.abs(comparison.shifts - [0.05, 0]) < 3 * comparison.shift_stderr)
     assert comparison.loss == pytest.approx(4 * 0.05**2 / 2, rel=0.25)
-    assert "earlier optimum loses" in repr(comparison)
+    words = " ".join(repr(comparison).split())
+    assert "The best setting: CHANGED" in words and "The curvatures: same" in words
+    assert "earlier optimum loses" in words
 
 
 def test_a_changed_eigenvalue_is_found_and_sized(first):

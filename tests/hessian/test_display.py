@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +7,7 @@ import xarray as xr
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from focal_orch.fit._verdict import too_few
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._display import measured
 
@@ -33,7 +35,8 @@ RESULT = HessianResult(
 def test_the_summary_is_short_and_leads_with_the_verdict():
     lines = str(RESULT).splitlines()
     assert "NOT trusted" in lines[0] and "flat" in lines[1] and len(lines) < 22
-    assert {"Matrix error: 4.2%", "Rank: 2 of 80", "   1  100.00 +/- 0.25"} <= set(lines)
+    assert {"Matrix error: 4.2%", "   1  100.00 +/- 0.25"} <= set(lines)
+    assert any(line.startswith("Rank: 2 of 80 (") for line in lines)
     assert sum("within the noise" in line for line in lines) == 8
 
 
@@ -41,6 +44,22 @@ def test_a_covariance_claims_no_rank_error_or_scale():
     text = str(replace(RESULT, method="covariance", eigenvalue_stderr=None))
     assert "no scale" in text
     assert not any(word in text for word in ("Rank", "+/-", "Matrix error", "within the noise"))
+
+
+def test_what_rounding_leaves_of_a_null_mode_is_zero():
+    dust = np.r_[VALUES[:2], np.full(78, 5.6e-17)]
+    text = str(replace(RESULT, eigenvalues=dust, eigenvalue_stderr=dust))
+    assert "e-17" not in text and re.search(r"\n +3 +0 +\(within the noise", text)
+
+
+@pytest.mark.parametrize(
+    ("used", "error", "budget"), [(500, np.inf, 6000), (4000, 0.3, 16_000), (4000, 0.9, 40_000)]
+)
+def test_advice_to_extend_a_run_comes_with_a_number(used, error, budget):
+    short = replace(RESULT, evaluations=used, error=error)
+    assert "evaluations=" not in str(short)
+    short = replace(short, warnings=(too_few(used, 80, error),))
+    assert f"evaluations={budget} " in str(short).replace("\n", " ")
 
 
 def test_text_stays_text_in_html():
