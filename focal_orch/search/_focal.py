@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import warnings
 from typing import Unpack
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
+from focal_orch.hessian._budget import least_budget, usual_budget
 from focal_orch.hessian._result import HessianResult
 
 from ._controls import PerControl
@@ -17,6 +19,8 @@ from ._fence import check_region
 from ._generation import Generation
 from ._search import Search
 from ._settings import Options, Settings, resolve
+
+logger = logging.getLogger("focal_orch")
 
 
 class Focal:
@@ -128,6 +132,13 @@ def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
     check_region(settings, settings.space.confine(settings.x0))
     if settings.periodic == "unbounded":
         warnings.warn(UNBOUNDED, stacklevel=3)
+    n = int(settings.free.sum())
+    if settings.survey != 0 and settings.evaluations < least_budget(n):
+        # Logged, as a program that takes warnings for errors may well want a short run.
+        logger.warning(
+            f"A budget of {settings.evaluations:,} shots is too small for a trusted Hessian of {n} "
+            f"control{'s' * (n > 1)}. About {usual_budget(n):,} usually do."
+        )
     return settings
 
 
