@@ -1,16 +1,27 @@
 """Where a run stands, worked out from its documents."""
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from event_model import unpack_event_page
 
 from focal_orch._runs import entry_of
+from focal_orch.live._forecast import Forecast
 
 PROBES = ("probe", "scale")  # Stages that try wild widths, so that their yield says nothing.
-_RATE_WINDOW = 300  # samples of the shot count, at least a second apart
+_REPEATS = 3, 7  # the fewest and the most readings at the best setting whose median is shown
+_DOINGS = {
+    "probe": "Trying small and large steps, to find the width of the peak.",
+    "scale": "Trying each control alone, to find how far it can move.",
+    "climb": "Climbing toward the best setting.",
+    "sweep": "Tuning all the phases at once, toward the best setting.",
+    "polish": "Closing in on the best setting.",
+    "survey": "Measuring the curvature. The shots step off the top on purpose.",
+}
 
 
 class Status:
@@ -22,14 +33,18 @@ class Status:
         self.stop: Mapping[str, Any] | None = None
         self.budget, self.shots = int(entry["settings"]["evaluations"]), int(entry["earlier"])
         self.stage = "start"
-        self.signal = self.error = math.nan
+        self.signal = self.error = math.nan  # the signal is that at the best setting so far
         self.time = float(start["time"])
         self._may_end_early = entry["settings"]["tolerance"] is not None
         self._prefix = entry["prefix"]
         self._faulty_rows: set[int] = set()
         self._discarded_rows: set[int] = set()
         self._streams: dict[str, str] = {}
-        self._marks: deque[tuple[float, int]] = deque(maxlen=_RATE_WINDOW)
+        self._better = max if entry["settings"]["maximize"] else min
+        self._forecast = Forecast(self.budget, entry["settings"])
+        self._setpoint: Any = None
+        self._has_result = False
+        self._repeats: deque[float] = deque(maxlen=_REPEATS[1])
 
     def update(self, name: str, doc: Mapping[str, Any]) -> str | None:
         """Take in any document. For an event of this run, returns its stream's name."""
@@ -52,27 +67,43 @@ class Status:
 
     @property
     def seconds_left(self) -> float:
-        if not self._marks or self.shots <= self._marks[0][1]:
-            return math.nan
-        then, shots = self._marks[0]
-        return (self.budget - self.shots) * (self.time - then) / (self.shots - shots)
+        return self._forecast.seconds_left(self.time)
+
+    @property
+    def fitting(self) -> bool:
+        return self.stop is None and self._forecast.fitting
+
+    @property
+    def doing(self) -> str:
+        """What the stage is for, in a sentence."""
+        return _DOINGS.get(self.stage, "")
 
     @property
     def state(self) -> str:
-        """The stage, or how the run ended."""
+        """The stage, "fitting", "saving", or how the run ended."""
+        if self.stop is None and self._has_result:
+            return "saving"
         if self.stop is None:
-            return printable(self.stage)
+            return "fitting" if self.fitting else printable(self.stage)
         return {"success": "done", "abort": "aborted"}.get(self.stop["exit_status"], "failed")
 
-    def figures(self) -> list[str]:
-        """Shots, time, yield and uncertainty in a few words each, as far as they are known."""
+    def figures(self, waited: float = 0) -> list[str]:
+        """Shots, time, signal and uncertainty in a few words each, as far as they are known.
+
+        A fit sends no documents, so its clock goes by the seconds `waited` since the last.
+        """
+        waited *= self.fitting
         words = [f"{self.shots:,}/{self.budget:,} shots"]
         if self.stop is not None:
             words.append(f"took {clock(self.time - self.start['time'])}")
-        elif math.isfinite(left := self.seconds_left):
+        elif self._has_result:
+            words.append(f"{clock(waited)} so far")
+        elif (left := self._forecast.seconds_left(self.time + waited)) >= 0.5:
             words.append("up to " * self._may_end_early + f"{clock(left)} left")
+        elif self.fitting:  # and for longer than was foreseen
+            words.append(f"{clock(waited)} so far")
         if math.isfinite(self.signal):
-            words.append(f"yield {self.signal:#.3g}".rstrip("."))
+            words.append(f"signal {self.signal:#.3g}".rstrip("."))
         if math.isfinite(self.error):
             words.append(
                 f"Hessian ±{self.error:.1%}" if self.error < 1 else "Hessian ±100% or more"
@@ -87,14 +118,33 @@ class Status:
             self.shots = int(data[self._prefix + "evaluation"])
             if data[self._prefix + "fault"]:
                 self._faulty_rows.add(row)
-            if (stage := str(data[self._prefix + "stage"])) not in ("reference", "check"):
-                self.stage = stage
-            if not self._marks or time >= self._marks[-1][0] + 1:
-                self._marks.append((time, self.shots))
+            self._shot(*(data[self._prefix + name] for name in ("stage", "setpoint", "objective")))
+            self._forecast.shot(time, self.shots, self.stage == "survey")
+        elif stream == "checkpoints":
+            began, round_end = (int(data.get(name, 0)) for name in ("began", "survey_round_end"))
+            self._forecast.checkpoint(time, began, round_end)
         elif stream == "generations" and data["stage"] not in PROBES:
-            self.signal, self.error = float(data["yield_mean"]), float(data["error"])
+            self.error = float(data["error"])
+            # These stages never read their centre, and do at least as well there as about it.
+            if data["stage"] in ("climb", "polish"):
+                known = filter(math.isfinite, (self.signal, float(data["yield_mean"])))
+                self.signal = self._better(known, default=math.nan)
         elif stream == "result":
             self.signal, self.error = float(data["signal"]), float(data["error"])
+            self._has_result = True
+
+    def _shot(self, label: str, setpoint: Any, value: float | None) -> None:
+        stage = "survey" if label in ("reference", "check") else str(label)
+        if stage != self.stage:
+            self.stage = stage
+            self._repeats.clear()
+        # The only setting that a stage reads twice in a row is its centre.
+        centred = label == "reference" or np.array_equal(setpoint, self._setpoint)
+        self._setpoint = setpoint
+        if centred and value is not None and math.isfinite(value):
+            self._repeats.append(value)
+            if len(self._repeats) >= _REPEATS[0]:
+                self.signal = statistics.median(self._repeats)
 
 
 def clock(seconds: float) -> str:
