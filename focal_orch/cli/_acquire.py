@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from focal_orch.cli._arguments import add_metadata, add_output, emit_result, numbers
-from focal_orch.cli._shell import command_line
+from focal_orch.cli._ending import ending, resume_line
+from focal_orch.cli._shell import say
+from focal_orch.cli._terminal import Reworded, waiting
 from focal_orch.cli._watch import add_broadcast, showing
 
 HANDLING = ("timeout", "max_failures", "retake", "on_abort")
@@ -42,18 +44,21 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
     """Run the plan, and return its stored run. If it stops early, say how to go on."""
     from bluesky.utils import RunEngineInterrupted
 
-    from focal_orch._runs import StoredRun
+    from focal_orch._runs import StoredRun, stored_result
 
     uids: list[str] = []
     engine.scan_id_source = store.next_scan_id
     engine.subscribe(store)
     engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
-    with contextlib.redirect_stdout(sys.stderr), showing(args, engine):
+    with contextlib.redirect_stdout(Reworded(sys.stderr)), showing(args, engine):
         try:
             engine(plan)
         except RunEngineInterrupted:
             engine.abort("Ctrl-C")
-            raise KeyboardInterrupt(f"Stopped. {_advice(args, uids)}".strip()) from None
+            if uids and stored_result(run := StoredRun(store.catalog[uids[0]])):
+                return run  # Ctrl-C came in the last fit, and nothing is left to resume.
+            kept = ", and every shot is stored" * bool(uids)
+            raise KeyboardInterrupt(f"Stopped{kept}. {_advice(args, uids)}".strip()) from None
         except Exception as error:
             error.add_note(_advice(args, uids))
             raise
@@ -63,16 +68,16 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
 def report(args: argparse.Namespace, run: Any) -> None:
     from focal_orch._runs import stored_result
 
-    if (result := stored_result(run)) is None:
+    with waiting("Reading the result back"):
+        result = stored_result(run)
+    if result is None:
         raise OSError(f"run {run.uid} is finished, but its result is not in the catalog yet")
     emit_result(args, result, [run.start])
+    if args.json or args.output:
+        print(ending(args, run, result), file=sys.stderr)
+    else:
+        say(ending(args, run, result))
 
 
 def _advice(args: argparse.Namespace, uids: list[str]) -> str:
-    if not uids:
-        return ""
-    store = args.store.partition("?")[0]  # A URL's query may hold an API key.
-    words = ["focal", "resume", uids[0][:8], "--store", store]
-    for flag in "bench", "spectrum":
-        words += [f"--{flag}", getattr(args, flag)] if getattr(args, flag) else []
-    return f"To go on: {command_line(words)}"
+    return f"To go on: {resume_line(args, uids[0])}" if uids else ""

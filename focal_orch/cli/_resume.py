@@ -6,6 +6,7 @@ from typing import Any
 from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
 from focal_orch.cli._arguments import add_run, find_uid, given
 from focal_orch.cli._run import FAULTS
+from focal_orch.cli._terminal import waiting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,12 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     uid = find_uid(args.store, args.run)  # before the slow imports
-    from focal_orch._runs import StoredRun
-    from focal_orch.devices import load_bench
-    from focal_orch.plans import resume
-    from focal_orch.store import open_store
+    with waiting("Loading Bluesky, and opening the store"):
+        from focal_orch._runs import StoredRun
+        from focal_orch.devices import load_bench
+        from focal_orch.plans import resume
+        from focal_orch.store import open_store
 
-    with open_store(args.store, create=False) as store:
+        store = open_store(args.store, create=False)
+    with store:
         last = StoredRun(store.catalog[uid]).resumable(bool(args.force))
         with run_engine() as engine:
             bench = load_bench(args.bench) if args.bench else _simulation(last, args.spectrum)

@@ -1,17 +1,19 @@
 """Optimise a bench, and measure its Hessian."""
 
 import argparse
+import logging
+import sys
 from pathlib import Path
 from typing import Any
 
 from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
 from focal_orch.cli._arguments import add_store, given, limit, numbers, texts
+from focal_orch.cli._terminal import waiting
 
-_EVALUATIONS = 30_000
 _SWITCH = {"action": "store_true", "default": None}
 # By keyword: a type, or all of argparse's options, and the help.
 _SEARCH: dict[str, tuple[Any, str]] = {
-    "evaluations": (int, f"the budget (default: {_EVALUATIONS})"),
+    "evaluations": (int, "the budget in shots (default: 75 for each control, and at least 2000)"),
     "objective": (str, "the field to optimise (default: the hinted one)"),
     "maximize": ({"action": argparse.BooleanOptionalAction}, "default: as the bench says"),
     "names": (texts, "of the controls (default: the devices')"),
@@ -97,9 +99,10 @@ def run(args: argparse.Namespace) -> None:
     model = given(args, _SIMULATION | FAULTS)
     if args.bench and model:
         raise ValueError(f"--{next(iter(model)).replace('_', '-')} is for a simulated bench only")
-    from focal_orch.devices import load_bench, simulated_bench
-    from focal_orch.plans import focal
-    from focal_orch.store import open_store
+    with waiting("Loading Bluesky"):
+        from focal_orch.devices import load_bench, simulated_bench
+        from focal_orch.plans import focal
+        from focal_orch.store import open_store
 
     with run_engine() as engine:
         if args.bench:
@@ -107,11 +110,9 @@ def run(args: argparse.Namespace) -> None:
         else:
             bench = simulated_bench(args.simulation, seed=model.pop("bench_seed", 0), **model)
             md = {"bench": args.simulation}
-        options = {
-            "evaluations": _EVALUATIONS,
-            **bench.options,
-            **given(args, [*_SEARCH, *HANDLING]),
-        }
+        options = {**bench.options, **given(args, [*_SEARCH, *HANDLING])}
+        if "evaluations" not in options:
+            options["evaluations"] = _default_budget(engine, bench, options)
         if args.bounds:
             options["bounds"] = tuple(args.bounds)  # A list could be a pair for each control.
         if args.limits:
@@ -119,15 +120,46 @@ def run(args: argparse.Namespace) -> None:
         options["md"] = md | bench.options.get("md", {}) | dict(args.md)
         # A mistake should show at once, and leave no empty store behind.
         engine(_checks_of(focal(bench.detectors, bench.controls, **options)))
-    with open_store(args.store) as store:
+    _announce_new_store(args.store)
+    with waiting("Opening the store"):
+        store = open_store(args.store)
+    with store:
         report(
             args, acquire(args, engine, store, focal(bench.detectors, bench.controls, **options))
         )
 
 
+def _default_budget(engine: Any, bench: Any, options: dict[str, Any]) -> int:
+    import numpy as np
+
+    from focal_orch.hessian._budget import usual_budget
+    from focal_orch.plans._rig import Rig
+    from focal_orch.plans._run import inspect
+
+    engine(inspect(rig := Rig(bench.detectors, bench.controls, options.get("objective"))))
+    x0 = options.get("x0")
+    return usual_budget(rig.size or (len(x0) if isinstance(x0, dict) else np.size(np.array(x0))))
+
+
+def _announce_new_store(location: str) -> None:
+    """Among other things, it may be a slip, such as the parent of the store that was meant."""
+    from focal_orch.store._folder import _MARKER
+
+    folder = Path(location).expanduser()
+    if folder.is_dir() and not (folder / _MARKER).exists() and any(folder.iterdir()):
+        inside = sorted(marker.parent for marker in folder.glob(f"*/{_MARKER}"))
+        hint = "".join(f" For the store inside it, give --store {path}" for path in inside[:1])
+        notice = f"Making a new store in {folder.resolve()}, which holds other things.{hint}"
+        print(notice, file=sys.stderr)
+
+
 def _checks_of(plan: Any) -> Any:
     """A plan up to the point where it would stage its devices."""
-    answer = None
-    while (msg := plan.send(answer)).command != "stage":
-        answer = yield msg
+    answer, logger = None, logging.getLogger("focal_orch")
+    logger.disabled = True  # The run itself will give the same warnings.
+    try:
+        while (msg := plan.send(answer)).command != "stage":
+            answer = yield msg
+    finally:
+        logger.disabled = False
     plan.close()

@@ -9,9 +9,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from bluesky import RunEngine
 
 from focal_orch import open_store
 from focal_orch.cli import _run, main
+from focal_orch.devices import simulated_bench
 from focal_orch.plans._run import Handling
 from focal_orch.search._settings import Options
 from focal_orch.store._listing import list_runs
@@ -147,6 +149,36 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
     assert (status, err) == (1, "focal hessian: The store has no run 7.\n")
 
 
+@pytest.mark.parametrize(("n", "budget"), [(3, 2000), (80, 6000), (640, 48_000)])
+def test_the_default_budget_goes_by_the_controls(n, budget):
+    assert _run._default_budget(RunEngine(), simulated_bench("shg", n), {}) == budget
+
+
+def test_a_store_among_other_things_is_announced(stored, capsys):
+    for quiet in stored[0], "new", ".", "http://127.0.0.1:1":
+        _run._announce_new_store(str(quiet))
+    assert not capsys.readouterr().err
+    _run._announce_new_store(str(stored[0].parent))
+    err = capsys.readouterr().err
+    assert err.startswith("Making a new store") and err.endswith(f"--store {stored[0]}\n")
+
+
+@pytest.mark.slow
+def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(caplog):
+    status, out, _ = focal("run", "shg", "-n", 2, "--evaluations", 30, "--survey", 1, "--seed", 0)
+    assert status == 0 and "NOT trusted" in out and str(Path("focal-runs").resolve()) in out
+    assert sum("30 shots is too small" in message for message in caplog.messages) == 1
+    extend, *others = (shlex.split(line) for line in re.findall(r"(?m)^    focal (.*)", out))
+    assert extend[0] == "resume" and others
+    status, out, _ = focal(*extend)
+    assert status == 0 and "2,000 evaluations: trusted" in out and "focal resume" not in out
+    before, after = map(float, re.findall(r"Signal (?:before|after): +([\d.]+)", out))
+    bench = simulated_bench("shg", 2)
+    assert before == pytest.approx(bench.true_signal(bench.slm.read()["slm"]["value"]), abs=0.02)
+    assert after == pytest.approx(1, abs=0.01)
+    assert [focal(*words)[0] for words in others] == [0] * len(others)
+
+
 @pytest.mark.slow
 def test_a_resumed_simulation_keeps_its_faults():
     flags = "-n 2 --evaluations 40 --survey 0 --detector-memory 0.2 --backlash 0.01"
@@ -184,6 +216,7 @@ def test_a_stopped_run_is_resumed_on_a_rebuilt_bench(how):
     words = ["resume", "--store", "my runs"]
     if how == "SIGINT":
         assert process.returncode == 130 and "Traceback" not in err
+        assert "paus" not in err.lower() and "Aborting" not in err and "Stopping after" in err
         words = shlex.split(err.partition("To go on: focal ")[2])
     result = as_json(*words)
     first, second = as_json("runs", "--store", "my runs")

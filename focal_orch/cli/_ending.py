@@ -1,0 +1,73 @@
+"""What follows a run's result: what was gained, where it is kept, and what to type next."""
+
+import argparse
+import math
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from focal_orch.cli._shell import command_line
+
+
+def ending(args: argparse.Namespace, run: Any, result: Any) -> str:
+    from focal_orch.hessian._budget import longer_budget
+    from focal_orch.hessian._display import plain
+    from focal_orch.store._location import server_at
+
+    server = server_at(args.store)
+    where = server.url if server else Path(args.store).expanduser().resolve()
+    lines = [*map(plain, _gain(run, result)), f"Every shot is stored in {where}", "", "What next:"]
+    if budget := longer_budget(result):
+        lines += ["  To extend the run, keeping its shots:"]
+        lines += [f"    {resume_line(args, run.uid, '--evaluations', str(budget))}"]
+    for purpose, words in (
+        ("For a page with the answer and its pictures", ["report", run.uid[:8]]),
+        ("For the numbers, as tables", ["export", run.uid[:8], "--format", "csv"]),
+    ):
+        lines += [f"  {purpose}:", f"    {_line(*words, *_store(args))}"]
+    return "\n".join(lines)
+
+
+def resume_line(args: argparse.Namespace, uid: str, *more: str) -> str:
+    words = ["resume", uid[:8], *more, *_store(args)]
+    for flag in "bench", "spectrum":
+        words += [f"--{flag}", getattr(args, flag)] if getattr(args, flag) else []
+    return _line(*words)
+
+
+def _gain(run: Any, result: Any) -> list[str]:
+    from focal_orch.hessian._display import measured
+
+    columns = run.chain()[0].read(
+        "generations", ["stage", "evaluations", "yield_mean", "yield_std"]
+    )
+    if not columns or not math.isfinite(columns["yield_mean"][0] + result.signal):
+        return []
+    stage, count, before, spread = (
+        columns[name][0] for name in ("stage", "evaluations", "yield_mean", "yield_std")
+    )
+    stderr, after = spread / math.sqrt(max(1, count - 1)), result.signal
+    unit = f" {run.unit(run.entry['objective'])}".rstrip()
+    place = "at" if stage == "probe" else "about"  # A probe's first shots stay on the start.
+    lines = [
+        f"Signal before: {measured(before, stderr)}{unit}, {place} the starting setting",
+        f"Signal after:  {measured(after, result.signal_stderr)}{unit}",
+    ]
+    if before > 4 * stderr and after > 1.5 * before and result.maximize:
+        lines[1] += f", about {float(f'{after / before:.2g}'):,g} times as much"
+    return [*lines, "The controls were left at the best setting."]
+
+
+def _store(args: argparse.Namespace) -> list[str]:
+    if args.store == "focal-runs" and not os.environ.get("FOCAL_STORE"):
+        return []
+    return ["--store", args.store.partition("?")[0]]  # A URL's query may hold an API key.
+
+
+def _line(*words: str) -> str:
+    """With the program named as the user did, for an environment that is not activated."""
+    own, found = Path(sys.argv[0]), shutil.which("focal")
+    by_path = own.stem == "focal" and not (found and Path(found).parent == own.absolute().parent)
+    return command_line([str(own) if by_path else "focal", *words])
