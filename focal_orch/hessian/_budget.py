@@ -17,8 +17,8 @@ def usual_budget(n: int) -> int:
 
 
 def least_budget(n: int) -> int:
-    """Shots below which a trusted result is out of reach."""
-    return 10 * n + 40
+    """Shots below which a trusted result is all but out of reach."""
+    return 15 * n + 25
 
 
 def longer_budget(result: Figures) -> int | None:

@@ -181,7 +181,7 @@ def _modes(result: Figures, by_default: bool) -> Table:
         elif result.method == "fit" and i >= result.rank:
             note = "(within the noise)"
         elif len(mates) > 1:
-            note = f"(only the span of modes {listed(mates)} is known)"
+            note = f"(modes {listed(mates)} are too alike to tell apart)" * bool(i + 1 == mates[0])
         else:
             note = _recipe(vector, result.names)
             if result.eigenvector_error is not None:

@@ -8,9 +8,9 @@ from typing import Any
 
 _RATE_WINDOW = 300  # samples of the shot count, at least a second apart
 _GROWTH = 0.55  # roughly the share of the survey so far that each round adds
-_FINAL = 3.0  # times the work of a fit between rounds
-_POWER = 0.7  # of the shots, by which a fit's work grows
-_FIRST_GUESS = 1e-4  # seconds for a unit of work, until a fit has been timed
+_FINAL = 2.0  # times the work of a fit between rounds
+_POWER = 0.5  # of the shots, by which a fit's work grows
+_FIRST_GUESS = 6e-4  # seconds for a unit of work, until a fit has been timed
 
 
 class Forecast:

@@ -162,7 +162,7 @@ def test_modes_with_equal_curvature_are_known_only_together(rng):
     result = learn(f)
     assert list(result.mode_groups) == [0, 0, 1]
     assert result.eigenvector_error[2] < 0.05 < 0.3 < result.eigenvector_error[0]
-    assert "only the span of modes 1 and 2 is known" in str(result)
+    assert "modes 1 and 2 are too alike to tell apart" in str(result)
 
 
 def test_check_shots_that_contradict_the_fit_withhold_trust(rng):
