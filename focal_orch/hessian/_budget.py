@@ -16,9 +16,9 @@ def usual_budget(n: int) -> int:
     return _round_up(max(2000, 75 * n))
 
 
-def least_budget(n: int) -> int:
+def least_budget(n: int, climbs: bool) -> int:
     """Shots below which a trusted result is all but out of reach."""
-    return 15 * n + 25
+    return 15 * n + 25 if climbs else 6 * n + 20
 
 
 def longer_budget(result: Figures) -> int | None:

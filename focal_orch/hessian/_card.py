@@ -31,10 +31,10 @@ def card(result: Figures) -> Card:
         if np.isfinite(result.error):
             figures["Matrix error"] = _percent(result.error)
             if lead is not result and np.isfinite(lead.error):
-                figures["Matrix error"] += f", or {_percent(lead.error)} scaled"
+                figures["Matrix error"] += f", or {_percent(lead.error)} with the controls scaled"
         held = int(controls.held(result).sum())
-        figures["Rank"] = f"{result.rank} of {n - held}" + f", with {held} more held" * bool(held)
-        figures["Rank"] += " (the directions whose curvature shows above the noise)"
+        figures["Rank"] = f"{result.rank} of {n - held} directions curve above the noise"
+        figures["Rank"] += f", with {held} more held" * bool(held)
     tables = [_optimum(result), _couplings(result)] if n <= controls.FEW else []
     count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
     rough = "" if result.method == "fit" else ", from the climb alone"

@@ -67,7 +67,7 @@ class Comparison:
         ]
         lines += map(warning_lines, self.warnings)
         for name, p in self.p_values.items():
-            verdict = f"CHANGED (noise does this {_odds(p)})" if name in self.changed else "same"
+            verdict = f"CHANGED ({_odds(p)} by chance)" if name in self.changed else "same"
             lines.append(f"  {_TESTS[name].capitalize() + ':':<23}{verdict}")
         if "optimum" in self.changed:
             lines.append(f"Staying at the earlier optimum loses {self.loss:.2g} of signal.")
@@ -79,7 +79,8 @@ class Comparison:
         for i, (move, stderr) in enumerate(zip(self.moves, self.move_stderr, strict=True)):
             unit = self.units[i] if self.units else ""
             note = "(its best value is not fixed)" * bool(np.isinf(stderr))
-            rows.append((label(self.names, i), measured(move, stderr), unit, note))
+            text, note = (measured(move, stderr), note) if stderr else (f"{move:.4g}", "(held)")
+            rows.append((label(self.names, i), text, unit, note))
         return Table("The optimum's move", rows, right=(1,))
 
     def _by_mode(self) -> Table:
@@ -194,7 +195,7 @@ def compare(
 
 
 def _odds(p: float) -> str:
-    return f"once in {float(f'{1 / p:.1g}'):,.0f} times" if p > 1e-6 else "almost never"
+    return f"1 in {float(f'{1 / p:.1g}'):,.0f}" if p > 1e-6 else "under 1 in a million"
 
 
 def _optimum_stderr(result: HessianResult) -> Array:

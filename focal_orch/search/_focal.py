@@ -133,11 +133,11 @@ def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
     if settings.periodic == "unbounded":
         warnings.warn(UNBOUNDED, stacklevel=3)
     n = int(settings.free.sum())
-    if settings.survey != 0 and settings.evaluations < least_budget(n):
+    if settings.survey != 0 and settings.evaluations < least_budget(n, settings.survey != 1):
         # Logged, as a program that takes warnings for errors may well want a short run.
         logger.warning(
-            f"A budget of {settings.evaluations:,} shots is too small for a trusted Hessian of {n} "
-            f"control{'s' * (n > 1)}. About {usual_budget(n):,} usually do."
+            f"A budget of {settings.evaluations:,} shots is likely too small for a trusted Hessian "
+            f"of {n} control{'s' * (n > 1)}. About {usual_budget(n):,} usually do."
         )
     return settings
 

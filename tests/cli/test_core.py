@@ -167,7 +167,7 @@ def test_a_store_among_other_things_is_announced(stored, capsys):
 def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(caplog):
     status, out, _ = focal("run", "shg", "-n", 2, "--evaluations", 30, "--survey", 1, "--seed", 0)
     assert status == 0 and "NOT trusted" in out and str(Path("focal-runs").resolve()) in out
-    assert sum("30 shots is too small" in message for message in caplog.messages) == 1
+    assert sum("30 shots is likely too small" in message for message in caplog.messages) == 1
     extend, *others = (shlex.split(line) for line in re.findall(r"(?m)^    focal (.*)", out))
     assert extend[0] == "resume" and others
     status, out, _ = focal(*extend)

@@ -36,7 +36,7 @@ def test_the_summary_is_short_and_leads_with_the_verdict():
     lines = str(RESULT).splitlines()
     assert "NOT trusted" in lines[0] and "flat" in lines[1] and len(lines) < 22
     assert {"Matrix error: 4.2%", "   1  100.00 +/- 0.25"} <= set(lines)
-    assert any(line.startswith("Rank: 2 of 80 (") for line in lines)
+    assert "Rank: 2 of 80 directions curve above the noise" in lines
     assert sum("within the noise" in line for line in lines) == 8
 
 
