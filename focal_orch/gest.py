@@ -44,6 +44,8 @@ class FocalGenerator(Generator):
 
     Results may come in any order. The search goes in batches, and needs all of one to choose the
     next. Workers that a batch cannot occupy repeat its unfinished points, within the budget.
+    Repeats that arrive in time are averaged. Unless `population` is given, a first call for k
+    points rounds it up to a multiple of k.
     """
 
     returns_id = True

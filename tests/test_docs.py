@@ -1,12 +1,15 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, its commands parse, and its links lead somewhere."""
 
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from focal_orch.cli import _parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,10 +32,27 @@ def test_the_examples_run(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_commands_take_the_flags_that_the_manual_gives_them(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    manual = "\n".join(page.read_text("utf-8") for page in PAGES)
+    lines = re.findall(r"(?:^|\$ +|bin/)focal ([a-z][^`\n]*)$", manual, re.MULTILINE)
+    assert lines
+    for line in lines:
+        words = shlex.split(line, comments=True)
+        assert _parser().parse_args(words).command == words[0]
 
 
 def test_the_readme_lists_every_page():

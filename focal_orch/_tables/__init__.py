@@ -1,4 +1,10 @@
-"""The one reader of numeric tables, as instruments, spreadsheets and people save them."""
+"""The one reader of numeric tables, as instruments, spreadsheets and people save them.
+
+A file may be in UTF-8, UTF-16, UTF-32 with a byte-order mark, or a Windows code page. Its cells are
+parted by tabs, semicolons, commas, bars or spaces, and may be quoted. Numbers may have a decimal
+point or comma, thousands separators, and one unit throughout a column. Headers, footers, comments
+(`#`, `%` or `//`) and columns of text, dates or times are passed over.
+"""
 
 from focal_orch._tables._log import read_log
 from focal_orch._tables._parse import parse_table, read_table

@@ -23,8 +23,8 @@ class Rubidium(Landscape):
     """The population of 5D, reached through both 5P levels, in second-order perturbation theory.
 
     The signal is 1 when every pair of photons arrives in phase. The transform-limited pulse gives
-    less, because the pairs on the two sides of a resonance cancel. `noise` is the standard
-    deviation of the detector's noise.
+    less, because the pairs on the two sides of a resonance cancel. Each line is one pixel
+    wide. `noise` is the standard deviation of the detector's noise.
     """
 
     def __init__(

@@ -12,8 +12,9 @@ from focal_orch.physics._laser import Laser
 class SHG(Landscape):
     """∫ I(t)² dt of a pulse with `n` spectral phases, where the transform-limited pulse gives 1.
 
-    The field has one sample per control, so constant and linear phase change nothing.
-    `noise` is the standard deviation of the detector's noise.
+    The field has one sample per control, so constant and linear phase change nothing. A real
+    mask's steps throw light into replica pulses, which weakly penalises a steep linear phase; the
+    model leaves that out. `noise` is the standard deviation of the detector's noise.
     """
 
     def __init__(
