@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 
 from focal_orch import Focal, HessianResult, open_store, recover_hessian, views
 from focal_orch.devices import simulated_bench
+from focal_orch.hessian._budget import usual_budget
 from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Ellipse, Laser, Rubidium
 from focal_orch.plans import focal
 
@@ -28,6 +29,9 @@ PAPER: dict[str, dict[str, Any]] = {
     "rubidium": {"sigma0": 0.075 * TURN, "c_cov": 0.07, "alpha": 0.25, "parents": 10},
     "shg": {"sigma0": 0.1 * TURN, "c_cov": 0.04, "alpha": 0.1, "parents": 15},
 }
+SYSTEMS = {"ellipse": "noisy ellipse", "rubidium": "rubidium", "shg": "SHG"}
+METHODS = "The paper's method", "The same on pure noise", "This package's survey"
+ALL = slice(None)
 VARIANTS: dict[str, dict[str, Any]] = {
     "full": {},
     "sep": {"kernel": "sep"},
@@ -44,6 +48,10 @@ class Study:
     seed: int
     folder: Path
     searches: dict[tuple[str, str], Focal] = field(default_factory=dict)
+    results: dict[tuple[str, str], HessianResult] = field(default_factory=dict)
+
+    def system(self, *names: str) -> str:
+        return f"Simulated {' and '.join(SYSTEMS[name] for name in names)}, {self.n} controls"
 
     def landscape(self, name: str) -> Any:
         if name == "ellipse":
@@ -70,8 +78,11 @@ class Study:
         return search
 
     def result(self, name: str, variant: str = "full") -> HessianResult:
-        nm = None if name == "ellipse" else Laser().wavelengths(self.n)
-        return replace(self.search(name, variant).result(), wavelengths=nm)
+        if (name, variant) not in self.results:
+            nm = None if name == "ellipse" else Laser().wavelengths(self.n)
+            found = self.search(name, variant).result()
+            self.results[name, variant] = replace(found, wavelengths=nm)
+        return self.results[name, variant]
 
     def theory(self, name: str) -> np.ndarray:
         """The exact Hessian at the optimum itself, in the units of `search`."""
@@ -88,13 +99,17 @@ class Study:
         small.save(path, optimize=True)
 
 
-def panels(*titles: str, columns: int = 0, height: float = 3.7) -> tuple[Figure, list[Any]]:
-    columns = columns or len(titles)
-    rows = len(titles) // columns
-    figure = Figure(figsize=(4.6 * columns, height * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns).flat)
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set_title(title, loc="left", pad=14)
+def panels(
+    system: str, *titles: str, rows: int = 1, shared: slice = slice(0)
+) -> tuple[Figure, Any]:
+    """A column for each title. The `shared` panels have one vertical scale."""
+    figure = Figure(figsize=(4.6 * len(titles), 0.3 + 3.9 * rows), layout="constrained")
+    figure.suptitle(system, weight="bold")
+    axes = list(figure.subplots(rows, len(titles)).flat)
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(title, pad=15)
+    for ax in axes[shared][1:]:
+        ax.sharey(axes[shared][0])
     return figure, axes
 
 
@@ -107,7 +122,7 @@ def spectra(study: Study) -> None:
         exact = np.linalg.eigvalsh(theory)[::-1]
         modes = exact >= 0.999e-4 * exact[0]
         results = {v: study.result(name, v) for v in ("full", "csa", "noise", "fit")}
-        figure, axes = panels("The paper's method", "The same on pure noise", "Survey and fit")
+        figure, axes = panels(study.system(name), *METHODS, shared=ALL)
         for variant, ax in zip(("full", "noise"), axes, strict=False):
             filtered = study.search(name, variant).result(regularization="tikhonov")
             results[f"{variant}+filter"] = filtered
@@ -133,7 +148,8 @@ def climbs(study: Study) -> None:
     print("Yield: the mean shot of the last tenth, relative to the transform-limited pulse.")
     print("Step: from 0 at its lower bound to 1 at its upper bound, in the last tenth.")
     for name in "rubidium", "shg":
-        figure, axes = panels("Yield by kernel", "Step, full kernel", "Step on pure noise")
+        titles = "Yield by kernel", "Step, full kernel", "Step on pure noise"
+        figure, axes = panels(study.system(name), *titles, shared=slice(1, 3))
         for kernel in "full", "sep", "iso":
             views.plot_yield(study.search(name, kernel), axes[0], label=kernel)
             last = last_tenth(study.search(name, kernel))
@@ -154,8 +170,7 @@ def last_tenth(search: Focal) -> list[Any]:
 
 def rubidium(study: Study) -> None:
     print("Overlap of the five stiffest modes with the exact five, from 0 to 1.")
-    titles = ["The paper's method", "The same on pure noise", "Survey and fit", "", "", ""]
-    figure, axes = panels(*titles, columns=3)
+    figure, axes = panels(study.system("rubidium"), *METHODS, rows=2)
     exact = np.linalg.eigh(study.theory("rubidium")).eigenvectors[:, -5:]
     for column, variant in enumerate(["full", "noise", "fit"]):
         result = study.result("rubidium", variant)
@@ -168,7 +183,8 @@ def rubidium(study: Study) -> None:
 
 def learning(study: Study) -> None:
     print("Learning rate per 1,000 evaluations, and R² of the straight line.")
-    figure, axes = panels("Rubidium", "SHG")
+    system = study.system("rubidium", "shg")
+    figure, axes = panels(system, "Rubidium", "SHG", shared=ALL)
     for name, ax in zip(("rubidium", "shg"), axes, strict=True):
         for variant, label in ("full", "signal"), ("noise", "pure noise"):
             search = study.search(name, variant)
@@ -178,13 +194,14 @@ def learning(study: Study) -> None:
             print(f"  {name:9}{variant:6} {1000 * rate:.3f}  R² {r2:.2f}")
     study.save(figure, "paper-learning")
 
-    figure, axes = panels("Rubidium", "SHG", "SHG's settings on pure noise")
+    figure, axes = panels(system, "Rubidium", "SHG", "SHG's settings on pure noise", shared=ALL)
     for run, ax in zip(
         [("rubidium", "full"), ("shg", "full"), ("shg", "noise")], axes, strict=True
     ):
         views.plot_spectrum_evolution(study.search(*run), ax)
     study.save(figure, "paper-evolution")
     ax = Figure(figsize=(4.6, 3.4), layout="constrained").subplots()
+    ax.set_title(study.system("shg"))
     movie = views.animate_spectrum(study.search("shg"), ax)
     movie.save(path := study.folder / "paper-evolution.gif", writer="pillow", dpi=80)
     with Image.open(path) as gif:
@@ -195,14 +212,15 @@ def learning(study: Study) -> None:
 
 
 def overview(study: Study) -> None:
-    """A default run of the simulated SHG bench, through the plan and the store."""
+    """The README's first run, through the plan and the store."""
+    shots = min(study.evaluations, usual_budget(study.n))
     bench, engine = simulated_bench("shg", study.n, seed=study.seed), RunEngine()
-    plan = focal(bench.detectors, bench.controls, evaluations=study.evaluations, seed=study.seed)
+    plan = focal(bench.detectors, bench.controls, evaluations=shots, seed=study.seed)
     with tempfile.TemporaryDirectory() as folder, open_store(folder) as store:
         run = store.catalog[engine(plan, store)[0]]
         result = recover_hessian(run)
-        titles = "Climb, then survey (simulated SHG)", "The Hessian", "Its spectrum"
-        figure, axes = panels(*titles, height=3.6)
+        titles = "It finds the best setting", "and the Hessian there,", "with its eigenvalues"
+        figure, axes = panels(f"{study.system('shg')}, {result.evaluations:,} shots", *titles)
         views.plot_yield(run, axes[0])
     views.plot_hessian(result, axes[1])
     views.plot_spectrum(result, axes[2], theory=bench.true_hessian(result.optimum))

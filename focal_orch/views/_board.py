@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from focal_orch._runs import entry_of
@@ -12,7 +13,7 @@ from focal_orch.views import _search
 from focal_orch.views._files import replacing
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._style import GREY, literal
-from focal_orch.views._subject import NothingToShow, Subject, shared_unit
+from focal_orch.views._subject import NothingToShow, Subject, shared_unit, system_name
 
 logger = logging.getLogger("focal_orch")
 
@@ -50,16 +51,19 @@ class Board:
 
     def _draw(self, seen: Any) -> None:
         figure, search = self._figure, Subject(seen.generations)
-        settings = entry_of(seen.status.start)["settings"]
+        entry = entry_of(seen.status.start)
+        settings, search.final = entry["settings"], seen.result
+        search.at_best = np.array(list(seen.best)), np.array(list(seen.best.values()))
         search.control_unit = shared_unit(settings.get("units"), settings["period"])
         figure.clear()
-        words = [f"Run {seen.status.uid[:8]}", seen.status.state, *seen.status.figures()]
-        figure.suptitle(literal("   ".join(words)))
-        last = (
-            (plot_spectrum, Subject(seen.result).leading())
-            if seen.result
-            else (_search.plot_spectrum_evolution, search)
-        )
+        system = system_name(entry["objective"], settings.get("names"), len(settings["x0"]))
+        words = "   ".join([seen.status.state, *seen.status.figures()])
+        figure.suptitle(f"Run {seen.status.uid[:8]}: {literal(system)}\n{literal(words)}")
+        last: tuple[Any, Subject] = _awaited, search
+        if seen.result:
+            last = plot_spectrum, Subject(seen.result).leading()
+        elif settings["survey"] == 0:  # Only then does the answer rest on the climb.
+            last = _search.plot_spectrum_evolution, search
         plots: list[Any] = [_search.plot_yield, _search.plot_uncertainty, _search.plot_steps]
         panels = [*((plot, search) for plot in plots), last]
         for ax, (plot, subject) in zip(figure.subplots(2, 2).flat, panels, strict=True):
@@ -76,6 +80,10 @@ class Board:
                     figure.savefig(partial)
             except PermissionError as error:  # On Windows, while a viewer holds it.
                 logger.warning("%s was not updated: %s", self._image, error.strerror)
+
+
+def _awaited(*_: Any) -> None:
+    raise NothingToShow("the eigenvalues come at the end of the run")
 
 
 def _open_window() -> Figure:

@@ -58,18 +58,20 @@ def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
     for times, dashes in _LEVELS.items():
         cost = f"{times}% of the signal" if relative else f"{times * loss:g}"
         keys.append(Line2D([], [], color="black", lw=1, ls=dashes, label=f"loss of {cost}"))
-    plain: dict[str, Any] = {"frameon": False, "fontsize": "small"}
-    figure.legend(handles=keys, loc="outside upper center", ncols=2, **plain)
     if len(values):
+        keys.append(Line2D([], [], color=style.GREEN, marker=".", ls="", label="a shot"))
         name = style.signal_label(subject)
         figure.colorbar(shades, ax=panels, label=name, shrink=0.6, aspect=30, alpha=0.7)
+    plain: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+    title = None if figure.get_suptitle() else style.literal(subject.system)
+    figure.legend(handles=keys, loc="outside upper center", ncols=3, title=title, **plain)
     style.flag_verdict(subject, panels[0])
     return figure
 
 
 def corner_size(result: HessianResult) -> tuple[float, float]:
     side = float(np.clip(2.6 * ((~_controls.held(result)).sum() - 1), 4.2, 12))
-    return side + 1.6, side + 0.5
+    return side + 1.6, side + 0.7
 
 
 def _shots(subject: Subject) -> tuple[Array, Array]:

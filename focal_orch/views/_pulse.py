@@ -29,6 +29,8 @@ def plot_optimum(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -
     ax = style.axes(ax)
     places = style.controls_axis(subject, ax.xaxis)
     size = 6 if len(places) <= 30 else 3.5
+    style.flag_verdict(subject, ax)
+    style.name_system(subject, ax)
     if not is_shaper(subject.result):
         _points(ax, subject, places, size)
         return ax
@@ -75,10 +77,12 @@ def plot_pulse(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> 
         ax.plot(times, power / limited.max(), dashes, color=colour, label=text)
         lit |= power > 0.02 * power.max()
     if len(pulses) == 1:
-        ax.set_title("Not the pulse at the sample: the laser's own phase is left out", size="small")
+        ax.plot([], [], " ", label="Not the pulse at the sample: the laser's own phase is left out")
     reach = min(2 * np.abs(times[lit]).max(), times[-1])
     ax.set(xlabel="Time (fs)", ylabel="Intensity / transform-limited peak")
     ax.set(xlim=(-reach, reach), ylim=(0, 1.4), yticks=np.linspace(0, 1, 6))
+    style.flag_verdict(subject, ax)
+    style.name_system(subject, ax)
     style.legend(ax, loc="upper left", frameon=False)
     return ax
 
@@ -86,7 +90,9 @@ def plot_pulse(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> 
 def _points(ax: Axes, subject: Subject, places: Array, size: float) -> None:
     found = subject.result
     errors = np.full(len(places), np.nan) if found.optimum_stderr is None else found.optimum_stderr
-    ax.plot(places, found.optimum, "o", ms=size, color=style.BLUE)
+    text = "best setting" + " ± error" * bool(np.isfinite(errors).any())
+    ax.plot(places, found.optimum, "o", ms=size, color=style.BLUE, label=text)
+    style.legend(ax)
     if np.isfinite(errors).any():
         bars = np.where(np.isfinite(errors), errors, 0)
         ax.errorbar(places, found.optimum, bars, fmt="none", color=style.BLUE, lw=0.8)

@@ -3,8 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
@@ -13,55 +12,76 @@ from typing import Any
 
 import jinja2
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
 
-from focal_orch._runs import StoredRun, user_metadata
 from focal_orch.hessian._card import card
 from focal_orch.hessian._controls import FEW
 from focal_orch.hessian._dispersion import is_shaper
-from focal_orch.live._status import clock
-from focal_orch.views import _hessian, _pulse, _search
+from focal_orch.views import _search
+from focal_orch.views._answer import what_matters
 from focal_orch.views._corner import corner_plot, corner_size
 from focal_orch.views._files import FilePath, replacing
+from focal_orch.views._hessian import MAX_WRITTEN, plot_hessian, plot_prediction
+from focal_orch.views._modes import plot_eigenvectors
+from focal_orch.views._provenance import provenance
+from focal_orch.views._pulse import plot_optimum, plot_pulse
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._subject import NothingToShow, Subject
 
 _SHORT = 100  # characters of a value that are shown before it is unfolded
-_SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
-_SEARCH = (
-    ("The signal through the run. A survey steps off the optimum on purpose.", _search.plot_yield),
-    ("The uncertainty after each round of the survey.", _search.plot_uncertainty),
-    ("The climb's step.", _search.plot_steps),
-    ("The climb's learning rate. Noise alone gives a slope too.", _search.plot_learning_rate),
-    ("The spectrum of the climb's inverse covariance.", _search.plot_spectrum_evolution),
-)
-_DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
+_SCALED = " Each control is scaled to a curvature of 1, as their units differ."
+_CAPTIONS = {
+    "optimum": "The best setting of each control. Look for one that stands apart from the rest.",
+    "phases": "The best phases. Look at the blue dots where the laser has light: a parabola is a "
+    "chirp. Where it has little, the phase hardly matters and may scatter.",
+    "pulse": "The pulse that these phases make, computed and not measured. Compare its width with "
+    "the grey one, the shortest possible. If the phases cancel the laser's own chirp, the pulse "
+    "at the sample is shorter than the blue one.",
+    "spectrum": "How sharply the signal worsens along each mode, which is a way of moving the "
+    "controls together. The highest points matter most. Hollow ones are too small to measure.",
+    "modes": "What the stiffest modes are made of. Look for the controls that stand out in each, "
+    "and at the right for how far its direction may be off. Modes of nearly equal curvature "
+    "may be mixed with each other, so read nothing into the shape of a pink one.",
+    "matrix": "The Hessian. The diagonal says how much each control matters alone. Off it, look "
+    "for colour: blue pairs cost less when moved the same way, and red pairs when moved opposite "
+    "ways.",
+    "units": "The Hessian in the controls' own units. Read the numbers: colours cannot be compared "
+    "across units.",
+    "errors": "The error of each entry of the Hessian, on a scale of its own. Look for dark rows: "
+    "those controls are the least well measured.",
+    "check": "The check behind the verdict, on shots that the fit had not seen. They should lie "
+    "along the line. A bend or a second cloud means that the fit misses something.",
+    "signal": "The signal through the run. It should improve, and then level off. Go by the orange "
+    "dots where there are any, as the other shots step off the top on purpose. In the survey, a "
+    "jump is a move to a better setting, and a steady slope is drift.",
+    "error": "The Hessian's error through the survey. If it is still falling at the end, more "
+    "shots will help. The early estimates are rough, so go by the final one.",
+    "steps": "How far the shots step from the centre, all controls taken together. A wide band "
+    "means that some directions need much smaller steps than others.",
+    "learning": "How fast the climb's steps take on a shape. Look for a steady rise, but noise "
+    "alone gives one too.",
+    "evolution": "The paper's estimate of the eigenvalues through the climb. Curves that still "
+    "move at the end have not settled.",
+}
 
 
 def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
-    """Write a run's verdict, plots and provenance as one self-contained HTML page.
+    """Write a run's answer, plots and provenance as one self-contained HTML page.
 
     A `Focal` or a bare result gives the parts that it can. With the laser's `spectrum`, as for
     `plot_pulse`, the page also shows the pulse.
     """
     subject, path = Subject.of(run), Path(path)
-    page: dict[str, Any] = {"version": version("focal-orch")}
+    page: dict[str, Any] = {"version": version("focal-orch"), "system": subject.system}
     if subject.run is not None:
-        runs = subject.history.runs
-        page |= {
-            "run": subject.run,
-            "began": _when(runs[0].start["time"]),
-            "finished": (subject.run.stop or {}).get("exit_status") == "success",
-            "chain": [_link(link) for link in runs],
-            "tables": _provenance(subject),
-            "simulated": subject.setting("_simulation"),
-        }
+        finished = (subject.run.stop or {}).get("exit_status") == "success"
+        page |= {"run": subject.run, "finished": finished, **provenance(subject.history)}
     if subject.run is None or len(subject.history.shots):
         size = corner_size(subject.result)
         page |= {
             "result": subject.result,
             "card": card(subject.result),
+            "answer": what_matters(subject.result),
             "corner": _image(partial(corner_plot, subject), size),
             "corner_width": size[0],
             "sections": _sections(subject, spectrum),
@@ -75,52 +95,41 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
 
 
 def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]]]:
-    lead = subject.leading()
-    scaled = "scaled " * (lead is not subject)
-    best = [
-        ("The best setting of each control.", partial(_pulse.plot_optimum, spectrum=spectrum)),
-        (
-            "The pulse that the controls' phase alone would make of a transform-limited one. It is "
-            "computed, not measured, and is not the pulse at the sample.",
-            partial(_pulse.plot_pulse, spectrum=spectrum),
-        ),
-    ]
-    if len(subject.result.optimum) <= FEW and not is_shaper(subject.result):
-        best = []  # The table says it better.
-    modes = [
-        (f"The eigenvalues: how fast the signal worsens along each {scaled}mode.", plot_spectrum),
-        (
-            f"The stiffest {scaled}eigenvectors, and how well their directions are known.",
-            _hessian.plot_eigenvectors,
-        ),
-        (
-            "The scaled matrix. Off the diagonal are the couplings." if scaled else "The matrix.",
-            _hessian.plot_hessian,
-        ),
-        (f"The standard error of each {scaled}entry.", partial(_hessian.plot_hessian, stderr=True)),
-    ]
-    fit = [
-        *[("The matrix in the controls' own units.", _hessian.plot_hessian)] * bool(scaled),
-        ("The check: shots that the fit had not seen.", _hessian.plot_prediction),
-    ]
-    # A step has no length across units.
-    search = [row for row in _SEARCH if not (scaled and row[1] is _search.plot_steps)]
+    lead, n, shaper = subject.leading(), len(subject.result.optimum), is_shaper(subject.result)
+    best: dict[str, Any] = {}
+    if n > FEW or shaper:  # Otherwise the table says it better.
+        best["phases" if shaper else "optimum"] = partial(plot_optimum, spectrum=spectrum)
+        best["pulse"] = partial(plot_pulse, spectrum=spectrum)
+    modes = {"matrix": plot_hessian, "spectrum": plot_spectrum, "modes": plot_eigenvectors}
+    checks: dict[str, Any] = {"check": plot_prediction}
+    if subject.has_search:
+        checks |= {"signal": _search.plot_yield, "error": _search.plot_uncertainty}
+        if lead is subject:  # A step has no length across units.
+            checks["steps"] = _search.plot_steps
+        if subject.result.method != "fit":  # Only then does the answer rest on the climb.
+            checks["learning"] = _search.plot_learning_rate
+            checks["evolution"] = _search.plot_spectrum_evolution
+    if n > MAX_WRITTEN:
+        checks["errors"] = partial(plot_hessian, stderr=True)
+    if lead is not subject:
+        checks["units"] = plot_hessian
     return {
         "optimum": _figures(best, subject),
-        "hessian": _figures(modes, lead) + _figures(fit, subject),
-        "search": _figures(search, subject) if subject.has_search else [],
+        "hessian": _figures(modes, lead, _SCALED * (lead is not subject)),
+        "checks": _figures(checks, subject),
     }
 
 
-def _figures(plots: Sequence[tuple[str, Any]], subject: Subject) -> list[tuple[str, str]]:
-    images = (
-        (caption, _image(lambda figure, plot=plot: plot(subject, figure.subplots())))
-        for caption, plot in plots
-    )
-    return [(caption, svg) for caption, svg in images if svg]
+def _figures(plots: Mapping[str, Any], subject: Subject, note: str = "") -> list[tuple[str, str]]:
+    """Each plot that has something to show, with its caption."""
+    images = {
+        name: _image(lambda figure, plot=plot: plot(subject, figure.subplots()))
+        for name, plot in plots.items()
+    }
+    return [(_CAPTIONS[name] + note, svg) for name, svg in images.items() if svg]
 
 
-def _image(draw: Callable[..., Any], size: tuple[float, float] = (5.2, 3.8)) -> str | None:
+def _image(draw: Callable[..., Any], size: tuple[float, float] = (5.2, 4.1)) -> str | None:
     figure, svg = Figure(figsize=size, layout="compressed"), io.BytesIO()
     try:
         draw(figure)
@@ -131,77 +140,3 @@ def _image(draw: Callable[..., Any], size: tuple[float, float] = (5.2, 3.8)) -> 
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
     return base64.b64encode(svg.getvalue()).decode()
-
-
-def _link(run: StoredRun) -> dict[str, Any]:
-    """One run of the chain, and what went wrong in it."""
-    fault, stop = run.entry["prefix"] + "fault", run.stop
-    columns = run.read("primary", [fault, "seq_num"])
-    faults = columns.get(fault, np.array([], str)).astype(str)
-    unused = np.isin(columns.get("seq_num", []), run.read("discarded").get("row", []))
-    spare = unused & np.strings.endswith(faults, _SPARE_FRAME)
-    notes = []
-    if stop is None:
-        notes.append("Still running when this page was written.")
-    elif stop.get("interrupted"):
-        notes.append("Interrupted: its process died.")
-    elif stop["exit_status"] != "success":
-        ending = "Aborted." if stop["exit_status"] == "abort" else "Failed."
-        notes.append(f"{ending} {stop.get('reason') or ''}")
-    if discarded := (unused & ~spare).sum():
-        notes.append(f"Suspended: {discarded:,} shots were discarded and taken again.")
-    if spare.any():
-        notes.append(f"Spare camera frames, from shots that were cut short: {spare.sum():,}.")
-    if len(pauses := run.read("interruptions").get("interruption", ())):
-        notes.append(f"The RunEngine recorded: {', '.join(map(str, pauses))}.")
-    causes, counts = np.unique(faults[(faults != "") & ~unused], return_counts=True)
-    if len(causes):
-        commonest = causes[counts.argmax()]
-        notes.append(f"Bad readings: {counts.sum():,}, most often from {commonest}")
-    return {
-        "run": run,
-        "began": _when(run.start["time"]),
-        "took": clock(stop["time"] - run.start["time"]) if stop else "",
-        "shots": f"{(~spare).sum():,}",
-        "notes": notes,
-    }
-
-
-def _provenance(subject: Subject) -> dict[str, dict[str, str]]:
-    runs = subject.history.runs
-    entry = runs[-1].entry
-    roles = {key: entry[key] for key in ("controls", "detectors", "objective")}
-    settings = roles | entry["settings"] | entry["handling"]
-    settings = {name: value for name, value in settings.items() if name not in _DERIVED}
-    if not any(settings["period"]):
-        settings["period"] = None
-    if settings["survey"] is None:
-        settings["survey"] = "automatic"
-    devices = subject.history.configuration.items()
-    tables = {
-        "Metadata": {k: v for run in runs for k, v in user_metadata(run.start).items()},
-        "Settings": settings,
-        **{f"Device and calibration: {name}": fields for name, fields in devices},
-        "Versions": runs[-1].start.get("versions", {}) | runs[-1].start.get("library_versions", {}),
-    }
-    return {
-        title: {str(key): _text(value, title != "Metadata") for key, value in table.items()}
-        for title, table in tables.items()
-        if table
-    }
-
-
-def _text(value: Any, brief: bool) -> str:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if not brief:
-        return str(value)
-    if isinstance(value, list):
-        items = [_text(item, brief) for item in value]
-        if len(items) > 2 and len(set(items)) == 1:
-            return f"{items[0]} (all {len(items)})"
-        return ("; " if value and isinstance(value[0], list) else ", ").join(items)
-    return f"{value:.7g}" if isinstance(value, float) else "none" if value is None else str(value)
-
-
-def _when(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).astimezone().strftime("%Y-%m-%d %H:%M:%S %z")

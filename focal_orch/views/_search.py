@@ -16,10 +16,11 @@ from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 
 _CURVES, _FRAMES = 12, 100
+_LONG_NAMES = {"survey": ("survey: off the top on purpose", "survey: off the top")}
 
 
 def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The mean signal of each generation, with its spread, the stages and the reference shots.
+    """The mean signal of each generation, with its spread, and the signal at the best setting.
 
     With a `label` it draws the mean alone, so that several runs can share the axes.
     """
@@ -33,33 +34,45 @@ def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) ->
         colour = style.COLOURS[index % len(style.COLOURS)]
         ax.plot(used, mean, color=colour, lw=1, label=style.literal(label))
     else:
-        ax.plot(used, mean, color=style.BLUE, lw=1, label="mean of a generation")
+        ax.plot(used, mean, color=style.BLUE, lw=1, label="mean of each batch of shots")
         band: dict[str, Any] = {"color": style.SKY, "alpha": 0.4, "lw": 0, "zorder": 1.5}
-        ax.fill_between(used, mean - spread, mean + spread, label="± standard deviation", **band)
+        ax.fill_between(used, mean - spread, mean + spread, label="their spread", **band)
         _mark_references(ax, subject)
         _mark_stages(ax, columns)
+        style.name_system(subject, ax)
     seen = mean[np.isfinite(mean)]
     if len(seen) and 0 < 1e3 * seen.min() < seen[0]:
         ax.set_yscale("log")  # a descent through decades
     ax.set_ylabel(style.signal_label(subject))
     ax.set_xlim(0, max(used[-1], ax.dataLim.x1))
-    style.evaluations_axis(ax.xaxis)
+    style.shots_axis(ax.xaxis)
     style.legend(ax)
     return ax
 
 
 def plot_steps(run: Any, ax: Axes | None = None) -> Axes:
-    """The climb's practical step between its two bounds, and how far the mean really moved."""
+    """The size of the steps through the run, and how far a climb's mean really moved.
+
+    In a climb these are the paper's practical step, its two bounds, and its real step.
+    """
     subject = Subject.of(run)
-    climb, ax = subject.climb, style.axes(ax)
-    used, low, high = climb["evaluations"], climb["step_low"], climb["step_high"]
-    ax.fill_between(used, low, high, fc=style.PALE, ec=style.GREY, lw=0.6, label="bounds")
-    size = 3 if len(used) > 200 else 6
-    ax.plot(used, climb["real_step"], ".", ms=size, mew=0, color=style.ORANGE, label="real step")
-    ax.plot(used, climb["practical_step"], color=style.BLUE, label="practical step")
-    ax.set(yscale="log", ylabel=style.control_label(subject, "Step"))
+    columns = subject.generations
+    if (probing := np.isin(columns["stage"], PROBES)).all():
+        raise NothingToShow("the search has not chosen a step")
+    ax, used = style.axes(ax), columns["evaluations"]
+    names = "step_low", "practical_step", "step_high"
+    low, typical, high = (np.where(probing, np.nan, columns[name]) for name in names)
+    ax.plot(used, typical, color=style.BLUE, zorder=3, label="typical step")
+    text = "narrowest to widest direction"
+    ax.fill_between(used, low, high, color=style.SKY, alpha=0.4, lw=0, label=text)
+    if (moved := columns["real_step"] > 0).any():
+        look: dict[str, Any] = {"ms": 3 if moved.sum() > 200 else 6, "mew": 0, "c": style.ORANGE}
+        ax.plot(used[moved], columns["real_step"][moved], ".", label="the centre's move", **look)
+    ax.set(yscale="log", ylabel=style.control_label(subject, "Step"), xlim=(0, used[-1]))
+    _mark_stages(ax, columns)
     style.plain_log_ticks(ax)
-    style.evaluations_axis(ax.xaxis)
+    style.shots_axis(ax.xaxis)
+    style.name_system(subject, ax)
     style.legend(ax)
     return ax
 
@@ -69,101 +82,120 @@ def plot_learning_rate(run: Any, ax: Axes | None = None, *, label: str | None = 
 
     Give each run a `label` to compare several on the same axes.
     """
-    climb = Subject.of(run).climb
-    used, learnt = climb["evaluations"], np.log10(climb["condition"]) / 2
+    subject = Subject.of(run)
+    used, learnt = subject.climb["evaluations"], np.log10(subject.climb["condition"]) / 2
     if len(used) < 2:
         raise NothingToShow("a learning rate needs two generations of the climb")
     ax, fit = style.axes(ax), np.polyfit(used, learnt, 1)
     colour = style.COLOURS[len(ax.lines) // 2 % len(style.COLOURS)]
     name = "slope" if label is None else style.literal(label) + ":"
-    text = f"{name} {1000 * fit[0]:.2g} per 1,000 evaluations"
+    text = f"{name} {1000 * fit[0]:.2g} per 1,000 shots"
     ax.plot(used, learnt, color=colour, label=text)
-    ax.plot(used[[0, -1]], np.polyval(fit, used[[0, -1]]), "--", color=colour, lw=0.8)
-    ax.set_ylabel("log₁₀ √cond(C)")
-    style.evaluations_axis(ax.xaxis)
+    ends, text = used[[0, -1]], "its straight line"
+    ax.plot(ends, np.polyval(fit, ends), "--", color=colour, lw=0.8, label=text)
+    if label is None:
+        style.name_system(subject, ax)
+    ax.set_ylabel("log₁₀ (widest / narrowest step)")
+    style.shots_axis(ax.xaxis)
     style.legend(ax)
     return ax
 
 
 def plot_uncertainty(run: Any, ax: Axes | None = None) -> Axes:
-    """The Hessian's relative uncertainty, as the survey saw it after each round."""
-    columns = Subject.of(run).generations
-    known = np.isfinite(columns["error"]) & (columns["error"] > 0)
+    """The Hessian's relative error after each round of the survey, and in the run's result."""
+    subject = Subject.of(run)
+    used, errors = subject.generations["evaluations"], subject.generations["error"]
+    known, final = np.isfinite(errors) & (errors > 0), subject.final
     if not known.any():
-        raise NothingToShow("the survey has not estimated its uncertainty")
-    ax, percent = style.axes(ax), 100 * columns["error"][known]
-    ax.step(columns["evaluations"][known], percent, where="post", color=style.BLUE)
-    ax.set(yscale="log", ylabel="Hessian's uncertainty (%)")
+        raise NothingToShow("the survey has not estimated its error")
+    ax, used, errors = style.axes(ax), used[known], errors[known]
+    ax.step(used, 100 * errors, where="post", color=style.BLUE, label="quick estimate")
+    name, shots, error = "now", used[-1], errors[-1]
+    if final is not None and 0 < final.error < np.inf:
+        name, shots, error = "final, from all shots", final.evaluations, final.error
+    text = f"{name}: ±{error:.1%}" if error < 1 else f"{name}: ±100% or more"
+    ax.plot(shots, 100 * error, "o", color=style.RED, label=text)
+    ax.set(yscale="log", ylabel="Error of the Hessian (%)")
+    low, high = ax.get_ylim()
+    ax.set(xlim=(0, 1.03 * shots), ylim=(low / 1.5, high * 1.5))
     style.plain_log_ticks(ax)
-    style.evaluations_axis(ax.xaxis)
+    style.shots_axis(ax.xaxis)
+    style.name_system(subject, ax)
+    style.legend(ax)
     return ax
 
 
 def plot_spectrum_evolution(run: Any, ax: Axes | None = None) -> Axes:
     """The spectrum of the inverse covariance, at a dozen moments of the climb."""
-    used, spectra = _spectra(run, _CURVES)
-    ax, n = _evolution_axes(ax, spectra), spectra.shape[1]
+    used, spectra = _spectra(subject := Subject.of(run), _CURVES)
+    ax, n = _evolution_axes(subject, ax, spectra), spectra.shape[1]
     shades = ScalarMappable(Normalize(0, used[-1]), colormaps["viridis_r"])
     for colour, values in zip(shades.to_rgba(used), spectra, strict=True):
         ax.plot(np.arange(1, n + 1), values, color=colour, lw=1.2, marker="." * (n <= 20))
     style.plain_log_ticks(ax)
-    style.evaluations_axis(ax.figure.colorbar(shades, ax=ax).ax.yaxis)
+    style.shots_axis(ax.figure.colorbar(shades, ax=ax).ax.yaxis)
     return ax
 
 
 def animate_spectrum(run: Any, ax: Axes | None = None) -> FuncAnimation:
     """That spectrum as an animation. Use its ``save("name.gif")``, or ``to_jshtml()``."""
-    used, spectra = _spectra(run, _FRAMES)
-    ax, n = _evolution_axes(ax, spectra), spectra.shape[1]
+    used, spectra = _spectra(subject := Subject.of(run), _FRAMES)
+    ax, n = _evolution_axes(subject, ax, spectra), spectra.shape[1]
     ax.plot(np.arange(1, n + 1), spectra[-1], color=style.GREY, lw=1, label="at the end")
     (line,) = ax.plot(np.arange(1, n + 1), spectra[0], "o", ms=4, color=style.BLUE, label="now")
     ax.set_ylim(spectra.min() / 2, 2)
     style.legend(ax, loc="lower left")
+    clock = ax.text(0.98, 0.98, "", transform=ax.transAxes, ha="right", va="top")
 
     def draw(frame: int) -> list[Any]:
         line.set_ydata(spectra[frame])
-        return [line, ax.set_title(f"{used[frame]:,} evaluations")]
+        clock.set_text(f"{used[frame]:,} shots")
+        return [line, clock]
 
     return FuncAnimation(ax.figure, draw, len(used), interval=100)  # type: ignore[arg-type]
 
 
-def _spectra(run: Any, count: int) -> tuple[Array, Array]:
-    climb = Subject.of(run).climb
+def _spectra(subject: Subject, count: int) -> tuple[Array, Array]:
+    climb = subject.climb
     rows = np.unique(np.linspace(len(climb["evaluations"]) - 1, 0, count).astype(int))
     variances = climb["spectrum"][rows].reshape(len(rows), -1)[:, ::-1]
     return climb["evaluations"][rows], variances[:, :1] / variances
 
 
-def _evolution_axes(ax: Axes | None, spectra: Array) -> Axes:
+def _evolution_axes(subject: Subject, ax: Axes | None, spectra: Array) -> Axes:
     ax = style.axes(ax)
-    ax.set(yscale="log", ylabel="Eigenvalue of C⁻¹ / largest")
+    style.name_system(subject, ax)
+    ax.set(yscale="log", ylabel="The paper's eigenvalue / largest")
     style.modes_axis(ax, spectra.shape[1])
     return ax
 
 
 def _mark_references(ax: Axes, subject: Subject) -> None:
-    """The shots at the survey's centre show any drift, and those close to it check the fit."""
-    if (shots := subject.shots) is None:
-        return
-    for stage, colour in ("reference", style.RED), ("check", style.GREEN):
-        rows = np.flatnonzero((shots.stages == stage) & np.isfinite(shots.values))
-        if len(rows):
-            look: dict[str, Any] = {"ms": 3 if len(rows) > 100 else 5, "mew": 0, "color": colour}
-            ax.plot(rows + 1, shots.values[rows], ".", label=f"{stage} shots", **look)
+    """The shots at the centre show the gain and any drift, and those close to it check the fit."""
+    marks = [(*subject.at_best, style.RED, "at the best setting so far")]
+    if (shots := subject.shots) is not None:
+        rows = np.flatnonzero(shots.stages == "check")
+        marks.append((rows + 1, shots.values[rows], style.GREEN, "checks, just off the top"))
+    for numbers, values, colour, text in marks:
+        if np.isfinite(values).any():
+            size = 3 if len(values) > 100 else 5
+            ax.plot(numbers, values, ".", ms=size, mew=0, color=colour, label=text)
 
 
 def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
-    left, total = 0, columns["evaluations"][-1]
+    left, total, shaded = 0, columns["evaluations"][-1], False
     ends = zip(columns["stage"], columns["evaluations"], strict=True)
     for stage, rows in groupby(ends, lambda row: row[0]):
         right = list(rows)[-1][1]
         if stage in PROBES:
-            named = "probe" in ax.get_legend_handles_labels()[1]
-            ax.axvspan(left, right, color=style.PALE, lw=0, zorder=0, label="probe" * (not named))
-        elif left:
-            ax.axvline(left, color=style.PALE, lw=0.8, zorder=0)
-        if stage not in PROBES and right - left > 0.015 * len(stage) * total:
+            text, shaded = "trying step sizes" * (not shaded), True
+            ax.axvspan(left, right, color=style.PALE, lw=0, zorder=0, label=text)
+        else:
+            if left:
+                ax.axvline(left, color=style.PALE, lw=0.8, zorder=0)
+            room = 62 * (right - left) / total  # letters
+            name = next((s for s in (*_LONG_NAMES.get(stage, ()), stage) if len(s) < room), "")
             place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center"}
             middle = ((left + right) / 2, 1)
-            ax.annotate(style.literal(stage), middle, va="bottom", size="small", **place)
+            ax.annotate(style.literal(name), middle, va="bottom", size="small", **place)
         left = right

@@ -28,8 +28,8 @@ def plot_spectrum(
 
     `theory` is a Hessian or its eigenvalues. `compare` maps labels to more results, such as
     ordinary CMA-ES's. A covariance estimate has no scale, so it is shifted to meet the theory, or
-    else `result`. Negative eigenvalues are drawn by their size, as triangles. A band marks modes
-    that are known only as the space that they span.
+    else `result`. Negative eigenvalues are drawn by their size, as triangles. A pink bar marks
+    modes so close that their directions may be mixed.
     """
     subject = Subject.of(result)
     main = subject.result
@@ -60,14 +60,17 @@ def plot_spectrum(
         shown += [_positive(main.noise_floor) / 3, _positive(main.noise_floor)]
     sizes = np.concatenate(shown)
     low, high = (sizes.min() / 2, sizes.max() * 2) if len(sizes) else (0.1, 10.0)
+    if not ax.get_autoscaley_on():  # Axes that share a scale must hold what the others show.
+        low, high = min(low, ax.get_ylim()[0]), max(high, ax.get_ylim()[1])
     ax.set_ylim(max(low, high * _ROUNDING**2), high)
-    name = style.literal(label) if label else {"fit": "fit"}.get(main.method, "inverse covariance")
+    name = style.literal(label or ("measured" if main.method == "fit" else "the paper's method"))
     _draw(ax, main, values, name + note, size)
     for index, group in enumerate(style.mode_groups(main, n)):
-        text = "directions known only together" * (not index)
-        ax.axvspan(group[0] + 0.6, group[-1] + 1.4, color=style.PINK, alpha=0.15, lw=0, label=text)
+        text = "directions may be mixed" * (not index)
+        ax.axvspan(group[0] + 0.6, group[-1] + 1.4, 0, 0.025, color=style.PINK, lw=0, label=text)
     style.plain_log_ticks(ax)
     style.flag_verdict(subject, ax)
+    style.name_system(subject, ax)
     style.legend(ax)
     return ax
 
@@ -79,17 +82,12 @@ def _draw(ax: Axes, result: HessianResult, values: Array, name: str, size: float
     if (floor := result.noise_floor) is not None:
         edges, tops = np.r_[modes - 0.5, modes[-1] + 0.5], floor.clip(bottom)
         ax.stairs(tops, edges, baseline=bottom, fill=True, color=style.PALE, label="noise floor")
+    name += " ± error" * (errors is not None)
     groups = [
-        (
-            real & (values >= 0),
-            "o",
-            style.BLUE,
-            style.BLUE,
-            name + " ± s.e." * (errors is not None),
-        ),
+        (real & (values >= 0), "o", style.BLUE, style.BLUE, name),
         (~real & (values >= 0), "o", style.GREY, "none", "within the noise"),
-        (~real & (values < 0), "v", style.GREY, "none", ""),
-        (real & (values < 0), "v", style.RED, style.RED, "negative"),
+        (~real & (values < 0), "v", style.GREY, "none", "within the noise, negative"),
+        (real & (values < 0), "v", style.RED, style.RED, "negative: curves the wrong way"),
     ]
     for rows, marker, colour, face, text in groups:
         if rows.any():

@@ -44,6 +44,13 @@ def legend(ax: Axes, **options: Any) -> None:
     ax.legend(fontsize="small", edgecolor=PALE, framealpha=0.8, fancybox=False, **options)
 
 
+def name_system(subject: Subject, ax: Axes) -> None:
+    """A plot travels alone, so it says what it is of, unless its user has given a title."""
+    titles = (ax.get_title(side) for side in ("left", "center", "right"))
+    if not any(titles) and not ax.figure.get_suptitle():
+        ax.set_title(literal(subject.system), size="medium", pad=15)
+
+
 def signal_label(subject: Subject, name: str = "Signal") -> str:
     return f"{name} ({literal(subject.signal_unit) or 'detector units'})"
 
@@ -69,8 +76,8 @@ def curvature_label(subject: Subject, name: str) -> str:
     return f"{name} ({literal(subject.signal_unit) or 'signal'} / {unit}²)"
 
 
-def evaluations_axis(axis: Axis) -> None:
-    axis.set_label_text("Evaluations")
+def shots_axis(axis: Axis) -> None:
+    axis.set_label_text("Shots")
     axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
 
@@ -127,6 +134,6 @@ def controls_axis(subject: Subject, axis: Axis) -> Array:
 def flag_verdict(subject: Subject, ax: Axes) -> None:
     """A plot travels without its result, so it must carry the doubt itself."""
     if not subject.result.trusted:
-        text = "not trusted" if subject.result.method == "fit" else "not trusted: covariance only"
+        text = "not trusted" if subject.result.method == "fit" else "not trusted: no survey"
         corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "bottom"}
         ax.annotate(text, (1, 1), color=RED, size="small", **corner)

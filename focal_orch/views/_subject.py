@@ -18,6 +18,9 @@ from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
 from focal_orch.store import recover_hessian
 
+_SIMULATIONS = {"shg": "SHG"}
+_NAMED = 36  # characters of controls' names that a title has room for
+
 
 class NothingToShow(ValueError):
     """The run or result lacks what was asked for. A report leaves that plot out."""
@@ -60,11 +63,29 @@ class Subject:
             return self._source.result()
         if self.run is None:
             raise TypeError("this needs one result or run, not a list")
-        if (stored := stored_result(self.run)) is not None:
-            return stored
+        if self.final is not None:
+            return self.final
         if not len(self.history.shots):
             raise NothingToShow(f"run {self.run.uid[:8]} has no shots")
         return recover_hessian(self.run)
+
+    @cached_property
+    def final(self) -> HessianResult | None:
+        """The result that a run ended with. It takes no fit."""
+        return stored_result(self.run) if self.run else None
+
+    @cached_property
+    def system(self) -> str:
+        """What was measured, in a few words."""
+        if isinstance(self._source, HessianResult):
+            return system_name("Signal", self._source.names, len(self._source.optimum))
+        if self.run is None and not isinstance(self._source, Focal):
+            return ""
+        settings = (self.run or search_of(self._source)).settings
+        if kind := self.setting("_simulation"):
+            return f"Simulated {_SIMULATIONS.get(kind, kind)}, {_counted(len(settings.x0))}"
+        signal = self.run.entry["objective"] if self.run else "Signal"
+        return system_name(signal, settings.names, len(settings.x0))
 
     def leading(self) -> "Subject":
         """Itself, or where the controls' units differ, the same with its result scaled."""
@@ -93,6 +114,17 @@ class Subject:
         if not len(columns.get("stage", ())):
             raise NothingToShow("the search has not finished a generation")
         return columns
+
+    @cached_property
+    def at_best(self) -> tuple[Array, Array]:
+        """The numbers and signals of the shots at the best setting so far."""
+        if (shots := self.shots) is None:
+            return np.empty(0), np.empty(0)
+        # A sweep marks its centre by taking it twice running.
+        twice = np.append((shots.points[1:] == shots.points[:-1]).all(axis=1), False)
+        centred = (shots.stages == "sweep") & (twice | np.roll(twice, 1))
+        rows = np.flatnonzero(centred | (shots.stages == "reference"))
+        return rows + 1, shots.values[rows]
 
     @cached_property
     def climb(self) -> dict[str, Array]:
@@ -128,6 +160,15 @@ class Subject:
 def _is_generations(source: Any) -> bool:
     """The live plots have only these of a run."""
     return isinstance(source, list) and all(isinstance(row, Generation) for row in source)
+
+
+def system_name(signal: str, names: Sequence[str] | None, count: int) -> str:
+    listed = ", ".join(names or ())
+    return f"{signal} against {listed if 0 < len(listed) <= _NAMED else _counted(count)}"
+
+
+def _counted(controls: int) -> str:
+    return f"{controls} control{'s' * (controls != 1)}"
 
 
 def shared_unit(units: Sequence[str] | None, period: Any) -> str:

@@ -37,13 +37,14 @@ class Seen:
     def __init__(self) -> None:
         self.status: Status | None = None
         self.generations: list[Generation] = []
+        self.best: dict[int, float] = {}  # the status's signal, by the number of shots
         self.result: HessianResult | None = None
 
     def update(self, name: str, doc: dict[str, Any]) -> None:
         if name == "start" and entry_of(doc):
-            self.status, self.generations, self.result = Status(doc), [], None
+            self.status, self.generations, self.best, self.result = Status(doc), [], {}, None
         stream = self.status.update(name, doc) if self.status else None
-        if stream == "generations":
+        if self.status and stream == "generations":
             kinds: dict[str, Any] = {"int": int, "float": float, "str": str, "Array": np.array}
             new = Generation(
                 **{f.name: kinds[str(f.type)](doc["data"][f.name]) for f in fields(Generation)}
@@ -51,6 +52,7 @@ class Seen:
             while self.generations and self.generations[-1].generation >= new.generation:
                 self.generations.pop()  # taken again after a suspension
             self.generations.append(new)
+            self.best[new.evaluations] = self.status.signal
         elif stream == "result":
             self.result = result_from(doc["data"])
 
@@ -128,10 +130,10 @@ def _view(seen: Seen, watcher: Follower, console: Console) -> Any:
         Group(ProgressBar(status.budget, status.shots, width, complete_style="blue"), Text()),
         Text.assemble((status.state, "bold"), "  ", "  ".join(status.figures())),
     ]
-    means = np.array([generation.yield_mean for generation in seen.generations])
-    if len(means := means[np.isfinite(means)]) > 1 and not console.options.ascii_only:
-        span = f" {means.min():.3g} to {means.max():.3g}"
-        lines.append(Text.assemble("yield ", (_sparkline(means, width - 30), "blue"), span))
+    best = np.array(list(seen.best.values()))
+    if len(best := best[np.isfinite(best)]) > 1 and not console.options.ascii_only:
+        span = f" {best[0]:.3g} to {best[-1]:.3g}"
+        lines.append(Text.assemble("signal ", (_sparkline(best, width - 30), "blue"), span))
     notes = [f"missed {watcher.missed:,} events"] * bool(watcher.missed)
     notes += [f"skipped {watcher.malformed:,} malformed messages"] * bool(watcher.malformed)
     if status.uid in watcher.incomplete:

@@ -23,7 +23,7 @@ from focal_orch import open_store, recover_hessian
 from focal_orch._runs import StoredRun
 from focal_orch.live import Progress
 from focal_orch.plans import characterise, focal, resume
-from focal_orch.views._report import _link
+from focal_orch.views._provenance import _link
 
 BRIEF = {"evaluations": 3, "population": 4, "survey": 0, "seed": 1, "retake": 1}
 LONGER = BRIEF | {"evaluations": 8}

@@ -35,6 +35,10 @@ def line(ax, label):
     return found
 
 
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().texts]
+
+
 def points(ax, label):
     (found,) = (c for c in ax.containers if c.get_label().startswith(label))
     return found
@@ -46,6 +50,7 @@ def test_each_plot_labels_and_returns_the_axes_that_it_is_given(runs, name):
     ax = Figure().subplots()
     assert getattr(views, name)(runs.whole, ax) is ax
     assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+    assert ax.get_title() == "Simulated SHG, 6 controls"
 
 
 @pytest.mark.parametrize(
@@ -72,7 +77,7 @@ def test_a_hopeless_search_is_drawn_or_refused_with_a_reason(f, n, evaluations):
 def test_the_spectrum_shows_values_errors_floor_and_theory(result):
     theory = SHG(5).hessian(result.optimum)
     ax = views.plot_spectrum(result, theory=theory)
-    dots, _, (bars,) = points(ax, "fit")
+    dots, _, (bars,) = points(ax, "measured")
     rank = result.rank
     np.testing.assert_array_equal(dots.get_ydata(), result.eigenvalues[:rank])
     heights = [np.ptp(segment[:, 1]) / 2 for segment in bars.get_segments()]
@@ -86,9 +91,42 @@ def test_a_covariance_is_rescaled_and_says_so_and_a_fit_is_not(search, result):
     covariance = search.result("covariance")
     theory = 7 * covariance.eigenvalues
     ax = views.plot_spectrum(covariance, theory=theory, compare={"ours": result})
-    np.testing.assert_allclose(points(ax, "inverse covariance, rescaled")[0].get_ydata(), theory)
+    np.testing.assert_allclose(points(ax, "the paper's method, rescaled")[0].get_ydata(), theory)
     np.testing.assert_array_equal(line(ax, "ours").get_ydata(), result.eigenvalues)
     assert "not trusted" in ax.texts[0].get_text()
+
+
+def test_a_users_title_is_kept(result):
+    ax = Figure().subplots()
+    ax.set_title("mine", loc="left")
+    assert views.plot_spectrum(result, ax).get_title() == ""
+    assert views.plot_spectrum(result).get_title() == "Signal against 5 controls"
+
+
+def test_spectra_on_a_shared_axis_both_stay_in_view(result):
+    left, right = Figure().subplots(1, 2, sharey=True)
+    views.plot_spectrum(result, left)
+    views.plot_spectrum(result.scaled(1e-3), right)
+    low, high = left.get_ylim()
+    assert low < 1e-6 * result.eigenvalues[0] and result.eigenvalues[0] < high
+
+
+def test_each_kind_of_eigenvalue_is_in_the_legend(result):
+    values = np.array([3.0, 2, 0.01, -0.01, -2])
+    mixed = replace(result, eigenvalues=values, rank=2, noise_floor=np.full(5, 0.1), trusted=False)
+    ax = views.plot_spectrum(mixed)
+    assert len({kind.get_label() for kind in ax.containers} & set(legend(ax))) == 4
+
+
+@pytest.mark.parametrize(("coupling", "clipped"), [(0.1, True), (0.5, False)])
+def test_a_map_shows_its_diagonal_and_says_when_it_clips(result, coupling, clipped):
+    matrix = np.diag(np.linspace(0.3, 1, 8)) + coupling * (np.eye(8, k=1) + np.eye(8, k=-1))
+    large = {"matrix": matrix, "stderr": np.full((8, 8), 0.01), "period": np.zeros(8)}
+    ax = views.plot_hessian(replace(result, optimum=np.zeros(8), **large))
+    bar, strip = ax.child_axes
+    np.testing.assert_array_equal(strip.containers[0][0].get_ydata(), np.diag(matrix))
+    assert ax.collections[0].get_clim()[1] == (coupling if clipped else 1)
+    assert ("clipped" in bar.get_ylabel()) == clipped
 
 
 def test_a_saddle_is_not_hidden_by_the_log_scale(result):
@@ -140,7 +178,7 @@ def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, d
     assert abs(times[power.argmax()]) < 1
     width = float(line(ax, "with").get_label().split()[-3])
     assert 0 < width - np.ptp(times[power > power.max() / 2]) < 2 * (times[1] - times[0])
-    assert ax.get_title().startswith("Not the pulse at the sample")
+    assert legend(ax)[-1].startswith("Not the pulse at the sample")
 
 
 def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
@@ -167,8 +205,8 @@ def test_modes_that_are_known_only_together_are_marked(result):
     groups, errors = np.array([0, 1, 1, 2, 2]), np.array([0.1, 0.7, 0.7, 0.7, 0.7])
     found = replace(result, mode_groups=groups, eigenvector_error=errors, rank=3, trusted=True)
     texts = {" ".join(text.get_text().split()) for text in views.plot_eigenvectors(found).texts}
-    assert texts == {"± 5.7°", "only the span of 2 and 3 is known"}
-    (band,) = (p for p in views.plot_spectrum(found).patches if "together" in p.get_label())
+    assert texts == {"± 5.7°", "2 and 3 may be mixed"}
+    (band,) = (p for p in views.plot_spectrum(found).patches if "mixed" in p.get_label())
     assert 1 < band.get_x() < 2 and 3 < band.get_x() + band.get_width() < 4
 
 
@@ -176,6 +214,18 @@ def test_check_shots_are_marked_on_the_yield(search):
     shots = Subject(search).shots
     drawn = line(views.plot_yield(search), "check").get_ydata()
     np.testing.assert_array_equal(drawn, shots.values[shots.stages == "check"])
+
+
+def test_the_best_setting_is_marked_while_a_sweep_steps_off_it():
+    f = SHG(24, noise=0.001)
+    search = Focal(np.linspace(-2, 2, 24) ** 2, evaluations=3000, period=2 * np.pi, seed=1)
+    while [g.stage for g in search.generations].count("sweep") < 8:
+        search.tell(f(search.ask()))
+    numbers, signals = line(views.plot_yield(search), "at the best").get_data()
+    before_last = search.generations[-2]
+    assert len(numbers) == 16 and numbers[-1] == search.evaluations
+    assert signals[-2:] == pytest.approx(f.signal(before_last.mean), abs=0.005)
+    assert line(views.plot_steps(search), "typical").get_xdata()[-1] == search.evaluations
 
 
 def test_the_animation_has_a_frame_for_each_generation(tmp_path):

@@ -1,5 +1,6 @@
 import base64
 import os
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -12,8 +13,12 @@ from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
 from focal_orch._runs import StoredRun, stored_result
+from focal_orch.fit import fit_hessian
 from focal_orch.plans import focal
 from focal_orch.views import write_report
+from focal_orch.views._answer import what_matters
+from focal_orch.views._board import Board
+from focal_orch.views._watch import Seen
 
 
 class Page(HTMLParser):
@@ -37,11 +42,12 @@ def page(run, folder):
 @pytest.mark.slow
 def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path):
     report = page(runs.whole, tmp_path)
-    order = ["rusted", "Matrix error", "GDD", "The Hessian", "The search", "Provenance", "slm_bits"]
+    order = ["Simulated SHG, 6 controls", "Trusted", "Matrix error", "What matters most", "GDD"]
+    order += ["The Hessian and", "Appendix: checks", "Appendix: how", "slm_bits"]
     places = [report.text.index(words) for words in order]
     assert places == sorted(places)
-    assert all(words in report.text for words in ("simulated", "c_cov", "bluesky", "slm_pixel_nm"))
-    assert len(report.links) == 13
+    assert all(words in report.text for words in ("c_cov", "bluesky", "slm_pixel_nm"))
+    assert len(report.links) == 10
     for link in report.links:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
         assert ElementTree.fromstring(svg).tag.endswith("svg")
@@ -77,12 +83,42 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
     run = StoredRun(documents)
     for source in run, stored_result(run):
         report = page(source, tmp_path)
-        order = ["<i>gap", "couplings", "Each pair", "scaled mode", "0.71 delay", "own units"]
+        order = ["<i>gap", "couplings", "Each pair", "is scaled", "0.71 delay", "own units"]
         places = [report.text.index(words) for words in order]
         assert places == sorted(places) and "i" not in report.tags
-        assert ("Provenance" in report.text) == (source is run)
+        assert ("how the run was taken" in report.text) == (source is run)
+        worst = re.search(r"as much: <i>gap by (\S+) mm, delay by (\S+) fs", report.text).groups()
+        a, b = float(worst[0]) / 2, float(worst[1]) / 100
+        assert a == pytest.approx(b, rel=0.1) and a * a + b * b + a * b == pytest.approx(0.01, 0.15)
+        assert "calibration: uv" not in report.text  # Its configuration is only a reading.
+        said = re.search(
+            r"1% of the signal by moving <i>gap by (\S+) mm, or delay by (\S+) fs", report.text
+        )
+        assert [float(offset) for offset in said.groups()] == pytest.approx([0.2, 10], rel=0.1)
         corner = base64.b64decode(report.links[0].partition(",")[2]).decode()
         assert "delay (fs)" in corner
+
+
+def test_the_answer_names_the_most_sensitive_controls_and_the_jitter():
+    curvatures, rng = np.array([1, 50, 2, 8, 1]), np.random.default_rng(0)
+    points = rng.normal(0, 0.1, (300, 5))
+    values = 1 - points**2 @ curvatures / 2 + rng.normal(0, 1e-5, 300)
+    offsets, jitter, modes = what_matters(fit_hessian(points, values, names=list("abcde")))
+    assert "1% of the signal by moving b by 0.02, or d by 0.05, or c by 0.1." in offsets
+    assert f"jitter of {np.sqrt(0.02 / 62):.2g} RMS" in jitter
+    assert modes.startswith("Modes 1 and 2 hold 94%")
+
+
+@pytest.mark.slow
+def test_the_live_title_and_curves_end_on_the_same_figures(runs):
+    seen, board = Seen(), Board(window=False, image=None)
+    for document in runs.whole.documents():
+        seen.update(*document)
+    board.show(seen, now=True)
+    title, (signal, error, *_) = board._figure.get_suptitle(), board._figure.axes
+    assert error.lines[-1].get_ydata() == pytest.approx(100 * seen.result.error)
+    assert error.lines[-1].get_label().split()[-1] == title.split()[-1]
+    assert signal.lines[1].get_ydata()[-1] == pytest.approx(seen.result.signal, abs=0.03)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
