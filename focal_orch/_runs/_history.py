@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs._schema import BEYOND, FORMAT, result_from, wavelengths
+from focal_orch._runs._schema import BEYOND, FORMAT, result_from, state_from, wavelengths
 from focal_orch._runs._stored import StoredRun
 from focal_orch._space import Array, Shots
 from focal_orch.hessian import HessianResult
@@ -66,7 +66,7 @@ def checkpoint(history: History) -> tuple[Settings, dict[str, Any] | None]:
             continue
         sound = ~_discarded(run, columns["rows"]) & (columns["evaluations"] <= len(history.shots))
         for row in np.flatnonzero(sound)[-1:]:
-            return run.settings, {name: column[row] for name, column in columns.items()}
+            return run.settings, state_from({name: column[row] for name, column in columns.items()})
     return history.runs[0].settings, None
 
 

@@ -50,6 +50,25 @@ def result_from(event: Mapping[str, Any]) -> HessianResult:
     return HessianResult(**plain)
 
 
+def checkpoint_fields(state: Mapping[str, Any]) -> dict[str, Any]:
+    """An event of `checkpoints`. Its arrays go end to end, as each costs a catalog two requests."""
+    arrays = {name: value for name, value in state.items() if np.ndim(value)}
+    return {name: value for name, value in state.items() if name not in arrays} | {
+        "arrays": np.concatenate([array.ravel() for array in arrays.values()], dtype=float)[None],
+        "shapes": json.dumps({name: array.shape for name, array in arrays.items()}),
+    }
+
+
+def state_from(event: Mapping[str, Any]) -> dict[str, Any]:
+    """The search's state. An array may also have a field of its own."""
+    state = dict(event)
+    rest = np.ravel(state.pop("arrays", []))
+    for name, shape in json.loads(state.pop("shapes", "{}")).items():
+        values, rest = np.split(rest, [np.prod(shape)])
+        state[name] = values.reshape(shape)
+    return state
+
+
 def wavelengths(
     configuration: Mapping[str, Mapping[str, Any]], controls: list[str], n: int
 ) -> np.ndarray | None:

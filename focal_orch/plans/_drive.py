@@ -10,6 +10,7 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator
 
 from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
+from focal_orch._runs._schema import checkpoint_fields
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.plans._actions import Fault
@@ -136,7 +137,7 @@ class Driver:
         ):
             del self._states[0]
         position = {"evaluations": told, "rows": self._shooter.rows}
-        yield from self._streams.write("checkpoints", state | position)
+        yield from self._streams.write("checkpoints", checkpoint_fields(state) | position)
 
     def _take_back(self) -> MsgGenerator[None]:
         """Make the search forget the shots before a suspension, so that it asks for them again."""
