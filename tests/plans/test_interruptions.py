@@ -170,21 +170,27 @@ def test_a_trigger_that_fails_during_a_suspension_does_not_end_it(RE, new_lab):
 @pytest.mark.slow
 def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab, store):
     clean, _ = uninterrupted(RE, new_lab, WHOLE)
-    survey_begins = clean.column("stage").index("survey")
+    kept = clean.column("stage").index("survey") - 8
 
     def give_up():
         pause(RE)
         yield Msg("null")
 
-    late_suspender(RE, lab := new_lab(), dark=[survey_begins - 3], lag=6, pre_plan=give_up)
-    with pytest.raises(RunEngineInterrupted):
-        RE(focal(*lab.devices, **WHOLE))
-    (uid,) = RE.abort()
-    RE.clear_suspenders()
-    finish(RE, later := new_lab(), resume(store.catalog[uid], *later.devices))
-    expected = clean.events["primary"][survey_begins - 8 :]
-    assert len(later.told) == len(expected)
-    assert later.told[:45] == expected[:45]  # Then the first fit allows for a jump at the resume.
+    def aborted_and_resumed(lab):
+        with pytest.raises(RunEngineInterrupted):
+            RE(focal(*lab.devices, **WHOLE))
+        (uid,) = RE.abort()
+        RE.clear_suspenders()
+        finish(RE, later := new_lab(), resume(store.catalog[uid], *later.devices))
+        return later
+
+    late_suspender(RE, lab := new_lab(), dark=[kept + 5], lag=6, pre_plan=give_up)
+    later = aborted_and_resumed(lab)
+    assert later.told[0] == clean.events["primary"][kept]
+    # The fit allows for a jump at a resume, so its like is a run that was broken at the same shot.
+    lit = new_lab()
+    RE.msg_hook = lambda msg: msg.command == "set" and lit.knobs.moves == kept and pause(RE)
+    assert_same(later, aborted_and_resumed(lit))
 
 
 class Laser:
