@@ -20,6 +20,7 @@ class Discards(Record):
 
     def __init__(self, engine: Engine, retake: int) -> None:
         super().__init__("focal_discarded", {"row": 0})
+        self.rows: set[int] = set()
         self._engine = engine
         self._doubtful: deque[int] = deque(maxlen=min(retake, sys.maxsize))
         self._taken_back: list[int] = []
@@ -58,6 +59,7 @@ class Discards(Record):
             yield from self._engine.result_of(self._opening)
 
     def write(self, *rows: int) -> None:
+        self.rows.update(rows)
         self._unwritten += rows
         if self._unwritten:
             self.open()

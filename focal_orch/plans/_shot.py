@@ -7,6 +7,7 @@ other. A bad shot's row gets a frame too, and an interrupted shot's frame gets a
 import contextlib
 import logging
 import math
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -47,6 +48,7 @@ class Shooter:
         self.fault = ""  # of the last stored shot
         self.beyond = False  # whether one of its readings broke the limits
         self.refuge: Array | None = None  # a setting that is known to keep to them
+        self._sound: deque[tuple[int, Array]] = deque()  # the latest good shots, with their rows
         self._exposed = False  # whether the last readings that could tell broke them
         self.readback = rig.readback({})
 
@@ -69,8 +71,9 @@ class Shooter:
         self.fault, self.beyond = fault, beyond
         self._exposed = beyond or (self._exposed and bool(fault))
         if not fault:
-            self.refuge = point
+            self._sound.append((self.rows + 1, point))
         self.discards.doubt(self.rows + 1)
+        self._update_refuge(self.discards.doubtful)
         yield from self._save()
         return value
 
@@ -94,9 +97,17 @@ class Shooter:
                 yield from self.move(point)
         yield from self._tidy()
 
+    def _update_refuge(self, doubtful: int) -> None:
+        """A shot that is discarded, as taken in the dark, vouches for no setting."""
+        while len(self._sound) > doubtful:
+            row, point = self._sound.popleft()
+            if row not in self.discards.rows:
+                self.refuge = point
+
     def _parking(self, best: Array) -> Array | None:
         choice, here = self._policy.on_abort, best if self._target is None else self._target
         if self._exposed:  # To stay would be to stay beyond the limits.
+            self._update_refuge(0)
             here = best = next(p for p in (self.refuge, self._rig.present, here) if p is not None)
         if isinstance(choice, str):
             stay = here if self._exposed else None

@@ -148,6 +148,25 @@ def test_every_kind_of_climb_can_be_taken_back(RE, new_lab, more):
     assert_same(lab, clean)
 
 
+def test_readings_beyond_limits_in_the_dark_bar_no_place(RE, new_lab):
+    keywords = SHORT | {"evaluations": 30, "retake": 7, "limits": {"diode": (0, None)}}
+    clean, _ = uninterrupted(RE, new_lab, keywords)
+    late_suspender(RE, lab := new_lab(), dark=[15], lag=5)
+    finish(RE, lab, focal(*lab.devices, **keywords))
+    assert sum(lab.column("beyond_limits")) == 5
+    assert_same(lab, clean)
+
+
+def test_a_shot_in_the_dark_does_not_show_a_setting_to_be_within_limits(RE, new_lab):
+    keywords = SHORT | {"evaluations": 30, "retake": 3, "limits": {"diode": (None, 1)}}
+    late_suspender(RE, lab := new_lab(), dark=[10], lag=3)
+    lab.diode.faults = dict.fromkeys(range(14, 30), 9.0)
+    with pytest.raises(RuntimeError, match="outside its limits"):
+        finish(RE, lab, focal(*lab.devices, **keywords))
+    assert lab.column("row", "discarded") == [12, 11, 10]
+    assert lab.knobs.value.tolist() == lab.column("setpoint")[8]
+
+
 def test_a_trigger_that_fails_during_a_suspension_does_not_end_it(RE, new_lab):
     clean, _ = uninterrupted(RE, new_lab, SHORT)
     lab, stalled, after = new_lab(), Status(), []
