@@ -1,19 +1,22 @@
-"""Kill a stored run at random moments, resume it each time, and account for every shot.
+"""Kill stored runs at random moments, resume them each time, and account for every shot.
 
     python benchmarks/soak.py
 
-Most kills fall a random time after a random shot. The rest fall while the store opens, repairs
-the last run, or reads it to resume. The bench is simulated.
+Most kills fall a random time after a random shot, about equally often in each stage of the search.
+The rest fall while the store opens, repairs the last run, or reads it to resume. No one search has
+every stage, so several take turns. The benches are simulated.
 """
 
 import argparse
 import contextlib
+import itertools
 import logging
 import multiprocessing
 import sys
 import tempfile
 import time
 from collections import Counter
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -26,10 +29,16 @@ from focal_orch.plans import focal, resume
 
 Shot = tuple[str, int, bytes, bytes]  # the run's uid, evaluation, setpoint and objective
 
-SETTLE_SECONDS = 0.01  # slow enough that the catalog is written while the run goes on
-EARLY_SHARE = 0.2
-EARLY_SECONDS = 4.0
+# A bench, its controls, its noise and the budget. Controls with no limits, as the ellipse's are
+# here, bring the stage `scale`. A sweep that is lost in the noise brings a second climb.
+SEARCHES = [("ellipse", 4, 0.01, 600), ("shg", 21, 0.01, 1000), ("shg", 21, 10.0, 3000)]
+# By stage, the mean number of shots to a kill. The fit comes after the last shot.
+SHOTS_A_KILL = {"probe": 50, "scale": 6, "climb": 80, "sweep": 100, "climb again": 30}
+SHOTS_A_KILL |= {"polish": 50, "top probe": 50, "survey": 300, "fit": 1}
+SETTLE_SECONDS = 0.005  # slow enough that the catalog is written while the run goes on
+EARLY_SHARE = 0.15
 PRELOAD = ["focal_orch.devices", "focal_orch.plans", "focal_orch.store._embedded", "zarr"]
+PRELOAD += ["adbc_driver_sqlite.dbapi", "aiosqlite", "distributed", "ophyd_async.core"]
 KILLED = [-9, -15]  # exit codes, on POSIX and on Windows
 
 
@@ -37,97 +46,133 @@ def shot(uid: str, evaluation: int, setpoint: Any, objective: float) -> Shot:
     return uid, int(evaluation), np.asarray(setpoint).tobytes(), np.float64(objective).tobytes()
 
 
-def acquire(folder: str, n: int, evaluations: int, witness: Connection) -> None:
+def acquire(
+    folder: str, name: str, n: int, noise: float, evaluations: int, witness: Connection
+) -> None:
     """Start the run or go on with it, and tell the witness of each shot that is emitted."""
     runs = {}
 
-    def report(name: str, doc: dict[str, Any]) -> None:
-        if name == "descriptor" and doc["name"] == "primary":
+    def report(kind: str, doc: dict[str, Any]) -> None:
+        if kind == "descriptor" and doc["name"] == "primary":
             runs[doc["uid"]] = doc["run_start"]
-        elif name == "event" and doc["descriptor"] in runs:
+        elif kind == "event" and doc["descriptor"] in runs:
             fields = (doc["data"][key] for key in ("evaluation", "setpoint", "objective"))
-            witness.send(shot(runs[doc["descriptor"]], *fields))
+            witness.send((shot(runs[doc["descriptor"]], *fields), doc["data"]["stage"]))
 
     with open_store(folder) as store:
         earlier = len(store.catalog)  # It seeds the noise, which must not repeat in each life.
-        bench = simulated_bench("shg", n=n, noise=0.01, seed=earlier, settle_time=SETTLE_SECONDS)
-        if earlier:
-            plan = resume(store.catalog[-1], [bench.photodiode], bench.slm)
+        bench = simulated_bench(name, n=n, noise=noise, seed=earlier, settle_time=SETTLE_SECONDS)
+        if name == "ellipse":
+            bench.slm.limits = (-np.inf, np.inf)
+        devices = [bench.photodiode], bench.slm
+        if not earlier:
+            plan = focal(*devices, evaluations=evaluations, maximize=bench.maximize, seed=1)
+        elif "result" in store.catalog[-1]:
+            return
         else:
-            plan = focal([bench.photodiode], bench.slm, evaluations=evaluations, seed=1)
+            plan = resume(store.catalog[-1], *devices)
         logging.getLogger("focal_orch").addFilter(lambda line: "_seed" not in line.getMessage())
         RunEngine()(plan, [store, report])
 
 
-def live_and_die(job: tuple[str, int, int], shots: int | None, delay: float) -> list[Shot]:
-    """Kill an acquisition `delay` seconds after it emits `shots`; with None, let it finish."""
-    # A fork server spares each life the imports.
-    forks = "forkserver" in multiprocessing.get_all_start_methods()
-    context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
-    context.set_forkserver_preload(PRELOAD)
-    inbox, witness = context.Pipe(duplex=False)
-    process = context.Process(target=acquire, args=(*job, witness))
-    process.start()
-    witness.close()
-    emitted: list[Shot] = []
-    with contextlib.suppress(EOFError):
-        while len(emitted) != shots:
-            emitted.append(inbox.recv())
-        time.sleep(delay)
-        process.kill()
-        while True:
-            emitted.append(inbox.recv())
-    process.join()
-    if process.exitcode not in ([0] if shots is None else KILLED):
-        raise RuntimeError(f"the acquisition ended by itself, with code {process.exitcode}")
-    return emitted
+@dataclass
+class Chain:
+    """One search, through all its lives."""
+
+    folder: str
+    name: str
+    n: int
+    noise: float
+    evaluations: int
+    emitted: list[Shot] = field(default_factory=list)
+    stage: str = "probe"  # of the last shot
+    opening: float = 1.0  # seconds that the last life took to its first shot
+
+    def live(self, rng: np.random.Generator | None) -> str | None:
+        """Returns the stage in which it was killed, or None if it finished, as without `rng`."""
+        # A fork server spares each life the imports.
+        forks = "forkserver" in multiprocessing.get_all_start_methods()
+        context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
+        context.set_forkserver_preload(PRELOAD)
+        inbox, witness = context.Pipe(duplex=False)
+        job = self.folder, self.name, self.n, self.noise, self.evaluations, witness
+        process, before = context.Process(target=acquire, args=job), len(self.emitted)
+        process.start()
+        witness.close()
+        with contextlib.suppress(EOFError):
+            self._await_kill(inbox, rng)
+            process.kill()
+            while True:
+                self._note(*inbox.recv())
+        process.join()
+        if process.exitcode == 0:
+            return None
+        if process.exitcode not in KILLED:
+            raise RuntimeError(f"the acquisition failed by itself, with code {process.exitcode}")
+        return self.stage if len(self.emitted) > before else "opening"
+
+    def _await_kill(self, inbox: Connection, rng: np.random.Generator | None) -> None:
+        began = time.monotonic()
+        if rng and rng.random() < EARLY_SHARE:
+            inbox.poll(rng.uniform(0, self.opening))
+            return
+        self._note(*inbox.recv())
+        self.opening = time.monotonic() - began
+        while not rng or rng.random() * SHOTS_A_KILL[self.stage] > 1:
+            self._note(*inbox.recv())
+        time.sleep(rng.uniform(0, 5 * SETTLE_SECONDS))
+
+    def _note(self, emitted: Shot, label: str) -> None:
+        self.emitted.append(emitted)
+        if emitted[1] == self.evaluations:
+            label = "fit"
+        elif label == "probe" and self.stage != "probe":
+            label = "top probe"
+        elif label == "climb" and self.stage in ("sweep", "climb again"):
+            label = "climb again"
+        self.stage = "survey" if label in ("reference", "check") else label
 
 
-def audit(folder: str, emitted: list[Shot], evaluations: int) -> bool:
+def audit(chain: Chain) -> bool:
     stored: list[Shot] = []
-    with open_store(folder) as store:
+    with open_store(chain.folder) as store:
         runs = list(store.catalog.values())
         for run in runs:
             if run.stop["num_events"].get("primary"):
                 data = run["primary"].read()
                 columns = (data[key].values for key in ("evaluation", "setpoint", "objective"))
                 stored += [shot(run.start["uid"], *row) for row in zip(*columns, strict=True)]
-        marked = sum(bool(run.stop.get("interrupted")) for run in runs)
-        finished = runs[-1].stop["exit_status"] == "success"
+        marked = all(run.stop.get("interrupted") for run in runs[:-1])
+        finished = "result" in runs[-1]
         result = recover_hessian(runs[-1])
     numbers = [evaluation for _, evaluation, _, _ in stored]
-    lost = len(set(emitted) - set(stored))
+    lost = len(set(chain.emitted) - set(stored))
     doubled = sum(count - 1 for count in Counter(numbers).values())
     print(
-        f"{len(emitted):,} shots emitted, {len(stored):,} stored: {lost} lost, {doubled} doubled."
+        f"{chain.name}, noise {chain.noise:g}: {len(runs)} runs, {len(chain.emitted):,} shots, "
+        f"{len(stored):,} stored, {lost} lost, {doubled} doubled. Trusted: {result.trusted}.",
+        flush=True,
     )
-    print(f"{len(runs)} runs in the chain, {marked} marked as interrupted.")
-    print(f"The Hessian of the whole chain: rank {result.rank}, trusted: {result.trusted}.")
-    whole = numbers == list(range(1, evaluations + 1))
-    return not lost and whole and finished and marked == len(runs) - 1
+    return not lost and numbers == list(range(1, chain.evaluations + 1)) and finished and marked
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--kills", type=int, default=50)
-    parser.add_argument("--n", type=int, default=6, help="controls")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--kills", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=0, help="also picks the first search")
     args = parser.parse_args()
     rng = np.random.default_rng(args.seed)
-    evaluations = 1000 + 160 * args.kills
-    emitted: list[Shot] = []
-    with tempfile.TemporaryDirectory() as folder:
-        job = (folder, args.n, evaluations)
-        for kill in range(args.kills):
-            share = (evaluations - len(emitted)) // (args.kills - kill + 1)
-            if rng.random() < EARLY_SHARE:
-                emitted += live_and_die(job, 0, rng.uniform(0, EARLY_SECONDS))
-            else:
-                shots = int(rng.integers(1, max(share * 3 // 2, 2)))
-                emitted += live_and_die(job, shots, rng.uniform(0, 10 * SETTLE_SECONDS))
-            print(f"Kill {kill + 1} of {args.kills}, at shot {len(emitted):,}", flush=True)
-        emitted += live_and_die(job, None, 0)
-        return 0 if audit(folder, emitted, evaluations) else 1
+    kills, sound = Counter(dict.fromkeys(["opening", *SHOTS_A_KILL], 0)), True
+    searches = itertools.islice(itertools.cycle(SEARCHES), args.seed % len(SEARCHES), None)
+    while kills.total() < args.kills:
+        with tempfile.TemporaryDirectory() as folder:
+            chain = Chain(folder, *next(searches))
+            while stage := chain.live(rng if kills.total() < args.kills else None):
+                kills[stage] += 1
+            sound &= audit(chain)
+    print(f"{kills.total()} kills:", ", ".join(f"{stage} {n}" for stage, n in kills.items()))
+    print("Every shot is accounted for." if sound else "FAILED")
+    return 0 if sound else 1
 
 
 if __name__ == "__main__":
