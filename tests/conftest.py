@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -20,3 +21,9 @@ os.environ.update(
     MPLBACKEND="Agg",
     OPENBLAS_NUM_THREADS="1",  # seeded fits round differently with more
 )
+
+
+def pytest_collection_finish():
+    # The collector would otherwise keep walking through all that the libraries have built.
+    gc.freeze()
+    gc.set_threshold(20_000)

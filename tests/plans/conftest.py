@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import threading
 from collections import defaultdict
 
@@ -8,6 +9,7 @@ from bluesky import RunEngine
 from ophyd.status import Status
 
 from focal_orch import open_store
+from focal_orch.plans import focal
 
 
 def finished(error=None):
@@ -107,8 +109,8 @@ def failed_status():
     return finished
 
 
-@pytest.fixture
-def RE():
+@contextlib.contextmanager
+def run_engine():
     loop = asyncio.new_event_loop()
     engine = RunEngine(loop=loop, context_managers=[])
     yield engine
@@ -119,6 +121,21 @@ def RE():
     stopped.wait()
     engine._th.join()
     loop.close()
+
+
+@pytest.fixture
+def RE():
+    with run_engine() as engine:
+        yield engine
+
+
+@pytest.fixture(scope="package")
+def unbroken():
+    """A search of 150 shots with seed 1, which nothing interrupted."""
+    lab = Lab()
+    with run_engine() as engine:
+        engine(focal(*lab.devices, evaluations=150, seed=1), lab)
+    return lab
 
 
 @pytest.fixture(scope="package")

@@ -5,7 +5,7 @@ import pytest
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
-from focal_orch import open_store, recover_hessian
+from focal_orch import recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal
 
@@ -22,46 +22,44 @@ class Motor(SoftPositioner):
         super()._setup_move(self.reports(self.really), status)
 
 
-def run(RE, folder, **faults):
+def run(RE, store, **faults):
     x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(0)
 
     def shot():
         return np.exp(-2 * (x.really - 0.3) ** 2 - (y.really - 0.2) ** 2) + rng.normal(0, 0.003)
 
-    with open_store(folder) as store:
-        (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400, seed=0), store)
-        result = recover_hessian(store.catalog[uid])
-        stored = store.catalog[uid]["result"].read()["matrix"].values[0]
+    (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400, seed=0))
+    result = recover_hessian(store.catalog[uid])
+    stored = store.catalog[uid]["result"].read()["matrix"].values[0]
     np.testing.assert_allclose(result.matrix, stored, rtol=1e-6)  # The plan used them too.
     return result
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["coarse steps", "noisy encoder"])
-def test_readbacks_are_used_only_where_they_tell_more(RE, tmp_path, kind):
+def test_readbacks_are_used_only_where_they_tell_more(RE, store, kind):
     rng = np.random.default_rng(1)
     if kind == "coarse steps":
-        result = run(RE, tmp_path, lands=lambda x: np.round(x / 0.2) * 0.2)
+        result = run(RE, store, lands=lambda x: np.round(x / 0.2) * 0.2)
     else:
-        result = run(RE, tmp_path, reports=lambda x: x + rng.normal(0, 0.1))
+        result = run(RE, store, reports=lambda x: x + rng.normal(0, 0.1))
     assert result.trusted, result.warnings
     np.testing.assert_allclose(result.matrix, np.diag([4, 2]), atol=0.12)
     assert any("x missed the setpoints" in note for note in result.warnings) == (kind[0] == "c")
 
 
 @pytest.mark.slow
-def test_a_motor_that_stalls_is_named(RE, tmp_path):
-    result = run(RE, tmp_path, lands=lambda x: min(x, 0.1))
+def test_a_motor_that_stalls_is_named(RE, store):
+    result = run(RE, store, lands=lambda x: min(x, 0.1))
     assert not result.trusted
     assert any(warning.startswith("x did not get to where") for warning in result.warnings)
 
 
 @pytest.mark.slow
-def test_a_slow_detector_is_found_through_the_plan_and_the_store(RE, tmp_path):
+def test_a_slow_detector_is_found_through_the_plan_and_the_store(RE, store):
     bench = simulated_bench("shg", n=6, noise=0.005, detector_memory=0.25)
-    with open_store(tmp_path) as store:
-        (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=1200, seed=0), store)
-        result = recover_hessian(store.catalog[uid])
+    (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=1200, seed=0))
+    result = recover_hessian(store.catalog[uid])
     truth = bench.true_hessian(result.optimum)
     assert result.trusted, result.warnings
     assert np.linalg.norm(result.matrix - truth) < 0.05 * np.linalg.norm(truth)

@@ -69,30 +69,43 @@ def assert_same(lab, clean):
         assert numbers == list(range(1, len(numbers) + 1))
 
 
-@pytest.mark.parametrize(
-    ("keywords", "stride"), [(SHORT, 1), pytest.param(WHOLE, 53, marks=pytest.mark.slow)]
-)
-def test_a_pause_at_every_message_changes_nothing(RE, new_lab, keywords, stride):
-    clean, messages = uninterrupted(RE, new_lab, keywords)
-    for number in range(0, messages - 1, stride):
+def test_a_pause_at_every_message_changes_nothing(RE, new_lab):
+    clean, messages = uninterrupted(RE, new_lab, SHORT)
+    for number in range(messages - 1):
         at_message(RE, number, lambda: pause(RE))
         lab = new_lab()
-        assert finish(RE, lab, focal(*lab.devices, **keywords)) == 1
+        assert finish(RE, lab, focal(*lab.devices, **SHORT)) == 1
         assert_same(lab, clean)
         assert not lab.events["discarded"]
 
 
-@pytest.mark.parametrize(
-    ("keywords", "stride"), [(SHORT, 1), pytest.param(WHOLE, 53, marks=pytest.mark.slow)]
-)
-def test_a_suspension_at_every_message_changes_nothing(RE, new_lab, keywords, stride):
-    clean, messages = uninterrupted(RE, new_lab, keywords)
-    for number in range(0, messages - 4, stride):
+def test_a_suspension_at_every_message_changes_nothing(RE, new_lab):
+    clean, messages = uninterrupted(RE, new_lab, SHORT)
+    for number in range(messages - 4):
         lab = new_lab()
         at_message(RE, number, lambda lab=lab: drop_out(RE, lab))
-        finish(RE, lab, focal(*lab.devices, **keywords))
+        finish(RE, lab, focal(*lab.devices, **SHORT))
         assert lab.diode.lit
         assert_same(lab, clean)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "stride"), [("pause", 53), ("suspension", 89), ("suspension", 131)]
+)
+def test_interruptions_all_through_a_whole_search_change_nothing(
+    RE, new_lab, unbroken, kind, stride
+):
+    def hook(_):
+        if next(count) % stride == 0 and not lab.events["result"]:
+            stages.update(lab.column("stage")[-1:])
+            pause(RE) if kind == "pause" else drop_out(RE, lab)
+
+    lab, count, stages, RE.msg_hook = new_lab(), itertools.count(), set(), hook
+    finish(RE, lab, focal(*lab.devices, retake=2, **WHOLE))
+    assert stages >= set(unbroken.column("stage")) - {"reference", "check"}
+    assert bool(lab.events["discarded"]) == (kind == "suspension")
+    assert_same(lab, unbroken)
 
 
 def test_a_deferred_pause_repeats_no_shot(RE, new_lab):
@@ -125,15 +138,14 @@ def late_suspender(RE, lab, dark, lag, **options):
 
 
 @pytest.mark.slow
-def test_shots_taken_before_a_late_trip_are_discarded(RE, new_lab, store):
-    clean, _ = uninterrupted(RE, new_lab, WHOLE)
-    survey_begins = clean.column("stage").index("survey")
+def test_shots_taken_before_a_late_trip_are_discarded(RE, new_lab, store, unbroken):
+    survey_begins = unbroken.column("stage").index("survey")
     late_suspender(RE, lab := new_lab(), dark=[survey_begins - 4, 130], lag=6)
     finish(RE, lab, focal(*lab.devices, **WHOLE))
     assert lab.column("diode").count(-1) == 12
-    assert_same(lab, clean)
+    assert_same(lab, unbroken)
     recovered = recover_hessian(store.catalog[lab.start["uid"]])
-    np.testing.assert_array_equal(recovered.matrix, clean.events["result"][0]["matrix"])
+    np.testing.assert_array_equal(recovered.matrix, unbroken.events["result"][0]["matrix"])
 
 
 @pytest.mark.parametrize(
@@ -187,9 +199,8 @@ def test_a_trigger_that_fails_during_a_suspension_does_not_end_it(RE, new_lab):
 
 
 @pytest.mark.slow
-def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab, store):
-    clean, _ = uninterrupted(RE, new_lab, WHOLE)
-    kept = clean.column("stage").index("survey") - 8
+def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab, store, unbroken):
+    kept = unbroken.column("stage").index("survey") - 8
 
     def give_up():
         pause(RE)
@@ -205,7 +216,7 @@ def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab,
 
     late_suspender(RE, lab := new_lab(), dark=[kept + 5], lag=6, pre_plan=give_up)
     later = aborted_and_resumed(lab)
-    assert later.told[0] == clean.events["primary"][kept]
+    assert later.told[0] == unbroken.events["primary"][kept]
     # The fit allows for a jump at a resume, so its like is a run that was broken at the same shot.
     lit = new_lab()
     RE.msg_hook = lambda msg: msg.command == "set" and lit.knobs.moves == kept and pause(RE)

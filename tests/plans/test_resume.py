@@ -38,8 +38,7 @@ def crash(RE, plan, after):
 
 
 @pytest.mark.slow
-def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store):
-    RE(focal(*(clean := new_lab()).devices, **RUN), clean)
+def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store, unbroken):
     lab = new_lab()
     first = crash(RE, focal(*lab.devices, md={"sample": "BBO"}, **RUN), after=33)
     second = crash(RE, resume(store.catalog[first], *lab.devices), after=87)
@@ -49,23 +48,26 @@ def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store):
     assert lab.diode.triggers == 150
     history = read_history(store.catalog[third])
     # They are the same until a fit allows for a jump at each resume.
-    points, unbroken = history.shots.points, clean.column("setpoint")
-    np.testing.assert_array_equal(points[:100], unbroken[:100])
-    np.testing.assert_allclose(points, unbroken, atol=1e-5)
+    points, expected = history.shots.points, unbroken.column("setpoint")
+    np.testing.assert_array_equal(points[:100], expected[:100])
+    np.testing.assert_allclose(points, expected, atol=1e-5)
     assert np.bincount(history.shots.runs).tolist() == [33, 87, 30]
-    assert generations(history)["generation"][-1] == clean.column("generation", "generations")[-1]
+    assert (
+        generations(history)["generation"][-1] == unbroken.column("generation", "generations")[-1]
+    )
     recovered = recover_hessian(store.catalog[third])
     np.testing.assert_array_equal(recovered.matrix, lab.events["result"][0]["matrix"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("after", [0, 150])
-def test_a_run_resumes_from_before_its_first_shot_or_after_its_last(RE, new_lab, store, after):
-    RE(focal(*(clean := new_lab()).devices, **RUN), clean)
+def test_a_run_resumes_from_before_its_first_shot_or_after_its_last(
+    RE, new_lab, store, unbroken, after
+):
     uid = crash(RE, focal(*(lab := new_lab()).devices, **RUN), after)
     RE(resume(store.catalog[uid], *lab.devices), lab)
-    assert lab.events["primary"] == clean.events["primary"][after:]
-    np.testing.assert_array_equal(lab.knobs.value, clean.knobs.value)
+    assert lab.events["primary"] == unbroken.events["primary"][after:]
+    np.testing.assert_array_equal(lab.knobs.value, unbroken.knobs.value)
 
 
 @pytest.mark.slow
