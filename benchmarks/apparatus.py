@@ -1,6 +1,6 @@
-"""Small experiments from other fields, with the noise and the faults that go with them.
+"""How often a trusted result is wrong, on ten small experiments with each of eight faults.
 
-    python benchmarks/apparatus.py [--seeds N]
+    python benchmarks/apparatus.py [--seeds N] [--first SEED] [-v]
 
 All are simulated. A result is wrong if it is trusted, and its error is above both 3% and 2.5 times
 the claimed one.
@@ -8,31 +8,61 @@ the claimed one.
 
 import argparse
 from collections.abc import Callable
+from dataclasses import dataclass, fields
+from itertools import product
 from typing import Any
 
 import numpy as np
 from landscapes import TAU, Array, Landscape, Rng, Signal
 
 from focal_orch import learn_hessian
+from focal_orch.devices._faults import Faults, Light, Mechanism
+
+SHOTS_A_CONTROL = 200
+# Lengths are in units of each control's width.
+FAULTS: dict[str, dict[str, float]] = {
+    "none": {},
+    "slow detector": {"detector_memory": 0.2},
+    "not settled": {"unsettled": 0.12},
+    "backlash": {"backlash": 0.08},
+    "coarse steps": {"step": 0.05},
+    "flicker": {"flicker": 0.03},
+    "wandering optimum": {"wander": 0.04},
+    "scattering source": {"scatter": 0.15},
+    "misfires": {"misfires": 0.03},
+}
+
+
+@dataclass
+class Apparatus:
+    clean: Callable[[Array], float]
+    read: Callable[[float], float]  # adds the detector's own noise
+    start: Array
+    options: dict[str, Any]
+    width: Array | float  # of the peak, roughly
+
+    def with_fault(self, sizes: dict[str, float], rng: Rng) -> Landscape:
+        faults = Faults(**{field.name: 0.0 for field in fields(Faults)} | sizes)
+        mechanism = Mechanism(faults, self.options.get("period"), self.start / self.width)
+        light = Light(faults, len(self.start), rng)
+
+        def measure(x: Array) -> float:
+            mechanism.move(x / self.width)
+            place = (mechanism.at_next_shot() + light.next_shift()) * self.width
+            return self.read(light.detected(self.clean(place)))
+
+        return Landscape(_each(self.clean), measure, self.start, self.options, unit=self.width)
 
 
 def _each(one: Callable[[Array], float]) -> Signal:
     return lambda x: np.apply_along_axis(one, -1, np.asarray(x, float))[()]
 
 
-def _read(clean: Signal, rng: Rng, added: float, relative: float = 0, kept: float = 0) -> Any:
-    """A detector that keeps a share of its last reading."""
-    last: list[float] = []
-
-    def measure(x: Array) -> float:
-        now = float(clean(x)) * (1 + relative * rng.standard_normal())
-        last[:] = [now + kept * (last[0] - now) if last else now]
-        return last[0] + added * rng.standard_normal()
-
-    return measure
+def _noise(rng: Rng, added: float, relative: float = 0) -> Callable[[float], float]:
+    return lambda signal: signal * rng.normal(1, relative) + rng.normal(0, added)
 
 
-def fibre_coupling(rng: Rng) -> Landscape:
+def fibre_coupling(rng: Rng) -> Apparatus:
     """A Gaussian beam into a fibre: two offsets in µm, two tilts in mrad, and the focus in µm."""
     waist, k = 2.5, TAU / 1.064
 
@@ -43,24 +73,24 @@ def fibre_coupling(rng: Rng) -> Landscape:
             abs(2 * b / (a + b) * np.exp(np.sum(linear**2 / (4 * (a + b)) - a * x[:2] ** 2))) ** 2
         )
 
-    clean, unit = _each(overlap), np.array([2.5, 2.5, 130, 130, 35])
-    start, options = unit * rng.uniform(-0.5, 0.5, 5), {"bounds": (-6 * unit, 6 * unit)}
-    return Landscape(clean, _read(clean, rng, 0.005, 0.02, 0.15), start, options, unit=unit)
+    width = np.array([2.5, 2.5, 130, 130, 35])
+    start, options = width * rng.uniform(-0.5, 0.5, 5), {"bounds": (-6 * width, 6 * width)}
+    return Apparatus(overlap, _noise(rng, 0.005, 0.02), start, options, width)
 
 
-def cavity(rng: Rng) -> Landscape:
+def cavity(rng: Rng) -> Apparatus:
     """A cavity's transmission against its length and two tilts, which also change the length."""
 
     def airy(x: Array) -> float:
         phase = x[0] + 0.05 * x[1] + 0.02 * x[2] ** 2
         return np.exp(-(x[1] ** 2) - x[2] ** 2) / (1 + 100 * np.sin(phase / 2) ** 2)
 
-    clean, unit = _each(airy), np.array([0.2, 1, 1])
-    start = unit * rng.uniform(-0.7, 0.7, 3)
-    return Landscape(clean, _read(clean, rng, 0.01), start, {"bounds": (-2, 2)}, unit=unit)
+    width = np.array([0.2, 1, 1])
+    start = width * rng.uniform(-0.7, 0.7, 3)
+    return Apparatus(airy, _noise(rng, 0.01), start, {"bounds": (-2, 2)}, width)
 
 
-def pi_pulse(rng: Rng) -> Landscape:
+def pi_pulse(rng: Rng) -> Apparatus:
     """A qubit's flip against amplitude, detuning and chirp, counted over 300 trials."""
 
     def flipped(x: Array) -> float:
@@ -72,18 +102,15 @@ def pi_pulse(rng: Rng) -> Landscape:
             state = np.cos(rate / 20) * state - 1j * np.sin(rate / 20) * turn @ state
         return 0.02 + 0.96 * abs(state[1]) ** 2
 
-    clean, options = _each(flipped), {"bounds": ([0.2, -5, -1.5], [1.9, 5, 1.5])}
+    def counted(chance: float) -> float:
+        return rng.binomial(300, np.clip(chance, 0, 1)) / 300
+
     start = np.array([0.8, 0.7, 0.1]) + rng.normal(0, 0.05, 3)
-    return Landscape(
-        clean,
-        lambda x: rng.binomial(300, clean(x)) / 300,
-        start,
-        options,
-        unit=np.array([0.5, 2, 1]),
-    )
+    options = {"bounds": ([0.2, -5, -1.5], [1.9, 5, 1.5])}
+    return Apparatus(flipped, counted, start, options, np.array([0.5, 2, 1]))
 
 
-def quadrupoles(rng: Rng) -> Landscape:
+def quadrupoles(rng: Rng) -> Apparatus:
     """A beam's RMS size in mm behind two thin quadrupoles."""
 
     def size(x: Array) -> float:
@@ -95,37 +122,35 @@ def quadrupoles(rng: Rng) -> Landscape:
             total += np.square(transfer[0] * [1.0, 0.1]).sum()
         return np.sqrt(total)
 
-    clean, options = _each(size), {"maximize": False, "bounds": (0.0, 3.0)}
-    return Landscape(clean, _read(clean, rng, 0, 0.03), rng.uniform(0.8, 1.3, 2), options)
+    options = {"maximize": False, "bounds": (0.0, 3.0)}
+    return Apparatus(size, _noise(rng, 0, 0.03), rng.uniform(0.8, 1.3, 2), options, 0.1)
 
 
-def shims(rng: Rng) -> Landscape:
-    """An NMR line's height against eight shim currents, with backlash in the supplies' dials."""
+def shims(rng: Rng) -> Apparatus:
+    """An NMR line's height against eight shim currents."""
     x, y, z = rng.uniform(-1, 1, (3, 200)) * [[0.6], [0.6], [1]]
-    fields = np.array([x, y, z, z * z - 0.3, x * z, y * z, x * y, z**3 - 0.6 * z])
-    fields = fields - fields.mean(axis=1, keepdims=True)
-    clean = _each(lambda c: np.mean(1 / (1 + (c @ fields) ** 2)))
-    read, dial = _read(clean, rng, 0.004), np.zeros(8)
+    shapes = np.array([x, y, z, z * z - 0.3, x * z, y * z, x * y, z**3 - 0.6 * z])
+    shapes = shapes - shapes.mean(axis=1, keepdims=True)
 
-    def measure(currents: Array) -> float:
-        dial[:] = np.clip(dial, currents - 0.04, currents + 0.04)
-        return read(dial)
+    def height(currents: Array) -> float:
+        return np.mean(1 / (1 + (currents @ shapes) ** 2))
 
-    return Landscape(clean, measure, rng.normal(0, 0.7, 8), {"bounds": (-10, 10)})
+    return Apparatus(height, _noise(rng, 0.004), rng.normal(0, 0.7, 8), {"bounds": (-10, 10)}, 1.0)
 
 
-def deformable_mirror(rng: Rng) -> Landscape:
+def deformable_mirror(rng: Rng) -> Apparatus:
     """Photons through a pinhole, behind a mirror with twelve overlapping actuators."""
     pupil, actuators = rng.uniform(-1, 1, (2, 300)), rng.uniform(-1, 1, (2, 12))
     influence = np.exp(-np.square(actuators[:, :, None] - pupil[:, None]).sum(axis=0) / 0.25)
     flat = rng.normal(0, 0.8, 12)
-    clean = _each(
-        lambda volts: 40 + 3000 * abs(np.exp(1j * (volts - flat) @ influence).mean()) ** 2
-    )
-    return Landscape(clean, lambda x: rng.poisson(clean(x)), np.zeros(12), {"bounds": (-8, 8)})
+
+    def photons(volts: Array) -> float:
+        return 40 + 3000 * abs(np.exp(1j * (volts - flat) @ influence).mean()) ** 2
+
+    return Apparatus(photons, rng.poisson, np.zeros(12), {"bounds": (-8, 8)}, 1.0)
 
 
-def atom_trap(rng: Rng) -> Landscape:
+def atom_trap(rng: Rng) -> Apparatus:
     """Atoms caught against detuning, gradient, and two shim fields, with 8% scatter a load."""
 
     def atoms(x: Array) -> float:
@@ -133,41 +158,43 @@ def atom_trap(rng: Rng) -> Landscape:
         cooling = detuning / (1 + detuning**2 / 6) ** 2 * gradient * np.exp(-gradient / 12)
         return 1e6 * cooling / (1 + (x[2] ** 2 + x[3] ** 2) / (0.05 * gradient + 0.1))
 
-    clean, unit = _each(atoms), np.array([1.5, 12, 0.7, 0.7])
+    width = np.array([1.5, 12, 0.7, 0.7])
     start = np.array([2.2, 8, 0.3, -0.3]) * rng.uniform(0.9, 1.1, 4)
     options = {"bounds": ([0.1, 1, -3, -3], [6, 40, 3, 3])}
-    return Landscape(clean, _read(clean, rng, 0, 0.08), start, options, unit=unit)
+    return Apparatus(atoms, _noise(rng, 0, 0.08), start, options, width)
 
 
-def field_nulling(rng: Rng) -> Landscape:
-    """A slow magnetometer's |B| inside three skewed coils, with a gradient that none can cancel."""
+def field_nulling(rng: Rng) -> Apparatus:
+    """A magnetometer's |B| inside three skewed coils, with a gradient that none can cancel."""
     coils, ambient = np.eye(3) + rng.normal(0, 0.15, (3, 3)), rng.normal(0, 20, 3)
-    clean = _each(lambda amperes: np.sqrt(4 + np.square(50 * coils @ amperes + ambient).sum()))
+
+    def field(amperes: Array) -> float:
+        return np.sqrt(4 + np.square(50 * coils @ amperes + ambient).sum())
+
     options = {"maximize": False, "bounds": (-2, 2)}
-    return Landscape(clean, _read(clean, rng, 0.03, kept=0.1), np.zeros(3), options)
+    return Apparatus(field, _noise(rng, 0.03), np.zeros(3), options, 0.04)
 
 
-def variational_energy(rng: Rng) -> Landscape:
+def variational_energy(rng: Rng) -> Apparatus:
     """The energy of three coupled spins in a transverse field, for a product of rotations."""
 
     def energy(angles: Array) -> float:
         z, x = np.cos(angles[:3]), np.sin(angles[:3]) * np.cos(angles[3:])
         return -(z[0] * z[1] + z[1] * z[2]) - 0.9 * x.sum() - 0.2 * z.sum()
 
-    clean, options = _each(energy), {"maximize": False, "period": TAU}
-    return Landscape(clean, _read(clean, rng, 0.04), rng.uniform(0.3, 1.2, 6), options)
+    options = {"maximize": False, "period": TAU}
+    return Apparatus(energy, _noise(rng, 0.04), rng.uniform(0.3, 1.2, 6), options, 1.0)
 
 
-def matching_network(rng: Rng) -> Landscape:
+def matching_network(rng: Rng) -> Apparatus:
     """The power that an antenna reflects at 100 MHz, against farads and henries with no bounds."""
 
     def reflected(x: Array) -> float:
         impedance = 1 / (1 / 200 + 1j * TAU * 1e8 * x[0]) + 1j * TAU * 1e8 * x[1]
         return abs((impedance - 50) / (impedance + 50)) ** 2
 
-    clean, unit = _each(reflected), np.array([1e-11, 1e-7])
-    start = np.array([1.1e-11, 1.2e-7]) * rng.uniform(0.9, 1.1, 2)
-    return Landscape(clean, _read(clean, rng, 0.001), start, {"maximize": False}, unit=unit)
+    start, width = np.array([1.1e-11, 1.2e-7]) * rng.uniform(0.9, 1.1, 2), np.array([5e-12, 5e-8])
+    return Apparatus(reflected, _noise(rng, 0.001), start, {"maximize": False}, width)
 
 
 APPARATUS = (
@@ -176,26 +203,43 @@ APPARATUS = (
 )
 
 
+def trial(build: Callable[[Rng], Apparatus], fault: str, seed: int) -> tuple[Any, ...]:
+    """Whether it is trusted, its error, the claimed one, and the share of entries within 2σ."""
+    rng = np.random.default_rng([seed, *(build.__name__ + fault).encode()])
+    case = build(rng).with_fault(FAULTS[fault], rng)
+    options = {"evaluations": SHOTS_A_CONTROL * len(case.x0), "seed": int(rng.integers(2**32))}
+    result = learn_hessian(case.measure, case.x0, **case.options | options)
+    units = np.outer(*[np.broadcast_to(case.unit, len(case.x0))] * 2)
+    true = case.truth(result.optimum)[1] * units
+    misses, stderr = result.matrix * units - true, result.stderr * units
+    error, claimed = np.linalg.norm([misses, stderr], axis=(1, 2)) / np.linalg.norm(true)
+    return result.trusted, error, claimed, np.mean(np.abs(misses) <= 2 * stderr)
+
+
+def summary(label: str, trials: list[tuple[Any, ...]]) -> str:
+    table = np.array(trials)
+    _, error, claimed, covered = table[table[:, 0] > 0].T
+    return (
+        f"{label:18} {len(error)} of {len(table)} trusted, "
+        f"{(error > np.maximum(0.03, 2.5 * claimed)).sum()} wrong; of those trusted, median error "
+        f"{np.median(error):.1%}, claimed {np.median(claimed):.1%}, {covered.mean():.0%} within 2σ"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
-    seeds, trusted, wrong = range(parser.parse_args().seeds), 0, 0
-    for build in APPARATUS:
-        cells = []
-        for seed in seeds:
-            case = build(np.random.default_rng(seed))
-            options = case.options | {"evaluations": 250 * len(case.x0), "seed": seed}
-            result = learn_hessian(case.measure, case.x0, **options)
-            units = np.outer(*[np.broadcast_to(case.unit, len(case.x0))] * 2)
-            true = case.truth(result.optimum)[1] * units
-            misses = result.matrix * units - true, result.stderr * units
-            error, claimed = np.linalg.norm(misses, axis=(1, 2)) / np.linalg.norm(true)
-            bad = result.trusted and error > max(0.03, 2.5 * claimed)
-            trusted, wrong = trusted + result.trusted, wrong + bad
-            verdict = " WRONG" if bad else "" if result.trusted else " untrusted"
-            cells.append(f"{error:.1%} (claimed {claimed:.1%}){verdict}")
-        print(f"{build.__name__:20}", *cells, sep="  ", flush=True)
-    print(f"{trusted} of {len(APPARATUS) * len(seeds)} trusted, and {wrong} of those wrong")
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("-v", action="store_true", help="print each trial")
+    args = parser.parse_args()
+    trials: dict[str, list[tuple[Any, ...]]] = {fault: [] for fault in FAULTS}
+    for fault, rows in trials.items():
+        for build, seed in product(APPARATUS, range(args.first, args.first + args.seeds)):
+            rows.append(trial(build, fault, seed))
+            if args.v:
+                print(" ", build.__name__, seed, *(f"{value:.3f}" for value in rows[-1]))
+        print(summary(fault, rows), flush=True)
+    print(summary("all", [row for rows in trials.values() for row in rows]))
 
 
 if __name__ == "__main__":
