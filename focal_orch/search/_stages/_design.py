@@ -34,6 +34,11 @@ _SPECTRUM_WEIGHT = 0.15  # against the matrix, whose error the stiff modes domin
 _INERTIA = 0.15  # one noisy fit must not swing the size far
 _LINK_BIAS = 0.04  # of the link's squared log slope
 _GOOD_ENOUGH = 3e-4  # an error below which a narrower round buys nothing
+_SEEN, _FAINT = 0.6, 0.9  # a mode's known curvature, over that and what the noise could hide
+_FAINT_SHARE = 1 / 7  # of the seen modes, for a spectrum to run down into the noise
+_CLEAR_DROP = 5  # times the noise
+_EARLIER_WORTH = 0.5  # of what the shots so far tell: they were placed less well
+_BLUR_WEIGHT, _STEADY_NOISE = 1.85, 0.7  # The trade ends once that share stays at the centre.
 _CHECK_DROP = 0.3  # of a round's typical drop
 
 
@@ -49,13 +54,13 @@ class _Modes:
 
     @property
     def seen(self) -> Array:
-        return self.known > 0.6 * self.stiffness
+        return self.known > _SEEN * self.stiffness
 
     @property
     def go_on_unseen(self) -> bool:
         """A spectrum that runs down into the noise goes on below it. One with a gap does not."""
-        faint = self.seen & (self.known < 0.9 * self.stiffness)
-        return not self.seen.all() and faint.sum() >= max(1, self.seen.sum() / 7)
+        faint = self.seen & (self.known < _FAINT * self.stiffness)
+        return not self.seen.all() and faint.sum() >= max(1, _FAINT_SHARE * self.seen.sum())
 
 
 def next_factor(found: Estimate, progress: Progress, factor: Array) -> Array:
@@ -139,7 +144,7 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     of_matrix = variance * (widths**-2).sum(axis=1) ** 2 / (modes.stiffness**2).sum()
     so_far = relative_error(found.matrix, found.noise_errors) ** 2
     calibration = min(so_far * done / of_matrix[-1], _MAX_INFLATION)
-    of_matrix = 1 / (to_come / (calibration * of_matrix) + 0.5 / so_far)
+    of_matrix = 1 / (to_come / (calibration * of_matrix) + _EARLIER_WORTH / so_far)
     of_spectrum = 2 * calibration * variance / to_come * (drops**-2.0 @ seen) / max(1, seen.sum())
     of_bias = (solution.bias * higher / growth) ** 2
     of_bias += (_LINK_BIAS * turn**2) ** 2 + 10 / n * misfit / slope**2 / np.square(drops).sum(1)
@@ -151,14 +156,14 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     if modes.go_on_unseen and n > FEW:
         # Noise that grows with the step can be traded for a view of the softer modes.
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
-        cost += 1.85 * max(0, 0.7 - jitter**2 / noise[-1]) * np.log(blur)
+        cost += _BLUR_WEIGHT * max(0, _STEADY_NOISE - jitter**2 / noise[-1]) * np.log(blur)
     if sample.quantum < 1 / 2:  # else no drop has more than a count or two
         cost += 2 * np.log(np.maximum(1, _FEWEST_COUNTS * sample.quantum / drop))
     # Noise can pass for misfit, so the survey must not shrink away from it into the noise.
     lost = jitter / np.minimum(drop, drop[-1])
-    cost += np.log(np.maximum(1, 5 * lost) ** 4)
+    cost += np.log(np.maximum(1, _CLEAR_DROP * lost) ** 4)
     cost += _OVERSHAPED * np.maximum(solution.nonlinearity * higher / growth - _MAX_NONLINEARITY, 0)
-    return np.where(turn < np.where(drop < 5 * jitter, *_MAX_TURNS), cost, np.inf)[:-1]
+    return np.where(turn < np.where(drop < _CLEAR_DROP * jitter, *_MAX_TURNS), cost, np.inf)[:-1]
 
 
 def _growth_of_higher_orders(widths: Array, modes: _Modes, found: Estimate) -> Array:

@@ -20,6 +20,9 @@ _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way 
 _GENTLE_RISE = 200  # times the noise of a rung's median
 _GENTLE_RUNG = 5  # where there is no noise to go by
 _NOISY_RISE = 10  # times the noise
+_CLEAR_RISE, _LEAST_RISE = 4, 3  # times the noise: for the widest rung, and for the one chosen
+_POOLED_SIGMAS, _BETTER_SIGMAS = 3.5, 5
+_MOST_A_RUNG, _BUDGET_SHARE = 10, 12  # A ladder gets at most one part in so many.
 _OUTLYING = 10  # times the median miss
 _STEEP = 9  # from one rung to the next, where a parabola rises fourfold
 
@@ -55,11 +58,11 @@ class Rises:
         """
         rises, noise = self.rises, self.noise
         widths = np.array([_rung_width(rung) for rung in range(len(rises))])
-        if len(rises) < _RUNGS or rises[-1] <= 4 * noise:
+        if len(rises) < _RUNGS or rises[-1] <= _CLEAR_RISE * noise:
             return float(widths[-1])
-        wanted = max(_WANTED_RISE * rises[-1], 3 * noise)
+        wanted = max(_WANTED_RISE * rises[-1], _LEAST_RISE * noise)
         for rung in range(_RUNGS - 2, _GENTLE_RUNG, -1):  # Come down from a valley's steep walls.
-            if not rises[rung + 1] > _STEEP * rises[rung] > _STEEP * 10 * noise:
+            if not rises[rung + 1] > _STEEP * rises[rung] > _STEEP * _NOISY_RISE * noise:
                 break
             wanted = rises[rung]
         if gentle:
@@ -77,7 +80,8 @@ class Rises:
         shapes -= shapes.mean(axis=1, keepdims=True)
         scores = shapes @ self.rises / np.linalg.norm(shapes, axis=1)
         scatter = np.sqrt(max(len(widths) * self.rises.var() - scores.max() ** 2, 0) / len(widths))
-        return float(trials[scores.argmax()] if scores.max() > 3.5 * scatter else widths[-1])
+        clear = scores.max() > _POOLED_SIGMAS * scatter
+        return float(trials[scores.argmax()] if clear else widths[-1])
 
 
 class _Ladder(Stage):
@@ -91,7 +95,8 @@ class _Ladder(Stage):
         self, progress: Progress, rng: np.random.Generator, reach: Array | float
     ) -> Batch | None:
         settings, region = progress.settings, progress.region
-        size, rung = min(10, settings.evaluations // (12 * _RUNGS)), len(progress.own.batches())
+        size = min(_MOST_A_RUNG, settings.evaluations // (_BUDGET_SHARE * _RUNGS))
+        rung = len(progress.own.batches())
         if size < 2 or rung >= _RUNGS:  # The budget may not spare a ladder.
             return None
         factor = _rung_width(rung) * self.shape(region)
@@ -170,4 +175,5 @@ def _rung_width(rung: int) -> float:
 
 
 def _clearly_better(first: Rises, second: Rises, settings: Settings) -> bool:
-    return bool(settings.sign * (second.top - first.top) > 5 * np.hypot(first.noise, second.noise))
+    worse = settings.sign * (second.top - first.top)
+    return bool(worse > _BETTER_SIGMAS * np.hypot(first.noise, second.noise))

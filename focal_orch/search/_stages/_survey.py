@@ -26,6 +26,10 @@ _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so m
 _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
+_INNER_RADII, _OUTER_SQUARES = (0.15, 0.8), (0.8, 1.2)
+_FEWEST, _FEWEST_A_CONTROL = 40, 10  # shots in a round
+_LAST_ROUND = 1.4  # times as large as planned, rather than leave a stub
+_WORSE_SIGMAS, _WORSE_DROP = 5, 0.3  # by which a move of the centre fails, and is undone
 _CHECKED_MODES = 3
 _TOO_MANY_ALIKE = 0.3  # share of a round that reads just as its centre does
 _FAR, _STRAIGHT = 2.0, 0.02  # widths, and the higher orders' share of q
@@ -57,7 +61,8 @@ class Survey(Stage):
         count = min(_BATCH, self.round_end - len(progress.shots))
         # Most shots lie far out, where curvature shows best. The inner ones pin down the link.
         inner = rng.random(count) < _INNER_SHARES[n > FEW_CONTROLS]
-        squares = np.where(inner, rng.uniform(0.15, 0.8, count) ** 2, rng.uniform(0.8, 1.2, count))
+        radii = rng.uniform(*_INNER_RADII, count)
+        squares = np.where(inner, radii**2, rng.uniform(*_OUTER_SQUARES, count))
         steps = on_shells(rng, np.sqrt(squares), n) @ self.factor.T
         labels, place_in_turn = np.full(count, "survey", "U9"), np.arange(count) % _REFERENCE_EVERY
         steps[place_in_turn == 0], labels[place_in_turn == 0] = 0, "reference"
@@ -129,9 +134,9 @@ class Survey(Stage):
         return min(scale, max(1, np.min(widest / np.linalg.norm(self.factor, axis=1))))
 
     def _schedule(self, progress: Progress, size: int) -> None:
-        size = max(40, 10 * len(self.centre), size)
+        size = max(_FEWEST, _FEWEST_A_CONTROL * len(self.centre), size)
         self.round_end = len(progress.shots) + (
-            progress.left if progress.left < 1.4 * size else size
+            progress.left if progress.left < _LAST_ROUND * size else size
         )
 
 
@@ -170,4 +175,5 @@ def _better_before(found: Estimate) -> Array | None:
     move, start = moves[-1], moves[-2] if len(moves) > 1 else 0
     worse = np.median(loss[move : move + 7]) - np.median(loss[max(start, move - 7) : move])
     noise = max(sample.repeatability, sample.quantum)
-    return points[move - 1] if worse > 5 * noise + 0.3 * found.solution.surface.size else None
+    failed = worse > _WORSE_SIGMAS * noise + _WORSE_DROP * found.solution.surface.size
+    return points[move - 1] if failed else None

@@ -34,6 +34,9 @@ _MEMORY_A_GROUP = 2.5
 _LEAST_SLOPE = 0.1  # of that amplitude
 _SMOOTHING = 0.8  # of running means, from one batch to the next
 _FEWEST_SHOTS = 15  # for each group, before a level may stall
+_FEWEST_BATCHES = 12  # likewise, in all
+_GAIN_SIGMAS, _LOSS_SIGMAS = 3, 5  # to keep what the sweep found, and to end a level that loses
+_OUTLYING = 12  # times the median miss
 _STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
 _MAX_END = 0.5  # of the budget
 _TAU = 2 * np.pi
@@ -96,7 +99,7 @@ class Sweep(Stage):
             return region
         scatter = np.median(np.abs(np.diff(losses)))
         best = min(self.least, np.convolve(losses, np.ones(4) / 4, "valid").min())
-        if not best < losses[:_TEST_BATCHES].mean() - 3 * scatter:
+        if not best < losses[:_TEST_BATCHES].mean() - _GAIN_SIGMAS * scatter:
             return region
         return replace(
             region, centre=settings.space.confine(self.best * settings.space.period / _TAU)
@@ -177,14 +180,14 @@ class Sweep(Stage):
     def _stalled(self, progress: Progress) -> bool:
         sign, count = progress.settings.sign, -(-len(self.phases) // self.group)
         losses = _batch_losses(progress.shots[self.level_began :], sign)
-        if len(losses) < 12:
+        if len(losses) < _FEWEST_BATCHES:
             return False
         first, _, before, now = (part.mean() for part in np.array_split(losses, 4))
         error = np.median(np.abs(np.diff(losses))) * np.sqrt(8 / len(losses))
         gained = _batch_losses(progress.own, sign)[:_TEST_BATCHES].mean() - now
         shots = len(losses) * _SIZE / count  # for each group
         if shots < _FEWEST_SHOTS:
-            return bool(shots > _FEWEST_SHOTS / 3 and now - first > 5 * error)
+            return bool(shots > _FEWEST_SHOTS / 3 and now - first > _LOSS_SIGMAS * error)
         hopeless = gained < 2 * error and shots > 2 * _FEWEST_SHOTS
         return bool(before - now + error < _STALL * gained or hopeless)
 
@@ -203,7 +206,7 @@ def _ordinary(values: Array) -> Array:
     if not len(values):
         return np.zeros(0, bool)
     misses = np.abs(values - np.median(values))
-    return misses <= 12 * np.median(misses)
+    return misses <= _OUTLYING * np.median(misses)
 
 
 def _batch_losses(shots: Shots, sign: int) -> Array:
