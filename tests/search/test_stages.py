@@ -72,10 +72,11 @@ def test_a_short_run_that_found_no_top_climbs_again_when_extended():
     while len(points := short.ask()):
         short.tell(shg(points[0]))
     assert not short.result().trusted
-    search = resumed(short.settings, short.shots, short.state(), 3500)
+    search = resumed(short.settings, short.shots, short.state(), 6000)
     while len(points := search.ask()):
         search.tell(shg(points[0]))
     assert "sweep" in search.shots.stages[300:]
     result, truth = search.result(), shg.hessian(np.zeros(24))
     assert result.trusted, result.warnings
-    assert np.linalg.norm(result.matrix - truth) < 0.06 * np.linalg.norm(truth)
+    error = np.linalg.norm(result.matrix - truth) / np.linalg.norm(truth)
+    assert error < min(0.06, 2 * result.error)
