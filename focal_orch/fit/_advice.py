@@ -13,7 +13,7 @@ from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._result import HessianResult
 
 from ._frame import FEW
-from ._link import PEAKS
+from ._link import GAUSSIAN
 from ._model import Finding
 from ._sample import covariance_root
 from ._span import levels, outside, parabola_columns, varied
@@ -161,7 +161,7 @@ def _unresolved(found: Estimate) -> bool:
     q, places = found.solution.fitted.q, np.unique(found.sample.steps, axis=0, return_index=True)[1]
     nearest = np.sort(q[places])[: 2 * len(found.matrix) + 1][-1]
     link = found.solution.surface.link
-    limit = _MAX_TURN[link.describe(found.solution.surface.size) == PEAKS[0]]
+    limit = _MAX_TURN[link.describe(found.solution.surface.size) == GAUSSIAN]
     return bool(link.turn(np.array(nearest)) > limit) and _surrounded(found)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from focal_orch._space import Array
 
-PEAKS = "like a Gaussian", "heavy-tailed"
+GAUSSIAN = "like a Gaussian"
+PEAKS = GAUSSIAN, "heavy-tailed"
 _TERMS = 5
 _BEND_PRIOR = 1.0
 # The later terms grow as powers of the bend do for Lorentzians and hyperbolas. A link may also turn

@@ -14,7 +14,6 @@ from ._sample import MEDIAN_SQUARE, Sample
 _OUTLIER = 4.5  # standard deviations at which a shot has lost half its weight
 _ROUNDS = 4
 _NOISE_PARTS = 6
-_BATCH_SIGMAS = 5  # by which a batch must stand out to get a variance of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +92,4 @@ def fit_noise(
         strengths = nnls(scaled * root[:, None], target * root, maxiter=200)[0] / typical
         variances = np.maximum(np.maximum(parts @ strengths, 0.03 * variances), least)
     variances = np.maximum(variances, 1e-3 * np.median(variances[recent]))
-    for rows in sample.batches():  # An early batch may lie where the model does not hold.
-        excess = np.median(squares[rows] / (variances[rows] + step2)) / MEDIAN_SQUARE
-        if np.log(excess + 1e-30) > min(2.3 * _BATCH_SIGMAS / np.sqrt(len(rows)), 2):
-            variances[rows] *= excess
     return Noise(strengths, least), variances

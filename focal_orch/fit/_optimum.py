@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -27,6 +27,7 @@ class Move:
     step: Array
     height: float  # q after it
     slope: Array  # of q, that is left after it
+    matrix: Array  # by which it was taken
 
 
 def height(surface: Surface, sines: Array, step: Array) -> float:
@@ -98,16 +99,20 @@ def step_to_optimum(
     sample: Sample, surface: Surface, resolution: Resolution, soft_reach: float = REACH
 ) -> Move:
     """Newton's step, bent to follow a valley."""
-    step = newton = newton_step(sample, surface, resolution, soft_reach)
-    if surface.thirds:  # Newton's step holds while the matrix stays much the same.
-        spread = resolution.spread
-        matrix, change = spread.T @ [surface.matrix, surface.third(step[None])[0]] @ spread
-        step = step / max(1, np.linalg.norm(change) / np.linalg.norm(matrix) / _MAX_CHANGE)
-    swerved = np.clip(step + _swerve(surface, resolution, step), *_room(sample, surface))
+    # Beside a curved valley's floor, the curvature along it is quite another, and may be negative.
+    down = _within_cubic(surface, resolution, _to_floor(surface, resolution, surface.gradient))
+    change = surface.third(down[None])[0]
+    surface = replace(
+        surface, gradient=surface.gradient - change @ down / 2, matrix=surface.matrix + change
+    )
+    newton = newton_step(sample, surface, resolution, soft_reach)
+    step = _within_cubic(surface, resolution, newton)
+    uphill = surface.third((step - down)[None])[0] @ (step - down) / 2
+    swerved = np.clip(step + _to_floor(surface, resolution, uphill), *_room(sample, surface))
     if not is_allowed(sample, surface.centre + swerved):
         swerved = step = newton
     drop = height(surface, sample.space.periodic, step)
-    return Move(swerved, drop, surface.gradient + surface.matrix @ step)
+    return Move(swerved, drop, surface.gradient + surface.matrix @ step, surface.matrix)
 
 
 def last_step(sample: Sample, surface: Surface, resolution: Resolution) -> Move:
@@ -117,18 +122,31 @@ def last_step(sample: Sample, surface: Surface, resolution: Resolution) -> Move:
     step = np.where(turns, turns, move.step)
     if not (turns.any() and is_allowed(sample, surface.centre + step)):
         return move
-    return Move(step, height(surface, periodic, step), move.slope * (turns == 0))
+    return Move(step, height(surface, periodic, step), move.slope * (turns == 0), move.matrix)
 
 
-def _swerve(surface: Surface, resolution: Resolution, step: Array) -> Array:
-    """The way back to the floor of a curved valley after a straight step, by its stiff modes."""
+def matrix_change(surface: Surface, resolution: Resolution, step: Array) -> float:
+    """By what share the cubic terms change the matrix over a step."""
+    spread = resolution.spread
+    matrix, change = spread.T @ [surface.matrix, surface.third(step[None])[0]] @ spread
+    return float(np.linalg.norm(change) / (np.linalg.norm(matrix) + 1e-300))
+
+
+def _within_cubic(surface: Surface, resolution: Resolution, step: Array) -> Array:
+    """As much of a step as leaves the matrix much the same."""
     if not surface.thirds:
-        return 0 * step
+        return step
+    return step / max(1, matrix_change(surface, resolution, step) / _MAX_CHANGE)
+
+
+def _to_floor(surface: Surface, resolution: Resolution, gradient: Array) -> Array:
+    """The way down to the floor of a curved valley, by its stiff modes."""
+    if not surface.thirds:
+        return 0 * gradient
     values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
     stiff = values > max(_SOFT * values.max(), resolution.curvature)
     basis = resolution.spread @ axes[:, stiff]
-    moves = -(surface.third(step[None])[0] @ step / 2) @ basis / values[stiff]
-    return basis @ np.clip(moves, -2 * REACH, 2 * REACH)
+    return basis @ np.clip(-gradient @ basis / values[stiff], -2 * REACH, 2 * REACH)
 
 
 def _room(sample: Sample, surface: Surface) -> Array:

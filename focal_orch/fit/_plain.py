@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from ._frame import FEW
-from ._solve import improve
+from ._pass import improve
 from ._terms._quadratic import DenseMatrix, Gradient
 from ._uncertainty import Estimate
 

@@ -13,10 +13,10 @@ from focal_orch._space import Array, Shots, Space
 from focal_orch.hessian._matrices import rms
 
 from ._frame import FEW
-from ._model import Model, Solution
-from ._optimum import REACH, Move, last_step
+from ._model import Model, Resolution, Solution
+from ._optimum import REACH, Move, last_step, matrix_change
 from ._pass import improve
-from ._sample import MEDIAN_SQUARE, Sample, take_sample
+from ._sample import Sample, take_sample
 from ._solve import solve
 
 _LOG = logging.getLogger(__name__)
@@ -25,7 +25,8 @@ _LARGE = 500_000  # shots × controls
 _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
 # For few controls and for many. With few, the noise and the priors are themselves uncertain.
 _MARGINS = 1.2, 1.0
-_DOUBTFUL = 0.3
+_DOUBTFUL = 0.3  # of the curvature that noise could hide: the least that a mode is taken to have
+_UNCHECKED_CHANGE = 0.3  # of the matrix
 _SHAPE_MARGIN = 1.2
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
@@ -88,30 +89,19 @@ def estimate(
     return found if np.isfinite(found.errors + found.matrix).all() else None
 
 
-def surprise(sample: Sample, unseen: Solution) -> tuple[float, int]:
-    """The typical miss of the held-out shots over the one expected, and their number."""
-    rows, fitted = sample.held_out & sample.of("survey"), unseen.fitted
-    squares = (sample.loss - fitted.predicted) ** 2 / (fitted.expected + sample.quantum**2)
-    return (
-        float(np.sqrt(np.median(squares[rows]) / MEDIAN_SQUARE)) if rows.any() else 1.0
-    ), rows.sum()
-
-
 def _estimate(sample: Sample, final: bool) -> Estimate:
     many = sample.steps.shape[1] > FEW
     model, start, done = solve(sample, _PASSES[final][sample.steps.size > _LARGE], hold_out=final)
-    unseen, inflation = done.solution, 1.0
+    unseen = done.solution
     if final:
         del done
         done = improve(sample, model, start, hold_out=False)
-        ratio, count = surprise(sample, unseen)
-        inflation = max(1, ratio - 3 / np.sqrt(count + 1))
     solution, problem, draws = done.solution, done.problem, _DRAWS[final][many]
     surface, fitted = solution.surface, solution.fitted
 
     # A shot that the fit leans on hides its own noise, so the model's variance stands in.
     squares = (sample.loss - fitted.predicted) ** 2 + fitted.leverage * fitted.variances
-    scatter = inflation * np.sqrt(done.weights * squares)
+    scatter = np.sqrt(done.weights * squares)
     rng = np.random.default_rng(zlib.crc32(sample.loss.tobytes()))  # so that pooled errors differ
     drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
     drawn, of_couplings = _MARGINS[many] * drawn, _MARGINS[many] * np.asarray(of_couplings)
@@ -126,7 +116,12 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
 
     move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)
-    moves = _optimum_errors(solution, move.slope, gradient_errors + errors @ step, rng)
+    slope_errors = gradient_errors + errors @ step + move.slope * rng.choice([-1, 1], (draws, 1))
+    moves = _optimum_errors(move.matrix, solution.resolution, slope_errors)
+    # The last two steps are guesses if the matrix changed much along them: it had not settled.
+    for way in step, surface.centre - start.surface.centre:
+        guessed = min(1, matrix_change(surface, solution.resolution, way) / _UNCHECKED_CHANGE)
+        moves += guessed * way * rng.choice([-1, 1], (draws, 1))
     matrix = surface.link.slope(drop) * (surface.matrix + surface.third(step[None])[0])
     return Estimate(
         sample,
@@ -145,17 +140,13 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     )
 
 
-def _optimum_errors(
-    solution: Solution, slope: Array, gradient_errors: Array, rng: np.random.Generator
-) -> Array:
-    """Draws of the way to the true optimum: from the slope's error, and the slope that is left."""
-    surface, resolution = solution.surface, solution.resolution
-    values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
+def _optimum_errors(matrix: Array, resolution: Resolution, slopes: Array) -> Array:
+    """Draws of the way to the true optimum, from draws of the slope that may be left."""
+    values, axes = np.linalg.eigh(resolution.spread.T @ matrix @ resolution.spread)
     basis = resolution.spread @ axes
-    left = slope * rng.choice([-1, 1], (len(gradient_errors), 1))
     # Along a mode that is truly flat every place is an optimum, so a doubtful one counts in part.
     weight = np.maximum(np.abs(values), _DOUBTFUL * resolution.curvature)
-    moves = (gradient_errors + left) @ basis * weight / (values**2 + resolution.curvature**2)
+    moves = slopes @ basis * weight / (values**2 + resolution.curvature**2)
     return np.clip(moves, -REACH, REACH) @ basis.T
 
 

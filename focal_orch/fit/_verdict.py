@@ -10,20 +10,35 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
 from ._edge import EDGE, on_edge
-from ._link import PEAKS
+from ._link import GAUSSIAN, PEAKS
 from ._model import Finding, Solution
-from ._sample import Sample
-from ._uncertainty import Estimate, surprise
+from ._sample import MEDIAN_SQUARE, Sample
+from ._uncertainty import Estimate
 
 MAX_ERROR = 0.25
-_CHECK_SIGMAS = 3.5
-_CHECKED_MODES = 3
-_MAX_MISMATCH = 0.15  # of the innermost shots' curvature
 _MAX_BIAS = 0.12
-_MAX_TURN = 2.0  # of the link, by a typical q
-_HIDDEN = 0.12  # its turn within one standard deviation of the noise
+_MAX_SURPRISE, _MEDIAN_SIGMAS = 1.5, 6
+
+# The check shots.
+_CHECKED_MODES, _FEWEST_CHECKS = 3, 4
+_CHECK_SIGMAS, _CHECK_SLACK = 3.5, 0.03
+
+# A point that is no optimum. Slopes are in typical drops over the survey's width.
+_ON_A_BOUND = 0.1  # survey widths from it
+_PRESSING_SIGMAS, _LEAST_PRESSURE = 5, 0.01
+_MAX_SOFTNESS = 0.2  # share of a control's steps along flat modes, for its optimum to be defined
+_RISING_SIGMAS, _LEAST_RISE = 6, 0.035
+_MAX_UNVISITED = 0.4  # of a typical drop, from the best shots to the fitted top
+
+# The shape of the top. Drops are in standard deviations of the noise.
+_SHAPELESS_DROP, _FAINT_DROP, _CLEAR_DROP = 1.5, 3, 10
+_BENT, _MAX_TURN = 0.5, 2.0  # turns of the link, by a typical q
+_HIDDEN = 0.12  # its turn within the noise
+_INNER_SHARES, _FEWEST_INNER = (0.06, 0.12, 0.25, 0.5), 10  # of a typical q, and shots within one
+_INNER_SIGMAS = 4, 2.5  # and under a link that has turned far, which leaves the tip in more doubt
+_MAX_MISMATCH = 0.15  # of those shots' curvature
+_CURVED = 0.07  # share of q in the higher orders
 _COARSE = 0.003  # of the readings' spread: the gap after a count, or a step of a control
-_MAX_SURPRISE = 1.5
 
 NO_CURVATURE = (
     "There is no curvature above the noise. Check that the signal responds to the controls "
@@ -40,8 +55,8 @@ _POINTED = (
 )
 _FLAT = "it is flat, as when a detector saturates. Attenuate the signal, or lower the gain."
 _CROOKED = (
-    "higher terms dominate wherever the drop shows above the noise. Look for a saturated detector "
-    "or a cusp, or reduce the noise."
+    "higher terms dominate wherever the drop shows above the noise. Look for a curved valley, a "
+    "saturated detector or a cusp. Extend the run, or reduce the noise."
 )
 
 
@@ -71,10 +86,9 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
             "The point is not an optimum: the signal still improves beyond the surveyed region. "
             "Extend the run, or start a new one from this point."
         )
-    ratio, count = surprise(sample, estimate.unseen)
     if shape := _odd_top(sample, solution):
         yield Finding(NOT_QUADRATIC + shape)
-    elif ratio > _MAX_SURPRISE + 6 / np.sqrt(count + 1):
+    elif ratio := _surprise(sample, estimate.unseen):
         yield Finding(
             f"The fit misses shots that it has not seen by {ratio:.1f} times what it "
             "expects. Look for jumps in the source, or extend the run."
@@ -92,6 +106,14 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
             "shots. Return NaN for a failed shot, and it is taken again.",
             fault=False,
         )
+
+
+def _surprise(sample: Sample, unseen: Solution) -> float:
+    """The typical miss of the held-out shots over the one expected; 0 if that is no surprise."""
+    rows, fitted = sample.held_out & sample.of("survey"), unseen.fitted
+    squares = (sample.loss - fitted.predicted) ** 2 / (fitted.expected + sample.quantum**2)
+    ratio = float(np.sqrt(np.median(squares[rows]) / MEDIAN_SQUARE)) if rows.any() else 1.0
+    return ratio if ratio > _MAX_SURPRISE + _MEDIAN_SIGMAS / np.sqrt(rows.sum() + 1) else 0.0
 
 
 def _mismatch(sample: Sample, solution: Solution, rows: Array) -> tuple[float, float]:
@@ -118,12 +140,12 @@ def _failed_check(estimate: Estimate) -> float:
     nearest = np.abs((sample.steps - unseen.surface.centre) @ axes).argmax(axis=1)
     allowed = 2 * estimate.error
     for rows in (checks, *(checks & (nearest == mode) for mode in range(axes.shape[1]))):
-        if rows.sum() >= 4:
+        if rows.sum() >= _FEWEST_CHECKS:
             excess, error = _mismatch(sample, unseen, rows | sample.of("reference"))
             # The higher orders carry the fit from the survey's directions to these, and may err.
             fitted = unseen.fitted
             carried = np.abs(fitted.higher[rows]).sum() / np.abs(fitted.q[rows]).sum()
-            if abs(excess) > np.hypot(_CHECK_SIGMAS * error, allowed + carried + 0.03):
+            if abs(excess) > np.hypot(_CHECK_SIGMAS * error, allowed + carried + _CHECK_SLACK):
                 return excess
     return 0.0
 
@@ -136,11 +158,13 @@ def _walls(estimate: Estimate, gradient: Array) -> Array:
     below, above = (point - space.low) / space.unit, (space.high - point) / space.unit
     outward = np.where(below < above, gradient, -gradient)
     pressing = outward > np.maximum(
-        5 * rms(estimate.gradient_errors), 0.01 * solution.surface.size / widths
+        _PRESSING_SIGMAS * rms(estimate.gradient_errors),
+        _LEAST_PRESSURE * solution.surface.size / widths,
     )
     values, axes = np.linalg.eigh(spread.T @ estimate.matrix @ spread)
     softness = np.square(spread @ axes) @ (hidden / np.hypot(values, hidden)) / widths**2
-    return np.flatnonzero((np.minimum(below, above) < 0.1 * widths) & (pressing | (softness < 0.2)))
+    touching = np.minimum(below, above) < _ON_A_BOUND * widths
+    return np.flatnonzero(touching & (pressing | (softness < _MAX_SOFTNESS)))
 
 
 def _still_rising(estimate: Estimate, gradient: Array) -> bool:
@@ -148,12 +172,13 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     surface, spread = solution.surface, solution.resolution.spread
     values, axes = np.linalg.eigh(spread.T @ estimate.matrix @ spread)
     slopes, noise = np.abs(gradient @ spread @ axes), rms(estimate.gradient_errors @ spread @ axes)
-    steep = (slopes > 6 * noise) & (slopes > np.abs(values)) & (slopes > 0.035 * surface.size)
+    steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)
+    steep &= slopes > np.abs(values)
     # Nor does a top count that the fit only predicts, far from any shot.
     since = 0 if estimate.sample.foreign else -estimate.sample.recent.sum()
     best = np.quantile(solution.fitted.q[since:], 0.02)
     unvisited = best - estimate.move.height
-    return bool(steep.any() or unvisited > 0.4 * surface.size)
+    return bool(steep.any() or unvisited > _MAX_UNVISITED * surface.size)
 
 
 def _odd_top(sample: Sample, solution: Solution) -> str:
@@ -162,21 +187,23 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
     if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_TURN:
         return _FLAT
     drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.98)
-    if drop < 3 * noise and deepest - surface.top > 10 * noise:
+    if drop < _FAINT_DROP * noise and deepest - surface.top > _CLEAR_DROP * noise:
         return _POINTED  # The survey has shrunk into the noise, and found no parabola on the way.
-    if drop < 1.5 * noise:
+    if drop < _SHAPELESS_DROP * noise:
         return ""  # too little shows above the noise to have a shape
-    # The parabola is lost if the link bends away from it before the drop clears the noise. But a
-    # faint peak of a usual shape is surveyed far down its sides.
-    bend = -link.coefficients[0] / link.span
-    hidden = turn > 0.5 and abs(bend) * noise > _HIDDEN
-    if (turn > _MAX_TURN or hidden) and link.describe(surface.size) not in PEAKS:
+    # The parabola is lost if the link bends away from it before the drop clears the noise. A faint
+    # Gaussian is safe to extrapolate, but heavy tails are a mixture, which may hide a narrow core.
+    bend, shape = -link.coefficients[0] / link.span, link.describe(surface.size)
+    hidden = turn > _BENT and abs(bend) * noise > _HIDDEN
+    if (hidden and shape != GAUSSIAN) or (turn > _MAX_TURN and shape not in PEAKS):
         return _POINTED if bend > 0 else _FLAT
-    for share in 0.06, 0.12, 0.25, 0.5:
+    for share in _INNER_SHARES:
         rows = solution.fitted.q < share * surface.size
-        if (rows & ~sample.of("reference")).sum() >= 10:
+        if (rows & ~sample.of("reference")).sum() >= _FEWEST_INNER:
             excess, error = _mismatch(sample, solution, rows)
-            if abs(excess) > max((2.5 if turn > 1 else 4) * error, _MAX_MISMATCH):
+            if abs(excess) > max(_INNER_SIGMAS[turn > 1] * error, _MAX_MISMATCH):
+                if solution.nonlinearity > _CURVED:  # Those shots then lie along a valley's floor.
+                    return _CROOKED
                 return _POINTED if excess > 0 else _FLAT
     return _CROOKED if solution.bias > _MAX_BIAS else ""
 

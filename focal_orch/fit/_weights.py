@@ -16,6 +16,7 @@ UNSEEN = 1e-8  # the weight of a shot that is only predicted
 _MAX_LEVERAGE = 0.95
 _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
+_CHANCE_TURN = 0.05  # of the link. Noise bends it so far, and wide shots would then be left out.
 _NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
 _MIXING = 0.45, 1.2  # A link that steepens may only be covering for them near the top.
 _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still hide a weak mode
@@ -60,7 +61,7 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     # The higher orders would bend to fit shots from far beyond the survey, at the top's expense.
     far = np.maximum(frame.radius2, np.abs(q))
     far /= max(1, np.median(far[recent]))  # The centre may have left them all.
-    bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), surface.turn / 2)
+    bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), max(surface.turn - _CHANCE_TURN, 0) / 2)
     near = np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
     weights = near * robust_weights(squares, variances, sample.quantum)
     weights = np.maximum(weights, UNSEEN) / variances

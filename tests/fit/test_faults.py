@@ -134,6 +134,28 @@ def test_a_curved_valley_is_followed_to_its_end(rng):
     assert_right(result, 0.1, rosen_hess(np.ones(4)))
 
 
+@pytest.mark.slow
+def test_a_long_valley_whose_end_is_in_doubt_says_so_in_its_errors():
+    true, errors = rosen_hess(np.ones(5)), []
+    for seed in range(6):
+        rng = np.random.default_rng([seed, 1])
+        options = {"x0": np.zeros(5), "bounds": (-5, 5), "maximize": False, "seed": seed}
+        result = learn(lambda x, rng=rng: rosen(x) + rng.normal(0, 0.1), 3000, **options)
+        errors.append(np.linalg.norm(result.matrix - true) / np.linalg.norm(true))
+        assert not result.trusted or errors[-1] < max(0.03, 2.5 * result.error)
+    assert np.median(errors) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_core_that_the_noise_hides_in_heavy_tails_is_not_trusted(seed):
+    rng = np.random.default_rng(seed)
+
+    def core_and_halo(x):
+        return np.mean(1 / (1 + np.array([0.1, 0.5, 3, 15]) * q(x))) * rng.normal(1, 0.15)
+
+    assert not learn(core_and_halo, 600, bounds=(-10, 10)).trusted
+
+
 def test_a_ring_of_optima_has_its_curvature_across_the_ring(rng):
     def ring(x):
         return np.exp(-2 * (np.hypot(x[0], x[1]) - 1) ** 2 - x[2] ** 2) + rng.normal(0, 0.005)

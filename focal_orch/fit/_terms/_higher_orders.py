@@ -22,7 +22,7 @@ _FLOORS = 0.3, 0.12  # of what could just be detected, for few controls and for 
 _CEILINGS = 0.3, 0.06  # of a typical q, for few controls and for many, which each move less
 _WIDE = 10  # leading axes
 _STIFF = 0.15  # of the stiffest axis
-_FULL = {3: 12, 4: 6, 5: 3, 6: 3}  # by degree: up to how many controls every term is there
+_FULL = {3: 12, 4: 6}  # by degree: up to how many controls every term is there
 _PARTIAL = {3: 6, 4: 4}  # and with more, how many leading axes have theirs
 
 
@@ -100,10 +100,7 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
         wide = n if n <= FEW else _WIDE
         yield _Kind("quartic", comb(wide + 1, 2), lambda: radius2 * _monomials(scaled[:, :wide], 2))
     for degree, most in _FULL.items():
-        if n <= most:
-            yield all_terms(degree, n)
-        elif degree in _PARTIAL:
-            yield all_terms(degree, _PARTIAL[degree])
+        yield all_terms(degree, n if n <= most else _PARTIAL[degree])
     if n**3 < _MAX_WORK:
         yield _Kind("quartic controls", n, lambda: even * even)
     if n > _FULL[4]:

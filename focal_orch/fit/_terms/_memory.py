@@ -31,16 +31,15 @@ class SlowDetector(Term):
         # A prediction has none of the last reading's noise, which would hide some of the memory.
         readings = sample.all_loss.copy()
         readings[sample.rows] = fitted.predicted
-        for lag in 1, 2:
-            before = readings[np.maximum(sample.rows - lag, 0)]
-            before = np.where(np.isfinite(before), before, at.level)
-            yield Block(f"detector {lag}", "lag", before[:, None], Learnt(1 / lag**4, 0.1))
+        before = readings[np.maximum(sample.rows - 1, 0)]
+        before = np.where(np.isfinite(before), before, at.level)
+        yield Block("detector", "lag", before[:, None], Learnt(1, 0.1))
 
     def findings(
         self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
     ) -> Iterator[Finding]:
-        if "detector 1" in errors:
-            (kept,), (error,) = solution.coefficients["detector 1"], rms(errors["detector 1"])
+        if "detector" in errors:
+            (kept,), (error,) = solution.coefficients["detector"], rms(errors["detector"])
             if kept > max(_SIGNIFICANT * error, _WORTH_SAYING):
                 yield _memory(f"The detector keeps {kept:.0%} of the last reading", "wait longer")
 

@@ -112,9 +112,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     left = n - np.arange(n)
     scatter = np.cumsum(values[::-1] ** 2)[::-1] / (left * (left + 1))  # of the entries left
     most = min(_MAX_RANK, n // 3, count // (4 * n))
-    # Where few shots make the noise, its eigenvalues reach past the semicircle.
-    lumpy = 1 + min(n * np.square(pull**2 * fourth).sum() / (noise * information**2) ** 2, 0.3)
-    edges = _SPIKE * lumpy * 2 * np.sqrt(left * np.maximum(scatter, noise))
+    edges = _SPIKE * 2 * np.sqrt(left * np.maximum(scatter, noise))
     rank = int(np.argmin(np.append((np.abs(values) > edges)[:most], False)))
 
     rest = (axes[:, rank:] * values[rank:]) @ axes[:, rank:].T
