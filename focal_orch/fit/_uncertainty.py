@@ -121,7 +121,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     # The last two steps are guesses if the matrix changed much along them: it had not settled.
     for way in step, surface.centre - start.surface.centre:
         guessed = min(1, matrix_change(surface, solution.resolution, way) / _UNCHECKED_CHANGE)
-        moves += guessed * way * rng.choice([-1, 1], (draws, 1))
+        moves += guessed * way / 2 * rng.choice([-1, 1], (draws, 1))
     matrix = surface.link.slope(drop) * (surface.matrix + surface.third(step[None])[0])
     return Estimate(
         sample,

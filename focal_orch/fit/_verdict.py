@@ -56,7 +56,7 @@ _POINTED = (
 _FLAT = "it is flat, as when a detector saturates. Attenuate the signal, or lower the gain."
 _CROOKED = (
     "higher terms dominate wherever the drop shows above the noise. Look for a curved valley, a "
-    "saturated detector or a cusp. Extend the run, or reduce the noise."
+    "saturated detector or a cusp, or reduce the noise."
 )
 
 
@@ -188,7 +188,8 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
         return _FLAT
     drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.98)
     if drop < _FAINT_DROP * noise and deepest - surface.top > _CLEAR_DROP * noise:
-        return _POINTED  # The survey has shrunk into the noise, and found no parabola on the way.
+        # The survey has shrunk into the noise, and found no parabola on the way.
+        return _FLAT if _falls_late(sample) else _POINTED
     if drop < _SHAPELESS_DROP * noise:
         return ""  # too little shows above the noise to have a shape
     # The parabola is lost if the link bends away from it before the drop clears the noise. A faint
@@ -196,7 +197,7 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
     bend, shape = -link.coefficients[0] / link.span, link.describe(surface.size)
     hidden = turn > _BENT and abs(bend) * noise > _HIDDEN
     if (hidden and shape != GAUSSIAN) or (turn > _MAX_TURN and shape not in PEAKS):
-        return _POINTED if bend > 0 else _FLAT
+        return _FLAT if link.slope(np.array(surface.size / 2)) > 1 else _POINTED
     for share in _INNER_SHARES:
         rows = solution.fitted.q < share * surface.size
         if (rows & ~sample.of("reference")).sum() >= _FEWEST_INNER:
@@ -206,6 +207,18 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
                     return _CROOKED
                 return _POINTED if excess > 0 else _FLAT
     return _CROOKED if solution.bias > _MAX_BIAS else ""
+
+
+def _falls_late(sample: Sample) -> bool:
+    """Whether shots halfway out to a clear drop have dropped less than a parabola's quarter."""
+    drops = sample.loss - np.median(sample.loss[sample.recent])
+    clear = drops > _CLEAR_DROP * sample.repeatability
+    if clear.sum() < _FEWEST_INNER:
+        return False
+    radii = np.linalg.norm(sample.steps / (rms(sample.steps[clear]) + 1e-300), axis=1)
+    radii /= np.quantile(radii[clear], 0.25)
+    inner, outer = (np.argsort(np.abs(radii - at))[: 2 * _FEWEST_INNER] for at in (1 / 2, 1))
+    return bool(drops[inner].mean() < drops[outer].mean() / 4)
 
 
 def _clipped(sample: Sample) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
+from ._frame import FEW
 from ._least_squares import Problem
 from ._model import Linearisation, Resolution, Solution
 from ._noise import Place, fit_noise, robust_weights
@@ -18,6 +19,7 @@ _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
 _CHANCE_TURN = 0.05  # of the link. Noise bends it so far, and wide shots would then be left out.
 _NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
+_LEFT_OVER = 0.6  # of the misfit: so much passed for curvature on strongly curved tops
 _MIXING = 0.45, 1.2  # A link that steepens may only be covering for them near the top.
 _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still hide a weak mode
 
@@ -57,6 +59,9 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     # Under a link, they also mix with its bend, which no misfit shows.
     mixing = _MIXING[int(surface.link.coefficients[0] > 0)]
     bias = np.hypot(bias, mixing * nonlinearity * min(surface.turn + 0.1, 1))
+    if n <= FEW:  # Higher orders that the model could not take up are left in the misfit.
+        left = np.sqrt(np.mean(misfit[recent] / at.slope[recent] ** 2)) / surface.size
+        bias = np.hypot(bias, _LEFT_OVER * min(left, nonlinearity))
 
     # The higher orders would bend to fit shots from far beyond the survey, at the top's expense.
     far = np.maximum(frame.radius2, np.abs(q))

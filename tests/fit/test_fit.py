@@ -155,6 +155,17 @@ def test_the_verdict_names_the_cause(kind, cause, noise):
     assert cause in " ".join(result.warnings)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plateau_and_a_cusp_are_told_apart(seed):
+    rng = np.random.default_rng(seed)
+    plateau = learn(lambda x: min(np.exp(-q(x)), 0.7) + rng.normal(0, 0.01), 1500, seed=seed)
+    cusp = learn(lambda x: -np.sqrt(q(x)) + rng.normal(0, 0.01), 1500, seed=seed)
+    assert "comes to a point" not in " ".join(plateau.warnings)
+    assert "saturate" in " ".join(plateau.warnings)
+    assert "comes to a point" in " ".join(cusp.warnings)
+
+
 @pytest.mark.parametrize("evaluations", [1, 30, 300])
 def test_too_small_a_budget_is_said_and_does_not_raise(evaluations, noise):
     result = learn(lambda x: np.exp(-x @ x / 10) + noise(0.05), evaluations, x0=np.full(20, 0.2))
