@@ -14,6 +14,7 @@ from ._sample import MEDIAN_SQUARE, Sample
 _OUTLIER = 4.5  # standard deviations at which a shot has lost half its weight
 _ROUNDS = 4
 _NOISE_PARTS = 6
+_LEAST_SHARE, _EXPLAINED = 0.05, 5  # of the variance of repeated shots, or so many times the misses'
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,10 @@ def fit_noise(
 ) -> tuple[Noise, Array]:
     """The noise, and each shot's variance, from squared residuals that leverage has not shrunk."""
     parts, step2 = place.parts(), sample.quantum**2
-    least = 0.05 * sample.repeatability**2 + step2 / 12 + 1e-16
     recent = sample.recent
+    # Memory makes repeated shots differ, though the model explains that.
+    left = np.median(squares[recent]) / MEDIAN_SQUARE + step2
+    least = _LEAST_SHARE * min(sample.repeatability**2, _EXPLAINED * left) + step2 / 12 + 1e-16
     variances = guess * np.median((squares[recent] + step2 / 12) / guess[recent]) / MEDIAN_SQUARE
     variances += least
     for _ in range(_ROUNDS):

@@ -78,8 +78,7 @@ def test_a_phase_may_settle_either_way_across_the_seam(short, rng):
     f = following(np.zeros(3), update, lambda at: peak(np.sin(at)) + np.cos(at).sum())
     result = learn(lambda x: f(x) + rng.normal(0, 0.01), bounds=None, period=2 * np.pi)
     assert any("had not settled" in warning for warning in result.warnings)
-    if short or result.trusted:  # The long way round, a shot may land far down the peak.
-        assert_right(result, 0.05, TRUE + np.eye(3))
+    assert_right(result, 0.04, TRUE + np.eye(3))
 
 
 def test_no_memory_is_found_where_there_is_none(rng):
