@@ -18,6 +18,7 @@ from ._sample import fewest_shots
 from ._uncertainty import Estimate, estimate, relative_error
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
+_FEW_SHOTS = 100  # With fewer, finding no curvature may be for want of shots.
 _NAMED_SHARE = 0.08  # of the matrix, for a form to be named in `structure`
 _FLAT_SHARE = 0.02  # of a control's variance in the survey
 _FORMS = {"couplings": "low rank", "leading": "low rank", "flat": "dense"}
@@ -69,7 +70,7 @@ def fit_surveys(
     elif not rank and not any(_verdict.NOT_QUADRATIC in finding.text for finding in findings):
         findings.insert(0, Finding(_verdict.NO_CURVATURE))
     worst = max(error, relative_error(matrix * intervals, errors * intervals))
-    if worst > _verdict.MAX_ERROR and (rank or used < n * n):
+    if worst > _verdict.MAX_ERROR and (rank or used < max(n * n, _FEW_SHOTS)):
         findings.append(Finding(_verdict.too_few(used, n, worst)))
     if unfitted:
         findings.append(
