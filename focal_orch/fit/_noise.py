@@ -14,7 +14,8 @@ from ._sample import MEDIAN_SQUARE, Sample
 _OUTLIER = 4.5  # standard deviations at which a shot has lost half its weight
 _ROUNDS = 4
 _NOISE_PARTS = 6
-_LEAST_SHARE, _EXPLAINED = 0.05, 5  # of the variance of repeated shots, or so many times the misses'
+_LEAST_SHARE = 0.05  # of the variance of repeated shots
+_EXPLAINED = 5  # times the misses' variance, past which that is memory and no noise
 
 
 @dataclass(frozen=True, eq=False)

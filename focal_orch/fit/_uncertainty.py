@@ -13,7 +13,7 @@ from focal_orch._space import Array, Shots, Space
 from focal_orch.hessian._matrices import rms
 
 from ._frame import FEW
-from ._model import Model, Resolution, Solution
+from ._model import Model, Solution
 from ._optimum import REACH, Move, last_step, matrix_change
 from ._pass import improve
 from ._sample import Sample, take_sample
@@ -27,6 +27,7 @@ _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and 
 _MARGINS = 1.2, 1.0
 _DOUBTFUL = 0.3  # of the curvature that noise could hide: the least that a mode is taken to have
 _UNCHECKED_CHANGE = 0.3  # of the matrix
+_VALLEY, _CURVED = 0.05, 0.1  # of the stiffest mode, and the higher orders' share of q
 _SHAPE_MARGIN = 1.2
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
@@ -117,7 +118,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)
     slope_errors = gradient_errors + errors @ step + move.slope * rng.choice([-1, 1], (draws, 1))
-    moves = _optimum_errors(move.matrix, solution.resolution, slope_errors)
+    moves = _optimum_errors(move.matrix, solution, slope_errors)
     # The last two steps are guesses if the matrix changed much along them: it had not settled.
     for way in step, surface.centre - start.surface.centre:
         guessed = min(1, matrix_change(surface, solution.resolution, way) / _UNCHECKED_CHANGE)
@@ -140,12 +141,16 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     )
 
 
-def _optimum_errors(matrix: Array, resolution: Resolution, slopes: Array) -> Array:
+def _optimum_errors(matrix: Array, solution: Solution, slopes: Array) -> Array:
     """Draws of the way to the true optimum, from draws of the slope that may be left."""
+    resolution = solution.resolution
     values, axes = np.linalg.eigh(resolution.spread.T @ matrix @ resolution.spread)
     basis = resolution.spread @ axes
     # Along a mode that is truly flat every place is an optimum, so a doubtful one counts in part.
     weight = np.maximum(np.abs(values), _DOUBTFUL * resolution.curvature)
+    # Priors straighten a curved valley, so that its floor seems up to twice as stiff as it is.
+    floor = (resolution.curvature < values) & (values < _VALLEY * values[-1]) & (len(values) <= FEW)
+    weight *= 1 + floor * min(solution.nonlinearity / _CURVED, 1)
     moves = slopes @ basis * weight / (values**2 + resolution.curvature**2)
     return np.clip(moves, -REACH, REACH) @ basis.T
 

@@ -155,13 +155,18 @@ def test_a_core_that_the_noise_hides_in_heavy_tails_is_not_trusted(seed):
     assert not learn(core_and_halo, 600, bounds=(-10, 10)).trusted
 
 
+@pytest.mark.slow
 def test_a_ring_of_optima_has_its_curvature_across_the_ring(rng):
     def ring(x):
         return np.exp(-2 * (np.hypot(x[0], x[1]) - 1) ** 2 - x[2] ** 2) + rng.normal(0, 0.005)
 
-    result = learn(ring, 1200, x0=[0.7, 0.3, 0.3])
-    outward = np.append(result.optimum[:2], 0) / np.linalg.norm(result.optimum[:2])
-    assert_right(result, 0.08, 4 * np.outer(outward, outward) + np.diag([0, 0, 2]))
+    results = [learn(ring, 1200, x0=[0.7, 0.3, 0.3]) for _ in range(4)]
+    for result in results:
+        outward = np.append(result.optimum[:2], 0) / np.linalg.norm(result.optimum[:2])
+        true = 4 * np.outer(outward, outward) + np.diag([0, 0, 2])
+        assert np.linalg.norm(result.matrix - true) < min(0.08, 2 * result.error) * np.sqrt(20)
+    # A ring's floor can pass for a valley's, whose end is in doubt.
+    assert sum(result.trusted for result in results) >= 3
 
 
 def test_each_controls_scale_is_found_where_no_bounds_suggest_one():
