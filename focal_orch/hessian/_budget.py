@@ -1,4 +1,4 @@
-"""How many shots a Hessian takes. These are rules of thumb, from simulated benches."""
+"""How many shots a Hessian takes, by rules of thumb from simulated benches, and may take."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from ._figures import Figures
 
 _GOAL = 0.15  # the error that a longer run aims at, well inside what is trusted
 _FACTORS = 2, 10  # the least and the most by which a run is extended
+_MAX_EVALUATIONS = 2_000_000
+_MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
 
 
 def usual_budget(n: int) -> int:
@@ -21,13 +23,20 @@ def least_budget(n: int, climbs: bool) -> int:
     return 15 * n + 25 if climbs else 6 * n + 20
 
 
+def largest_budget(n: int) -> int:
+    """The most shots that a run of `n` controls, held ones included, may take."""
+    return min(_MAX_EVALUATIONS, _MAX_NUMBERS // n)
+
+
 def longer_budget(result: Figures) -> int | None:
-    """The total to extend a run to, if one of its warnings asks for that."""
+    """The total to extend a run to, if one of its warnings asks for that and it has room."""
     if result.trusted or not any("extend the run" in text.lower() for text in result.warnings):
         return None
     least, most = _FACTORS
     factor = min(max((result.error / _GOAL) ** 2, least), most) if result.error < 1 else least
-    return max(usual_budget(int((~held(result)).sum())), _round_up(factor * result.evaluations))
+    wanted = max(usual_budget(int((~held(result)).sum())), _round_up(factor * result.evaluations))
+    budget = min(wanted, largest_budget(len(result.optimum)))
+    return budget if budget > result.evaluations else None
 
 
 def _round_up(count: float) -> int:

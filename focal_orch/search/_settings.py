@@ -12,14 +12,13 @@ from typing import Any, TypedDict
 import numpy as np
 
 from focal_orch._space import Allowed, Array, Space
+from focal_orch.hessian._budget import largest_budget
 
 from ._bounds import read_bounds, within
 from ._controls import MAX_CONTROLS, Controls, read_start
 from ._held import whole
 
 MAX_POPULATION = 10_000
-MAX_EVALUATIONS = 2_000_000
-MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
 
 # The paper's table stands at n = 30, 50 and 80. Above it c_cov falls as 1/n. Below it the
 # table's trend would raise c_cov, but the smaller populations then let C collapse.
@@ -255,7 +254,7 @@ def table_defaults(n: int, rank: int) -> tuple[float, float]:
 
 
 def check_budget(evaluations: int, n: int) -> int:
-    return _whole("evaluations", evaluations, 1, min(MAX_EVALUATIONS, MAX_NUMBERS // n))
+    return _whole("evaluations", evaluations, 1, largest_budget(n))
 
 
 def _whole(name: str, value: Any, low: int, high: float = np.inf) -> int:

@@ -62,6 +62,12 @@ def test_advice_to_extend_a_run_comes_with_a_number(used, error, budget):
     assert f"evaluations={budget} " in str(short).replace("\n", " ")
 
 
+def test_the_advised_budget_is_one_that_a_run_may_have():
+    long = replace(RESULT, evaluations=10**6, error=0.5, warnings=(too_few(10**6, 80, 0.5),))
+    assert "evaluations=2000000 " in str(long).replace("\n", " ")
+    assert "evaluations=" not in str(replace(long, evaluations=2_000_000))
+
+
 def test_text_stays_text_in_html():
     assert "&lt;b&gt;flat&lt;/b&gt; &amp; wide" in RESULT._repr_html_()
 
