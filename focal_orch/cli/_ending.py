@@ -57,6 +57,8 @@ def _gain(run: Any, result: Any) -> list[str]:
     ]
     if before > 4 * stderr and after > 1.5 * before and result.maximize:
         lines[1] += f", about {float(f'{after / before:.2g}'):,g} times as much"
+    if (run.stop or {}).get("exit_status") == "abort":  # perhaps in the midst of the last move
+        return [*lines, "The run was stopped at its end: the controls may not be at the optimum."]
     return [*lines, "The controls were left at the best setting."]
 
 

@@ -74,7 +74,7 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
     subject, path = Subject.of(run), Path(path)
     page: dict[str, Any] = {"version": version("focal-orch"), "system": subject.system}
     if subject.run is not None:
-        finished = (subject.run.stop or {}).get("exit_status") == "success"
+        finished = subject.final is not None  # even if it was stopped in its last move
         page |= {"run": subject.run, "finished": finished, **provenance(subject.history)}
     if subject.run is None or len(subject.history.shots):
         size = corner_size(subject.result)

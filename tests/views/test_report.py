@@ -9,10 +9,13 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from bluesky import RunEngine
+from bluesky.preprocessors import msg_mutator
+from bluesky.utils import RequestAbort
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
 from focal_orch._runs import StoredRun, stored_result
+from focal_orch.cli._ending import _gain
 from focal_orch.fit import fit_hessian
 from focal_orch.plans import focal
 from focal_orch.views import write_report
@@ -97,6 +100,25 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
         assert [float(offset) for offset in said.groups()] == pytest.approx([0.2, 10], rel=0.1)
         corner = base64.b64decode(report.links[0].partition(",")[2]).decode()
         assert "delay (fs)" in corner
+
+
+def test_a_run_that_is_stopped_in_its_last_move_is_finished_but_not_there(tmp_path, monkeypatch):
+    monkeypatch.setattr("focal_orch.views._report._sections", lambda *_: {})
+    x, engine, documents = SoftPositioner(name="x", init_pos=0), RunEngine(), []
+    engine.subscribe(lambda *document: documents.append(document))
+
+    def stop_in_the_last_move(msg):
+        if msg.command == "set" and "matrix" in documents[-1][1].get("data", {}):
+            raise RequestAbort
+        return msg
+
+    light = SynSignal(lambda: np.exp(-(x.position**2)), name="light")
+    plan = focal([light], [x], evaluations=40, survey=1, seed=1)
+    engine(msg_mutator(plan, stop_in_the_last_move))
+    run = StoredRun(documents)
+    assert run.stop["exit_status"] == "abort"
+    assert "not finished" not in page(run, tmp_path).text
+    assert "may not be at the optimum" in _gain(run, stored_result(run))[-1]
 
 
 def test_the_answer_names_the_most_sensitive_controls_and_the_jitter():
