@@ -63,9 +63,12 @@ def _gain(run: Any, result: Any) -> list[str]:
 
 
 def _store(args: argparse.Namespace) -> list[str]:
+    from focal_orch.store._location import server_at
+
     if args.store == "focal-runs" and not os.environ.get("FOCAL_STORE"):
         return []
-    return ["--store", args.store.partition("?")[0]]  # A URL's query may hold an API key.
+    server = server_at(args.store)  # whose `url` leaves out any API key
+    return ["--store", server.url if server else args.store]
 
 
 def _line(*words: str) -> str:

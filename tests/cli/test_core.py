@@ -1,3 +1,4 @@
+import argparse
 import contextlib
 import io
 import json
@@ -13,6 +14,7 @@ from bluesky import RunEngine
 
 from focal_orch import open_store
 from focal_orch.cli import _run, main
+from focal_orch.cli._ending import resume_line
 from focal_orch.devices import simulated_bench
 from focal_orch.plans._run import Handling
 from focal_orch.search._settings import Options
@@ -152,6 +154,14 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
 @pytest.mark.parametrize(("n", "budget"), [(3, 2000), (80, 6000), (640, 48_000)])
 def test_the_default_budget_goes_by_the_controls(n, budget):
     assert _run._default_budget(RunEngine(), simulated_bench("shg", n), {}) == budget
+
+
+@pytest.mark.parametrize(
+    ("store", "shown"), [("why?", "why?"), ("http://127.0.0.1:1?api_key=abc", "http://127.0.0.1:1")]
+)
+def test_a_line_to_type_names_the_whole_folder_and_no_key(store, shown):
+    args = argparse.Namespace(store=store, bench=None, spectrum=None)
+    assert shlex.split(resume_line(args, "abcdef"))[-2:] == ["--store", shown]
 
 
 def test_a_store_among_other_things_is_announced(stored, capsys):
