@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from focal_orch.search._stages._survey import GROWTH, round_size
+
 _RATE_WINDOW = 300  # samples of the shot count, at least a second apart
-_GROWTH = 0.55  # roughly the share of the survey so far that each round adds
 _FINAL = 2.0  # times the work of a fit between rounds
 _POWER = 0.5  # of the shots, by which a fit's work grows
 _FIRST_GUESS = 6e-4  # seconds for a unit of work, until a fit has been timed
@@ -59,8 +60,7 @@ class Forecast:
         end = self._round_end if self._surveying else began + 10 * self._n
         while end < self._budget:
             yield self._work(end - began)
-            size = max(40, 10 * self._n, int(_GROWTH * (end - began)))
-            end = self._budget if self._budget - end < 1.4 * size else end + size
+            end += round_size(int(GROWTH * (end - began)), self._n, self._budget - end)
         yield _FINAL * self._work(self._budget - began)
 
     def _work(self, shots: int) -> float:

@@ -65,9 +65,8 @@ class Status:
         """Bad readings. A discarded row, such as a camera's spare frame, is none."""
         return len(self._faulty_rows - self._discarded_rows)
 
-    @property
-    def seconds_left(self) -> float:
-        return self._forecast.seconds_left(self.time)
+    def seconds_left(self, waited: float = 0) -> float:
+        return self._forecast.seconds_left(self.time + waited)
 
     @property
     def fitting(self) -> bool:
@@ -98,7 +97,7 @@ class Status:
             words.append(f"took {clock(self.time - self.start['time'])}")
         elif self._has_result:
             words.append(f"{clock(waited)} so far")
-        elif (left := self._forecast.seconds_left(self.time + waited)) >= 0.5:
+        elif (left := self.seconds_left(waited)) >= 0.5:
             words.append("up to " * self._may_end_early + f"{clock(left)} left")
         elif self.fitting:  # and for longer than was foreseen
             words.append(f"{clock(waited)} so far")

@@ -80,14 +80,14 @@ def replayed(documents, shot_seconds, fit_seconds):
 
 def test_the_time_left_follows_from_the_rate(documents):
     status = next(s for s in replayed(documents, 10, 0) if s.shots == 200)
-    assert status.seconds_left == pytest.approx(5000, abs=30)
+    assert status.seconds_left() == pytest.approx(5000, abs=30)
     assert clock(5000) == "1:23:20"
 
 
 def test_the_time_left_counts_the_fits(documents):
     last = next(s for s in replayed(documents, 0.01, 60) if s.shots == 700)
-    assert last.state == "fitting" and 60 < last.seconds_left < 600
-    assert f"{clock(last.seconds_left - 20)} left" in last.figures(waited=20)
+    assert last.state == "fitting" and 60 < last.seconds_left() < 600
+    assert f"{clock(last.seconds_left() - 20)} left" in last.figures(waited=20)
     assert "1:00:00 so far" in last.figures(waited=3600)
 
 

@@ -21,7 +21,7 @@ from ._probe import WIDEST
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
-_GROWTH = 0.55  # each round adds this share of the survey so far
+GROWTH = 0.55  # each round adds this share of the survey so far
 _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
 _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
@@ -85,7 +85,7 @@ class Survey(Stage):
         settings, shots = progress.settings, progress.shots
         latest, done = shots[max(progress.restarted, len(shots) - _MOST_SHOTS) :], progress.surveyed
         # A long survey has settled, and its fits are slow.
-        growth = _GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
+        growth = GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
         if scale := _rescue(latest[latest.surveyed][-_BATCH:], settings.sign):
             self.factor = self.factor * self._room(progress, scale)
             growth = _SLOW_GROWTH
@@ -134,10 +134,13 @@ class Survey(Stage):
         return min(scale, max(1, np.min(widest / np.linalg.norm(self.factor, axis=1))))
 
     def _schedule(self, progress: Progress, size: int) -> None:
-        size = max(_FEWEST, _FEWEST_A_CONTROL * len(self.centre), size)
-        self.round_end = len(progress.shots) + (
-            progress.left if progress.left < _LAST_ROUND * size else size
-        )
+        self.round_end = len(progress.shots) + round_size(size, len(self.centre), progress.left)
+
+
+def round_size(wanted: int, n: int, left: int) -> int:
+    """The shots of a round in `n` controls, when the budget has so many `left`."""
+    size = max(_FEWEST, _FEWEST_A_CONTROL * n, wanted)
+    return left if left < _LAST_ROUND * size else size
 
 
 def _rescue(last: Shots, sign: int) -> float:
