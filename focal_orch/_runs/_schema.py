@@ -15,6 +15,7 @@ FORMAT = 2
 # Our fields in `primary`. They take a prefix when a device has a field of the same name.
 SHOT_FIELDS = ("evaluation", "setpoint", "objective", "stage", "generation", "fault")
 BEYOND = "beyond_limits"  # one more, in runs that have limits
+SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
 
 # What a start document says of its own run. The rest is the user's.
 _OWN = {KEY, "uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "hints", "num_points"}

@@ -60,6 +60,12 @@ def direction_error(result: Figures, mode: int) -> str:
     return f"± {max(degrees, 0.1):.{int(degrees < 9.95)}f}°"
 
 
+def usual_cost(result: Figures) -> tuple[float, str]:
+    """The loss that tolerances are quoted for, and that in words."""
+    loss, relative = controls.usual_loss(result)
+    return loss, "1% of the signal" if relative else f"{loss:g} of signal"
+
+
 def listed(modes: Array) -> str:
     return f"{modes[0]} {'and' if len(modes) == 2 else 'to'} {modes[-1]}"
 
@@ -77,16 +83,11 @@ def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.0995 else f"{100 * share:#.2g}%"
 
 
-def _cost(result: Figures) -> tuple[float, str]:
-    loss, relative = controls.usual_loss(result)
-    return loss, "1% of the signal" if relative else f"{loss:g} of signal"
-
-
 def _optimum(result: Figures) -> Table:
     n, fitted = len(result.optimum), has_errors(result)
     held, curved, units = controls.held(result), controls.curved(result), controls.units_of(result)
     errors = np.full(n, np.nan) if result.optimum_stderr is None else result.optimum_stderr
-    loss, cost = _cost(result)
+    loss, cost = usual_cost(result)
     allowed = controls.control_offsets(result, loss)[:, 0] if fitted else np.full(n, np.nan)
     rows = []
     for i, value in enumerate(result.optimum):
@@ -143,7 +144,7 @@ def _couplings(result: Figures) -> Table | None:
 
 
 def _dispersion(result: Figures) -> Table | None:
-    loss, cost = _cost(result)
+    loss, cost = usual_cost(result)
     found, allowed = dispersion_of(result), dispersion_offsets(result, loss)
     if found is None or allowed is None:
         return None

@@ -15,7 +15,7 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch._bluesky import declared_keys
-from focal_orch._runs._schema import BEYOND
+from focal_orch._runs._schema import BEYOND, SPARE_FRAME
 from focal_orch._space import Array
 from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started
 from focal_orch.plans._camera import Camera
@@ -195,7 +195,7 @@ class Shooter:
             self.discards.open()
             yield from self.discards.written()
             yield from self._read_blanks()
-            yield from self._read_record(math.nan, f"{', '.join(spare)}: a frame with no shot")
+            yield from self._read_record(math.nan, ", ".join(spare) + SPARE_FRAME)
             self.discards.write(self.rows + 1)  # first, so that no crash leaves the row to count
             yield from self._save()
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from focal_orch.hessian import HessianResult, _controls
-from focal_orch.hessian._card import listed
+from focal_orch.hessian._card import listed, usual_cost
 from focal_orch.hessian._draws import has_errors
 from focal_orch.hessian._scaling import leading
 
@@ -20,8 +20,7 @@ def what_matters(result: HessianResult) -> list[str]:
 
 
 def _tolerances(result: HessianResult) -> list[str]:
-    loss, relative = _controls.usual_loss(result)
-    cost = "1% of the signal" if relative else f"{loss:g} of signal"
+    loss, cost = usual_cost(result)
     allowed, units = _controls.control_offsets(result, loss)[:, 0], _controls.units_of(result)
     known = np.flatnonzero(_controls.curved(result) & np.isfinite(allowed))
     if not len(known):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs import History, StoredRun, user_metadata
+from focal_orch._runs._schema import SPARE_FRAME
 from focal_orch.live._status import clock
 
-_SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
 _DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
 
 
@@ -22,7 +22,7 @@ def _link(run: StoredRun) -> dict[str, Any]:
     columns = run.read("primary", [fault, "seq_num"])
     faults = columns.get(fault, np.array([], str)).astype(str)
     unused = np.isin(columns.get("seq_num", []), run.read("discarded").get("row", []))
-    spare = unused & np.strings.endswith(faults, _SPARE_FRAME)
+    spare = unused & np.strings.endswith(faults, SPARE_FRAME)
     notes = []
     if stop is None:
         notes.append("Still running when this page was written.")

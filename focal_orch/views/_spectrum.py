@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._card import clearly_negative
+from focal_orch.hessian._display import ROUNDING
 from focal_orch.views import _style as style
 from focal_orch.views._subject import Subject
-
-_ROUNDING = 1e-12  # of the largest eigenvalue: anything smaller is a null direction
 
 
 def plot_spectrum(
@@ -62,7 +61,7 @@ def plot_spectrum(
     low, high = (sizes.min() / 2, sizes.max() * 2) if len(sizes) else (0.1, 10.0)
     if not ax.get_autoscaley_on():  # Axes that share a scale must hold what the others show.
         low, high = min(low, ax.get_ylim()[0]), max(high, ax.get_ylim()[1])
-    ax.set_ylim(max(low, high * _ROUNDING**2), high)
+    ax.set_ylim(max(low, high * ROUNDING**2), high)
     name = style.literal(label or ("measured" if main.method == "fit" else "the paper's method"))
     _draw(ax, main, values, name + note, size)
     for index, group in enumerate(style.mode_groups(main, n)):
@@ -105,13 +104,13 @@ def _significant(result: HessianResult) -> Array:
 
 def _positive(values: Array) -> Array:
     finite = values[np.isfinite(values)]
-    return finite[finite > _ROUNDING * np.abs(finite).max(initial=0)]
+    return finite[finite > ROUNDING * np.abs(finite).max(initial=0)]
 
 
 def _scaled(result: HessianResult, reference: Array) -> tuple[Array, str]:
     """A covariance estimate at the scale that fits the reference best, in decades."""
     values = result.eigenvalues
-    rows = (values > 0) & (reference > _ROUNDING * np.abs(reference).max())
+    rows = (values > 0) & (reference > ROUNDING * np.abs(reference).max())
     if result.method == "fit" or not rows.any():
         return values, ""
     return values * np.exp(np.log(reference[rows] / values[rows]).mean()), ", rescaled"
