@@ -1,4 +1,4 @@
-"""The strategy as a gest-api generator. It needs the extra `gest`."""
+"""The search as a gest-api generator. It needs the extra `gest`."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""From a chain of stored runs to what the strategy was told."""
+"""From a chain of stored runs to what the search was told."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -192,7 +192,7 @@ def simulated_bench(
         raise ValueError("drift must be above -1, and both drift and dispersion finite")
     model = {key: float(level) for key, level in (levels | {"drift": drift}).items()}
     faults = Faults(detector_memory, unsettled, backlash, step, flicker, scatter, misfires, wander)
-    # A stream of its own, so that the noise is unrelated to a strategy with the same seed.
+    # A stream of its own, so that the noise is unrelated to a search with the same seed.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xBE9C,)))
 
     slm: _SimulatedSLM | _SimulatedKnobs
