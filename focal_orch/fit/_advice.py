@@ -218,7 +218,7 @@ def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
         slowest = np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:])
         yield Finding(
             f"The shots went in order along {names[slowest.argmax()]}, so a drift can pass for "
-            f"curvature. The errors allow for one of {size:g} RMS in the "
-            "signal. To rule out more, scan again in another order.",
+            f"curvature. The errors allow for a drift of {size:g} RMS, in the signal's "
+            "units. To rule out more, scan again in another order.",
             fault=False,
         )

@@ -19,6 +19,7 @@ _TWO_PI_C = 2 * np.pi * c * 1e-6  # nm rad / fs
 _FACTORIALS = np.array([1, 1, 2, 6])
 _CORES = (0.5, 0.2, 0)  # of the largest weight: the controls that are unwrapped for a first guess
 _PASSES = 5
+_MAX_LEVERAGE = 0.5
 _FEWEST = len(_FACTORIALS) + 1
 
 
@@ -58,7 +59,11 @@ def dispersion_of(result: Figures) -> Dispersion | None:
     misses = [weights @ _wrapped(phases - powers @ guess) ** 2 for guess in guesses]
     best, miss, freedom = guesses[int(np.argmin(misses))], min(misses), len(lit) - len(_FACTORIALS)
     # From the scatter about the cubic, widened so that two errors hold 95% though that is rough.
-    variances = np.square(_solver(powers, weights)) @ (miss / freedom / weights)
+    # The faint wings sway TOD most, and often miss by more than their weights allow.
+    solver = _solver(powers, weights)
+    leverages = np.minimum(np.einsum("ij,ji->i", powers, solver), _MAX_LEVERAGE)
+    own = np.square(_wrapped(phases - powers @ best) / (1 - leverages))
+    variances = np.maximum(solver**2 @ (miss / freedom / weights), solver**2 @ own)
     errors = np.sqrt(variances) * stdtrit(freedom, ndtr(2)) / 2
     return Dispersion(
         wavelength=_TWO_PI_C / centre,

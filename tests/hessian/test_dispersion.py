@@ -59,6 +59,16 @@ def test_two_errors_hold_the_truth_about_as_often_as_they_should():
     assert np.mean(np.abs(scores) < 2) > 0.88 and np.median(np.abs(scores)) > 0.4
 
 
+def test_wings_that_were_found_poorly_widen_the_errors():
+    result, rng = shaper(80), np.random.default_rng(0)
+    wings = np.diag(result.matrix) < 0.03 * result.matrix.max()
+    found = [
+        replace(result, optimum=result.optimum + wings * rng.normal(0, 0.8, 80)).dispersion()
+        for _ in range(40)
+    ]
+    assert np.mean([abs(f.tod) < 2 * f.tod_stderr for f in found]) > 0.85
+
+
 def test_one_tolerance_of_gdd_or_tod_costs_the_allowed_loss():
     allowed, omega = tolerances(shaper(30), 0.002), detuning(30)
     for phase in allowed.gdd[0] / 2 * omega**2, allowed.tod[0] / 6 * omega**3:
