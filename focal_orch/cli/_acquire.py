@@ -13,6 +13,12 @@ from focal_orch.cli._terminal import Reworded, waiting
 from focal_orch.cli._watch import add_broadcast, showing
 
 HANDLING = ("timeout", "max_failures", "retake", "on_abort")
+# A move that fails has its own warning, so these say only where the controls were sent.
+_PARKED = {
+    "stay": "were left at the last shot, which may be far from the best setting",
+    "start": "were sent back to where they were before this command",
+    "best": "were sent to the best setting so far",
+}
 
 
 def add_acquisition(parser: argparse.ArgumentParser) -> None:
@@ -47,9 +53,11 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
     from focal_orch._runs import StoredRun, stored_result
 
     uids: list[str] = []
+    streams: list[str] = []
     engine.scan_id_source = store.next_scan_id
     engine.subscribe(store)
     engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
+    engine.subscribe(lambda name, descriptor: streams.append(descriptor["name"]), "descriptor")
     with contextlib.redirect_stdout(Reworded(sys.stderr)), showing(args, engine):
         try:
             engine(plan)
@@ -58,7 +66,11 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
             if uids and stored_result(run := StoredRun(store.catalog[uids[0]])):
                 return run  # Ctrl-C came in the last fit, and nothing is left to resume.
             kept = ", and every shot is stored" * bool(uids)
-            raise KeyboardInterrupt(f"Stopped{kept}. {_advice(args, uids)}".strip()) from None
+            # Before its first stream, a run has moved nothing.
+            where = f"{_parked(run.entry['handling'])} " if streams else ""
+            raise KeyboardInterrupt(
+                f"Stopped{kept}. {where}{_advice(args, uids)}".strip()
+            ) from None
         except Exception as error:
             error.add_note(_advice(args, uids))
             raise
@@ -77,6 +89,17 @@ def report(args: argparse.Namespace, run: Any) -> None:
         print(ending(args, run, result), file=sys.stderr)
     else:
         say(ending(args, run, result))
+
+
+def _parked(handling: dict[str, Any]) -> str:
+    """Where a run that was stopped has put its controls."""
+    choice = handling["on_abort"]
+    if not isinstance(choice, str):
+        return "The controls that on_abort sets were sent to that setting."
+    text = f"The controls {_PARKED[choice]}."
+    if handling.get("limits") and choice != "start":
+        text += " If the last shot broke the limits, they went back to the last good one instead."
+    return text
 
 
 def _advice(args: argparse.Namespace, uids: list[str]) -> str:

@@ -8,12 +8,17 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
-from bluesky import RunEngine
+from bluesky import Msg, RunEngine
+from bluesky.preprocessors import msg_mutator
+from ophyd import SoftPositioner
+from ophyd.sim import SynSignal
 
 from focal_orch import open_store
 from focal_orch.cli import _run, main
+from focal_orch.cli._acquire import _parked
 from focal_orch.cli._ending import resume_line
 from focal_orch.devices import simulated_bench
 from focal_orch.plans._run import Handling
@@ -227,12 +232,45 @@ def test_a_stopped_run_is_resumed_on_a_rebuilt_bench(how):
     if how == "SIGINT":
         assert process.returncode == 130 and "Traceback" not in err
         assert "paus" not in err.lower() and "Aborting" not in err and "Stopping after" in err
+        assert "The controls were left at the last shot" in err
         words = shlex.split(err.partition("To go on: focal ")[2])
     result = as_json(*words)
     first, second = as_json("runs", "--store", "my runs")
     assert first["status"] == {"SIGINT": "abort", "SIGKILL": "interrupted"}[how]
     assert second["resumes"] == first["uid"]
     assert first["shots"] > 0 and first["shots"] + second["shots"] == result["evaluations"] == 300
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("choice", "said", "place"),
+    [
+        ("stay", "left at the last shot", None),
+        ("start", "back to where they were", 0.5),
+        ("0.25", "sent to that setting", 0.25),
+    ],
+)
+def test_a_stopped_run_says_where_the_controls_are(monkeypatch, choice, said, place):
+    x, shots = SoftPositioner(name="x", init_pos=0.5, limits=(-2, 2)), []
+    light = SynSignal(lambda: 1 - x.position**2, name="light")
+    bench = SimpleNamespace(detectors=[light], controls=[x], options={})
+    monkeypatch.setattr("focal_orch.devices.load_bench", lambda _: bench)
+
+    def pause(msg):
+        if msg.command == "trigger":
+            shots.append(x.position)
+        return Msg("pause") if msg.command == "checkpoint" and len(shots) == 30 else msg
+
+    engine = RunEngine(preprocessors=[lambda plan: msg_mutator(plan, pause)])
+    monkeypatch.setattr("focal_orch._bluesky.new_run_engine", lambda: engine)
+    status, out, err = focal("run", "bench.py", "--on-abort", choice, "--seed", 1, "--json")
+    assert (status, out) == (130, "") and said in err
+    assert x.position == (shots[-1] if place is None else place)
+
+
+def test_a_stopped_run_with_limits_may_have_stepped_back():
+    assert "last good one" in _parked({"on_abort": "best", "limits": {"heat": [None, 5]}})
+    assert _parked({"on_abort": "best", "limits": None}).endswith("the best setting so far.")
 
 
 @pytest.mark.slow
