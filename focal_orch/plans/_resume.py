@@ -163,15 +163,27 @@ def _check_settings(
     controls = {device.name for device in rig.controls}
     for device, now in configuration.items():
         before = history.configuration.get(device, now)
-        for field in sorted(before.keys() | now.keys()):
+        # A bare ophyd signal gives its reading as its configuration.
+        for field in sorted((before.keys() | now.keys()) - rig.readings):
             old, new = plain(before.get(field)), plain(now.get(field))
             if old == new or _close(old, new) or (old is None and field.endswith(_RECORDED_LATER)):
                 continue
-            change = f"{field} was {old!r:.40} in the run, and is now {new!r:.40}"
+            # The fewest digits that still show a change.
+            digits = next((d for d in range(4, 17) if _rounded(old, d) != _rounded(new, d)), 17)
+            old, new = _rounded(old, digits), _rounded(new, digits)
+            change = f"setting {field} was {old!r:.40} in the run, and is now {new!r:.40}"
             matters = device in controls and not field.endswith(_HARMLESS)
             if (matters or field.endswith("_simulation")) and not force:
-                raise ValueError(f"the devices do not match the run: {change}. `force` goes on.")
-            logger.warning("%s.", change)
+                raise ValueError(
+                    f"the devices do not match the run: the {change}. `force` goes on."
+                )
+            logger.warning("The %s.", change)
+
+
+def _rounded(value: Any, digits: int) -> Any:
+    if isinstance(value, list):
+        return [_rounded(item, digits) for item in value]
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 
 def _close(old: Any, new: Any) -> bool:

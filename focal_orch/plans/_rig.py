@@ -49,6 +49,7 @@ class Rig:
         self.present: Array | None = None
         self.allowed: Allowed | None = None
         self.fields: dict[str, Any] | None = None  # the data keys, if all are known
+        self.readings: set[str] = set()  # the names of those that are known
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self._units: list[str] = []
@@ -67,7 +68,7 @@ class Rig:
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
         self._choose_objective(fields, complete)
-        self.fields = fields if complete else None
+        self.fields, self.readings = fields if complete else None, set(fields)
         for camera in self.cameras:
             if (settings := (yield from engine.call(partial(preparation, camera)))) is not None:
                 self.preparations.append((camera, settings))

@@ -6,6 +6,7 @@ from bluesky.plans import count
 from bluesky.utils import RunEngineInterrupted
 from databroker import Broker
 from ophyd import Signal
+from ophyd.sim import SynAxis, SynSignal
 
 from focal_orch import recover_hessian
 from focal_orch._runs import generations, read_history
@@ -118,6 +119,21 @@ def test_a_finished_run_is_extended_only_on_matching_devices(RE, lab, store, cap
     assert "photodiode_shots was 1 in the run, and is now 2" in caplog.text
     assert recover_hessian(store.catalog[longer]).evaluations == 60
     assert recover_hessian(run).evaluations == 40
+
+
+@pytest.mark.slow
+def test_settings_are_compared_and_readings_are_not(RE, store, caplog):
+    x, y = Signal(name="x", value=0.5), SynAxis(name="y")
+    light = SynSignal(lambda: np.exp(-(x.get() ** 2) - y.position**2), name="light")
+    (uid,) = RE(focal([light], [x, y], evaluations=30, survey=0, sigma0=0.2, seed=1))
+    y.velocity.put(1 / 3)
+    y.acceleration.put(1.0000123456)
+    caplog.clear()
+    RE(resume(store.catalog[uid], [light], [x, y], evaluations=40))
+    assert [message for message in caplog.messages if "is now" in message] == [
+        "The setting y_acceleration was 1 in the run, and is now 1.00001.",
+        "The setting y_velocity was 1 in the run, and is now 0.3333.",
+    ]
 
 
 @pytest.mark.slow
