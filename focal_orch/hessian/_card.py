@@ -182,7 +182,10 @@ def _modes(result: Figures, by_default: bool) -> Table:
         elif result.method == "fit" and i >= result.rank:
             note = "(within the noise)"
         elif len(mates) > 1:
-            note = f"(modes {listed(mates)} are too alike to tell apart)" * bool(i + 1 == mates[0])
+            note = f"(modes {listed(mates)} are too alike to tell apart)"
+            if len(mates) > 2:  # The ends of a long group may plainly differ.
+                note = f"(each of modes {listed(mates)} overlaps its neighbours)"
+            note *= bool(i + 1 == mates[0])
         else:
             note = _recipe(vector, result.names)
             if result.eigenvector_error is not None:

@@ -60,9 +60,12 @@ def _modes(result: HessianResult) -> list[str]:
     if count == (~_controls.held(result)).sum():
         return []
     which = "Mode 1 holds" if count == 1 else f"Modes {listed(np.arange(count) + 1)} hold"
+    groups = result.mode_groups
+    alone = groups is None or groups[0] != groups[1]
+    first = "the signal is most sensitive to mode 1" if alone else "the stiffest ones overlap"
     return [
         f"{which} {values[:count].sum() / values.sum():.0%} of the measured curvature. A mode is a "
-        "way of moving the controls together, and the signal is most sensitive to mode 1."
+        f"way of moving the controls together, and {first}."
     ]
 
 

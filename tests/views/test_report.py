@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -125,10 +126,14 @@ def test_the_answer_names_the_most_sensitive_controls_and_the_jitter():
     curvatures, rng = np.array([1, 50, 2, 8, 1]), np.random.default_rng(0)
     points = rng.normal(0, 0.1, (300, 5))
     values = 1 - points**2 @ curvatures / 2 + rng.normal(0, 1e-5, 300)
-    offsets, jitter, modes = what_matters(fit_hessian(points, values, names=list("abcde")))
+    result = fit_hessian(points, values, names=list("abcde"))
+    offsets, jitter, modes = what_matters(result)
     assert "1% of the signal by moving b by 0.02, or d by 0.05, or c by 0.1." in offsets
     assert f"jitter of {np.sqrt(0.02 / 62):.2g} RMS" in jitter
-    assert modes.startswith("Modes 1 and 2 hold 94%")
+    assert modes.startswith("Modes 1 and 2 hold 94%") and "most sensitive to mode 1" in modes
+    grouped = replace(result, mode_groups=np.array([0, 0, 0, 1, 1]))
+    assert "mode 1" not in what_matters(grouped)[-1]
+    assert str(grouped).count("each of modes 1 to 3 overlaps its neighbours") == 1
 
 
 @pytest.mark.slow
