@@ -45,6 +45,9 @@ _CAPTIONS = {
     "matrix": "The Hessian. The diagonal says how much each control matters alone. Off it, look "
     "for colour: blue pairs cost less when moved the same way, and red pairs when moved opposite "
     "ways.",
+    "scaled": "The Hessian, as couplings. The scaling sets the diagonal, so that does not say "
+    "which control matters most. Off it, look for colour: blue pairs cost less when moved the "
+    "same way, and red pairs when moved opposite ways.",
     "units": "The Hessian in the controls' own units. Read the numbers: colours cannot be compared "
     "across units.",
     "errors": "The error of each entry of the Hessian, on a scale of its own. Look for dark rows: "
@@ -100,7 +103,8 @@ def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]
     if n > FEW or shaper:  # Otherwise the table says it better.
         best["phases" if shaper else "optimum"] = partial(plot_optimum, spectrum=spectrum)
         best["pulse"] = partial(plot_pulse, spectrum=spectrum)
-    modes = {"matrix": plot_hessian, "spectrum": plot_spectrum, "modes": plot_eigenvectors}
+    matrix = "matrix" if lead.result.scales is None else "scaled"
+    modes = {matrix: plot_hessian, "spectrum": plot_spectrum, "modes": plot_eigenvectors}
     checks: dict[str, Any] = {"check": plot_prediction}
     if subject.has_search:
         checks |= {"signal": _search.plot_yield, "error": _search.plot_uncertainty}

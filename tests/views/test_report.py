@@ -90,6 +90,7 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
         order = ["<i>gap", "couplings", "Each pair", "is scaled", "0.71 delay", "own units"]
         places = [report.text.index(words) for words in order]
         assert places == sorted(places) and "i" not in report.tags
+        assert "scaling sets the diagonal" in report.text and "matters alone" not in report.text
         assert ("how the run was taken" in report.text) == (source is run)
         worst = re.search(r"as much: <i>gap by (\S+) mm, delay by (\S+) fs", report.text).groups()
         a, b = float(worst[0]) / 2, float(worst[1]) / 100
