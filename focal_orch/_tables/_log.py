@@ -31,6 +31,8 @@ class Log:
     units: list[str]
     #: What was made of the file, for the user to check.
     notes: list[str]
+    signal_name: str
+    signal_unit: str
 
 
 def read_log(
@@ -64,6 +66,8 @@ def read_log(
         [names[i] for i in chosen],
         [table.units[i] for i in chosen],
         [f"Signal: {names[measured]}. Controls: {listed}.", *notes],
+        names[measured],
+        table.units[measured],
     )
 
 

@@ -56,4 +56,5 @@ def _write_report(result: Any, log: Any, path: Path) -> None:
 
     shots = Shots.blank(*log.points.shape)
     shots.points[:], shots.values[:], shots.stages[:] = log.points, log.values, "survey"
-    write_report(Subject(result, shots[np.isfinite(log.points).all(axis=1)]), path)
+    placed = shots[np.isfinite(log.points).all(axis=1)]
+    write_report(Subject(result, placed, log.signal_name, log.signal_unit), path)

@@ -51,7 +51,8 @@ def name_system(subject: Subject, ax: Axes) -> None:
         ax.set_title(literal(subject.system), size="medium", pad=15)
 
 
-def signal_label(subject: Subject, name: str = "Signal") -> str:
+def signal_label(subject: Subject, name: str = "") -> str:
+    name = name or literal(subject.signal_name)
     return f"{name} ({literal(subject.signal_unit) or 'detector units'})"
 
 

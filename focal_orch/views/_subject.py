@@ -29,10 +29,17 @@ class NothingToShow(ValueError):
 class Subject:
     """A result, a `Focal` or a stored run. Each part is read when it is first needed.
 
-    A bare result may come with the `shots` that it was fitted to.
+    A bare result may come with the `shots` that it was fitted to, and its signal's name and unit.
     """
 
-    def __init__(self, source: Any, shots: Shots | None = None) -> None:
+    def __init__(
+        self,
+        source: Any,
+        shots: Shots | None = None,
+        signal_name: str = "Signal",
+        signal_unit: str = "",
+    ) -> None:
+        self.signal_name, self._signal_unit = signal_name, signal_unit
         self._source, self._shots = source, shots
         self.has_search = not isinstance(source, HessianResult)
         self.run: StoredRun | None = None
@@ -78,7 +85,7 @@ class Subject:
     def system(self) -> str:
         """What was measured, in a few words."""
         if isinstance(self._source, HessianResult):
-            return system_name("Signal", self._source.names, len(self._source.optimum))
+            return system_name(self.signal_name, self._source.names, len(self._source.optimum))
         if self.run is None and not isinstance(self._source, Focal):
             return ""
         settings = (self.run or search_of(self._source)).settings
@@ -146,7 +153,7 @@ class Subject:
 
     @cached_property
     def signal_unit(self) -> str:
-        return self.run.unit(self.run.entry["objective"]) if self.run else ""
+        return self.run.unit(self.run.entry["objective"]) if self.run else self._signal_unit
 
     def setting(self, suffix: str) -> Any:
         """The devices' recorded setting whose name ends so, or None."""

@@ -1,5 +1,6 @@
 """`focal fit`, on tables of a simulated peak."""
 
+import base64
 import json
 import re
 
@@ -40,6 +41,9 @@ def test_the_report_names_the_columns_and_has_a_corner_plot(table, capsys):
     assert "Neigung" in capsys.readouterr().out
     text = page.read_text("utf-8")
     assert "Neigung" in text and "Each pair of controls" in text and "Trusted" in text
+    plots = "".join(base64.b64decode(svg).decode() for svg in re.findall('base64,(.*?)"', text))
+    assert "Power against Neigung" in text and "detector units" not in plots
+    assert "Power (µW)" in plots and "Measured (µW)" in plots
 
 
 def test_a_slip_matters_only_in_a_column_that_is_used(table):
