@@ -123,10 +123,20 @@ def run(args: argparse.Namespace) -> None:
     _announce_new_store(args.store)
     with waiting("Opening the store"):
         store = open_store(args.store)
+    engine.subscribe(lambda _, start: print(_opening(args, start), file=sys.stderr), "start")
     with store:
         report(
             args, acquire(args, engine, store, focal(bench.detectors, bench.controls, **options))
         )
+
+
+def _opening(args: argparse.Namespace, start: dict[str, Any]) -> str:
+    from focal_orch._runs import entry_of
+
+    settings = entry_of(start)["settings"]
+    bench = args.bench or f"Simulated {args.simulation.replace('shg', 'SHG')}"
+    n, most = len(settings["x0"]), "up to " * (settings["tolerance"] is not None)
+    return f"{bench}: {n:,} control{'s' * (n != 1)}, {most}{settings['evaluations']:,} shots."
 
 
 def _default_budget(engine: Any, bench: Any, options: dict[str, Any]) -> int:

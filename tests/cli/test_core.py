@@ -169,6 +169,13 @@ def test_a_line_to_type_names_the_whole_folder_and_no_key(store, shown):
     assert shlex.split(resume_line(args, "abcdef"))[-2:] == ["--store", shown]
 
 
+def test_a_run_opens_by_saying_what_it_does():
+    status, out, err = focal("run", "shg", "-n", 2, "--evaluations", 20, "--survey", 0, "--json")
+    assert status == 0 and json.loads(out)["evaluations"] == 20
+    lines = err.splitlines()
+    assert lines[lines.index("Simulated SHG: 2 controls, 20 shots.") + 1].startswith("Run ")
+
+
 def test_a_store_among_other_things_is_announced(stored, capsys):
     for quiet in stored[0], "new", ".", "http://127.0.0.1:1":
         _run._announce_new_store(str(quiet))
@@ -265,6 +272,7 @@ def test_a_stopped_run_says_where_the_controls_are(monkeypatch, choice, said, pl
     monkeypatch.setattr("focal_orch._bluesky.new_run_engine", lambda: engine)
     status, out, err = focal("run", "bench.py", "--on-abort", choice, "--seed", 1, "--json")
     assert (status, out) == (130, "") and said in err
+    assert "bench.py: 1 control, 2,000 shots." in err
     assert x.position == (shots[-1] if place is None else place)
 
 
