@@ -29,9 +29,10 @@ def card(result: Figures) -> Card:
     figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
     if result.method == "fit":
         if np.isfinite(result.error):
-            figures["Matrix error"] = _percent(result.error)
+            error = _percent(result.error)
             if lead is not result and np.isfinite(lead.error):
-                figures["Matrix error"] += f", or {_percent(lead.error)} with the controls scaled"
+                error += f", or {_percent(lead.error)} with the controls scaled"
+            figures["Error of the Hessian"] = error
         held = int(controls.held(result).sum())
         figures["Rank"] = f"{result.rank} of {n - held} directions curve above the noise"
         figures["Rank"] += f", with {held} more held" * bool(held)

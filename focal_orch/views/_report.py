@@ -57,8 +57,9 @@ _CAPTIONS = {
     "signal": "The signal through the run. It should improve, and then level off. Go by the orange "
     "dots where there are any, as the other shots step off the top on purpose. In the survey, a "
     "jump is a move to a better setting, and a steady slope is drift.",
-    "error": "The Hessian's error through the survey. If it is still falling at the end, more "
-    "shots will help. The early estimates are rough, so go by the final one.",
+    "error": "The error of the Hessian through the survey. If it is still falling at the end, "
+    "more shots will help. The figures during a run, here and in the progress line, are rough, so "
+    "go by the final one.",
     "steps": "How far the shots step from the centre, all controls taken together. A wide band "
     "means that some directions need much smaller steps than others.",
     "learning": "How fast the climb's steps take on a shape. Look for a steady rise, but noise "

@@ -35,7 +35,7 @@ RESULT = HessianResult(
 def test_the_summary_is_short_and_leads_with_the_verdict():
     lines = str(RESULT).splitlines()
     assert "NOT trusted" in lines[0] and "flat" in lines[1] and len(lines) < 22
-    assert {"Matrix error: 4.2%", "   1  100.00 +/- 0.25"} <= set(lines)
+    assert {"Error of the Hessian: 4.2%", "   1  100.00 +/- 0.25"} <= set(lines)
     assert "Rank: 2 of 80 directions curve above the noise" in lines
     assert sum("within the noise" in line for line in lines) == 8
 
@@ -43,7 +43,9 @@ def test_the_summary_is_short_and_leads_with_the_verdict():
 def test_a_covariance_claims_no_rank_error_or_scale():
     text = str(replace(RESULT, method="covariance", eigenvalue_stderr=None))
     assert "no scale" in text
-    assert not any(word in text for word in ("Rank", "+/-", "Matrix error", "within the noise"))
+    assert not any(
+        word in text for word in ("Rank", "+/-", "Error of the Hessian", "within the noise")
+    )
 
 
 def test_what_rounding_leaves_of_a_null_mode_is_zero():

@@ -46,7 +46,13 @@ def page(run, folder):
 @pytest.mark.slow
 def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path):
     report = page(runs.whole, tmp_path)
-    order = ["Simulated SHG, 6 controls", "Trusted", "Matrix error", "What matters most", "GDD"]
+    order = [
+        "Simulated SHG, 6 controls",
+        "Trusted",
+        "Error of the Hessian",
+        "What matters most",
+        "GDD",
+    ]
     order += ["The Hessian and", "Appendix: checks", "Appendix: how", "slm_bits"]
     places = [report.text.index(words) for words in order]
     assert places == sorted(places)
