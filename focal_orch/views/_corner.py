@@ -20,6 +20,7 @@ from focal_orch.views._subject import NothingToShow, Subject
 _LEVELS = {1: "solid", 5: "dashed", 20: "dotted"}  # multiples of the usual loss
 _MOST_SHOTS = 1000
 _GRID = 101
+_OPACITY = 0.85
 
 
 def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
@@ -44,14 +45,16 @@ def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
     steps, values = _shots(subject)
     ranges = _ranges(found, steps, loss)
     ends = np.quantile(values, [0.02, 0.98]) if len(values) else (0, 1)
-    shades = ScalarMappable(Normalize(*ends), "viridis_r" if found.maximize else "viridis")
+    shades = ScalarMappable(Normalize(*ends), "viridis")
+    # A few shots, as of a coarse grid, have room for larger dots.
+    area = np.clip(4000 / max(len(values), 1), 9, 45) * (1 if len(free) < 6 else 0.45)
+    look: dict[str, Any] = {"s": area, "lw": 0, "rasterized": True}
     grid, panels = figure.add_gridspec(len(free) - 1, len(free) - 1), []
     for (column, i), (row, j) in combinations(enumerate(free), 2):
         panels.append(ax := style.axes(figure.add_subplot(grid[row - 1, column])))
         if len(values):
-            look: dict[str, Any] = {"s": 9 if len(free) < 6 else 4, "lw": 0, "rasterized": True}
             x, y = (found.optimum + steps)[:, [i, j]].T
-            ax.scatter(x, y, c=shades.to_rgba(values, 0.55), **look)
+            ax.scatter(x, y, c=shades.to_rgba(values, _OPACITY), **look)
         _contours(ax, found, [i, j], ranges, loss)
         _label(ax, found, i if row == len(free) - 1 else None, j if column == 0 else None)
     keys = [Line2D([], [], color=style.RED, marker="+", ls="", label="optimum")]
@@ -61,7 +64,7 @@ def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
     if len(values):
         keys.append(Line2D([], [], color=style.GREEN, marker=".", ls="", label="a shot"))
         name = style.signal_label(subject)
-        figure.colorbar(shades, ax=panels, label=name, shrink=0.6, aspect=30, alpha=0.7)
+        figure.colorbar(shades, ax=panels, label=name, shrink=0.6, aspect=30, alpha=_OPACITY)
     plain: dict[str, Any] = {"frameon": False, "fontsize": "small"}
     title = None if figure.get_suptitle() else style.literal(subject.system)
     figure.legend(handles=keys, loc="outside upper center", ncols=3, title=title, **plain)

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from focal_orch import Focal, views
+from focal_orch._space import Shots
+from focal_orch.fit import fit_hessian
 from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Laser
 from focal_orch.views._subject import NothingToShow, Subject
 
@@ -199,6 +201,16 @@ def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
         points = np.zeros((len(vertices := contours.get_paths()[1].vertices), 3))
         points[:, pair] = vertices
         assert ((points @ matrix) * points).sum(1) / 2 == pytest.approx(0.05, rel=0.15)
+
+
+def test_a_coarse_grid_has_large_dots_and_yellow_is_high():
+    points = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
+    values = np.exp(-np.square(points).sum(1)) + np.random.default_rng(0).normal(0, 0.005, 81)
+    shots = Shots.blank(81, 2)
+    shots.points[:], shots.values[:], shots.stages[:] = points, values, "survey"
+    dots = views.corner_plot(Subject(fit_hessian(points, values), shots)).axes[0].collections[0]
+    red, green, blue, opacity = dots.get_facecolors()[values.argmax()]
+    assert min(red, green, opacity) > 0.8 > blue and dots.get_sizes()[0] > 30
 
 
 def test_modes_that_are_known_only_together_are_marked(result):
