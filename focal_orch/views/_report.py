@@ -33,7 +33,8 @@ _SCALED = " Each control is scaled to a curvature of 1, as their units differ."
 _CAPTIONS = {
     "optimum": "The best setting of each control. Look for one that stands apart from the rest.",
     "phases": "The best phases. Look at the blue dots where the laser has light: a parabola is a "
-    "chirp. Where it has little, the phase hardly matters and may scatter.",
+    "chirp. Where it has little, the phase hardly matters and may scatter. The grey dots, as "
+    "set, also include a linear ramp, which only delays the pulse.",
     "pulse": "The pulse that these phases make, computed and not measured. Compare its width with "
     "the grey one, the shortest possible. If the phases cancel the laser's own chirp, the pulse "
     "at the sample is shorter than the blue one.",
