@@ -187,17 +187,18 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
     if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_TURN:
         return _FLAT
     drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.98)
+    shapeless, steepens = drop < _SHAPELESS_DROP * noise, link.slope(np.array(surface.size / 2)) > 1
     if drop < _FAINT_DROP * noise and deepest - surface.top > _CLEAR_DROP * noise:
         # The survey has shrunk into the noise, and found no parabola on the way.
-        return _FLAT if _falls_late(sample) else _POINTED
-    if drop < _SHAPELESS_DROP * noise:
+        return _FLAT if (_falls_late(sample) if shapeless else steepens) else _POINTED
+    if shapeless:
         return ""  # too little shows above the noise to have a shape
     # The parabola is lost if the link bends away from it before the drop clears the noise. A faint
     # Gaussian is safe to extrapolate, but heavy tails are a mixture, which may hide a narrow core.
     bend, shape = -link.coefficients[0] / link.span, link.describe(surface.size)
     hidden = turn > _BENT and abs(bend) * noise > _HIDDEN
     if (hidden and shape != GAUSSIAN) or (turn > _MAX_TURN and shape not in PEAKS):
-        return _FLAT if link.slope(np.array(surface.size / 2)) > 1 else _POINTED
+        return _FLAT if steepens else _POINTED
     for share in _INNER_SHARES:
         rows = solution.fitted.q < share * surface.size
         if (rows & ~sample.of("reference")).sum() >= _FEWEST_INNER:

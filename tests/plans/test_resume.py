@@ -48,10 +48,10 @@ def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store, 
     assert (lab.start["focal"]["resumes"], lab.start["sample"]) == (second, "BBO")
     assert lab.diode.triggers == 150
     history = read_history(store.catalog[third])
-    # They are the same until a fit allows for a jump at each resume.
+    # They are the same until a fit allows for a jump at each resume, and may pick other widths.
     points, expected = history.shots.points, unbroken.column("setpoint")
     np.testing.assert_array_equal(points[:100], expected[:100])
-    np.testing.assert_allclose(points, expected, atol=1e-5)
+    np.testing.assert_allclose(points, expected, atol=0.2 * np.std(expected[100:], axis=0).min())
     assert np.bincount(history.shots.runs).tolist() == [33, 87, 30]
     assert (
         generations(history)["generation"][-1] == unbroken.column("generation", "generations")[-1]
