@@ -79,6 +79,7 @@ def test_a_pause_at_every_message_changes_nothing(RE, new_lab):
         assert not lab.events["discarded"]
 
 
+@pytest.mark.slow
 def test_a_suspension_at_every_message_changes_nothing(RE, new_lab):
     clean, messages = uninterrupted(RE, new_lab, SHORT)
     for number in range(messages - 4):

@@ -27,6 +27,7 @@ def decades_off(found, true):
     return np.std(np.log10(found / np.sort(true)[::-1]))
 
 
+@pytest.mark.slow
 def test_focal_finds_the_spectrum_of_the_papers_ellipse_and_csa_does_not():
     start = np.random.default_rng(0).uniform(-1, 1, 80)
     true = np.linalg.eigvalsh(Ellipse(80).hessian(start))

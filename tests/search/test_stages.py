@@ -66,6 +66,7 @@ def test_a_sweep_goes_on_from_a_checkpoint():
     np.testing.assert_array_equal(again.ask()[0], whole.shots.points[500])
 
 
+@pytest.mark.slow
 def test_a_short_run_that_found_no_top_climbs_again_when_extended():
     shg, start = SHG(24, noise=0.01, seed=0), np.random.default_rng(0).uniform(0, TAU, 24)
     short = search_of(Focal(start, evaluations=300, period=TAU, seed=0))
