@@ -59,16 +59,17 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     # Under a link, they also mix with its bend, which no misfit shows.
     mixing = _MIXING[int(surface.link.coefficients[0] > 0)]
     bias = np.hypot(bias, mixing * nonlinearity * min(surface.turn + 0.1, 1))
-    if n <= FEW:  # Higher orders that the model could not take up are left in the misfit.
+    weights = robust_weights(squares, variances, sample.quantum)
+    if n <= FEW:
+        # Higher orders that the model could not take up are left in the misfit.
         left = np.sqrt(np.mean(misfit[recent] / at.slope[recent] ** 2)) / surface.size
         bias = np.hypot(bias, _LEFT_OVER * min(left, nonlinearity))
-
-    # The higher orders would bend to fit shots from far beyond the survey, at the top's expense.
-    far = np.maximum(frame.radius2, np.abs(q))
-    far /= max(1, np.median(far[recent]))  # The centre may have left them all.
-    bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), max(surface.turn - _CHANCE_TURN, 0) / 2)
-    near = np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
-    weights = near * robust_weights(squares, variances, sample.quantum)
+        # So many of them would bend to fit shots from far beyond the survey, at the top's expense.
+        far = np.maximum(frame.radius2, np.abs(q))
+        far /= max(1, np.median(far[recent]))  # The centre may have left them all.
+        turned = max(surface.turn - _CHANCE_TURN, 0)
+        bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), turned / 2)
+        weights *= np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
     weights = np.maximum(weights, UNSEEN) / variances
 
     information = (weights * (at.slope * frame.radius2) ** 2 * (1 - leverage)).sum() * n / (n + 2)
