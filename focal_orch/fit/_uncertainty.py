@@ -20,7 +20,8 @@ from ._sample import Sample, take_sample
 from ._solve import solve
 
 _LOG = logging.getLogger(__name__)
-_PASSES = {True: (10, 6), False: (7, 5)}  # final or not; for a small sample and for a large one
+# At most: final or not; for a small sample and for a large one. An unsettled link blunts the top.
+_PASSES = {True: (10, 10), False: (7, 5)}
 _LARGE = 500_000  # shots × controls
 _DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
 # For few controls and for many. With few, the noise and the priors are themselves uncertain.

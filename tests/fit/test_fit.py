@@ -231,6 +231,20 @@ def test_a_low_rank_is_found_and_used(evaluations, noise):
 
 
 @pytest.mark.slow
+def test_a_large_fit_goes_on_until_its_link_has_settled():
+    rng, curvatures = np.random.default_rng(5), np.geomspace(1, 0.1, 6)
+    axes, centre = np.linalg.qr(rng.standard_normal((80, 6)))[0], rng.uniform(-0.5, 0.5, 80)
+    start = rng.uniform(-1, 1, 80)
+    search = Focal(start, evaluations=30_000, bounds=(-5, 5), seed=0)
+    while search.evaluations < 15_000:
+        drops = ((search.ask() - centre) @ axes) ** 2 @ curvatures / 2
+        search.tell(np.exp(-drops) + rng.normal(0, 0.01, len(drops)))
+    result = search.result()
+    assert result.trusted, result.warnings
+    assert error(result.matrix, (axes * curvatures) @ axes.T) < 0.03
+
+
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_as_often_as_they_should(noise):
     true_values = np.linalg.eigvalsh(TRUE)[::-1]
     results = [learn(lambda x: 1 / (1 + q(x)) + noise(0.02), seed=seed) for seed in range(30)]
