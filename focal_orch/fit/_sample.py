@@ -14,7 +14,7 @@ _RECENT_SHARE = 0.25  # of the survey: its last round, which sets all that is ca
 _FARTHEST = 12  # times the recent shots' squared radius. Other stages' shots count within that.
 _MOST_FOR_OTHERS = 150  # controls. With more, those shots cost much, and move in groups.
 _FEWEST_TIES = 8
-_OVERLOAD = 1e6  # times the readings' spread. An instrument's code, such as 9.9e37, lies beyond.
+OVERLOAD = 1e6  # times the readings' spread. An instrument's code, such as 9.9e37, lies beyond.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def take_sample(shots: Shots, space: Space, sign: int) -> Sample | None:
     latest = survey[-max(int(_RECENT_SHARE * len(survey)), 8 * n + 20) :]
     low, middle, high = np.quantile(shots.values[latest], [0.1, 0.5, 0.9])
     spread = float(high - low or np.ptp(shots.values[survey]))
-    good &= np.abs(shots.values - middle) < _OVERLOAD * spread
+    good &= np.abs(shots.values - middle) < OVERLOAD * spread
     loss = np.where(good, shots.values, np.nan) / (sign * spread)
 
     references = np.flatnonzero(shots.stages == "reference")

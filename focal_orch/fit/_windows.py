@@ -17,8 +17,9 @@ from scipy.spatial import KDTree
 from focal_orch._space import Array, Shots, Space
 
 from ._frame import FEW
+from ._link import GAUSSIAN
 from ._plain import toward_plain
-from ._sample import Sample, covariance_root, fewest_shots, find_penalty
+from ._sample import OVERLOAD, Sample, covariance_root, fewest_shots, find_penalty
 from ._span import free_entries, spanned
 from ._terms._unseen_drift import noise_at_top
 from ._uncertainty import Estimate, estimate
@@ -31,7 +32,6 @@ _CLEAR = 5  # times the noise: the least drop that is worth a window
 _PRECISE = 2e-3
 _SHELL = 0.3  # of a window's drop. Shots nearer the top than this tell little of the curvature.
 _REACH = 4.0  # times the shell's squared radius
-_OVERLOAD = 1e6  # times the readings' spread
 _DRIFT = 0.05  # of a window's drop: stands in for the range of reference shots
 _MOST_SHOTS = 4000  # in a window; and 200 for each control, if that is more
 _VALLEY = 0.15  # of the readings' range, below a shot, on its way to the top
@@ -60,7 +60,7 @@ def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
     penalty = find_penalty(shots, sign)
     loss = sign * np.where(shots.values == penalty, np.nan, shots.values)
     low, middle, high = np.nanquantile(loss, [0.1, 0.5, 0.9])
-    loss[np.abs(loss - middle) > _OVERLOAD * (high - low or np.inf)] = np.nan
+    loss[np.abs(loss - middle) > OVERLOAD * (high - low or np.inf)] = np.nan
     tried: list[tuple[Estimate, bool]] = []
     noise = 0.0
     for window in _windows(shots.points, loss):
@@ -220,7 +220,7 @@ def _widened(found: Estimate, narrower: Sequence[Estimate], wider: Sequence[Esti
     bias = np.linalg.norm(found.matrix) * max(gaps, key=lambda gap: np.square(gap).sum())
     # A link that is no Gaussian's may bend yet more between the top and the nearest shots.
     surface = found.solution.surface
-    tip = _TIP * min(surface.turn, 1) * (surface.link.describe(surface.size) != "like a Gaussian")
+    tip = _TIP * min(surface.turn, 1) * (surface.link.describe(surface.size) != GAUSSIAN)
     of_gap, of_tip = np.random.default_rng(1).choice([-1, 1], (2, len(found.bias_errors), 1, 1))
     added = of_gap * bias + of_tip * tip * found.matrix
     return replace(found, bias_errors=found.bias_errors + added)
