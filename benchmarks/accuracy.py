@@ -126,7 +126,7 @@ def through_the_store(name: str, seed: int) -> Scores:
     return judge(case, result)
 
 
-def row(label: str, runs: list[Scores]) -> Scores:
+def row(label: str, runs: list[Scores]) -> None:
     scores = {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
     scores["trusted"] = sum(run["trusted"] for run in runs)
     scores["worst"] = max(run["survey"] for run in runs)
@@ -136,15 +136,14 @@ def row(label: str, runs: list[Scores]) -> Scores:
         sep="  ",
         flush=True,
     )
-    return scores
 
 
-def compare(name: str, build: Callable[[Any], Landscape], budget: int, seeds: int) -> Scores:
+def compare(name: str, build: Callable[[Any], Landscape], budget: int, seeds: int) -> None:
     runs: list[Scores] = [{} for _ in range(seeds)]
     for seed, scores in enumerate(runs):
         for method in (survey, paper, pycma, differences):
             scores |= method(build(np.random.default_rng(seed)), budget, seed)
-    return row(f"{name} {budget}", runs)
+    row(f"{name} {budget}", runs)
 
 
 def main() -> None:

@@ -44,7 +44,6 @@ detectors = [Diode(light, name="diode")]
 @pytest.fixture(autouse=True)
 def _elsewhere(monkeypatch, tmp_path):
     monkeypatch.delenv("FOCAL_STORE", raising=False)
-    monkeypatch.setenv("FOCAL_ADDRESS", "off")
     monkeypatch.chdir(tmp_path)
 
 

@@ -29,8 +29,7 @@ MOTORS = Path(__file__).parents[2] / "devices" / "motors.py"
 
 
 @pytest.fixture(autouse=True)
-def _unwatched(monkeypatch, tmp_path):
-    monkeypatch.setenv("FOCAL_ADDRESS", "off")
+def _elsewhere(monkeypatch, tmp_path):
     monkeypatch.delenv("FOCAL_STORE", raising=False)
     monkeypatch.chdir(tmp_path)
 

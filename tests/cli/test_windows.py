@@ -98,7 +98,6 @@ def test_the_main_thread_keeps_waking_for_ctrl_c(windows, monkeypatch, tmp_path,
         block(self, event)
 
     monkeypatch.setattr(_bluesky.WakefulWait, "block", spy)
-    monkeypatch.setenv("FOCAL_ADDRESS", "off")
     with open_lab("ellipse", tmp_path, n=2) if where == "lab" else _acquire.run_engine() as made:
         engine = made.RE if where == "lab" else made
         engine(bps.sleep(0.3))

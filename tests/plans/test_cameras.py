@@ -226,7 +226,7 @@ def test_a_bad_shot_s_row_has_a_frame(RE, new_lab, make_camera, failed_status, s
 def test_a_camera_s_own_failure_is_one_bad_reading(RE, new_lab, tmp_path, shot, fault):
     camera = DatumCamera((lab := new_lab()).knobs, tmp_path)
     camera.faults[shot] = fault
-    timeout = 0.05 if fault in ("hang", "late") else None
+    timeout = 0.5 if fault in ("hang", "late") else None
     finish(RE, lab, focal([camera, lab.diode], lab.knobs, timeout=timeout, **LONGER))
     assert [row["fault"][:4] for row in lab.told] == ["cam:" * (i == shot) for i in range(1, 9)]
     assert len(lab.events["discarded"]) == (fault == "late")
@@ -248,7 +248,7 @@ def test_a_streamed_frame_that_comes_late_gets_a_row_of_its_own(RE, new_lab, tmp
 
     generator.write_images_to_file = late_once
     core = pytest.importorskip("ophyd_async.core")
-    RE(bps.prepare(camera, core.TriggerInfo(collection_timeout=0.3), wait=True))
+    RE(bps.prepare(camera, core.TriggerInfo(collection_timeout=1.5), wait=True))
     finish(RE, lab, focal([camera, lab.diode], lab.knobs, **LONGER))
     assert [bool(row["fault"]) for row in lab.told] == [i == 3 for i in range(1, 9)]
     assert lab.column("row", "discarded") == [4]

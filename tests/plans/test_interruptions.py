@@ -260,12 +260,15 @@ def test_a_laser_that_drops_during_a_pause_is_a_suspension(RE, new_lab, back):
 
     def note(what):
         calls.append((what, lab.diode.lit))
+        if not lab.diode.lit:
+            laser.return_soon()
         yield Msg("null")
 
     laser = Laser(RE, lab, pre_plan=lambda: note("pre"), post_plan=lambda: note("post"))
     until_paused(RE, lab, focal(*lab.devices, **SHORT), dark_from=3)
     laser.switch(False)
-    laser.return_soon(0.2) if back == "later" else laser.switch(True)
+    if back != "later":
+        laser.switch(True)
     RE.resume()
     assert calls == [("pre", back != "later"), ("post", True)]
     assert lab.column("row", "discarded") == [4, 3]

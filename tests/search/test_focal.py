@@ -65,13 +65,13 @@ def test_defaults_follow_the_papers_table():
 
 
 def test_a_seed_repeats_a_run_and_numpys_global_state_is_left_alone():
-    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    before = np.random.get_state()  # noqa: NPY002
     drawn = Focal([0.3, 0.3], evaluations=50, survey=0)
     assert np.array_equal(
         drawn.ask(), Focal([0.3, 0.3], evaluations=50, survey=0, seed=drawn.seed).ask()
     )
     learn_hessian(peak, [0.3, 0.3], evaluations=200)
-    assert np.array_equal(before, np.random.get_state()[1])  # noqa: NPY002
+    np.testing.assert_equal(before, np.random.get_state())  # noqa: NPY002
 
 
 def test_an_executor_does_not_change_the_result():

@@ -95,9 +95,9 @@ def test_the_catalog_keeps_its_data_where_we_look_for_it(shared_store, begin):
                 before = database.total_changes
                 relocate(database, old, "elsewhere")
                 assert database.total_changes > before
-            assert old not in "\n".join(
-                line for line in database.iterdump() if "focal_location" not in line
-            )
+                assert old not in "\n".join(
+                    line for line in database.iterdump() if "focal_location" not in line
+                )
 
 
 def test_requests_and_answers_pass_through_our_hooks(shared_store, begin):

@@ -64,12 +64,13 @@ def test_a_run_that_is_still_open(tmp_path):
         RE.subscribe(store)
         with pytest.raises(RunEngineInterrupted):
             RE(focal(bench.detectors, bench.slm, evaluations=3000, seed=1), {"event": pause})
-        assert 350 <= recover_hessian(store.catalog[-1]).evaluations < 3000
+        used = recover_hessian(store.catalog[-1]).evaluations
+        assert 350 <= used < 3000
         paused = store.catalog[-1]
         with pytest.raises(ValueError, match="still going on"):
             RunEngine(context_managers=[])(resume(paused, bench.detectors, bench.slm))
         RE.stop()
-        RE(resume(paused, bench.detectors, bench.slm, evaluations=500))
+        RE(resume(paused, bench.detectors, bench.slm, evaluations=used + 150))
 
 
 def test_any_generation_and_any_regularization(lab):

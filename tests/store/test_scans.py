@@ -13,7 +13,9 @@ MOTORS = [SoftPositioner(name=name, egu="mm", init_pos=0.0) for name in "xyz"]
 
 
 class Diode(Signal):
-    rng = np.random.default_rng(0)
+    def __init__(self, **keywords):
+        super().__init__(**keywords)
+        self.rng = np.random.default_rng(0)
 
     def get(self, **_):
         step = np.array([motor.position for motor in MOTORS]) - 0.1

@@ -102,6 +102,7 @@ def test_a_users_title_is_kept(result):
     ax = Figure().subplots()
     ax.set_title("mine", loc="left")
     assert views.plot_spectrum(result, ax).get_title() == ""
+    assert ax.get_title(loc="left") == "mine"
     assert views.plot_spectrum(result).get_title() == "Signal against 5 controls"
 
 
