@@ -214,5 +214,5 @@ def _is_not_abort(record: logging.LogRecord) -> bool:
 def _locals(error: BaseException) -> Iterator[Mapping[str, Any]]:
     trace = error.__traceback__
     while trace:
-        yield trace.tb_frame.f_locals
+        yield dict(trace.tb_frame.f_locals)  # From Python 3.13 on, that is only a proxy.
         trace = trace.tb_next
