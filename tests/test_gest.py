@@ -13,6 +13,7 @@ from gest_api.vocs import VOCS, ContinuousVariable
 
 from focal_orch import learn_hessian
 from focal_orch.gest import FocalGenerator
+from seeds import SEED
 
 FIELDS = {"variables": {"x": [-2, 2], "y": [-1, 3]}, "objectives": {"f": "MINIMIZE"}}
 
@@ -26,7 +27,7 @@ def evaluated(points):
 
 
 def generator(**options):
-    return FocalGenerator(VOCS(**FIELDS), **{"evaluations": 300, "seed": 1} | options)
+    return FocalGenerator(VOCS(**FIELDS), **{"evaluations": 300, "seed": SEED + 1} | options)
 
 
 def test_results_in_any_order_give_what_learn_hessian_does():
@@ -34,12 +35,12 @@ def test_results_in_any_order_give_what_learn_hessian_does():
     assert isinstance(search, Generator)
     while results := evaluated(search.suggest()):
         assert search.suggest() == []
-        random.Random(0).shuffle(results)
+        random.Random(SEED).shuffle(results)
         search.ingest(results[:3])
         search.ingest(results[3:])
         count += len(results)
     search.finalize()
-    same = {"evaluations": 300, "seed": 1, "maximize": False, "bounds": ([-2, -1], [2, 3])}
+    same = {"evaluations": 300, "seed": SEED + 1, "maximize": False, "bounds": ([-2, -1], [2, 3])}
     expected = learn_hessian(lambda p: valley(*p), [0, 1], **same)
     assert count == 300 and np.array_equal(search.result().matrix, expected.matrix)
     assert expected.eigenvalues == pytest.approx([10, 2], rel=0.01)
@@ -60,7 +61,7 @@ def test_one_point_at_a_time_without_ids_and_a_bad_reading_is_asked_again():
 
 @pytest.mark.parametrize("at_once", [7, 1], ids=["in step", "as each finishes"])
 def test_seven_workers_are_kept_busy_within_the_budget(at_once):
-    search, rng, running, ids = generator(evaluations=700), random.Random(0), [], []
+    search, rng, running, ids = generator(evaluations=700), random.Random(SEED), [], []
     while len(ids) < 700:
         points = search.suggest(7 - len(running))
         running += points

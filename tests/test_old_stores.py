@@ -13,6 +13,7 @@ from ophyd.sim import SynAxis, SynSignal
 from focal_orch import Focal, open_store, recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import resume
+from seeds import SEED
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -61,8 +62,8 @@ def bench_of(run):
     """The devices of a stored run, as a new process finds them."""
     motors = run.start["motors"]
     if "pitch" in motors:
-        return Mirror(len(motors), seed=1)
-    return simulated_bench("shg", n=3, noise=0.002, seed=0)
+        return Mirror(len(motors), seed=SEED + 1)
+    return simulated_bench("shg", n=3, noise=0.002, seed=SEED)
 
 
 def error(result, bench):
@@ -96,7 +97,7 @@ def digest(run):
 def test_format_2_opens_and_resumes_from_its_checkpoint(tmp_path):
     """Two simulated motors, killed at shot 400 of 600."""
     with open_store(shutil.copytree(FIXTURES / "format-2", tmp_path / "store")) as store:
-        run, bench = store.catalog[-1], Mirror(2, seed=1)
+        run, bench = store.catalog[-1], Mirror(2, seed=SEED + 1)
         assert (run.start["focal"]["format"], digest(run)) == (2, "2a83a76bbe28717f")
         assert recover_hessian(run).names == ("pitch", "yaw")
         (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
@@ -108,7 +109,7 @@ def test_format_2_opens_and_resumes_from_its_checkpoint(tmp_path):
 def test_format_1_opens_fits_and_resumes(tmp_path):
     """A simulated SHG run in three controls, killed at shot 250 and resumed to 450."""
     folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "store")
-    bench = simulated_bench("shg", n=3, seed=0)
+    bench = simulated_bench("shg", n=3, seed=SEED)
     with open_store(folder) as store:
         first, resumed = store.catalog["58d13bfa"], store.catalog["62d4dd3a"]
         assert first.stop["interrupted"]
@@ -164,7 +165,9 @@ def test_the_papers_algorithm_goes_on_as_if_it_had_not_been_killed(killed):
 
     parts = [link["primary"].read() for link in (run, store.catalog[uid])]
     points, values = (np.concatenate([p[key] for p in parts]) for key in ("setpoint", "objective"))
-    search = Focal([-0.4, -0.4], evaluations=600, bounds=(-2, 2), survey=0, seed=8)
+    search = Focal(
+        [-0.4, -0.4], evaluations=600, bounds=(-2, 2), survey=0, seed=8
+    )  # seed as released
     while len(asked := search.ask()):
         rows = slice(search.evaluations, search.evaluations + len(asked))
         np.testing.assert_allclose(asked, points[rows], atol=1e-6)

@@ -12,18 +12,19 @@ import pytest
 
 from focal_orch.cli import main
 from focal_orch.store._listing import list_runs
+from seeds import SEED
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.slow
 
 # Its peak moves during the third run of a night.
-CREEPING = """
+CREEPING = f"""
 import numpy as np
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
 controls = [SoftPositioner(name=name, limits=(-2, 2), init_pos=0.3) for name in "xy"]
-rng, runs = np.random.default_rng(0), []
+rng, runs = np.random.default_rng({SEED}), []
 
 def light():
     x, y = (motor.position for motor in controls)
@@ -52,7 +53,9 @@ def script(name, *words):
 
 
 def campaign(name, *words):
-    done = subprocess.run(script(name, "--seed", "1", *words), capture_output=True, text=True)
+    done = subprocess.run(
+        script(name, "--seed", str(SEED + 1), *words), capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     runs = list_runs("focal-runs")
     assert {run.stop["exit_status"] for run in runs} == {"success"}
@@ -131,7 +134,7 @@ def test_a_slip_shows_before_any_work(words, cause):
     ("budget", "cue", "ending"), [(100_000, "climb", "abort"), (100, "done", "success")]
 )
 def test_ctrl_c_ends_a_search_or_a_wait_cleanly(budget, cue, ending):
-    options = {"evaluations": budget, "seed": 7, "md": {"sample": "BBO"}}
+    options = {"evaluations": budget, "seed": SEED + 7, "md": {"sample": "BBO"}}
     Path("bench.py").write_text(f"{CREEPING}options = {options}")
     command = script("reduced_basis", "--bench", "bench.py", "--minutes", "60")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
@@ -146,4 +149,8 @@ def test_ctrl_c_ends_a_search_or_a_wait_cleanly(budget, cue, ending):
     ((start, stop),) = list_runs("focal-runs")
     assert stop["exit_status"] == ending and not stop.get("interrupted")
     settings = start["focal"]["settings"]
-    assert (settings["evaluations"], settings["seed"], start["sample"]) == (budget, "7", "BBO")
+    assert (settings["evaluations"], settings["seed"], start["sample"]) == (
+        budget,
+        str(SEED + 7),
+        "BBO",
+    )

@@ -24,6 +24,7 @@ from focal_orch.devices import simulated_bench
 from focal_orch.plans._run import Handling
 from focal_orch.search._settings import Options
 from focal_orch.store._listing import list_runs
+from seeds import SEED
 
 MOTORS = Path(__file__).parents[2] / "devices" / "motors.py"
 
@@ -61,7 +62,7 @@ def stored(tmp_path_factory):
         "--evaluations",
         "200",
         "--seed",
-        "1",
+        SEED + 1,
         "--bounds",
         "-1e1",
         "10,10,10",
@@ -157,7 +158,7 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
 
 @pytest.mark.parametrize(("n", "budget"), [(3, 2000), (80, 6000), (640, 48_000)])
 def test_the_default_budget_goes_by_the_controls(n, budget):
-    assert _run._default_budget(RunEngine(), simulated_bench("shg", n), {}) == budget
+    assert _run._default_budget(RunEngine(), simulated_bench("shg", n, seed=SEED), {}) == budget
 
 
 @pytest.mark.parametrize(
@@ -186,7 +187,9 @@ def test_a_store_among_other_things_is_announced(stored, capsys):
 
 @pytest.mark.slow
 def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(caplog):
-    status, out, _ = focal("run", "shg", "-n", 4, "--evaluations", 40, "--seed", 0)
+    status, out, _ = focal(
+        "run", "shg", "-n", 4, "--evaluations", 40, "--seed", SEED, "--bench-seed", SEED
+    )
     assert status == 0 and "NOT trusted" in out and str(Path("focal-runs").resolve()) in out
     assert sum("40 shots is likely too small" in message for message in caplog.messages) == 1
     extend, *others = (shlex.split(line) for line in re.findall(r"(?m)^    focal (.*)", out))
@@ -194,7 +197,7 @@ def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(cap
     status, out, _ = focal(*extend)
     assert status == 0 and "2,000 evaluations: trusted" in out and "focal resume" not in out
     before, after = map(float, re.findall(r"Signal (?:before|after): +([\d.]+)", out))
-    bench = simulated_bench("shg", 4)
+    bench = simulated_bench("shg", 4, seed=SEED)
     assert before == pytest.approx(bench.true_signal(bench.slm.read()["slm"]["value"]), abs=0.02)
     assert after == pytest.approx(1, abs=0.01)
     assert [focal(*words)[0] for words in others] == [0] * len(others)
@@ -269,7 +272,7 @@ def test_a_stopped_run_says_where_the_controls_are(monkeypatch, choice, said, pl
 
     engine = RunEngine(preprocessors=[lambda plan: msg_mutator(plan, pause)])
     monkeypatch.setattr("focal_orch._bluesky.new_run_engine", lambda: engine)
-    status, out, err = focal("run", "bench.py", "--on-abort", choice, "--seed", 1, "--json")
+    status, out, err = focal("run", "bench.py", "--on-abort", choice, "--seed", SEED + 1, "--json")
     assert (status, out) == (130, "") and said in err
     assert "bench.py: 1 control, 2,000 shots." in err
     assert x.position == (shots[-1] if place is None else place)

@@ -9,13 +9,14 @@ import pytest
 
 from focal_orch._tables import read_log
 from focal_orch.cli import main
+from seeds import SEED
 
 H = np.array([[2.0, 0.01], [0.01, 4e-4]])
 
 
 @pytest.fixture
 def table(tmp_path):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     lines = ["Monday's scan", "", "Shot;When;Neigung (°);delay [fs];T (K);Power (µW);note"]
     for k, step in enumerate(rng.uniform(-1, 1, (200, 2)) * [1, 70]):
         power = np.exp(-step @ H @ step / 2) + 0.005 * rng.standard_normal()

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from focal_orch.cli import main
+from seeds import SEED
 
 BENCH = """
 from ophyd.sim import SynAxis, SynSignal
@@ -21,7 +22,7 @@ def test_flags_go_by_name_and_a_resume_finds_allowed_in_the_bench(tmp_path, monk
     (tmp_path / "bench.py").write_text(BENCH, encoding="utf-8")
     common = ["--bench", "bench.py", "--store", "runs", "--json"]
     flags = ["--bounds", "delay=-1,tilt=3", "delay=1,tilt=3", "--units", "delay=fs,tilt=deg"]
-    flags += ["--seed", "1"]
+    flags += ["--seed", str(SEED + 1)]
     assert main(["run", *common, *flags, "--limits", "loss=,-0.5", "--evaluations", "150"]) == 1
     assert "is outside its limits (-inf, -0.5)" in capsys.readouterr().err
 

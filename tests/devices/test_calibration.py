@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from focal_orch.devices import SLM, Calibration
+from seeds import SEED
 
 PIXEL = np.arange(640)
 NM = 730 + 0.15 * PIXEL + 3e-5 * PIXEL**2
@@ -116,7 +117,7 @@ def test_tables_at_several_wavelengths_follow_a_dispersive_crystal():
         return 11 * (1 - drive / 4095) ** 1.5 * (780 / nm) ** 1.6
 
     rows = [(nm, phase(d, nm), d) for nm in (840, 780, 725) for d in range(0, 4096, 15)]
-    x = np.random.default_rng(0).uniform(0.1, 6.2, 640)
+    x = np.random.default_rng(SEED).uniform(0.1, 6.2, 640)
     drive = levels(x - 4 * np.pi, drive=rows, polynomial=POLYNOMIAL)
     assert phase(drive, NM) == pytest.approx(x, abs=0.01)
 

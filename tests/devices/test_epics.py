@@ -10,6 +10,7 @@ from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.utils import FailedStatus
 
 from focal_orch import devices
+from seeds import SEED
 
 pytestmark = pytest.mark.slow
 
@@ -58,21 +59,21 @@ def test_both_kinds_take_the_same_arguments(name):
 def test_each_reading_belongs_to_its_own_settled_and_quantised_mask(engine, ioc, connect):
     ioc.start("-n", N, "--noise", 0, "--settle-time", 0.05, "--lag", 0.03, "--bits", 4)
     slm, photodiode = connect(shots=2)
-    masks = list(np.random.default_rng(0).normal(0, 4, (10, N)))
+    masks = list(np.random.default_rng(SEED).normal(0, 4, (10, N)))
     masks += [masks[-1], masks[-1] + 1e-3, np.full(N, -1e-9)]
     taken = rows(engine, list_scan([photodiode], slm, np.array(masks).tolist()))
     step = 2 * np.pi / 16
     shown = np.rint(np.array(masks) / step) * step
-    expected = devices.simulated_bench("shg", N).true_signal(shown)
+    expected = devices.simulated_bench("shg", N, seed=SEED).true_signal(shown)
     assert [row["photodiode"] for row in taken] == pytest.approx(expected)
     assert np.array_equal([row["slm"] for row in taken], masks)
 
 
 def test_the_slm_follows_other_clients_and_records_its_settings(engine, ioc, connect):
-    ioc.start("-n", N, "--seed", 3)
+    ioc.start("-n", N, "--seed", SEED + 3)
     calibration = devices.Calibration(polynomial=[730, 0.16])
     (slm, photodiode), (other, _) = connect(calibration=calibration), connect()
-    start = devices.simulated_bench("shg", N, seed=3).slm.read()["slm"]["value"]
+    start = devices.simulated_bench("shg", N, seed=SEED + 3).slm.read()["slm"]["value"]
     assert rows(engine, count([slm]))[0]["slm"] == pytest.approx(start, abs=1e-3)
     engine(bps.mv(other, np.arange(N) / 2))
     assert rows(engine, count([slm]))[0]["slm"] == pytest.approx(np.arange(N) / 2, abs=1e-3)

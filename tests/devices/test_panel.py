@@ -4,6 +4,7 @@ import pytest
 from focal_orch import open_store
 from focal_orch.devices import Calibration, PanelSLM, Photodiode
 from focal_orch.plans import focal, resume
+from seeds import SEED
 
 simulated = pytest.importorskip("slmsuite.hardware.slms.simulated")
 
@@ -29,7 +30,7 @@ def test_phases_become_stripes_within_the_window(panel, axis):
 
 
 def test_reading_and_setting_again_applies_the_corrections_once(panel):
-    panel.source["phase"] = np.random.default_rng(0).uniform(0, 3, panel.shape)
+    panel.source["phase"] = np.random.default_rng(SEED).uniform(0, 3, panel.shape)
     calibration = Calibration(correction=np.arange(48) * 2 * np.pi / 256)
     slm = PanelSLM(panel, n=4, calibration=calibration)
     slm.set(X).wait(5)
@@ -100,7 +101,7 @@ def test_resume_refuses_a_changed_panel_if_the_run_recorded_it(engine, tmp_path)
     def slm(kind=PanelSLM, **options):
         return kind(make_panel(**options), n=2)
 
-    detectors = [Photodiode(np.random.default_rng(0).random)]
+    detectors = [Photodiode(np.random.default_rng(SEED).random)]
     with open_store(tmp_path / "runs") as store:
         plan = focal(detectors, slm(FirstRelease, wav_design_um=1.03), evaluations=30, survey=0)
         (uid,) = engine(plan, store)

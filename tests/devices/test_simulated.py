@@ -9,6 +9,7 @@ from bluesky.plans import count
 from event_model import DocumentNames, schema_validators
 
 from focal_orch.devices import read_spectrum, simulated_bench
+from seeds import SEED
 
 NAMES = ["shg", "rubidium", "ellipse"]
 
@@ -25,8 +26,8 @@ def shots(bench, x, number=1):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("n", [2, 7, 640])
 def test_a_quiet_bench_reads_its_true_signal(name, n):
-    bench = simulated_bench(name, n, noise=0, phase_noise=0, bits=24)
-    x = np.random.default_rng(0).normal(0, 1, n)
+    bench = simulated_bench(name, n, noise=0, phase_noise=0, bits=24, seed=SEED)
+    x = np.random.default_rng(SEED).normal(0, 1, n)
     assert shots(bench, x) == pytest.approx(bench.true_signal(x), rel=1e-4)
     assert bench.slm.read()["slm"]["value"] == x.tolist()
     assert bench.true_hessian(x).shape == (n, n)
@@ -34,7 +35,7 @@ def test_a_quiet_bench_reads_its_true_signal(name, n):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_run_records_the_settings(engine, name):
-    bench, documents = simulated_bench(name, 7, shots=3), []
+    bench, documents = simulated_bench(name, 7, shots=3, seed=SEED), []
     engine(count([bench.photodiode, bench.slm]), lambda *pair: documents.append(pair))
     descriptor = dict(documents)["descriptor"]
     schema_validators[DocumentNames.descriptor].validate(descriptor)
@@ -51,7 +52,7 @@ def test_a_run_records_the_settings(engine, name):
 
 
 def test_a_shot_starts_no_thread(monkeypatch):
-    bench = simulated_bench("shg", 8)
+    bench = simulated_bench("shg", 8, seed=SEED)
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
     assert bench.slm.set(np.zeros(8)).success
     assert bench.photodiode.trigger().success
@@ -62,16 +63,16 @@ def test_seeds_fix_the_start_and_the_noise():
         bench = simulated_bench("shg", 8, seed=seed)
         return [*bench.slm.read()["slm"]["value"], *shots(bench, np.zeros(8), 2)]
 
-    assert record(1) == record(1)
-    assert not set(record(1)) & set(record(2))
-    assert simulated_bench("rubidium").slm.read()["slm"]["value"] == [0] * 80
+    assert record(SEED) == record(SEED)
+    assert not set(record(SEED)) & set(record(SEED + 1))
+    assert simulated_bench("rubidium", seed=SEED).slm.read()["slm"]["value"] == [0] * 80
 
 
 def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine, monkeypatch):
     settled, waits = threading.Event(), []
     clock = SimpleNamespace(sleep=lambda seconds: (waits.append(seconds), settled.wait(60)))
     monkeypatch.setattr("focal_orch.devices._simulated.time", clock)
-    bench = simulated_bench("shg", 16, noise=0, settle_time=0.3)
+    bench = simulated_bench("shg", 16, noise=0, settle_time=0.3, seed=SEED)
     status = bench.slm.set(np.zeros(16))
     bench.photodiode.trigger()
     assert not status.done
@@ -84,7 +85,7 @@ def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine, monkeypat
 
 
 def test_the_light_sees_whole_levels():
-    bench = simulated_bench("shg", 8, noise=0, bits=2)
+    bench = simulated_bench("shg", 8, noise=0, bits=2, seed=SEED)
     x = np.array([0.7, -0.7] * 4)
     assert bench.true_signal(x) < 0.9
     assert shots(bench, x) == pytest.approx(1)
@@ -99,7 +100,7 @@ def test_the_light_sees_whole_levels():
     ],
 )
 def test_noise_has_the_stated_size(imperfection, mean, scatter):
-    taken = shots(simulated_bench("shg", 8, **imperfection), np.zeros(8), 2000)
+    taken = shots(simulated_bench("shg", 8, seed=SEED, **imperfection), np.zeros(8), 2000)
     assert taken.mean() == pytest.approx(mean, abs=0.01)
     assert taken.std() == pytest.approx(scatter, rel=0.06)
 
@@ -108,19 +109,19 @@ def test_noise_has_the_stated_size(imperfection, mean, scatter):
     ("name", "given", "level"), [("shg", 0.05, 0.05), ("ellipse", None, 0.025)]
 )
 def test_input_noise_costs_half_the_hessians_trace(name, given, level):
-    bench, x = simulated_bench(name, 20, noise=0, phase_noise=given), np.zeros(20)
+    bench, x = simulated_bench(name, 20, noise=0, phase_noise=given, seed=SEED), np.zeros(20)
     loss = abs(shots(bench, x, 2000).mean() - bench.true_signal(x))
     assert loss == pytest.approx(level**2 * np.trace(bench.true_hessian(x)) / 2, rel=0.06)
 
 
 def test_drift_is_per_thousand_shots():
-    taken = shots(simulated_bench("shg", 8, noise=0, drift=-0.05), np.zeros(8), 1001)
+    taken = shots(simulated_bench("shg", 8, noise=0, drift=-0.05, seed=SEED), np.zeros(8), 1001)
     assert taken[[0, -1]] == pytest.approx([1, 0.95])
 
 
 def quiet_bowl(**faults):
     """Reads as the square of where its first control really is. It starts at rest at 0."""
-    bench = simulated_bench("ellipse", 2, noise=0, phase_noise=0, **faults)
+    bench = simulated_bench("ellipse", 2, noise=0, phase_noise=0, seed=SEED, **faults)
     bench.slm.set([-5, -5])
     shots(bench, [0, faults.get("backlash", 0) / 2], 50)
     return lambda *path: [shots(bench, [x, 0])[0] for x in path]
@@ -141,7 +142,7 @@ def test_faults_of_the_controls_and_the_detector(fault, path, readings):
 
 
 def test_an_unsettled_phase_goes_the_short_way_round():
-    bench = simulated_bench("shg", 4, noise=0, bits=24, unsettled=0.25)
+    bench = simulated_bench("shg", 4, noise=0, bits=24, unsettled=0.25, seed=SEED)
     x = np.array([0, 0.4, 0, 0])
     shots(bench, x, 50)
     assert shots(bench, -x) == pytest.approx(bench.true_signal(-x / 2))
@@ -149,7 +150,7 @@ def test_an_unsettled_phase_goes_the_short_way_round():
 
 def test_faults_of_the_source():
     def taken(**fault):
-        return shots(simulated_bench("shg", 4, noise=0, **fault), np.zeros(4), 4000)
+        return shots(simulated_bench("shg", 4, noise=0, seed=SEED, **fault), np.zeros(4), 4000)
 
     def correlation(values, lag):
         return np.corrcoef(values[lag:], values[:-lag])[0, 1]
@@ -165,14 +166,17 @@ def test_faults_of_the_source():
 
 
 def test_the_optimum_wanders_slowly_by_the_stated_amount():
-    bench, x = simulated_bench("ellipse", 400, noise=0, phase_noise=0, wander=0.1), np.zeros(400)
+    bench, x = (
+        simulated_bench("ellipse", 400, noise=0, phase_noise=0, wander=0.1, seed=SEED),
+        np.zeros(400),
+    )
     loss = shots(bench, x, 4000) / (0.1**2 * np.trace(bench.true_hessian(x)) / 2)
     assert loss[:10].max() < 0.05 and np.abs(np.diff(loss)).max() < 0.1
     assert loss[2000:].mean() == pytest.approx(1, rel=0.25)
 
 
 def test_a_bench_without_faults_is_the_one_first_released():
-    bench = simulated_bench("shg", 4, seed=3, fluctuation=0.1, phase_noise=0.1)
+    bench = simulated_bench("shg", 4, seed=3, fluctuation=0.1, phase_noise=0.1)  # seed as released
     assert shots(bench, np.ones(4), 2) == pytest.approx(
         [1.0355965243763126, 0.990462275677529], rel=1e-12
     )
@@ -185,13 +189,14 @@ def test_a_bench_without_faults_is_the_one_first_released():
 
 def test_faults_leave_the_noise_as_it_is():
     plain, faulty = (
-        shots(simulated_bench("shg", 4, misfires=share), np.zeros(4), 50) for share in (0, 0.3)
+        shots(simulated_bench("shg", 4, misfires=share, seed=SEED), np.zeros(4), 50)
+        for share in (0, 0.3)
     )
     assert set((plain - faulty).round(9)) == {0, 1}
 
 
 def test_dispersion_and_disturbance_move_the_optimum():
-    bench = simulated_bench("shg", 40, noise=0, dispersion=400)
+    bench = simulated_bench("shg", 40, noise=0, dispersion=400, seed=SEED)
     frequency = (
         2
         * np.pi
@@ -201,9 +206,9 @@ def test_dispersion_and_disturbance_move_the_optimum():
     optimum = -200 * (frequency - frequency.mean()) ** 2
     assert shots(bench, np.zeros(40)) < 0.6
     assert shots(bench, optimum) == pytest.approx(1, abs=1e-4)
-    ideal = simulated_bench("shg", 40).true_hessian(np.zeros(40))
+    ideal = simulated_bench("shg", 40, seed=SEED).true_hessian(np.zeros(40))
     assert bench.true_hessian(optimum) == pytest.approx(ideal, abs=1e-5)
-    knock = np.random.default_rng(0).normal(0, 0.5, 40)
+    knock = np.random.default_rng(SEED).normal(0, 0.5, 40)
     bench.disturb(knock)
     assert shots(bench, optimum) < 0.9
     assert shots(bench, optimum - knock) == pytest.approx(1, abs=1e-4)
@@ -211,11 +216,13 @@ def test_dispersion_and_disturbance_move_the_optimum():
 
 def test_a_measured_spectrum_shapes_the_hessian(benches):
     path = benches / "calibration" / "spectrum.csv"
-    bench, spectrum = simulated_bench("shg", 60, spectrum=path), read_spectrum(path)
+    bench, spectrum = simulated_bench("shg", 60, spectrum=path, seed=SEED), read_spectrum(path)
     nm = bench.slm.read_configuration()["slm_wavelengths"]["value"]
     stiffness = np.diag(bench.true_hessian(np.zeros(60)))
     assert np.corrcoef(stiffness, np.interp(nm, *spectrum))[0, 1] > 0.98
-    assert simulated_bench("shg", 60, spectrum=spectrum).true_signal(nm) == bench.true_signal(nm)
+    assert simulated_bench("shg", 60, spectrum=spectrum, seed=SEED).true_signal(
+        nm
+    ) == bench.true_signal(nm)
 
 
 @pytest.mark.parametrize(

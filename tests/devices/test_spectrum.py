@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from focal_orch.devices import read_spectrum
+from seeds import SEED
 
 NM, COUNTS = [760, 770.5, 780.25, 790, 800], [-1.5, 900, 12345.75, 1200, 3]
 
@@ -206,7 +207,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("", "no table"),
         ("700\n710\n720", "no table"),
         (b"PK\x03\x04", "workbook"),
-        (np.random.default_rng(0).bytes(5000), "no table"),
+        (np.random.default_rng(SEED).bytes(5000), "no table"),
         (b"1" * 5_000_001, "over 5 MB"),
         (("700\t" * 2048 + "\n") * 2, "wavelengths in a column"),
         ("700,1\n710,n/a\n720,3\n730,4", "line 2: .*'n/a'"),

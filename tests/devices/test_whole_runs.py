@@ -10,6 +10,7 @@ from bluesky.utils import FailedStatus
 from focal_orch import open_store, recover_hessian
 from focal_orch.devices import load_bench, simulated_bench
 from focal_orch.plans import focal, resume
+from seeds import SEED
 
 pytestmark = pytest.mark.slow
 
@@ -56,7 +57,7 @@ def test_a_shipped_bench_climbs(engine, store, benches, name):
     bench = load_bench(benches / f"{name}.py")
     budget = 400 if name == "motors" else 2500
     (uid,) = engine(
-        focal(bench.detectors, bench.controls, evaluations=budget, seed=1, **bench.options)
+        focal(bench.detectors, bench.controls, evaluations=budget, seed=SEED + 1, **bench.options)
     )
     result = recover_hessian(store.catalog[uid])
     assert result.signal == pytest.approx(1, abs=0.1)
@@ -72,8 +73,10 @@ def test_a_slow_coarse_ioc_gives_the_very_run_that_the_simulator_does(
 ):
     ioc.start("-n", 4, "--settle-time", 0.01, "--lag", 0.01, "--bits", 8)
     runs = []
-    for bench in load_edited("n=4, bits=8"), simulated_bench("shg", 4, bits=8):
-        plan = focal(bench.detectors, bench.controls, evaluations=300, x0=[0, 2, 0, 1], seed=1)
+    for bench in load_edited("n=4, bits=8"), simulated_bench("shg", 4, bits=8, seed=SEED):
+        plan = focal(
+            bench.detectors, bench.controls, evaluations=300, x0=[0, 2, 0, 1], seed=SEED + 1
+        )
         runs.append(store.catalog[engine(plan)[0]])
     for remote, local in zip(*map(shots, runs), strict=True):
         assert np.array_equal(remote, local)
@@ -93,7 +96,7 @@ def test_an_ioc_that_dies_stops_the_run_and_it_resumes(engine, store, ioc, load_
         if name == "event" and "slm" in document["data"] and document["seq_num"] == 60:
             ioc.kill()
 
-    plan = focal(bench.detectors, bench.controls, evaluations=300, seed=1, max_failures=2)
+    plan = focal(bench.detectors, bench.controls, evaluations=300, seed=SEED + 1, max_failures=2)
     with pytest.raises(RuntimeError, match=f"slm.*{ioc.prefix}"):
         engine(plan, kill_at_shot_60)
     stopped = store.catalog[uids[0]]
@@ -104,7 +107,7 @@ def test_an_ioc_that_dies_stops_the_run_and_it_resumes(engine, store, ioc, load_
     wait_until_answering(engine, bench)
     (uid,) = engine(resume(stopped, bench.detectors, bench.controls))
     masks, readings = shots(store.catalog[uid])
-    truth = simulated_bench("shg", 4)
+    truth = simulated_bench("shg", 4, seed=SEED)
     assert 200 < len(readings) <= 300 - 62
     assert readings == pytest.approx(truth.true_signal(masks), abs=2e-3)
     assert truth.true_signal(recover_hessian(store.catalog[uid]).optimum) > 0.99

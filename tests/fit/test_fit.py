@@ -1,253 +1,167 @@
-"""The survey and its fit, on landscapes whose Hessian is known."""
-
-from itertools import count
+"""The whole fit and its verdict, on fixed shots of landscapes whose Hessian is known."""
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_hess
+from scipy import stats
 
-from focal_orch import Focal, learn_hessian
+from designs import TRUE, Design, assert_right, form, miss, peak, scattered
 from focal_orch.fit import _report
 from focal_orch.search._estimate import pool
 
+DESIGN = Design(800)
+X, TIME, Z = DESIGN.points, DESIGN.time, DESIGN.noise
+Q, PEAK, NOISE, CHANCE = form(X), peak(X), 0.005 * Z, stats.norm.cdf(Z)
 TAU = 2 * np.pi
-TRUE = np.array([[2.0, 0.6, 0], [0.6, 1, -0.2], [0, -0.2, 0.5]])
+
+# The readings, and the factor on the Hessian.
+SIGNALS = {
+    "gaussian": (PEAK + NOISE, 1),
+    "background": (-7 + 1 / (1 + Q) + NOISE, 1),
+    "steepening": (-Q - Q**2 + NOISE, 1),
+    "spot size": (-np.sqrt(1 + 2 * Q) * (1 + NOISE), 1),
+    "compression": (np.tanh(PEAK) + NOISE / 2, np.cosh(1) ** -2),
+    "halo": (PEAK + peak(X / 4) + NOISE, 17 / 16),
+    "proportional": (PEAK * (1 + 0.015 * Z), 1),
+    "inputs": (peak(X + 0.02 * DESIGN.jitter), 1),
+    "counts": (stats.binom.ppf(CHANCE, 1000, PEAK) / 1000, 1),
+    "wild": (PEAK + NOISE + 50 * (TIME % 47 == 3), 1),
+    "overload": (PEAK + NOISE + 9.9e37 * (TIME % 97 == 3), 1),
+    "lost": (np.where(TIME % 20 == 3, np.nan, PEAK + NOISE), 1),
+}
 
 
-def q(x):
-    return x @ TRUE @ x / 2
-
-
-def learn(f, evaluations=2000, **options):
-    options = {"bounds": (-4, 4), "seed": 0, "x0": [0.4, -0.3, 0.5]} | options
-    return learn_hessian(f, evaluations=evaluations, **options)
-
-
-def error(found, true=TRUE):
-    return np.linalg.norm(found - true) / np.linalg.norm(true)
-
-
-@pytest.fixture
-def noise():
-    rng = np.random.default_rng(1)
-    return lambda level=0.01, size=None: level * rng.standard_normal(size)
-
-
-def surveyed(f, evaluations=600, **options):
-    search = Focal(np.zeros(3), evaluations=evaluations, survey=1, **{"bounds": (-4, 4)} | options)
-    while len(points := search.ask()):
-        search.tell([f(x) for x in points])
-    return search
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "gaussian",
-        "background",
-        "valley",
-        "proportional",
-        "inputs",
-        "wild",
-        "overload",
-        "drift",
-        "lost",
-    ],
-)
-def test_the_fit_copes_with_the_signal(kind, noise):
-    shots = count()
-    f = {
-        "gaussian": lambda x: np.exp(-q(x)) + noise(),
-        "background": lambda x: -7 + 1 / (1 + q(x)) + noise(0.005),
-        "valley": lambda x: q(x) + q(x) ** 2 + noise(),
-        "proportional": lambda x: np.exp(-q(x)) * (1 + noise(0.015)),
-        "inputs": lambda x: np.exp(-q(x + noise(0.02, 3))),
-        "wild": lambda x: np.exp(-q(x)) + noise() + 50 * (next(shots) % 47 == 0),
-        "overload": lambda x: np.exp(-q(x)) + noise() + 9.9e37 * (next(shots) % 97 == 0),
-        "drift": lambda x: np.exp(-q(x)) * (1 + 0.2 * np.sin(next(shots) / 80)) + noise(),
-        "lost": lambda x: np.nan if next(shots) % 20 == 0 else np.exp(-q(x)) + noise(),
-    }[kind]
-    result = learn(f, maximize=kind != "valley")
-    assert result.trusted, result.warnings
-    assert error(result.matrix) < 0.06
-    assert result.error < (0.1 if kind == "drift" else 0.06)  # it owns up to the source's trend
+@pytest.mark.parametrize("kind", SIGNALS)
+def test_the_fit_copes_with_the_signal(kind):
+    values, factor = SIGNALS[kind]
+    result = DESIGN.fit(values)
+    assert_right(result, 0.03, factor * TRUE)
+    assert result.error < 0.06
     assert result.rank == 3
-    assert q(result.optimum) < 0.002
+    assert form(result.optimum) < 1e-4
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["exponential", "morse", "rosenbrock", "super-gaussian"])
-def test_landscapes_that_leave_the_parabola_fast(kind, noise):
-    curvatures = np.geomspace(2, 0.2, 8)
-    f, x0, true = {
-        "exponential": (lambda x: np.exp(x**2 @ curvatures / 2), np.ones(8), np.diag(curvatures)),
-        "morse": (lambda x: np.expm1(-x) ** 2 @ curvatures / 2, np.ones(8), np.diag(curvatures)),
-        "rosenbrock": (rosen, [-1.2, 1], rosen_hess(np.ones(2))),
-        "super-gaussian": (lambda x: -np.exp(-q(x) - q(x) ** 2), np.full(3, 0.4), TRUE),
-    }[kind]
-    result = learn(lambda x: f(x) + noise(), 8000, x0=x0, maximize=False)
-    assert result.trusted, result.warnings
-    assert error(result.matrix, true) < 0.06
+def test_a_minimum_is_fitted_like_a_maximum():
+    up, down = DESIGN.fit(PEAK + NOISE), DESIGN.fit(-PEAK - NOISE, maximize=False)
+    np.testing.assert_allclose(down.matrix, up.matrix)
+    assert down.signal == pytest.approx(-up.signal)
 
 
-@pytest.mark.slow
-def test_a_survey_mostly_finds_a_peak_far_narrower_than_its_first_step(noise):
-    searches = [surveyed(lambda x: np.exp(-1e8 * q(x)) + noise(), 1500, seed=s) for s in range(4)]
-    trusted = [result for search in searches if (result := search.result()).trusted]
-    assert len(trusted) >= 2
-    assert all(error(result.matrix / 1e8) < 0.06 for result in trusted)
+def test_noise_as_large_as_a_fifth_of_the_signal_and_skewed():
+    design = Design(1500, width=0.6)
+    values = peak(design.points) * stats.gamma.ppf(stats.norm.cdf(design.noise), 30) / 30
+    assert_right(design.fit(values), 0.1)
 
 
-def test_units_do_not_matter(noise):
+def test_readings_of_zero_or_one():
+    design = Design(6000, width=0.6)
+    values = stats.norm.cdf(design.noise) < 0.85 * peak(design.points)
+    assert_right(design.fit(values), 0.2, 0.85 * TRUE)
+
+
+@pytest.mark.parametrize("penalty", [0.0, -1e20])
+def test_a_reading_that_stands_for_a_failed_shot_is_left_out_and_named(penalty):
+    result = DESIGN.fit(np.where(X[:, 0] + X[:, 1] < 0.4, PEAK + NOISE, penalty))
+    assert_right(result, 0.03)
+    assert f"exactly {penalty:g}" in result.warnings[0]
+
+
+def test_whole_number_controls_need_no_noise():
+    design = Design(width=3)
+    assert_right(design.fit(peak(np.rint(design.points) / 8), bounds=(-60, 60)), 0.005, TRUE / 64)
+
+
+def test_units_do_not_matter():
     unit = np.array([1e-6, 1e3, 1])
-    result = learn(
-        lambda x: 1e-9 * (np.exp(-q(x / unit)) + noise()),
-        x0=0.4 * unit,
-        bounds=(-4 * unit, 4 * unit),
-    )
-    assert result.trusted
-    assert result.rank == 3
-    assert error(1e9 * result.matrix * np.outer(unit, unit)) < 0.05
-    assert result.signal == pytest.approx(1e-9, abs=4 * result.signal_stderr)
+    plain = DESIGN.fit(PEAK + NOISE)
+    scaled = Design(800, width=0.4 * unit).fit(1e-9 * (PEAK + NOISE), bounds=(-4 * unit, 4 * unit))
+    assert scaled.trusted and scaled.rank == 3
+    assert miss(1e9 * scaled.matrix * np.outer(unit, unit), plain.matrix) < 1e-6
+    assert 1e9 * scaled.signal == pytest.approx(plain.signal)
 
 
-@pytest.mark.slow
 def test_an_optimum_on_the_seam_has_the_same_hessian():
-    def at(best):
-        rng = np.random.default_rng(0)
-
-        def f(x):
-            return np.exp(-q(np.sin(x - best))) + np.cos(x - best).sum() + rng.normal(0, 0.01)
-
-        return learn(f, 1500, x0=np.full(3, best + 0.3), period=TAU, bounds=None).matrix
-
-    seam, middle = at(0.0), at(np.pi)
-    assert error(seam, TRUE + np.eye(3)) < 0.04
-    assert error(seam, middle) < 0.02
+    values = peak(np.sin(X)) + np.cos(X).sum(axis=1) + NOISE
+    seam, middle = (
+        Design(800, centre=best).fit(values, period=TAU, bounds=None) for best in (0, np.pi)
+    )
+    assert_right(seam, 0.02, TRUE + np.eye(3))
+    assert miss(seam.matrix, middle.matrix) < 0.005
 
 
 @pytest.mark.parametrize(
-    ("kind", "cause"),
+    ("values", "cause"),
     [
-        ("noise", "no curvature"),
-        ("constant", "no curvature"),
-        ("saddle", "not an optimum"),
-        ("ramp", "not an optimum"),
-        ("wall", "on a bound of control 0"),
-        ("clipped", "saturates"),
-        ("plateau", "saturate"),
-        ("cusp", "cusp"),
+        pytest.param(NOISE, "no curvature", id="noise"),
+        pytest.param(1 + 0 * Q, "no curvature", id="constant"),
+        pytest.param(X**2 @ [1, -1, -1] + NOISE, "as on a saddle", id="saddle"),
+        pytest.param(X.sum(axis=1) + NOISE, "still improves beyond", id="ramp"),
+        pytest.param(np.minimum(PEAK + NOISE, 0.9), "saturates", id="clipped"),
+        pytest.param(np.minimum(PEAK, 0.7) + NOISE, "saturate", id="plateau"),
+        pytest.param(-np.sqrt(Q) + NOISE, "comes to a point", id="cusp"),
     ],
 )
-def test_the_verdict_names_the_cause(kind, cause, noise):
-    f = {
-        "noise": lambda x: noise(),
-        "constant": lambda x: 1.0,
-        "saddle": lambda x: x[0] ** 2 - x[1] ** 2 - x[2] ** 2 + noise(),
-        "ramp": lambda x: x.sum() + noise(),
-        "wall": lambda x: -q(x - [5, 0, 0]) + noise(),
-        "clipped": lambda x: min(np.exp(-q(x)) + noise(), 0.9),
-        "plateau": lambda x: min(np.exp(-q(x)), 0.7) + noise(),
-        "cusp": lambda x: -np.sqrt(q(x)) + noise(),
-    }[kind]
-    result = learn(f, 1500, **({"bounds": None} if kind == "ramp" else {}))
+def test_the_verdict_names_the_cause(values, cause):
+    result = DESIGN.fit(values)
     assert not result.trusted
     assert cause in " ".join(result.warnings)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
-def test_a_plateau_and_a_cusp_are_told_apart(seed):
-    rng = np.random.default_rng(seed)
-    plateau = learn(lambda x: min(np.exp(-q(x)), 0.7) + rng.normal(0, 0.01), 1500, seed=seed)
-    cusp = learn(lambda x: -np.sqrt(q(x)) + rng.normal(0, 0.01), 1500, seed=seed)
-    assert "comes to a point" not in " ".join(plateau.warnings)
-    assert "saturate" in " ".join(plateau.warnings)
-    assert "comes to a point" in " ".join(cusp.warnings)
-
-
-@pytest.mark.parametrize("evaluations", [1, 30, 300])
-def test_too_small_a_budget_is_said_and_does_not_raise(evaluations, noise):
-    result = learn(lambda x: np.exp(-x @ x / 10) + noise(0.05), evaluations, x0=np.full(20, 0.2))
+def test_the_verdict_names_a_control_that_presses_on_its_bound():
+    design = Design()
+    design.points[:, 0] = -np.abs(design.points[:, 0])
+    values = -form(design.points - [1, 0, 0]) + 0.005 * design.noise
+    result = design.fit(values, bounds=([-4, -4, -4], [0, 4, 4]))
     assert not result.trusted
-    assert "budget is too small" in " ".join(result.warnings)
+    assert "on a bound of control 0," in result.warnings[0]
 
 
-def test_a_tolerance_stops_the_run_once_it_is_met(noise):
-    result = learn(lambda x: np.exp(-q(x)) + noise(), 30_000, tolerance=0.04)
-    assert result.trusted
-    assert result.error <= 0.04
-    assert error(result.matrix) < 0.08
-    assert result.evaluations < 3000
+def test_check_shots_that_contradict_the_fit_withhold_trust():
+    result = DESIGN.fit(np.where(DESIGN.stages == "check", 1 - 1.3 * (1 - PEAK), PEAK) + NOISE)
+    assert not result.trusted
+    assert "higher than the fit says" in result.warnings[0]
 
 
-def test_the_survey_keeps_to_the_users_limits(noise):
-    shots = surveyed(lambda x: np.exp(-q(x)) + noise(0.002), max_step=0.2, seed=0)._search.shots
-    survey = np.flatnonzero(shots.stages == "survey")
-    references = np.flatnonzero(shots.stages == "reference")
-    centres = shots.points[references[np.searchsorted(references, survey) - 1]]
-    assert 0.15 < np.abs(shots.points[survey] - centres).max() <= 0.2 + 1e-12
-    shots = surveyed(lambda x: np.exp(-q(x)) + noise(0.002), max_drop=0.1, seed=0)._search.shots
-    assert 0.9 < np.quantile(shots.values, 0.02) < 0.97
+def test_a_core_that_the_noise_hides_in_heavy_tails_is_not_trusted():
+    design = Design(width=1.2)
+    halos = 1 / (1 + np.outer(form(design.points), [0.1, 0.5, 3, 15]))
+    result = design.fit(halos.mean(axis=1) * (1 + 0.15 * design.noise), bounds=(-10, 10))
+    assert not result.trusted
+    assert "not quadratic" in result.warnings[0]
 
 
-def test_the_optimum_keeps_to_the_step_limit_too(noise):
-    search = surveyed(lambda x: -q(x - 2) + noise(0.001), 300, max_step=0.02, seed=0)
-    result = search.result()
-    assert np.abs(result.optimum - search.generations[-1].mean).max() <= 0.02 + 1e-12
-    assert "max_step" in result.warnings[-1]
+def test_modes_with_equal_curvature_are_known_only_together():
+    result = DESIGN.fit(peak(X, np.diag([4, 4, 1])) + NOISE)
+    assert list(result.mode_groups) == [0, 0, 1]
+    assert result.eigenvector_error[2] < 0.05 < 0.3 < result.eigenvector_error[0]
+    assert "modes 1 and 2 are too alike to tell apart" in str(result)
 
 
-def test_pooling_cuts_the_error_and_notices_a_change(noise):
-    def run(seed, height=1.0):
-        search = surveyed(lambda x: -height * q(x) + noise(0.3), seed=seed)
-        return search._search.settings, search._search.shots
+def test_pooling_cuts_the_error_and_notices_a_change():
+    def run(variant, height=1.0):
+        design = Design(width=1, variant=variant)
+        return design.run(-height * form(design.points) + 0.3 * design.noise)
 
-    runs = [run(seed) for seed in range(3)]
+    runs = [run(variant) for variant in range(3)]
     pooled = pool(runs)
-    assert pooled.trusted
+    assert_right(pooled, 0.05)
     assert pooled.evaluations == 1800
     assert pooled.error < 0.75 * pool(runs[:1]).error
-    assert "differ" in pool([runs[0], run(5, height=1.5)]).warnings[-1]
-    assert "left out" in pool([runs[0], (runs[1][0], runs[1][1][:60])]).warnings[-1]
+    assert "differ" in pool([runs[0], run(3, height=1.5)]).warnings[-1]
+    assert "left out" in pool([runs[0], (runs[1][0], runs[1][1][:20])]).warnings[-1]
 
 
-def test_a_survey_too_long_for_one_fit_is_fitted_in_parts(noise, monkeypatch):
-    search = surveyed(lambda x: np.exp(-q(x)) + noise(), 2000, seed=0)
-    whole = search.result()
-    monkeypatch.setattr(_report, "most_shots", lambda n: 1000)
-    parts = search.result()
-    assert 0 < error(parts.matrix, whole.matrix) < 2 * parts.error
-
-
-@pytest.mark.parametrize("evaluations", [1000, pytest.param(3500, marks=pytest.mark.slow)])
-def test_a_low_rank_is_found_and_used(evaluations, noise):
-    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 3)))[0]
-    result = learn(lambda x: np.exp(-q(x @ axes)) + noise(), evaluations, x0=np.zeros(40), survey=1)
-    assert result.trusted, result.warnings
-    assert result.structure == "low rank"
-    assert result.rank == 3
-    assert error(result.matrix, axes @ TRUE @ axes.T) < 0.06
+def test_a_survey_too_long_for_one_fit_is_fitted_in_parts(monkeypatch):
+    whole = DESIGN.fit(PEAK + NOISE)
+    monkeypatch.setattr(_report, "most_shots", lambda n: 400)
+    parts = DESIGN.fit(PEAK + NOISE)
+    assert 0 < miss(parts.matrix, whole.matrix) < 2 * parts.error
 
 
 @pytest.mark.slow
-def test_a_large_fit_goes_on_until_its_link_has_settled():
-    rng, curvatures = np.random.default_rng(5), np.geomspace(1, 0.1, 6)
-    axes, centre = np.linalg.qr(rng.standard_normal((80, 6)))[0], rng.uniform(-0.5, 0.5, 80)
-    start = rng.uniform(-1, 1, 80)
-    search = Focal(start, evaluations=30_000, bounds=(-5, 5), seed=0)
-    while search.evaluations < 15_000:
-        drops = ((search.ask() - centre) @ axes) ** 2 @ curvatures / 2
-        search.tell(np.exp(-drops) + rng.normal(0, 0.01, len(drops)))
-    result = search.result()
-    assert result.trusted, result.warnings
-    assert error(result.matrix, (axes * curvatures) @ axes.T) < 0.03
-
-
-@pytest.mark.slow
-def test_error_bars_cover_the_truth_as_often_as_they_should(noise):
-    true_values = np.linalg.eigvalsh(TRUE)[::-1]
-    results = [learn(lambda x: 1 / (1 + q(x)) + noise(0.02), seed=seed) for seed in range(30)]
+def test_error_bars_cover_the_truth_as_often_as_they_should():
+    design, true_values = Design(400), np.linalg.eigvalsh(TRUE)[::-1]
+    signal = 1 / (1 + form(design.points))
+    results = [design.fit(signal + 0.01 * scattered(400, variant)) for variant in range(30)]
     entries = np.array([(r.matrix - TRUE) / r.stderr for r in results])
     values = np.array([(r.eigenvalues - true_values) / r.eigenvalue_stderr for r in results])
     assert all(result.trusted for result in results)

@@ -1,4 +1,3 @@
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -6,21 +5,20 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from designs import Design
 from focal_orch import learn_hessian
 from focal_orch.hessian import compare
 from focal_orch.hessian._compare import _unwound
 from focal_orch.physics import SHG, Rubidium
+from seeds import fresh, usually
 
 
-def survey(seed, centre=(0, 0, 0), curvatures=(4, 1), degrees=0):
+def survey(variant, centre=(0, 0, 0), curvatures=(4, 1), degrees=0):
     """Of a peak in which the last control does nothing."""
-    rng, turn = np.random.default_rng(seed), np.exp(-1j * np.radians(degrees))
-
-    def signal(x):
-        z = complex(*(x - centre)[:2]) * turn
-        return np.exp(-np.dot(curvatures, [z.real**2, z.imag**2]) / 2) + rng.normal(0, 0.01)
-
-    return learn_hessian(signal, centre, evaluations=400, bounds=(-3, 3), survey=1, seed=seed)
+    design = Design(400, width=[0.4, 0.7, 1], centre=centre, variant=variant)
+    z = (design.points - centre) @ [1, 1j, 0] * np.exp(-1j * np.radians(degrees))
+    signal = np.exp(-np.dot(curvatures, [z.real**2, z.imag**2]) / 2)
+    return design.fit(signal + 0.01 * design.noise, bounds=(-6, 6))
 
 
 @pytest.fixture(scope="module")
@@ -104,14 +102,16 @@ def test_a_wrapped_ramp_of_phase_costs_nothing(offset, slope):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("landscape", [SHG, Rubidium])
-def test_false_alarms_are_rare_and_a_small_knock_is_found(landscape):
-    atom, options = landscape(8, noise=0.01), {"evaluations": 1000, "period": 2 * np.pi}
-    top = learn_hessian(atom, np.zeros(8), seed=0, **options | {"evaluations": 2000}).optimum
-    same = [learn_hessian(atom, top, survey=1, seed=seed, **options) for seed in range(1, 9)]
-    assert sum(bool(compare(*pair).changed) for pair in itertools.combinations(same, 2)) <= 1
-    knock = np.random.default_rng(0).normal(0, 0.1, 8)
+@usually
+def test_two_surveys_agree_and_a_small_knock_is_found(landscape):
+    def learn(f, start, **options):
+        return learn_hessian(f, start, **{"evaluations": 1000, "period": 2 * np.pi} | options)
+
+    atom, knock = landscape(8, noise=0.01, seed=fresh()), 0.1 * np.cos(np.arange(8) ** 2)
+    top = learn(atom, np.zeros(8), evaluations=2000).optimum
+    first, second = (learn(atom, top, survey=1) for _ in range(2))
+    assert not compare(first, second).changed
     assert atom.signal(top) - atom.signal(top + knock) < 0.02
-    later = learn_hessian(lambda x: atom(x + knock), top, survey=1, seed=9, **options)
-    missed = [c for earlier in same if "optimum" not in (c := compare(earlier, later)).changed]
+    found = compare(second, learn(lambda x: atom(x + knock), top, survey=1))
     # A survey may wander along the flat directions, and then the comparison must own up.
-    assert len(missed) <= 2 and all("far apart" in " ".join(c.warnings) for c in missed)
+    assert "optimum" in found.changed or "far apart" in " ".join(found.warnings)

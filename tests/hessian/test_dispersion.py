@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from designs import scattered
 from focal_orch.hessian import HessianResult, tolerances
 from focal_orch.hessian._modes import modes_of
 from focal_orch.physics import SHG, Laser
@@ -14,13 +15,13 @@ def detuning(n):
     return LASER.frequencies(n) - LASER.frequencies(n).mean()
 
 
-def shaper(n, gdd=0, tod=0, delay=0, seed=0):
+def shaper(n, gdd=0, tod=0, delay=0, variant=0):
     """An exact Hessian, at an optimum that errs as much as the light in each control allows."""
-    rng, matrix, omega = np.random.default_rng(seed), SHG(n).hessian(np.zeros(n)), detuning(n)
-    errors = rng.normal(0, 1e-3 * matrix.max() / np.sqrt(n), (20, n, n))
+    matrix, omega = SHG(n).hessian(np.zeros(n)), detuning(n)
+    errors = 1e-3 * matrix.max() / np.sqrt(n) * scattered(20 * n * n).reshape(20, n, n)
     errors = errors + errors.swapaxes(1, 2)
     phase = 2 + delay * omega + gdd / 2 * omega**2 + tod / 6 * omega**3
-    phase += rng.normal(0, 0.03 * np.sqrt(matrix.max() / np.diag(matrix)))
+    phase += 0.03 * np.sqrt(matrix.max() / np.diag(matrix)) * scattered(n, variant)
     return HessianResult(
         method="fit",
         matrix=matrix,
@@ -52,7 +53,7 @@ def test_gdd_and_tod_are_found_through_many_turns_of_phase(n, gdd, tod, delay):
 
 
 def test_two_errors_hold_the_truth_about_as_often_as_they_should():
-    found = [shaper(12, 200, 1000, seed=seed).dispersion() for seed in range(60)]
+    found = [shaper(12, 200, 1000, variant=k).dispersion() for k in range(60)]
     scores = np.array(
         [[(f.gdd - 200) / f.gdd_stderr, (f.tod - 1000) / f.tod_stderr] for f in found]
     )
@@ -60,11 +61,11 @@ def test_two_errors_hold_the_truth_about_as_often_as_they_should():
 
 
 def test_wings_that_were_found_poorly_widen_the_errors():
-    result, rng = shaper(80), np.random.default_rng(0)
+    result = shaper(80)
     wings = np.diag(result.matrix) < 0.03 * result.matrix.max()
     found = [
-        replace(result, optimum=result.optimum + wings * rng.normal(0, 0.8, 80)).dispersion()
-        for _ in range(40)
+        replace(result, optimum=result.optimum + 0.8 * wings * scattered(80, k)).dispersion()
+        for k in range(1, 41)
     ]
     assert np.mean([abs(f.tod) < 2 * f.tod_stderr for f in found]) > 0.85
 
@@ -81,7 +82,7 @@ def test_the_printout_quotes_them_only_for_a_phase_that_they_describe():
     (line,) = (line.split() for line in str(result).splitlines() if "GDD" in line)
     assert float(line[1]) == pytest.approx(900, abs=20) and line[3] == "fs^2"
     assert result.to_xarray().dispersion_gdd == result.dispersion().gdd
-    jagged = replace(result, optimum=np.random.default_rng(0).uniform(0, 6, 30))
+    jagged = replace(result, optimum=2 * scattered(30, 1))
     assert "no cubic" in str(jagged) and jagged.dispersion().residual > 0.5
 
 

@@ -6,17 +6,19 @@ import warnings
 import numpy as np
 import pytest
 
+from designs import evenly, scattered
 from focal_orch import fit_hessian
+from seeds import fresh, usually
 
 H = np.array([[2.0, 0.6, 0.0], [0.6, 1.0, -0.3], [0.0, -0.3, 0.7]])
 TOP = np.array([0.1, -0.15, 0.2])
 NAMES = ["x", "y", "z"]
 
 
-def peak(points, noise=0.01, seed=0):
+def peak(points, noise=0.01):
     steps = np.atleast_2d(points) - TOP
     signal = np.exp(-np.einsum("ij,jk,ik->i", steps, H, steps) / 2)
-    return signal + noise * np.random.default_rng(seed).standard_normal(len(steps))
+    return signal + noise * scattered(len(steps))
 
 
 def grid(half=1.2, count=7):
@@ -24,7 +26,7 @@ def grid(half=1.2, count=7):
 
 
 def scatter(count=300):
-    return np.random.default_rng(1).uniform(-1.3, 1.3, (count, 3))
+    return 1.3 * (2 * evenly(count, 3) - 1)
 
 
 def miss(matrix, truth=H):
@@ -49,14 +51,15 @@ def test_a_grid_gives_the_hessian_and_says_what_its_order_may_hide():
     assert "in order along x" in said(result)
 
 
-def test_another_optimisers_trace_gives_the_hessian():
+@usually
+def test_another_optimisers_trace_gives_the_hessian(rng):
     with warnings.catch_warnings(action="ignore"):
         cma = pytest.importorskip("cma")
-    search = cma.CMAEvolutionStrategy([1.0, -1.0, 0.8], 0.5, {"seed": 1, "verbose": -9})
+    search = cma.CMAEvolutionStrategy([1.0, -1.0, 0.8], 0.5, {"seed": 1 + fresh(), "verbose": -9})
     points, values = [], []
     while len(points) < 600:
         points += (asked := search.ask())
-        values += (told := list(-peak(asked, seed=len(points))))
+        values += (told := list(rng.normal(-peak(asked, 0), 0.01)))
         search.tell(asked, told)
     result = fit_hessian(points[:600], values[:600], maximize=False)
     assert result.trusted and miss(result.matrix) < 0.1
@@ -67,7 +70,7 @@ def test_a_drift_that_passes_for_curvature_is_within_the_errors():
     bow = 0.04 * (np.sin(np.linspace(0, np.pi, len(points))) - 2 / np.pi)
     ordered = fit_hessian(points, peak(points) * (1 + bow))
     assert 0.1 < ordered.matrix[0, 0] - H[0, 0] < 2.5 * ordered.stderr[0, 0]
-    points = np.random.default_rng(0).permutation(points)
+    points = points[np.argsort(scattered(len(points), 1))]
     shuffled = fit_hessian(points, peak(points) * (1 + bow))
     assert shuffled.stderr[0, 0] < 0.6 * ordered.stderr[0, 0]
     assert "in order" not in said(shuffled)
@@ -160,7 +163,7 @@ def test_bad_input_is_refused(points, values, keywords, message):
 
 def test_the_higher_of_two_peaks_is_fitted():
     points = 5 * (np.indices([31, 31]).reshape(2, -1).T / 15 - 1)
-    values = 0.01 * np.random.default_rng(0).standard_normal(len(points))
+    values = 0.01 * scattered(len(points))
     for height, place in (1, 2), (0.8, -2.5):
         values += height * np.exp(-np.square(points - place).sum(axis=1) / 2)
     result = fit_hessian(points, values)

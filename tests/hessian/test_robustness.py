@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from designs import Design, normals, scattered
 from focal_orch import learn_hessian
 from focal_orch.hessian import expected_loss, tolerances
 
@@ -14,16 +15,9 @@ def peak(points):
     return np.exp(-((points @ TRUTH) * points).sum(axis=-1) / 2)
 
 
-def learn(seed=0, evaluations=400, survey=1):
-    rng = np.random.default_rng(seed)
-    return learn_hessian(
-        lambda x: peak(x) + rng.normal(0, 0.01),
-        np.zeros(3),
-        evaluations=evaluations,
-        bounds=(-3, 3),
-        survey=survey,
-        seed=seed,
-    )
+def learn(variant=0):
+    design = Design(400, width=[0.4, 0.7, 1])
+    return design.fit(peak(design.points) + 0.01 * scattered(400, variant), bounds=(-6, 6))
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +30,7 @@ def result():
 )
 def test_the_expected_loss_is_what_jitter_costs(result, noise):
     covariance = noise if np.ndim(noise) == 2 else np.eye(3) * np.square(noise)
-    jitter = np.random.default_rng(1).multivariate_normal(np.zeros(3), covariance, 100_000)
+    jitter = normals(8192, 3) @ np.linalg.cholesky(covariance + 1e-15 * np.eye(3)).T
     loss, stderr = expected_loss(result, noise)
     assert abs(loss - (1 - peak(jitter).mean())) < 3 * stderr
     assert stderr < 0.3 * loss
@@ -66,7 +60,7 @@ def test_a_periodic_control_cannot_err_by_more_than_half_a_turn(result):
 
 @pytest.mark.slow
 def test_the_error_bars_cover_the_truth():
-    found = [expected_loss(learn(seed), 0.05) for seed in range(12)]
+    found = [expected_loss(learn(variant), 0.05) for variant in range(12)]
     scores = [(loss - 0.05**2 * np.trace(TRUTH) / 2) / stderr for loss, stderr in found]
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.6
 
@@ -86,9 +80,9 @@ def test_a_bad_loss_is_refused(result, loss):
 @pytest.mark.parametrize("function", [expected_loss, tolerances])
 def test_results_without_a_scale_or_errors_are_refused(result, function):
     with pytest.raises(ValueError, match="no scale"):
-        function(learn(survey=0), 0.1)
+        function(learn_hessian(peak, np.zeros(3), evaluations=50, survey=0), 0.1)
     with pytest.raises(ValueError, match="too few shots"):
-        function(learn(evaluations=10), 0.1)
+        function(learn_hessian(peak, np.zeros(3), evaluations=10, survey=1), 0.1)
     with pytest.raises(ValueError, match="recover_hessian"):
         function(replace(result, _matrix_errors=None), 0.1)
     with pytest.raises(TypeError, match="HessianResult"):

@@ -6,6 +6,7 @@ from bluesky import RunEngine
 from ophyd import SoftPositioner
 from ophyd.sim import det
 
+from designs import Design, peak
 from focal_orch import learn_hessian
 from focal_orch.hessian import compare, expected_loss, tolerances
 from focal_orch.hessian._dataset import to_mapping
@@ -17,16 +18,12 @@ BEST, WIDTHS = np.array([80.0, 12.4, 35.0]), np.array([2.0, 0.25, 120.0])  # mm,
 COUPLINGS = np.array([[1, 0, -0.5], [0, 1, 0], [-0.5, 0, 1]])
 
 
-def bench(delay="fs", seed=0, couplings=COUPLINGS, **options):
-    rng, size = np.random.default_rng(seed), np.array([1, 1, {"fs": 1, "ps": 1000}[delay]])
-
-    def signal(x):
-        steps = (x * size - BEST) / WIDTHS
-        return 2 * np.exp(-steps @ couplings @ steps / 2) + rng.normal(0, 0.02)
-
+def bench(delay="fs", variant=0, couplings=COUPLINGS):
+    size = np.array([1, 1, {"fs": 1, "ps": 1000}[delay]])
+    design = Design(400, width=0.7 * WIDTHS / size, centre=BEST / size, variant=variant)
+    signal = 2 * peak((design.points * size - BEST) / WIDTHS, couplings) + 0.02 * design.noise
     bounds = tuple((BEST + side * 4 * WIDTHS) / size for side in (-1, 1))
-    options = {"evaluations": 400, "survey": 1, "units": ("mm", "deg", delay)} | options
-    return learn_hessian(signal, BEST / size, bounds=bounds, names=NAMES, seed=seed, **options)
+    return design.fit(signal, bounds=bounds, names=NAMES, units=("mm", "deg", delay))
 
 
 def stored(result):
@@ -44,7 +41,7 @@ def in_fs():
 
 @pytest.fixture(scope="module")
 def in_ps():
-    return bench("ps", seed=1)
+    return bench("ps", variant=1)
 
 
 @pytest.mark.parametrize("copy", [replace, stored])
@@ -119,11 +116,15 @@ def test_a_control_that_never_moved_leaves_the_others_as_they_are(in_fs, stderr,
 
 
 def test_a_covariance_and_a_survey_too_short_to_fit_are_scaled_too():
-    result = bench(survey=0, evaluations=150)
+    def learn(**options):
+        options |= {"names": NAMES, "units": ("mm", "deg", "fs"), "sigma0": WIDTHS / 2}
+        return learn_hessian(lambda x: peak((x - BEST) / WIDTHS, COUPLINGS), BEST, **options)
+
+    result = learn(survey=0, evaluations=150)
     found = result.scaled()
     assert np.diag(found.matrix) == pytest.approx(1) and found.eigenvalue_stderr is None
     assert row(result, "delay")[2:] == ["fs"]
-    nothing = bench(evaluations=8)
+    nothing = learn(survey=1, evaluations=8)
     assert not nothing.scaled().matrix.any() and str(nothing).count("no curvature measured") == 3
 
 

@@ -6,6 +6,7 @@ from bluesky import RunEngine
 
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal
+from seeds import SEED
 
 # Below the ports that the system hands out, so that no other socket takes one before a test does.
 PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000, 2))
@@ -28,7 +29,7 @@ def address():
 @pytest.fixture(scope="session")
 def documents():
     """All the documents of a short run with a survey."""
-    bench, engine, found = simulated_bench("shg", n=4), RunEngine(), []
-    plan = focal(bench.detectors, bench.controls, evaluations=700, seed=1)
+    bench, engine, found = simulated_bench("shg", n=4, seed=SEED), RunEngine(), []
+    plan = focal(bench.detectors, bench.controls, evaluations=700, seed=SEED + 1)
     engine(plan, lambda name, doc: found.append((name, doc)))
     return found

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Ellipse, Laser, Rubidium
+from seeds import SEED
 
 NM = np.linspace(680, 880, 801)
 TWO_HUMPS = 50 + 900 * np.exp(-(((NM - 770) / 14) ** 2)) + 700 * np.exp(-(((NM - 795) / 9) ** 2))
@@ -38,14 +39,14 @@ def test_hessian_matches_finite_differences_anywhere(name, n, seed, spread):
 @pytest.mark.parametrize("n", [80, 97, 640])
 def test_hessian_at_full_size(name, n):
     landscape = LANDSCAPES[name](n)
-    x, u, v = np.random.default_rng(n).normal(0, 0.4, (3, n))
+    x, u, v = np.random.default_rng(SEED + n).normal(0, 0.4, (3, n))
     assert u @ landscape.hessian(x) @ v == pytest.approx(curvature(landscape, x, u, v), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", LANDSCAPES)
 def test_a_batch_equals_its_points(name):
     landscape = LANDSCAPES[name](9)
-    points = np.random.default_rng(0).normal(size=(5, 9))
+    points = np.random.default_rng(SEED).normal(size=(5, 9))
     assert landscape.signal(points) == pytest.approx([landscape.signal(x) for x in points])
     assert isinstance(landscape(points[0]), float)
     assert landscape(points).shape == (5,)
@@ -106,7 +107,7 @@ def test_a_measured_gaussian_on_a_background_gives_the_ideal_hessian():
 def test_a_mask_can_be_laid_out_either_way_between_two_wavelengths(model):
     forward, backward = (Laser.measured(NM, TWO_HUMPS, span=s) for s in [(740, 830), (830, 740)])
     assert forward.wavelengths(640)[[0, -1]] == pytest.approx([740, 830])
-    x = np.random.default_rng(0).normal(size=16)
+    x = np.random.default_rng(SEED).normal(size=16)
     assert model(16, laser=backward)(x[::-1]) == pytest.approx(model(16, laser=forward)(x))
 
 
@@ -115,7 +116,7 @@ def test_a_mask_can_be_laid_out_either_way_between_two_wavelengths(model):
     [
         (lambda: SHG(1), "from 2 to"),
         (lambda: SHG(8.5), "whole number"),
-        (lambda: SHG(8, noise=-1), "noise"),
+        (lambda: SHG(8, noise=-1, seed=SEED), "noise"),
         (lambda: SHG(8)(np.zeros(7)), "expected 8 controls"),
         (lambda: SHG(8).hessian(np.zeros((2, 8))), "one point"),
         (lambda: Rubidium(641), "640 pixels"),

@@ -10,6 +10,7 @@ from ophyd.status import Status
 
 from focal_orch import open_store
 from focal_orch.plans import focal
+from seeds import SEED
 
 
 def finished(error=None):
@@ -134,7 +135,7 @@ def unbroken():
     """A search of 150 shots with seed 1, which nothing interrupted."""
     lab = Lab()
     with run_engine() as engine:
-        engine(focal(*lab.devices, evaluations=150, seed=1), lab)
+        engine(focal(*lab.devices, evaluations=150, seed=SEED + 1), lab)
     return lab
 
 

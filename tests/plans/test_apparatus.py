@@ -8,6 +8,7 @@ from ophyd.sim import SynSignal
 from focal_orch import recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal
+from seeds import SEED
 
 
 class Motor(SoftPositioner):
@@ -23,12 +24,12 @@ class Motor(SoftPositioner):
 
 
 def run(RE, store, **faults):
-    x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(0)
+    x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(SEED)
 
     def shot():
         return np.exp(-2 * (x.really - 0.3) ** 2 - (y.really - 0.2) ** 2) + rng.normal(0, 0.003)
 
-    (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400, seed=0))
+    (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400, seed=SEED))
     result = recover_hessian(store.catalog[uid])
     stored = store.catalog[uid]["result"].read()["matrix"].values[0]
     np.testing.assert_allclose(result.matrix, stored, rtol=1e-6)  # The plan used them too.
@@ -38,7 +39,7 @@ def run(RE, store, **faults):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["coarse steps", "noisy encoder"])
 def test_readbacks_are_used_only_where_they_tell_more(RE, store, kind):
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(SEED + 1)
     if kind == "coarse steps":
         result = run(RE, store, lands=lambda x: np.round(x / 0.2) * 0.2)
     else:
@@ -57,8 +58,8 @@ def test_a_motor_that_stalls_is_named(RE, store):
 
 @pytest.mark.slow
 def test_a_slow_detector_is_found_through_the_plan_and_the_store(RE, store):
-    bench = simulated_bench("shg", n=6, noise=0.005, detector_memory=0.25)
-    (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=1200, seed=0))
+    bench = simulated_bench("shg", n=6, noise=0.005, detector_memory=0.25, seed=SEED)
+    (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=1200, seed=SEED))
     result = recover_hessian(store.catalog[uid])
     truth = bench.true_hessian(result.optimum)
     assert result.trusted, result.warnings

@@ -8,8 +8,9 @@ from ophyd import Signal
 from ophyd.status import Status
 
 from focal_orch.plans import focal
+from seeds import SEED
 
-RUN = {"evaluations": 30, "population": 6, "survey": 0, "seed": 1}
+RUN = {"evaluations": 30, "population": 6, "survey": 0, "seed": SEED + 1}
 
 
 @pytest.mark.parametrize("shot", [1, 3])

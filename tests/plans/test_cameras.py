@@ -24,8 +24,9 @@ from focal_orch._runs import StoredRun
 from focal_orch.live import Progress
 from focal_orch.plans import characterise, focal, resume
 from focal_orch.views._provenance import _link
+from seeds import SEED
 
-BRIEF = {"evaluations": 3, "population": 4, "survey": 0, "seed": 1, "retake": 1}
+BRIEF = {"evaluations": 3, "population": 4, "survey": 0, "seed": SEED + 1, "retake": 1}
 LONGER = BRIEF | {"evaluations": 8}
 
 

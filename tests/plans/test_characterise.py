@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 from focal_orch.plans import characterise
+from seeds import SEED
 
 
 def slow_and_noisy(lab, lag, noise=0.001):
     """The knobs report that they are done `lag` seconds before the light sees them."""
-    moves, move, rng = [(-math.inf, lab.knobs.value)], lab.knobs.set, np.random.default_rng(0)
+    moves, move, rng = [(-math.inf, lab.knobs.value)], lab.knobs.set, np.random.default_rng(SEED)
     lab.knobs.set = lambda value: (moves.append((time.perf_counter(), value)), move(value))[1]
 
     def truth(_):

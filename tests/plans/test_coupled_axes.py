@@ -15,8 +15,9 @@ from ophyd.pseudopos import pseudo_position_argument, real_position_argument
 from ophyd.sim import SynAxis, SynSignal
 
 from focal_orch.plans import characterise, focal, reoptimise, scan_modes
+from seeds import SEED
 
-BRIEF = {"evaluations": 12, "survey": 0, "seed": 1}
+BRIEF = {"evaluations": 12, "survey": 0, "seed": SEED + 1}
 
 
 class Jack(SoftPositioner):
@@ -128,7 +129,7 @@ def test_every_plan_takes_pseudo_axes(RE, table, store):
     found = {}
 
     def campaign():
-        uid = yield from focal(*devices, evaluations=120, seed=1)
+        uid = yield from focal(*devices, evaluations=120, seed=SEED + 1)
         found.update((yield from scan_modes(store.catalog[uid], *devices, points=7, repeats=2)))
         found.update((yield from reoptimise(store.catalog[uid], *devices, x0=[0.3, 0.1])))
         found.update((yield from characterise(*devices, shots=10, max_wait=0.01)))

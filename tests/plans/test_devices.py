@@ -5,10 +5,11 @@ import pytest
 from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.simulators import summarize_plan
 from ophyd import SoftPositioner
-from ophyd.sim import NullStatus, SynAxis, SynAxisNoHints, SynSignal
+from ophyd.sim import NullStatus, SynAxis, SynSignal
 
 from focal_orch import recover_hessian
 from focal_orch.plans import focal
+from seeds import SEED
 
 
 @pytest.mark.slow
@@ -16,7 +17,7 @@ def test_scalar_motors_and_a_ratio_are_recovered_without_the_function(RE, lab, s
     # The names of two of the plan's own fields, and common ones on an optical table.
     stage = SynAxis(name="stage")
     lens = SoftPositioner(name="objective", limits=(-1, 0.6), init_pos=0.0)
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     reference = SynSignal(lambda: rng.uniform(1, 2), name="reference")
 
     def doubled():
@@ -26,7 +27,7 @@ def test_scalar_motors_and_a_ratio_are_recovered_without_the_function(RE, lab, s
     with pytest.raises(ValueError, match=r"give objective=.*reference, signal"):
         RE(focal([reference, signal], [stage, lens], evaluations=10))
     ratio = {"objective": lambda readings: readings["signal"] / readings["reference"]}
-    (uid,) = RE(focal([reference, signal], [stage, lens], evaluations=300, seed=1, **ratio))
+    (uid,) = RE(focal([reference, signal], [stage, lens], evaluations=300, seed=SEED + 1, **ratio))
     settings = lab.start["focal"]["settings"]
     assert (settings["low"], settings["high"]) == ([None, -1], [None, 0.6])
     assert not any(lab.column("focal_fault"))
@@ -52,7 +53,7 @@ def test_ophyd_async_motors(RE, lab, capsys):
     def bowl(readings):
         return (readings["x"] - 0.2) ** 2 + 3 * (readings["y"] + 0.1) ** 2
 
-    RE(focal([motors[0]], motors, objective=bowl, maximize=False, evaluations=200, seed=1))
+    RE(focal([motors[0]], motors, objective=bowl, maximize=False, evaluations=200, seed=SEED + 1))
     assert [[e["x"], e["y"]] for e in lab.events["primary"]] == lab.column("setpoint")
     np.testing.assert_allclose(lab.column("eigenvalues", "result"), [[6, 2]], rtol=0.05)
 
@@ -115,7 +116,10 @@ def test_an_array_may_declare_a_pair_of_limits_for_each_entry(RE, lab):
 
 
 def test_a_positioner_starts_where_it_is_whatever_its_fields_are_called(RE, lab):
-    motor = SynAxisNoHints(name="motor", value=0.7)
+    class Unhinted(SynAxis):
+        hints = property(lambda self: {"fields": []})
+
+    motor = Unhinted(name="motor", value=0.7)
     motor.readback.name = "encoder"
     RE(focal([lab.diode], motor, evaluations=5))
     assert lab.start["focal"]["settings"]["x0"] == [0.7]

@@ -13,11 +13,14 @@ from focal_orch import learn_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, survey
 from focal_orch.search._search import Search
+from seeds import SEED
 
 
 def test_the_plan_is_the_same_search_as_learn_hessian(RE, lab):
-    RE(focal(*lab.devices, evaluations=400, seed=1))
-    expected = learn_hessian(lab.diode.truth, [0.5, -0.5], evaluations=400, bounds=(-2, 2), seed=1)
+    RE(focal(*lab.devices, evaluations=400, seed=SEED + 1))
+    expected = learn_hessian(
+        lab.diode.truth, [0.5, -0.5], evaluations=400, bounds=(-2, 2), seed=SEED + 1
+    )
     (result,) = lab.events["result"]
     np.testing.assert_array_equal(result["matrix"], expected.matrix)
     np.testing.assert_array_equal(lab.knobs.value, expected.optimum)
@@ -43,13 +46,13 @@ def test_the_start_document_is_strict_json_that_repeats_the_run(RE, lab):
 
 
 def test_the_survey_plan_does_not_climb(RE, lab):
-    RE(survey(*lab.devices, evaluations=200, x0=[0, 0], seed=1))
+    RE(survey(*lab.devices, evaluations=200, x0=[0, 0], seed=SEED + 1))
     assert "climb" not in lab.column("stage")
     assert (lab.start["plan_name"], lab.column("method", "result")) == ("survey", ["fit"])
 
 
 def test_a_period_and_wavelengths_come_from_the_device(RE, lab):
-    bench = simulated_bench("shg", n=3)
+    bench = simulated_bench("shg", n=3, seed=SEED)
     RE(focal(bench.detectors, bench.slm, evaluations=20, survey=0))
     assert lab.start["focal"]["settings"]["period"] == [2 * np.pi] * 3
     declared = bench.slm.read_configuration()["slm_wavelengths"]["value"]
@@ -99,7 +102,7 @@ def test_devices_are_staged_around_the_run(RE, lab):
 
 
 def test_it_works_with_baselines_and_the_best_effort_callback(RE, lab, capsys):
-    bench = simulated_bench("shg", n=3)
+    bench = simulated_bench("shg", n=3, seed=SEED)
     RE.preprocessors.append(SupplementalData(baseline=[Signal(name="room", value=21.0)]))
     RE.subscribe(callback := BestEffortCallback())
     callback.disable_plots()

@@ -13,9 +13,10 @@ from ophyd.status import Status
 
 from focal_orch import open_store, recover_hessian
 from focal_orch.plans import focal, resume
+from seeds import SEED
 
-SHORT = {"evaluations": 6, "population": 4, "survey": 0, "seed": 1, "retake": 2}
-WHOLE = {"evaluations": 150, "seed": 1}
+SHORT = {"evaluations": 6, "population": 4, "survey": 0, "seed": SEED + 1, "retake": 2}
+WHOLE = {"evaluations": 150, "seed": SEED + 1}
 
 
 def finish(RE, lab, plan):

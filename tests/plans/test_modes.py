@@ -12,10 +12,12 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
+from designs import Design, scattered
 from focal_orch import learn_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.physics import Rubidium
 from focal_orch.plans import focal, reoptimise, scan_modes, survey
+from seeds import SEED, fresh, usually
 
 AXES = np.array([[0.8, -0.6], [0.6, 0.8]])
 
@@ -26,20 +28,13 @@ def peak(x, centre=(0, 0), curvatures=(6, 2)):
 
 @pytest.fixture(scope="module")
 def known():
-    rng = np.random.default_rng(0)
-    return learn_hessian(
-        lambda x: peak(x) + rng.normal(0, 0.002),
-        [0, 0],
-        evaluations=300,
-        bounds=(-2, 2),
-        survey=1,
-        seed=0,
-    )
+    design = Design(300, n=2)
+    return design.fit(peak(design.points) + 0.002 * design.noise, bounds=(-2, 2))
 
 
 def shine(lab, gain=1, noise=0.002, **shape):
-    rng = np.random.default_rng(1)
-    lab.diode.truth = lambda x: gain * peak(x, **shape) + rng.normal(0, noise)
+    errors = itertools.cycle(noise * scattered(1000))
+    lab.diode.truth = lambda x: gain * peak(x, **shape) + next(errors)
 
 
 def findings(lab):
@@ -190,7 +185,7 @@ def test_a_dry_run_moves_nothing(lab, known, plan, capsys):
 @pytest.mark.slow
 def test_a_stored_run_gives_the_modes_and_limits_and_the_new_optimum_is_stored(RE, lab, store):
     shine(lab)
-    (uid,) = RE(survey(*lab.devices, evaluations=200, x0=0, max_step=0.3, seed=1))
+    (uid,) = RE(survey(*lab.devices, evaluations=200, x0=0, max_step=0.3, seed=SEED + 1))
     shine(lab, centre=(0.2, -0.1))
     (again,) = RE(reoptimise(store.catalog[uid], *lab.devices))
     run = store.catalog[again]
@@ -213,13 +208,13 @@ def test_a_stored_run_gives_the_modes_and_limits_and_the_new_optimum_is_stored(R
 
 
 @pytest.mark.slow
-def test_rubidium_is_regained_after_random_knocks(RE):
-    atom = Rubidium(20, noise=0.01)
-    old = learn_hessian(atom, np.zeros(20), evaluations=6000, period=2 * np.pi, seed=0)
-    for seed in range(5):
-        bench = simulated_bench("rubidium", 20, seed=seed)
-        before = bench.true_signal(old.optimum)
-        bench.disturb(np.random.default_rng(seed).normal(0, 0.25, 20))
-        assert bench.true_signal(old.optimum) < 0.99 * before
-        RE(reoptimise(old, bench.detectors, bench.controls))
-        assert bench.true_signal(bench.slm.read()["slm"]["value"]) > 0.99 * before
+@usually
+def test_rubidium_is_regained_after_a_random_knock(RE, rng):
+    atom = Rubidium(20, noise=0.01, seed=fresh())
+    old = learn_hessian(atom, np.zeros(20), evaluations=4000, period=2 * np.pi)
+    bench = simulated_bench("rubidium", 20, seed=fresh())
+    before = bench.true_signal(old.optimum)
+    bench.disturb(rng.normal(0, 0.25, 20))
+    assert bench.true_signal(old.optimum) < 0.99 * before
+    RE(reoptimise(old, bench.detectors, bench.controls))
+    assert bench.true_signal(bench.slm.read()["slm"]["value"]) > 0.99 * before

@@ -12,8 +12,9 @@ from focal_orch import recover_hessian
 from focal_orch._runs import generations, read_history
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, resume
+from seeds import SEED
 
-RUN = {"evaluations": 150, "seed": 1}
+RUN = {"evaluations": 150, "seed": SEED + 1}
 
 
 def crash(RE, plan, after):
@@ -90,7 +91,7 @@ def test_a_streak_of_bad_readings_stops_resumably(RE, lab, store):
 
 @pytest.mark.slow
 def test_a_finished_run_is_extended_only_on_matching_devices(RE, lab, store, caplog):
-    bench = simulated_bench("shg", n=3)
+    bench = simulated_bench("shg", n=3, seed=SEED)
     (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=40, survey=0))
     run = store.catalog[uid]
 
@@ -98,10 +99,13 @@ def test_a_finished_run_is_extended_only_on_matching_devices(RE, lab, store, cap
         return RE(resume(run, bench.detectors, bench.slm, evaluations=evaluations, **keywords))
 
     for other, cause in [
-        (simulated_bench("shg", n=4), "the run has 3 controls, and slm has 4"),
-        (simulated_bench("shg", n=3, bits=8), "slm_bits was 12 in the run, and is now 8"),
-        (simulated_bench("rubidium", n=3), "photodiode_simulation"),
-        (simulated_bench("ellipse", n=3), "limits"),
+        (simulated_bench("shg", n=4, seed=SEED), "the run has 3 controls, and slm has 4"),
+        (
+            simulated_bench("shg", n=3, bits=8, seed=SEED),
+            "slm_bits was 12 in the run, and is now 8",
+        ),
+        (simulated_bench("rubidium", n=3, seed=SEED), "photodiode_simulation"),
+        (simulated_bench("ellipse", n=3, seed=SEED), "limits"),
     ]:
         with pytest.raises(ValueError, match=cause):
             extend(other)
@@ -112,10 +116,10 @@ def test_a_finished_run_is_extended_only_on_matching_devices(RE, lab, store, cap
     with pytest.raises(ValueError, match="already used"):
         extend(bench, 30)
     with pytest.raises(TypeError, match="keeps its settings"):
-        extend(bench, seed=3)
+        extend(bench, seed=SEED + 3)
     assert lab.start["uid"] == uid
 
-    (longer,) = extend(simulated_bench("shg", n=3, bits=8, shots=2), force=True)
+    (longer,) = extend(simulated_bench("shg", n=3, bits=8, shots=2, seed=SEED), force=True)
     assert "photodiode_shots was 1 in the run, and is now 2" in caplog.text
     assert recover_hessian(store.catalog[longer]).evaluations == 60
     assert recover_hessian(run).evaluations == 40
@@ -125,7 +129,7 @@ def test_a_finished_run_is_extended_only_on_matching_devices(RE, lab, store, cap
 def test_settings_are_compared_and_readings_are_not(RE, store, caplog):
     x, y = Signal(name="x", value=0.5), SynAxis(name="y")
     light = SynSignal(lambda: np.exp(-(x.get() ** 2) - y.position**2), name="light")
-    (uid,) = RE(focal([light], [x, y], evaluations=30, survey=0, sigma0=0.2, seed=1))
+    (uid,) = RE(focal([light], [x, y], evaluations=30, survey=0, sigma0=0.2, seed=SEED + 1))
     y.velocity.put(1 / 3)
     y.acceleration.put(1.0000123456)
     caplog.clear()

@@ -7,8 +7,9 @@ from ophyd.sim import SynSignal
 from focal_orch import recover_hessian
 from focal_orch._runs import StoredRun, read_history, stored_result
 from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes
+from seeds import SEED
 
-RUN = {"evaluations": 160, "seed": 1}
+RUN = {"evaluations": 160, "seed": SEED + 1}
 
 
 class Stage(SoftPositioner):
@@ -127,7 +128,7 @@ def test_shots_beyond_limits_are_marked_and_a_streak_stops_safely_and_resumes(RE
     devices, monitor.trips_at = ([lab.diode, monitor], lab.knobs), 120
     limits = {"loss": (None, 0.2)}
     with pytest.raises(RuntimeError, match=r"loss: 9 is outside its limits.*resume"):
-        RE(focal(*devices, objective="diode", limits=limits, evaluations=260, seed=1))
+        RE(focal(*devices, objective="diode", limits=limits, evaluations=260, seed=SEED + 1))
     good = [shot for shot in lab.told if not shot["fault"]]
     assert lab.knobs.value.tolist() == good[-1]["setpoint"]
 

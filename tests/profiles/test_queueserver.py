@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from focal_orch import open_store, recover_hessian
+from seeds import SEED
 
 ROOT = Path(__file__).parents[2]
 pytestmark = [
@@ -103,7 +104,7 @@ def manager(tmp_path):
 
 def test_a_queued_run_is_paused_resumed_extended_and_stored(manager, tmp_path):
     md = {"sample": "slm"}  # A device's name, which must stay text.
-    keywords = {"evaluations": 600, "seed": 1, "objective": "photodiode", "md": md}
+    keywords = {"evaluations": 600, "seed": SEED + 1, "objective": "photodiode", "md": md}
     manager.queue("focal", ["photodiode"], "slm", **keywords)
     manager.queue("resume", evaluations=650)
     manager.queue("survey", evaluations=100)

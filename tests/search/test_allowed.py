@@ -11,23 +11,24 @@ from focal_orch.search._focal import search_of
 from focal_orch.search._resume import resumed
 from focal_orch.search._search import Search
 from focal_orch.search._settings import resolve
+from seeds import SEED, always, fresh, usually
 
 TOP = np.array([0.2, 0.1])
 
 
 def peak():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(fresh())
     return lambda x: np.exp(-np.square(x[:2] - TOP) @ [0.5, 2]) + rng.normal(0, 0.004)
 
 
 def searched(allowed, x0, signal=None, evaluations=400, **keywords):
     signal = signal or peak()
-    search = Focal(x0, evaluations=evaluations, allowed=allowed, seed=1, **keywords)
+    search = Focal(x0, evaluations=evaluations, allowed=allowed, **keywords)
     while len(points := search.ask()):
-        assert all(map(allowed, points))
+        always(all(map(allowed, points)), "every point is allowed")
         search.tell(list(map(signal, points)))
-    assert search.evaluations == evaluations
-    assert allowed(search.result().optimum)
+    always(search.evaluations == evaluations, "the budget is spent")
+    always(allowed(search.result().optimum), "the optimum is allowed")
     return search
 
 
@@ -45,6 +46,7 @@ def from_shots_alone(search):
     ],
     ids=["a wall", "a disc with no bounds", "a start on the edge"],
 )
+@usually
 def test_a_top_inside_the_region_is_measured_as_ever(allowed, keywords):
     search = searched(allowed, [0, 0], **keywords)
     for result in search.result(), from_shots_alone(search):
@@ -60,12 +62,13 @@ def test_a_top_inside_the_region_is_measured_as_ever(allowed, keywords):
     ],
     ids=["a wall", "a hole"],
 )
+@usually
 def test_a_top_outside_gives_the_best_point_of_the_edge_and_says_so(allowed, best):
     search = searched(allowed, [-0.5, 0], bounds=(-1, 1))
     for result in search.result(), from_shots_alone(search):
         assert not result.trusted
         assert "on a bound of the allowed region" in result.warnings[0]
-        assert allowed(result.optimum)
+        always(allowed(result.optimum), "the optimum is allowed")
         np.testing.assert_allclose(result.optimum, best, atol=0.04)
 
 
@@ -76,29 +79,30 @@ def test_the_function_gets_held_controls_too_in_the_papers_climb_and_a_bare_surv
 
 
 @pytest.mark.slow
-def test_a_sweep_of_many_phases_climbs_past_forbidden_points():
+@usually
+def test_a_sweep_of_many_phases_climbs_past_forbidden_points(rng):
     def signal(x):
         return abs(np.exp(1j * (x - goal)).mean()) ** 2
 
     def allowed(x):
         return np.cos(x[0] - x[1]) > -0.2 and np.sin(5 * x[2]) < 0.8
 
-    goal = np.append(np.zeros(3), np.random.default_rng(0).uniform(-1.5, 1.5, 21))
+    goal = np.append(np.zeros(3), rng.uniform(-1.5, 1.5, 21))
     search = searched(allowed, np.zeros(24), signal, 3000, period=2 * np.pi)
     assert "sweep" in {generation.stage for generation in search.generations}
     assert signal(search.result().optimum) > 0.95
 
 
-def test_mirrored_rows_are_drawn_again_together_and_other_rows_are_left_alone():
+def test_mirrored_rows_are_drawn_again_together_and_other_rows_are_left_alone(rng):
     def draw():
-        steps = rng.normal(size=(10, 2))
+        steps = rng.normal(size=(40, 2))
         return np.vstack([steps, -steps, np.zeros((2, 2))]), "sweep"
 
-    rng, settings = np.random.default_rng(0), resolve([0, 0], 100, {"allowed": lambda x: x[0] < 1})
+    settings = resolve([0, 0], 100, {"allowed": lambda x: x[0] < 1})
     first = draw()[0]
     points = Fence(settings, Shots.blank(0, 2)).screen(first, draw)
     assert points[:, 0].max() < 1 < first[:, 0].max()
-    np.testing.assert_array_equal(points[:10], -points[10:20])
+    np.testing.assert_array_equal(points[:40], -points[40:80])
     np.testing.assert_array_equal((points == first).all(axis=1), np.abs(first[:, 0]) < 1)
 
 
@@ -119,7 +123,7 @@ def test_a_region_that_cannot_be_searched_is_refused_at_once(allowed, error, mes
 
 
 def test_points_stay_finite_when_every_step_of_an_unbounded_control_fails():
-    light, search = peak(), Search(resolve([0, 0], 400, {"seed": 1}))
+    light, search = peak(), Search(resolve([0, 0], 400, {"seed": SEED + 1}))
     while len(points := search.ask()) and search.label != "climb":
         assert np.isfinite(points).all()
         search.tell(light(points[0]), beyond=search.label == "scale" and points[0].sum() > 0)
@@ -127,7 +131,7 @@ def test_points_stay_finite_when_every_step_of_an_unbounded_control_fails():
 
 
 def test_a_point_that_waits_for_its_retry_keeps_to_a_new_region():
-    search = Search(settings := resolve([0, 0], 100, {"survey": 0, "seed": 1}))
+    search = Search(settings := resolve([0, 0], 100, {"survey": 0, "population": 30}))
     points = search.ask()
     for point in points:
         search.tell(np.nan if point[0] > 0 else 1.0)
@@ -140,13 +144,14 @@ def test_a_point_that_waits_for_its_retry_keeps_to_a_new_region():
 @pytest.mark.parametrize(
     ("limit", "trusted"), [(0.55, True), pytest.param(0, False, marks=pytest.mark.slow)]
 )
+@usually
 def test_a_search_backs_away_from_readings_beyond_their_limits(limit, trusted):
-    light, search = peak(), Search(resolve([-0.5, 0], 500, {"bounds": (-1, 1), "seed": 1}))
+    light, search = peak(), Search(resolve([-0.5, 0], 500, {"bounds": (-1, 1)}))
     while len(points := search.ask()):
         search.tell(light(points[0]), beyond=points[0].sum() > limit)
     result, shots = search.result(), search.shots
     assert 0 < shots.beyond.mean() < 0.15
-    assert np.isnan(shots.values[shots.beyond]).all()
+    always(np.isnan(shots.values[shots.beyond]).all(), "a reading beyond its limits is left out")
     assert len(np.unique(shots.points[shots.beyond], axis=0)) == shots.beyond.sum()
     assert result.trusted == trusted
     assert result.optimum.sum() <= limit

@@ -5,6 +5,7 @@ from scipy.optimize import Bounds
 from focal_orch import Focal, learn_hessian
 from focal_orch.search._estimate import pool
 from focal_orch.search._focal import search_of
+from seeds import always, fresh, usually
 
 NAMES = ("delay", "tilt", "focus")
 INF = np.inf
@@ -19,8 +20,8 @@ def ranges(x0, bounds):
     return list(zip(settings.low, settings.high, strict=True))
 
 
-def peak(seed=0):
-    rng = np.random.default_rng(seed)
+def peak():
+    rng = np.random.default_rng(fresh())
     return lambda x: np.exp(-np.square(x - [0.2, 0.3, 0.1]) @ [0.5, 1, 2]) + rng.normal(0, 0.004)
 
 
@@ -107,18 +108,17 @@ def test_a_start_a_rounding_error_outside_is_on_the_bound_and_one_further_out_sh
         settings_of([1000.004], bounds=(999.999, 1000))
 
 
+@usually
 def test_a_held_control_never_moves_and_the_result_keeps_its_place():
-    def run(seed):
-        search = Focal(
-            [0, 0, 0], evaluations=300, names=NAMES, units="mm", bounds=held, seed=seed, rank=3
-        )
+    def run():
+        search = Focal([0, 0, 0], evaluations=300, names=NAMES, units="mm", bounds=held, rank=3)
         while len(points := search.ask()):
-            assert (points[:, 1] == 0.3).all()
+            always((points[:, 1] == 0.3).all(), "the held control stays")
             search.tell(list(map(light, points)))
         return search
 
     light, held = peak(), [(-1, 1), (0.3, 0.3), (-1, 1)]
-    searches = [run(1), run(2)]
+    searches = [run(), run()]
     assert searches[0].generations[-1].mean[1] == 0.3
     pooled = pool([(search_of(s).settings, search_of(s).shots) for s in searches])
     for result in searches[0].result(), pooled:
@@ -131,10 +131,11 @@ def test_a_held_control_never_moves_and_the_result_keeps_its_place():
     assert searches[0].result("covariance").optimum[1] == 0.3
 
 
-@pytest.mark.parametrize("slack", [1e-16, 1e-9, 1e-3])
+@pytest.mark.parametrize("slack", [1e-16, pytest.param(1e-9, marks=pytest.mark.slow), 1e-3])
+@usually
 def test_a_very_narrow_range_does_not_swamp_the_other_controls(slack):
     bounds = [(-1, 1), (0.3 - slack, 0.3 + slack), (-1, 1)]
-    result = learn_hessian(peak(), [0, 0.3, 0], bounds=bounds, evaluations=400, seed=1)
+    result = learn_hessian(peak(), [0, 0.3, 0], bounds=bounds, evaluations=400)
     assert result.trusted
     assert result.error < 0.1
     np.testing.assert_allclose(result.eigenvalues, [4, 1, 0], rtol=0.1)

@@ -14,6 +14,7 @@ from focal_orch.search._estimate import estimate
 from focal_orch.search._focal import search_of
 from focal_orch.search._resume import resumed
 from focal_orch.search._settings import Settings, table_defaults
+from seeds import SEED, fresh, usually
 
 
 def peak(x):
@@ -75,14 +76,14 @@ def test_a_seed_repeats_a_run_and_numpys_global_state_is_left_alone():
 
 
 def test_an_executor_does_not_change_the_result():
-    alone = learn_hessian(peak, [0.3, 0.3], evaluations=300, seed=0)
+    alone = learn_hessian(peak, [0.3, 0.3], evaluations=300, seed=SEED)
     with ThreadPoolExecutor(3) as executor:
-        shared = learn_hessian(peak, [0.3, 0.3], evaluations=300, seed=0, executor=executor)
+        shared = learn_hessian(peak, [0.3, 0.3], evaluations=300, seed=SEED, executor=executor)
     assert np.array_equal(alone.matrix, shared.matrix)
 
 
 def test_a_bad_reading_is_asked_again_and_then_given_up():
-    search = Focal([0.0], evaluations=100, survey=0, population=4, retries=1, seed=0)
+    search = Focal([0.0], evaluations=100, survey=0, population=4, retries=1, seed=SEED)
     points = search.ask()
     search.tell([np.inf, 3, 2, 1])
     assert np.array_equal(search.ask(), points[:1])
@@ -103,7 +104,7 @@ def test_a_function_that_never_gives_a_number_stops_early():
 
 
 def test_a_search_goes_on_from_any_checkpoint_as_if_it_had_never_stopped():
-    whole = search_of(Focal([0.5, 0.5], evaluations=600, bounds=(-2, 2), seed=2**100))
+    whole = search_of(Focal([0.5, 0.5], evaluations=600, bounds=(-2, 2), seed=SEED + 2**100))
     states = {}
     while len(points := whole.ask()):
         states[whole.evaluations] = whole.state()
@@ -126,9 +127,10 @@ def test_importing_the_package_loads_no_heavy_library():
     assert not {"tiled", "matplotlib", "bluesky"} & set(loaded.stdout.split())
 
 
+@usually
 def test_a_climb_that_loses_ground_is_not_followed():
-    shg, start = SHG(100, noise=0.01), np.full(100, 1.0)
-    search = Focal(start, evaluations=4000, period=2 * np.pi, seed=0)
+    shg, start = SHG(100, noise=0.01, seed=fresh()), np.full(100, 1.0)
+    search = Focal(start, evaluations=4000, period=2 * np.pi)
     while (points := search.ask()).size and search_of(search).label != "reference":
         search.tell(shg(points))
     assert shg.signal(search.generations[-1].mean) < 0.95

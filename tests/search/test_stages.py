@@ -7,19 +7,20 @@ from focal_orch import Focal
 from focal_orch.physics import SHG
 from focal_orch.search._focal import search_of
 from focal_orch.search._resume import resumed
+from seeds import SEED, fresh, usually
 
 TAU = 2 * np.pi
 
 
 def until_the_survey(f, x0, **options):
-    search = Focal(x0, **{"evaluations": 30_000, "seed": 0} | options)
+    search = Focal(x0, **{"evaluations": 30_000} | options)
     while len(points := search.ask()) and search_of(search).label != "reference":
         search.tell(f(points))
     return search
 
 
 def beams(offsets):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(fresh())
 
     def clean(phases):
         return np.abs(np.exp(1j * (phases - offsets)).mean(axis=-1)) ** 2
@@ -27,11 +28,12 @@ def beams(offsets):
     return clean, lambda phases: clean(phases) + rng.normal(0, 0.002, len(phases))
 
 
-def test_many_phases_climb_on_their_values():
-    shg = SHG(40, noise=0.01, seed=0)
-    search = until_the_survey(shg, np.random.default_rng(0).uniform(0, TAU, 40), period=TAU)
+@usually
+def test_many_phases_climb_on_their_values(rng):
+    shg = SHG(40, noise=0.01, seed=fresh())
+    search = until_the_survey(shg, rng.uniform(0, TAU, 40), period=TAU, evaluations=8000)
     assert {"climb", "sweep"} <= {g.stage for g in search.generations}
-    assert min(g.evaluations for g in search.generations if shg.signal(g.mean) > 0.9) < 1000
+    assert max(shg.signal(g.mean) for g in search.generations if g.evaluations < 1500) > 0.9
     assert search.result("covariance").structure == "dense"
 
 
@@ -41,10 +43,12 @@ def test_any_of_the_papers_parameters_leaves_the_climb_to_focal(given):
     assert "sweep" not in {g.stage for g in search.generations}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [True, False])
-def test_phases_move_in_groups_only_if_neighbours_act_alike(smooth):
+@usually
+def test_phases_move_in_groups_only_if_neighbours_act_alike(smooth, rng):
     place = np.linspace(-1, 1, 150)
-    offsets = 4 * place**2 if smooth else np.random.default_rng(1).normal(0, 1, 150)
+    offsets = 4 * place**2 if smooth else rng.normal(0, 1, 150)
     clean, noisy = beams(offsets)
     search = until_the_survey(noisy, np.zeros(150), period=TAU)
     shots = search_of(search).shots
@@ -55,7 +59,7 @@ def test_phases_move_in_groups_only_if_neighbours_act_alike(smooth):
 
 def test_a_sweep_goes_on_from_a_checkpoint():
     _, noisy = beams(np.linspace(0, 6, 24))
-    whole = search_of(Focal(np.zeros(24), evaluations=2000, period=TAU, seed=0))
+    whole = search_of(Focal(np.zeros(24), evaluations=2000, period=TAU, seed=SEED))
     states = {}
     while whole.evaluations < 520:
         point = whole.ask()[:1]
@@ -67,9 +71,10 @@ def test_a_sweep_goes_on_from_a_checkpoint():
 
 
 @pytest.mark.slow
-def test_a_short_run_that_found_no_top_climbs_again_when_extended():
-    shg, start = SHG(24, noise=0.01, seed=0), np.random.default_rng(0).uniform(0, TAU, 24)
-    short = search_of(Focal(start, evaluations=300, period=TAU, seed=0))
+@usually
+def test_a_short_run_that_found_no_top_climbs_again_when_extended(rng):
+    shg, start = SHG(24, noise=0.01, seed=fresh()), rng.uniform(0, TAU, 24)
+    short = search_of(Focal(start, evaluations=300, period=TAU))
     while len(points := short.ask()):
         short.tell(shg(points[0]))
     assert not short.result().trusted

@@ -11,6 +11,7 @@ from databroker import Broker
 
 from focal_orch.store import open_store
 from focal_orch.store._listing import list_runs
+from seeds import SEED
 
 pytestmark = pytest.mark.slow
 
@@ -35,7 +36,7 @@ ENDLESS = """
 
 def test_kill_at_any_moment(tmp_path, python, count_shots):
     emitted = {}
-    for delay in (0, *np.random.default_rng(0).uniform(0.05, 1.5, 3)):
+    for delay in (0, *np.random.default_rng(SEED).uniform(0.05, 1.5, 3)):
         writer = python(ENDLESS, tmp_path)
         uid = writer.stdout.readline().strip()
         writer.stdout.readline()

@@ -11,15 +11,16 @@ from focal_orch import open_store, recover_hessian
 from focal_orch._runs import StoredRun, stored_result
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, resume, survey
+from seeds import SEED
 
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     """A run's store, opened afresh, and the events that the run emitted."""
     folder, events = tmp_path_factory.mktemp("recover"), []
-    bench, RE = simulated_bench("shg", n=3), RunEngine(context_managers=[])
+    bench, RE = simulated_bench("shg", n=3, seed=SEED), RunEngine(context_managers=[])
     with open_store(folder) as store:
-        plan = focal(bench.detectors, bench.slm, evaluations=400, seed=1)
+        plan = focal(bench.detectors, bench.slm, evaluations=400, seed=SEED + 1)
         (uid,) = RE(plan, {"all": [store], "event": [lambda _, doc: events.append(doc["data"])]})
     with open_store(folder) as store:
         RE.subscribe(store)
@@ -54,7 +55,7 @@ def test_the_recovered_result_is_the_one_computed_during_the_run(lab):
 
 @pytest.mark.slow
 def test_a_run_that_is_still_open(tmp_path):
-    bench, RE = simulated_bench("shg", n=3), RunEngine(context_managers=[])
+    bench, RE = simulated_bench("shg", n=3, seed=SEED), RunEngine(context_managers=[])
 
     def pause(name, doc):
         if doc["data"].get("evaluation") == 350:
@@ -63,7 +64,7 @@ def test_a_run_that_is_still_open(tmp_path):
     with open_store(tmp_path) as store:
         RE.subscribe(store)
         with pytest.raises(RunEngineInterrupted):
-            RE(focal(bench.detectors, bench.slm, evaluations=3000, seed=1), {"event": pause})
+            RE(focal(bench.detectors, bench.slm, evaluations=3000, seed=SEED + 1), {"event": pause})
         used = recover_hessian(store.catalog[-1]).evaluations
         assert 350 <= used < 3000
         paused = store.catalog[-1]
@@ -89,7 +90,7 @@ def test_any_generation_and_any_regularization(lab):
 @pytest.mark.slow
 def test_runs_are_pooled_and_no_shot_counts_twice(lab):
     store, run, _, RE, bench = lab
-    (uid,) = RE(survey(bench.detectors, bench.slm, evaluations=200, seed=2))
+    (uid,) = RE(survey(bench.detectors, bench.slm, evaluations=200, seed=SEED + 2))
     (longer,) = RE(resume(store.catalog[uid], bench.detectors, bench.slm, evaluations=300))
     runs = [run, run, store.catalog[uid], store.catalog[longer]]
     pooled = recover_hessian(runs)

@@ -7,6 +7,7 @@ from bluesky.plans import grid_scan
 from ophyd import Signal, SoftPositioner
 
 from focal_orch import open_store, recover_hessian
+from seeds import SEED
 
 H = np.array([[2.0, 0.6, 0.0], [0.6, 1.0, -0.3], [0.0, -0.3, 0.7]])
 MOTORS = [SoftPositioner(name=name, egu="mm", init_pos=0.0) for name in "xyz"]
@@ -15,7 +16,7 @@ MOTORS = [SoftPositioner(name=name, egu="mm", init_pos=0.0) for name in "xyz"]
 class Diode(Signal):
     def __init__(self, **keywords):
         super().__init__(**keywords)
-        self.rng = np.random.default_rng(0)
+        self.rng = np.random.default_rng(SEED)
 
     def get(self, **_):
         step = np.array([motor.position for motor in MOTORS]) - 0.1

@@ -28,6 +28,7 @@ from focal_orch.store import _clients
 from focal_orch.store._embedded import _API_KEY
 from focal_orch.store._journal import frame
 from focal_orch.store._publication import Publication
+from seeds import SEED
 
 
 @pytest.fixture
@@ -74,10 +75,10 @@ def public(result):
 @pytest.mark.parametrize(("stock", "n"), [("duckdb", 4), ("sqlite", None)], indirect=["stock"])
 def test_a_search_runs_recovers_and_resumes(stock, n, caplog):
     RE, documents = engine(TiledWriter(stock))
-    bench = simulated_bench("shg", n=n or 2)
+    bench = simulated_bench("shg", n=n or 2, seed=SEED)
     detectors, controls = (bench.detectors, bench.slm) if n else motors()
     options = {} if n else {"bounds": (-1, 1)}
-    (first,) = RE(focal(detectors, controls, evaluations=250, seed=1, **options))
+    (first,) = RE(focal(detectors, controls, evaluations=250, seed=SEED + 1, **options))
     stored = stored_result(StoredRun(stock[first]))
     np.testing.assert_equal(public(stored), public(stored_result(StoredRun(documents))))
 
@@ -142,7 +143,7 @@ def test_the_store_gives_every_node_the_runs_tags_and_the_run_its_specs(stock, t
 def emitted():
     """The documents of a survey, of another plan, and of the survey resumed from its documents."""
     (RE, documents), (detectors, axes) = engine(), motors()
-    RE(survey(detectors, axes, evaluations=100, bounds=(-1, 1), seed=1))
+    RE(survey(detectors, axes, evaluations=100, bounds=(-1, 1), seed=SEED + 1))
     first = list(documents)
     RE(count(detectors))
     RE(resume(first, detectors, axes, evaluations=140))

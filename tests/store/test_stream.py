@@ -6,6 +6,8 @@ import pandas
 import pytest
 from databroker import Broker
 
+from seeds import SEED
+
 
 @pytest.fixture
 def stored(shared_store, begin):
@@ -23,7 +25,7 @@ def stored(shared_store, begin):
 
 
 def test_values_come_back_bit_for_bit(stored):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     noise = rng.integers(0, 2**64, (50, 9), dtype=np.uint64).view(float)
     noise[np.isnan(noise)] = 1
     noise[1:5] = np.array([np.nan, np.inf, -np.inf, 5e-324])[:, None]

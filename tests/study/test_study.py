@@ -15,6 +15,7 @@ from focal_orch.physics import Ellipse
 from focal_orch.search._settings import table_defaults
 from focal_orch.study import run_study, summarise
 from focal_orch.study._pool import local_pool
+from seeds import SEED
 
 SMALL = {"n": 4, "c_cov": [0.05, 0.1], "seeds": 2, "evaluations": 200}
 FLAGS = ["-n", "4", "--c-cov", "0.05,0.1", "--seeds", "2", "--evaluations", "200"]
@@ -190,7 +191,7 @@ def test_learn_hessian_does_not_depend_on_the_number_of_workers():
     def learn(executor):
         f = Ellipse(3, condition=10).signal
         return learn_hessian(
-            f, [1, 1, 1], evaluations=300, maximize=False, seed=1, executor=executor
+            f, [1, 1, 1], evaluations=300, maximize=False, seed=SEED + 1, executor=executor
         )
 
     alone = learn(None)

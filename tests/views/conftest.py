@@ -9,6 +9,7 @@ from ophyd.sim import SynAxis
 from focal_orch import open_store
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, resume
+from seeds import SEED
 
 
 class Meter(Signal):
@@ -32,7 +33,7 @@ class Meter(Signal):
 @pytest.fixture(scope="package")
 def runs(tmp_path_factory):
     """A whole run; one that failed in its climb, and its sequel; and one with no shots."""
-    engine, bench = RunEngine(), simulated_bench("shg", n=6)
+    engine, bench = RunEngine(), simulated_bench("shg", n=6, seed=SEED)
     motors = [SynAxis(name=name) for name in ("=x", r"$\oops$", "_z")]
     md = {"sample": "<script>alert(1)</script>", "<b>µ": "=1+1 試料 {{ 7 * 7 }}"}
     meter, uids = Meter(motors, good=60), []
@@ -40,9 +41,9 @@ def runs(tmp_path_factory):
     with open_store(folder := tmp_path_factory.mktemp("store")) as store:
         engine.subscribe(store)
         engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
-        engine(focal(bench.detectors, bench.controls, evaluations=1000, seed=1))
+        engine(focal(bench.detectors, bench.controls, evaluations=1000, seed=SEED + 1))
         with pytest.raises(RuntimeError, match="cable"):
-            engine(focal([meter], motors, seed=1, **options))
+            engine(focal([meter], motors, seed=SEED + 1, **options))
         meter.good = 1000
         engine(resume(store.catalog[uids[1]], [meter], motors))
 

@@ -14,6 +14,7 @@ from focal_orch import learn_hessian
 from focal_orch._runs import StoredRun, stored_result
 from focal_orch.views import export
 from focal_orch.views._export import _cell
+from seeds import SEED
 
 
 def opened(path, group=None):
@@ -86,7 +87,7 @@ def test_text_is_only_ever_guarded_with_apostrophes(text):
 
 
 def test_a_bare_result_is_exported_alone(tmp_path):
-    result = learn_hessian(lambda x: -x @ x, [1, 1], evaluations=50, survey=0, seed=1)
+    result = learn_hessian(lambda x: -x @ x, [1, 1], evaluations=50, survey=0, seed=SEED + 1)
     export(result, tmp_path / "h.csv")
     np.testing.assert_array_equal(table(tmp_path / "h-modes.csv").eigenvalues, result.eigenvalues)
     np.testing.assert_array_equal(opened(*export(result, tmp_path / "h.nc")).matrix, result.matrix)

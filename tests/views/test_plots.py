@@ -11,12 +11,13 @@ from focal_orch._space import Shots
 from focal_orch.fit import fit_hessian
 from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Laser
 from focal_orch.views._subject import NothingToShow, Subject
+from seeds import SEED
 
 PLOTS = [name for name in views.__all__ if name.startswith("plot_")]
 
 
 def searched(f, x0, **options):
-    search = Focal(x0, seed=1, **options)
+    search = Focal(x0, seed=SEED + 1, **options)
     while len(points := search.ask()):
         search.tell(f(points))
     return search
@@ -24,7 +25,7 @@ def searched(f, x0, **options):
 
 @pytest.fixture(scope="module")
 def search():
-    return searched(SHG(5, noise=0.01), np.ones(5), evaluations=1500, period=2 * np.pi)
+    return searched(SHG(5, noise=0.01, seed=SEED), np.ones(5), evaluations=1500, period=2 * np.pi)
 
 
 @pytest.fixture(scope="module")
@@ -185,7 +186,7 @@ def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, d
 
 
 def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
-    rng, matrix = np.random.default_rng(0), np.array([[4, 1, 0], [1, 1, 0], [0, 0, 2]])
+    rng, matrix = np.random.default_rng(SEED), np.array([[4, 1, 0], [1, 1, 0], [0, 0, 2]])
 
     def peak(x):
         return np.exp(-((x @ matrix) * x).sum(1) / 2) + rng.normal(0, 0.005, len(x))
@@ -206,7 +207,7 @@ def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
 
 def test_a_coarse_grid_has_large_dots_and_yellow_is_high():
     points = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
-    values = np.exp(-np.square(points).sum(1)) + np.random.default_rng(0).normal(0, 0.005, 81)
+    values = np.exp(-np.square(points).sum(1)) + np.random.default_rng(SEED).normal(0, 0.005, 81)
     shots = Shots.blank(81, 2)
     shots.points[:], shots.values[:], shots.stages[:] = points, values, "survey"
     dots = views.corner_plot(Subject(fit_hessian(points, values), shots)).axes[0].collections[0]
@@ -230,8 +231,8 @@ def test_check_shots_are_marked_on_the_yield(search):
 
 
 def test_the_best_setting_is_marked_while_a_sweep_steps_off_it():
-    f = SHG(24, noise=0.001)
-    search = Focal(np.linspace(-2, 2, 24) ** 2, evaluations=3000, period=2 * np.pi, seed=1)
+    f = SHG(24, noise=0.001, seed=SEED)
+    search = Focal(np.linspace(-2, 2, 24) ** 2, evaluations=3000, period=2 * np.pi, seed=SEED + 1)
     while [g.stage for g in search.generations].count("sweep") < 8:
         search.tell(f(search.ask()))
     numbers, signals = line(views.plot_yield(search), "at the best").get_data()

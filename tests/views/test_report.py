@@ -23,6 +23,7 @@ from focal_orch.views import write_report
 from focal_orch.views._answer import what_matters
 from focal_orch.views._board import Board
 from focal_orch.views._watch import Seen
+from seeds import SEED
 
 
 class Page(HTMLParser):
@@ -82,13 +83,15 @@ def test_a_run_with_no_shots_still_has_its_provenance(runs, tmp_path):
 def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path):
     gap = SoftPositioner(name="<i>gap", egu="mm", limits=(70, 90), init_pos=80)
     delay = SoftPositioner(name="delay", egu="fs", limits=(-500, 500), init_pos=0)
-    rng, documents = np.random.default_rng(0), []
+    rng, documents = np.random.default_rng(SEED), []
 
     def signal():
         a, b = (gap.position - 80) / 2, delay.position / 100
         return np.exp(-(a * a + b * b + a * b)) + rng.normal(0, 0.005)
 
-    plan = focal([SynSignal(signal, name="uv")], [gap, delay], evaluations=250, survey=1, seed=1)
+    plan = focal(
+        [SynSignal(signal, name="uv")], [gap, delay], evaluations=250, survey=1, seed=SEED + 1
+    )
     RunEngine()(plan, lambda *document: documents.append(document))
     run = StoredRun(documents)
     for source in run, stored_result(run):
@@ -121,7 +124,7 @@ def test_a_run_that_is_stopped_in_its_last_move_is_finished_but_not_there(tmp_pa
         return msg
 
     light = SynSignal(lambda: np.exp(-(x.position**2)), name="light")
-    plan = focal([light], [x], evaluations=40, survey=1, seed=1)
+    plan = focal([light], [x], evaluations=40, survey=1, seed=SEED + 1)
     engine(msg_mutator(plan, stop_in_the_last_move))
     run = StoredRun(documents)
     assert run.stop["exit_status"] == "abort"
@@ -130,7 +133,7 @@ def test_a_run_that_is_stopped_in_its_last_move_is_finished_but_not_there(tmp_pa
 
 
 def test_the_answer_names_the_most_sensitive_controls_and_the_jitter():
-    curvatures, rng = np.array([1, 50, 2, 8, 1]), np.random.default_rng(0)
+    curvatures, rng = np.array([1, 50, 2, 8, 1]), np.random.default_rng(SEED)
     points = rng.normal(0, 0.1, (300, 5))
     values = 1 - points**2 @ curvatures / 2 + rng.normal(0, 1e-5, 300)
     result = fit_hessian(points, values, names=list("abcde"))
