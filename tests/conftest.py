@@ -24,7 +24,7 @@ pytest.register_assert_rewrite("designs")
 import seeds  # noqa: E402
 from focal_orch.search import _settings  # noqa: E402
 
-hypothesis.settings.register_profile("seeded", database=None, deadline=None)
+hypothesis.settings.register_profile("seeded", database=None, deadline=None, derandomize=False)
 hypothesis.settings.load_profile("seeded")
 
 # A shell's background job ignores Ctrl-C, and the commands under test would inherit that.
@@ -48,6 +48,12 @@ def pytest_collection_finish():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup():
     seeds.rewind()
+
+
+@pytest.fixture
+def elsewhere(monkeypatch, tmp_path):
+    monkeypatch.delenv("FOCAL_STORE", raising=False)
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from ophyd.sim import SynAxis, SynSignal
 from focal_orch import Focal, open_store, recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import resume
-from seeds import SEED
+from seeds import SEED, always, fresh, usually
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -62,8 +62,8 @@ def bench_of(run):
     """The devices of a stored run, as a new process finds them."""
     motors = run.start["motors"]
     if "pitch" in motors:
-        return Mirror(len(motors), seed=SEED + 1)
-    return simulated_bench("shg", n=3, noise=0.002, seed=SEED)
+        return Mirror(len(motors), seed=fresh())
+    return simulated_bench("shg", n=3, noise=0.002, seed=fresh())
 
 
 def error(result, bench):
@@ -94,14 +94,19 @@ def digest(run):
 
 
 @pytest.mark.slow
+@usually
 def test_format_2_opens_and_resumes_from_its_checkpoint(tmp_path):
     """Two simulated motors, killed at shot 400 of 600."""
-    with open_store(shutil.copytree(FIXTURES / "format-2", tmp_path / "store")) as store:
-        run, bench = store.catalog[-1], Mirror(2, seed=SEED + 1)
+    with open_store(shutil.copytree(FIXTURES / "format-2", tmp_path / str(fresh()))) as store:
+        run, bench = store.catalog[-1], Mirror(2, seed=fresh())
         assert (run.start["focal"]["format"], digest(run)) == (2, "2a83a76bbe28717f")
         assert recover_hessian(run).names == ("pitch", "yaw")
-        (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
-        result = recover_hessian(store.catalog[uid])
+        documents = list(run.documents())
+        RunEngine()(
+            resume(run, bench.detectors, bench.controls), lambda *pair: documents.append(pair)
+        )
+    result = recover_hessian(documents)
+    always(result.evaluations == 600, "a resume uses up the budget")
     assert result.trusted, result.warnings
     assert error(result, bench) < 0.05
 
@@ -136,6 +141,7 @@ def test_format_1_opens_fits_and_resumes(tmp_path):
     ],
     indirect=True,
 )
+@usually
 def test_a_run_killed_in_any_stage_recovers_and_resumes_to_the_right_hessian(killed):
     _, run = killed
     bench, stage = bench_of(run), run.start["killed_in"]
@@ -147,7 +153,7 @@ def test_a_run_killed_in_any_stage_recovers_and_resumes_to_the_right_hessian(kil
     documents = list(run.documents())
     RunEngine()(resume(run, bench.detectors, bench.controls), lambda *pair: documents.append(pair))
     result = recover_hessian(documents)
-    assert result.evaluations == run.start["num_points"]
+    always(result.evaluations == run.start["num_points"], "a resume uses up the budget")
     motors = tuple(run.start["motors"])
     assert result.names == recover_hessian(run).names == (motors if "pitch" in motors else None)
     assert result.trusted, result.warnings
@@ -165,9 +171,8 @@ def test_the_papers_algorithm_goes_on_as_if_it_had_not_been_killed(killed):
 
     parts = [link["primary"].read() for link in (run, store.catalog[uid])]
     points, values = (np.concatenate([p[key] for p in parts]) for key in ("setpoint", "objective"))
-    search = Focal(
-        [-0.4, -0.4], evaluations=600, bounds=(-2, 2), survey=0, seed=8
-    )  # seed as released
+    seed = int(run.start["focal"]["settings"]["seed"])
+    search = Focal([-0.4, -0.4], evaluations=600, bounds=(-2, 2), survey=0, seed=seed)
     while len(asked := search.ask()):
         rows = slice(search.evaluations, search.evaluations + len(asked))
         np.testing.assert_allclose(asked, points[rows], atol=1e-6)
@@ -175,7 +180,4 @@ def test_the_papers_algorithm_goes_on_as_if_it_had_not_been_killed(killed):
 
     result = recover_hessian(store.catalog[uid])
     assert result.evaluations == 600
-    # A covariance gives the Hessian's axes, and not its scale.
-    stiffest = np.linalg.eigh(bench.curvature)[1][:, -1]
-    assert abs(result.eigenvectors[:, 0] @ stiffest) > 0.95
-    assert bench.true_signal(result.optimum) > 0.95
+    np.testing.assert_allclose(result.matrix, search.result().matrix, rtol=1e-4)

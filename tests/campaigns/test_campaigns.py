@@ -2,20 +2,22 @@
 
 import csv
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
 from focal_orch.cli import main
 from focal_orch.store._listing import list_runs
-from seeds import SEED
+from seeds import SEED, always, fresh, usually
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("elsewhere")]
 
 # Its peak moves during the third run of a night.
 CREEPING = f"""
@@ -42,21 +44,16 @@ detectors = [Diode(light, name="diode")]
 """
 
 
-@pytest.fixture(autouse=True)
-def _elsewhere(monkeypatch, tmp_path):
-    monkeypatch.delenv("FOCAL_STORE", raising=False)
-    monkeypatch.chdir(tmp_path)
-
-
 def script(name, *words):
     return [sys.executable, "-u", ROOT / "plans" / f"{name}.py", *words]
 
 
 def campaign(name, *words):
+    os.chdir(tempfile.mkdtemp(dir=Path.cwd()))  # Each try has a store of its own.
     done = subprocess.run(
-        script(name, "--seed", str(SEED + 1), *words), capture_output=True, text=True
+        script(name, "--seed", str(fresh()), *words), capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr
+    always(done.returncode == 0, done.stderr)
     runs = list_runs("focal-runs")
     assert {run.stop["exit_status"] for run in runs} == {"success"}
     return done.stdout, [run.start for run in runs]
@@ -67,9 +64,10 @@ def test_every_campaign_has_a_test():
         assert f"test_{path.stem}" in globals()
 
 
+@usually
 def test_robustness(capsys):
     motors = ROOT / "devices" / "motors.py"
-    out, starts = campaign("robustness", "--bench", motors, "--evaluations", "600")
+    out, starts = campaign("robustness", "--bench", motors, "--evaluations", "400")
     assert [start["plan_name"] for start in starts] == ["focal", "scan_modes"]
     # That bench's Hessian has the trace 2.2, and the noise is 0.05 by default.
     assert float(re.search(r"each control costs (\S+)", out)[1]) == pytest.approx(
@@ -81,8 +79,9 @@ def test_robustness(capsys):
     assert json.loads(capsys.readouterr().out)["uid"] == starts[0]["uid"]
 
 
+@usually
 def test_reduced_basis():
-    out, starts = campaign("reduced_basis", "-n", "8", "--evaluations", "1500", "--rounds", "2")
+    out, starts = campaign("reduced_basis", "-n", "5", "--evaluations", "700", "--rounds", "2")
     assert [start["plan_name"] for start in starts] == ["focal", "reoptimise", "reoptimise"]
     found = re.findall(r"from (\S+) .* to (\S+) .* had (\S+)\.", out)
     assert len(found) == 2
@@ -90,9 +89,20 @@ def test_reduced_basis():
         assert knocked < after and after > 0.97 * before
 
 
-def test_overnight(capsys):
-    Path("bench.py").write_text(CREEPING)
-    words = ["--bench", "bench.py", "--evaluations", "500", "--shots", "300", "--surveys", "2"]
+@usually
+def test_overnight(capsys, tmp_path):
+    capsys.readouterr()
+    (tmp_path / "bench.py").write_text(CREEPING)
+    words = [
+        "--bench",
+        tmp_path / "bench.py",
+        "--evaluations",
+        "500",
+        "--shots",
+        "300",
+        "--surveys",
+        "2",
+    ]
     _, starts = campaign("overnight", *words)
     with Path("overnight.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))

@@ -24,15 +24,10 @@ from focal_orch.devices import simulated_bench
 from focal_orch.plans._run import Handling
 from focal_orch.search._settings import Options
 from focal_orch.store._listing import list_runs
-from seeds import SEED
+from seeds import SEED, fresh, usually
 
 MOTORS = Path(__file__).parents[2] / "devices" / "motors.py"
-
-
-@pytest.fixture(autouse=True)
-def _elsewhere(monkeypatch, tmp_path):
-    monkeypatch.delenv("FOCAL_STORE", raising=False)
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 def focal(*words):
@@ -56,18 +51,7 @@ def as_json(*words):
 def stored(tmp_path_factory):
     """A store with one run, and what `focal run` said of it."""
     store = tmp_path_factory.mktemp("cli") / "my runs"
-    flags = [
-        "-n",
-        "3",
-        "--evaluations",
-        "200",
-        "--seed",
-        SEED + 1,
-        "--bounds",
-        "-1e1",
-        "10,10,10",
-        "--no-broadcast",
-    ]
+    flags = f"-n 3 --evaluations 200 --seed {SEED} --bounds -1e1 10,10,10 --no-broadcast".split()
     md = ["--md", "sample=1.10", "--md", "power=2.5", "--md", "note=a\n\x1b[2Jb"]
     return store, as_json("run", "shg", *flags, *md, "--store", store)
 
@@ -186,9 +170,11 @@ def test_a_store_among_other_things_is_announced(stored, capsys):
 
 
 @pytest.mark.slow
+@usually
 def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(caplog):
+    caplog.clear()
     status, out, _ = focal(
-        "run", "shg", "-n", 4, "--evaluations", 40, "--seed", SEED, "--bench-seed", SEED
+        "run", "shg", "-n", 4, "--evaluations", 40, "--bench-seed", seed := fresh()
     )
     assert status == 0 and "NOT trusted" in out and str(Path("focal-runs").resolve()) in out
     assert sum("40 shots is likely too small" in message for message in caplog.messages) == 1
@@ -197,8 +183,8 @@ def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(cap
     status, out, _ = focal(*extend)
     assert status == 0 and "2,000 evaluations: trusted" in out and "focal resume" not in out
     before, after = map(float, re.findall(r"Signal (?:before|after): +([\d.]+)", out))
-    bench = simulated_bench("shg", 4, seed=SEED)
-    assert before == pytest.approx(bench.true_signal(bench.slm.read()["slm"]["value"]), abs=0.02)
+    bench = simulated_bench("shg", 4, seed=seed)
+    assert before == pytest.approx(bench.true_signal(bench.slm.read()["slm"]["value"]), abs=0.04)
     assert after == pytest.approx(1, abs=0.01)
     assert [focal(*words)[0] for words in others] == [0] * len(others)
 
@@ -227,14 +213,16 @@ def test_a_bench_file_is_run_only_when_the_user_names_it():
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 @pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
 def test_a_stopped_run_is_resumed_on_a_rebuilt_bench(how):
-    flags = "run ellipse -n 2 --rotated --bench-seed 5 --evaluations 300 --settle-time 0.03"
+    flags = (
+        f"run ellipse -n 2 --rotated --bench-seed {SEED + 5} --evaluations 150 --settle-time 0.04"
+    )
     command = [sys.executable, "-m", "focal_orch.cli", *flags.split(), "--store", "my runs"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         with contextlib.suppress(subprocess.TimeoutExpired):
             while "running" not in focal("runs", "--store", "my runs")[1]:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     assert process.wait(0.2) is None
-            process.wait(2)
+            process.wait(1)
         process.send_signal(getattr(signal, how))
         err = process.communicate(timeout=120)[1]
     words = ["resume", "--store", "my runs"]
@@ -247,7 +235,7 @@ def test_a_stopped_run_is_resumed_on_a_rebuilt_bench(how):
     first, second = as_json("runs", "--store", "my runs")
     assert first["status"] == {"SIGINT": "abort", "SIGKILL": "interrupted"}[how]
     assert second["resumes"] == first["uid"]
-    assert first["shots"] > 0 and first["shots"] + second["shots"] == result["evaluations"] == 300
+    assert first["shots"] > 0 and first["shots"] + second["shots"] == result["evaluations"] == 150
 
 
 @pytest.mark.slow

@@ -7,19 +7,19 @@ import re
 import numpy as np
 import pytest
 
+from designs import evenly, scattered
 from focal_orch._tables import read_log
 from focal_orch.cli import main
-from seeds import SEED
 
 H = np.array([[2.0, 0.01], [0.01, 4e-4]])
 
 
 @pytest.fixture
 def table(tmp_path):
-    rng = np.random.default_rng(SEED)
+    steps, errors = (2 * evenly(200, 2) - 1) * [1, 70], 0.005 * scattered(200)
     lines = ["Monday's scan", "", "Shot;When;Neigung (°);delay [fs];T (K);Power (µW);note"]
-    for k, step in enumerate(rng.uniform(-1, 1, (200, 2)) * [1, 70]):
-        power = np.exp(-step @ H @ step / 2) + 0.005 * rng.standard_normal()
+    for k, step in enumerate(steps):
+        power = np.exp(-step @ H @ step / 2) + errors[k]
         cells = f"{29 + step[0]:.4f};{step[1]:.2f};295;{power:.4f}".replace(".", ",")
         lines += [f"{k};01.03.2026 10:00;{cells};ok"] + [";;;;;;"] * (k == 50)
     (path := tmp_path / "scan.csv").write_text("\r\n".join(lines), "cp1252")

@@ -8,8 +8,9 @@ from bluesky import plan_stubs as bps
 from bluesky.plans import count
 from event_model import DocumentNames, schema_validators
 
+from designs import scattered
 from focal_orch.devices import read_spectrum, simulated_bench
-from seeds import SEED
+from seeds import SEED, fresh, usually
 
 NAMES = ["shg", "rubidium", "ellipse"]
 
@@ -73,10 +74,11 @@ def test_the_light_sees_the_old_mask_until_the_new_one_settles(engine, monkeypat
     clock = SimpleNamespace(sleep=lambda seconds: (waits.append(seconds), settled.wait(60)))
     monkeypatch.setattr("focal_orch.devices._simulated.time", clock)
     bench = simulated_bench("shg", 16, noise=0, settle_time=0.3, seed=SEED)
+    before = bench.true_signal(bench.slm.read()["slm"]["value"])
     status = bench.slm.set(np.zeros(16))
     bench.photodiode.trigger()
     assert not status.done
-    assert bench.photodiode.read()["photodiode"]["value"] < 0.6
+    assert bench.photodiode.read()["photodiode"]["value"] == pytest.approx(before, abs=0.002) != 1
     settled.set()
     status.wait(5)
     engine(bps.mv(bench.slm.settle_time, 0))
@@ -99,8 +101,9 @@ def test_the_light_sees_whole_levels():
         ({"noise": 0, "fluctuation": 0.03}, 1, 0.03),
     ],
 )
+@usually
 def test_noise_has_the_stated_size(imperfection, mean, scatter):
-    taken = shots(simulated_bench("shg", 8, seed=SEED, **imperfection), np.zeros(8), 2000)
+    taken = shots(simulated_bench("shg", 8, seed=fresh(), **imperfection), np.zeros(8), 2000)
     assert taken.mean() == pytest.approx(mean, abs=0.01)
     assert taken.std() == pytest.approx(scatter, rel=0.06)
 
@@ -108,8 +111,9 @@ def test_noise_has_the_stated_size(imperfection, mean, scatter):
 @pytest.mark.parametrize(
     ("name", "given", "level"), [("shg", 0.05, 0.05), ("ellipse", None, 0.025)]
 )
+@usually
 def test_input_noise_costs_half_the_hessians_trace(name, given, level):
-    bench, x = simulated_bench(name, 20, noise=0, phase_noise=given, seed=SEED), np.zeros(20)
+    bench, x = simulated_bench(name, 20, noise=0, phase_noise=given, seed=fresh()), np.zeros(20)
     loss = abs(shots(bench, x, 2000).mean() - bench.true_signal(x))
     assert loss == pytest.approx(level**2 * np.trace(bench.true_hessian(x)) / 2, rel=0.06)
 
@@ -148,9 +152,10 @@ def test_an_unsettled_phase_goes_the_short_way_round():
     assert shots(bench, -x) == pytest.approx(bench.true_signal(-x / 2))
 
 
+@usually
 def test_faults_of_the_source():
     def taken(**fault):
-        return shots(simulated_bench("shg", 4, noise=0, seed=SEED, **fault), np.zeros(4), 4000)
+        return shots(simulated_bench("shg", 4, noise=0, seed=fresh(), **fault), np.zeros(4), 4000)
 
     def correlation(values, lag):
         return np.corrcoef(values[lag:], values[:-lag])[0, 1]
@@ -165,9 +170,10 @@ def test_faults_of_the_source():
     assert set(misfiring.round(9)) == {0, 1} and misfiring.mean() == pytest.approx(0.9, abs=0.015)
 
 
+@usually
 def test_the_optimum_wanders_slowly_by_the_stated_amount():
     bench, x = (
-        simulated_bench("ellipse", 400, noise=0, phase_noise=0, wander=0.1, seed=SEED),
+        simulated_bench("ellipse", 400, noise=0, phase_noise=0, wander=0.1, seed=fresh()),
         np.zeros(400),
     )
     loss = shots(bench, x, 4000) / (0.1**2 * np.trace(bench.true_hessian(x)) / 2)
@@ -208,7 +214,7 @@ def test_dispersion_and_disturbance_move_the_optimum():
     assert shots(bench, optimum) == pytest.approx(1, abs=1e-4)
     ideal = simulated_bench("shg", 40, seed=SEED).true_hessian(np.zeros(40))
     assert bench.true_hessian(optimum) == pytest.approx(ideal, abs=1e-5)
-    knock = np.random.default_rng(SEED).normal(0, 0.5, 40)
+    knock = 0.5 * scattered(40)
     bench.disturb(knock)
     assert shots(bench, optimum) < 0.9
     assert shots(bench, optimum - knock) == pytest.approx(1, abs=1e-4)

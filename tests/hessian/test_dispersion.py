@@ -82,7 +82,7 @@ def test_the_printout_quotes_them_only_for_a_phase_that_they_describe():
     (line,) = (line.split() for line in str(result).splitlines() if "GDD" in line)
     assert float(line[1]) == pytest.approx(900, abs=20) and line[3] == "fs^2"
     assert result.to_xarray().dispersion_gdd == result.dispersion().gdd
-    jagged = replace(result, optimum=2 * scattered(30, 1))
+    jagged = replace(result, optimum=np.resize([0, 2, 0, 0, -2, 1, -1], 30))
     assert "no cubic" in str(jagged) and jagged.dispersion().residual > 0.5
 
 

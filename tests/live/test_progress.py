@@ -98,9 +98,9 @@ def test_fitting_is_shown_just_where_the_search_fits(documents):
 
 def test_the_signal_stays_at_the_top_while_the_survey_steps_off_it(documents):
     rows = [doc["data"] for _, doc in documents if "yield_mean" in doc.get("data", {})]
-    assert min(row["yield_mean"] for row in rows if row["stage"] == "survey") < 0.9
+    assert min(row["yield_mean"] for row in rows if row["stage"] == "survey") < 0.96
     signals = [s.signal for s in replayed(documents, 1, 1) if s.stage == "survey"]
-    assert signals == pytest.approx([1] * len(signals), abs=0.04)
+    assert signals == pytest.approx([1] * len(signals), abs=0.03)
 
 
 @pytest.mark.parametrize("paused", [False, True])

@@ -8,7 +8,7 @@ from ophyd.sim import SynSignal
 from focal_orch import recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal
-from seeds import SEED
+from seeds import always, fresh, usually
 
 
 class Motor(SoftPositioner):
@@ -24,22 +24,22 @@ class Motor(SoftPositioner):
 
 
 def run(RE, store, **faults):
-    x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(SEED)
+    x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(fresh())
 
     def shot():
         return np.exp(-2 * (x.really - 0.3) ** 2 - (y.really - 0.2) ** 2) + rng.normal(0, 0.003)
 
-    (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400, seed=SEED))
+    (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400))
     result = recover_hessian(store.catalog[uid])
     stored = store.catalog[uid]["result"].read()["matrix"].values[0]
-    np.testing.assert_allclose(result.matrix, stored, rtol=1e-6)  # The plan used them too.
+    always(np.allclose(result.matrix, stored, rtol=1e-6), "the plan uses the readbacks too")
     return result
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["coarse steps", "noisy encoder"])
-def test_readbacks_are_used_only_where_they_tell_more(RE, store, kind):
-    rng = np.random.default_rng(SEED + 1)
+@usually
+def test_readbacks_are_used_only_where_they_tell_more(RE, store, kind, rng):
     if kind == "coarse steps":
         result = run(RE, store, lands=lambda x: np.round(x / 0.2) * 0.2)
     else:
@@ -50,6 +50,7 @@ def test_readbacks_are_used_only_where_they_tell_more(RE, store, kind):
 
 
 @pytest.mark.slow
+@usually
 def test_a_motor_that_stalls_is_named(RE, store):
     result = run(RE, store, lands=lambda x: min(x, 0.1))
     assert not result.trusted
@@ -57,9 +58,10 @@ def test_a_motor_that_stalls_is_named(RE, store):
 
 
 @pytest.mark.slow
+@usually
 def test_a_slow_detector_is_found_through_the_plan_and_the_store(RE, store):
-    bench = simulated_bench("shg", n=6, noise=0.005, detector_memory=0.25, seed=SEED)
-    (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=1200, seed=SEED))
+    bench = simulated_bench("shg", n=4, noise=0.005, detector_memory=0.25, seed=fresh())
+    (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=700))
     result = recover_hessian(store.catalog[uid])
     truth = bench.true_hessian(result.optimum)
     assert result.trusted, result.warnings

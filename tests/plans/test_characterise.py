@@ -1,21 +1,22 @@
+import itertools
 import math
 import time
 
-import numpy as np
 import pytest
 
+from designs import scattered
 from focal_orch.plans import characterise
-from seeds import SEED
 
 
 def slow_and_noisy(lab, lag, noise=0.001):
     """The knobs report that they are done `lag` seconds before the light sees them."""
-    moves, move, rng = [(-math.inf, lab.knobs.value)], lab.knobs.set, np.random.default_rng(SEED)
+    moves, move = [(-math.inf, lab.knobs.value)], lab.knobs.set
+    errors = itertools.cycle(noise * scattered(1000))
     lab.knobs.set = lambda value: (moves.append((time.perf_counter(), value)), move(value))[1]
 
     def truth(_):
         seen = [value for when, value in moves if when <= time.perf_counter() - lag][-1]
-        return type(lab.diode).truth(seen) + rng.normal(0, noise)
+        return type(lab.diode).truth(seen) + next(errors)
 
     lab.diode.truth = truth
 

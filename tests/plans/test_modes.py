@@ -28,7 +28,7 @@ def peak(x, centre=(0, 0), curvatures=(6, 2)):
 
 @pytest.fixture(scope="module")
 def known():
-    design = Design(300, n=2)
+    design = Design(300, n=2, width=0.25)
     return design.fit(peak(design.points) + 0.002 * design.noise, bounds=(-2, 2))
 
 

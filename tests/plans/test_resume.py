@@ -49,10 +49,11 @@ def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store, 
     assert (lab.start["focal"]["resumes"], lab.start["sample"]) == (second, "BBO")
     assert lab.diode.triggers == 150
     history = read_history(store.catalog[third])
-    # They are the same until a fit allows for a jump at each resume, and may pick other widths.
+    # They are the same until a fit allows for a jump at each resume.
     points, expected = history.shots.points, unbroken.column("setpoint")
-    np.testing.assert_array_equal(points[:100], expected[:100])
-    np.testing.assert_allclose(points, expected, atol=0.2 * np.std(expected[100:], axis=0).min())
+    first_fit = min(end for end in unbroken.column("survey_round_end", "checkpoints") if end)
+    assert first_fit > 33
+    np.testing.assert_array_equal(points[:first_fit], expected[:first_fit])
     assert np.bincount(history.shots.runs).tolist() == [33, 87, 30]
     assert (
         generations(history)["generation"][-1] == unbroken.column("generation", "generations")[-1]

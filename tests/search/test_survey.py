@@ -135,7 +135,7 @@ def test_each_controls_scale_is_found_where_no_bounds_suggest_one(unit, noise, l
         return peak((x - top) / unit) + rng.normal(0, noise)
 
     top = 5 * np.array(unit) if noise else 5
-    result = learn(f, 600, x0=top + 0.3 * np.array(unit), bounds=None)
+    result = learn(f, 600, x0=top + 0.5 * np.array(unit), bounds=None)
     assert_right(replace(result, matrix=result.matrix * np.outer(unit, unit)), limit)
 
 

@@ -95,7 +95,7 @@ def test_runs_are_pooled_and_no_shot_counts_twice(lab):
     runs = [run, run, store.catalog[uid], store.catalog[longer]]
     pooled = recover_hessian(runs)
     assert pooled.evaluations == 700
-    assert pooled.error < recover_hessian(run).error
+    np.testing.assert_array_equal(pooled.matrix, recover_hessian([run, runs[-1]]).matrix)
     with pytest.raises(ValueError, match="fitted whole"):
         recover_hessian(runs, "covariance")
 

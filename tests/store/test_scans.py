@@ -6,8 +6,8 @@ from bluesky import RunEngine
 from bluesky.plans import grid_scan
 from ophyd import Signal, SoftPositioner
 
+from designs import scattered
 from focal_orch import open_store, recover_hessian
-from seeds import SEED
 
 H = np.array([[2.0, 0.6, 0.0], [0.6, 1.0, -0.3], [0.0, -0.3, 0.7]])
 MOTORS = [SoftPositioner(name=name, egu="mm", init_pos=0.0) for name in "xyz"]
@@ -16,11 +16,11 @@ MOTORS = [SoftPositioner(name=name, egu="mm", init_pos=0.0) for name in "xyz"]
 class Diode(Signal):
     def __init__(self, **keywords):
         super().__init__(**keywords)
-        self.rng = np.random.default_rng(SEED)
+        self.errors = iter(0.01 * scattered(2000))
 
     def get(self, **_):
         step = np.array([motor.position for motor in MOTORS]) - 0.1
-        return float(np.exp(-step @ H @ step / 2) + 0.01 * self.rng.standard_normal())
+        return float(np.exp(-step @ H @ step / 2) + next(self.errors))
 
 
 def scan(motors, count, *callbacks):

@@ -52,6 +52,14 @@ def usually(test):
     return pytest.mark.statistical(tried)
 
 
+def first_that(suits, make):
+    """A search for a fixture, whose tests are about something else. One in 10 may be unfit."""
+    for _ in range(6):
+        if suits(made := make()):
+            return made
+    pytest.fail("Six searches in a row did not suit this fixture")
+
+
 def always(holds, promise):
     __tracebackhide__ = True
     if not holds:

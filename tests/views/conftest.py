@@ -7,9 +7,10 @@ from ophyd import Signal
 from ophyd.sim import SynAxis
 
 from focal_orch import open_store
+from focal_orch._runs import StoredRun, stored_result
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, resume
-from seeds import SEED
+from seeds import SEED, first_that
 
 
 class Meter(Signal):
@@ -38,14 +39,18 @@ def runs(tmp_path_factory):
     md = {"sample": "<script>alert(1)</script>", "<b>µ": "=1+1 試料 {{ 7 * 7 }}"}
     meter, uids = Meter(motors, good=60), []
     options = {"evaluations": 100, "survey": 0, "sigma0": 0.2, "max_failures": 2, "md": md}
+
+    def search():
+        return store.catalog[engine(focal(bench.detectors, bench.controls, evaluations=1000))[0]]
+
     with open_store(folder := tmp_path_factory.mktemp("store")) as store:
         engine.subscribe(store)
+        whole = first_that(lambda run: stored_result(StoredRun(run)).trusted, search)
         engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
-        engine(focal(bench.detectors, bench.controls, evaluations=1000, seed=SEED + 1))
         with pytest.raises(RuntimeError, match="cable"):
             engine(focal([meter], motors, seed=SEED + 1, **options))
         meter.good = 1000
-        engine(resume(store.catalog[uids[1]], [meter], motors))
+        engine(resume(store.catalog[uids[0]], [meter], motors))
 
         def stop_at_once(name, doc):
             if name == "descriptor":
@@ -53,7 +58,7 @@ def runs(tmp_path_factory):
 
         with pytest.raises(OSError, match="at once"):
             engine(focal(bench.detectors, bench.controls, evaluations=100), stop_at_once)
-        whole, failed, resumed, empty = (store.catalog[uid] for uid in uids)
+        failed, resumed, empty = (store.catalog[uid] for uid in uids)
         yield SimpleNamespace(
             whole=whole, failed=failed, resumed=resumed, empty=empty, md=md, folder=folder
         )

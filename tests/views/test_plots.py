@@ -6,18 +6,19 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
+from designs import Design, peak, scattered
 from focal_orch import Focal, views
 from focal_orch._space import Shots
 from focal_orch.fit import fit_hessian
 from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Laser
 from focal_orch.views._subject import NothingToShow, Subject
-from seeds import SEED
+from seeds import first_that, fresh, usually
 
 PLOTS = [name for name in views.__all__ if name.startswith("plot_")]
 
 
 def searched(f, x0, **options):
-    search = Focal(x0, seed=SEED + 1, **options)
+    search = Focal(x0, **options)
     while len(points := search.ask()):
         search.tell(f(points))
     return search
@@ -25,7 +26,11 @@ def searched(f, x0, **options):
 
 @pytest.fixture(scope="module")
 def search():
-    return searched(SHG(5, noise=0.01, seed=SEED), np.ones(5), evaluations=1500, period=2 * np.pi)
+    def make():
+        f = SHG(5, noise=0.01, seed=fresh())
+        return searched(f, np.ones(5), evaluations=800, period=2 * np.pi)
+
+    return first_that(lambda search: search.result().trusted, make)
 
 
 @pytest.fixture(scope="module")
@@ -59,10 +64,10 @@ def test_each_plot_labels_and_returns_the_axes_that_it_is_given(runs, name):
 @pytest.mark.parametrize(
     ("f", "n", "evaluations"),
     [
-        (lambda x: np.sin(1e9 * x.sum(1)), 3, 600),
-        (lambda x: np.zeros(len(x)), 3, 600),
+        (lambda x: np.sin(1e9 * x.sum(1)), 3, 300),
+        (lambda x: np.zeros(len(x)), 3, 300),
         (lambda x: np.full(len(x), np.nan), 2, 200),
-        (lambda x: -(x[:, 0] ** 2), 1, 400),
+        (lambda x: -(x[:, 0] ** 2), 1, 200),
         (lambda x: -(x**2).sum(1), 10, 30),
     ],
     ids=["noise", "flat", "bad", "one control", "tiny budget"],
@@ -186,14 +191,10 @@ def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, d
 
 
 def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
-    rng, matrix = np.random.default_rng(SEED), np.array([[4, 1, 0], [1, 1, 0], [0, 0, 2]])
-
-    def peak(x):
-        return np.exp(-((x @ matrix) * x).sum(1) / 2) + rng.normal(0, 0.005, len(x))
-
+    design, matrix = Design(300), np.array([[4, 1, 0], [1, 1, 0], [0, 0, 2]])
     labels = {"names": ["a", r"$\oops$", "c"], "units": ["mm", "fs", ""]}
-    search = searched(peak, np.zeros(3), evaluations=300, bounds=(-3, 3), survey=1, **labels)
-    figure = views.corner_plot(search)
+    values = peak(design.points, matrix) + 0.005 * design.noise
+    figure = views.corner_plot(Subject(design.fit(values, **labels), design.run(values)[1]))
     figure.draw_without_rendering()
     first, second, third, _ = figure.axes
     assert (second.get_xlabel(), second.get_ylabel(), third.get_ylabel()) == ("a (mm)", "c", "")
@@ -207,7 +208,7 @@ def test_the_corner_plot_has_each_pairs_contours_and_the_shots():
 
 def test_a_coarse_grid_has_large_dots_and_yellow_is_high():
     points = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
-    values = np.exp(-np.square(points).sum(1)) + np.random.default_rng(SEED).normal(0, 0.005, 81)
+    values = np.exp(-np.square(points).sum(1)) + 0.005 * scattered(81)
     shots = Shots.blank(81, 2)
     shots.points[:], shots.values[:], shots.stages[:] = points, values, "survey"
     dots = views.corner_plot(Subject(fit_hessian(points, values), shots)).axes[0].collections[0]
@@ -230,9 +231,10 @@ def test_check_shots_are_marked_on_the_yield(search):
     np.testing.assert_array_equal(drawn, shots.values[shots.stages == "check"])
 
 
+@usually
 def test_the_best_setting_is_marked_while_a_sweep_steps_off_it():
-    f = SHG(24, noise=0.001, seed=SEED)
-    search = Focal(np.linspace(-2, 2, 24) ** 2, evaluations=3000, period=2 * np.pi, seed=SEED + 1)
+    f = SHG(24)
+    search = Focal(np.linspace(-2, 2, 24) ** 2, evaluations=3000, period=2 * np.pi)
     while [g.stage for g in search.generations].count("sweep") < 8:
         search.tell(f(search.ask()))
     numbers, signals = line(views.plot_yield(search), "at the best").get_data()
