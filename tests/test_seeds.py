@@ -34,8 +34,13 @@ def test_passes_must_lead_by_two_before_misses_lead_by_four(outcomes, passes):
 
 def test_what_must_always_hold_gets_no_second_try():
     holds = iter([False, True, True, True])
+
+    @usually
+    def test():
+        always(next(holds), "safety")
+
     with pytest.raises(pytest.fail.Exception, match="Broken: safety"):
-        usually(lambda: always(next(holds), "safety"))()
+        test()
 
 
 def test_a_search_without_a_seed_takes_the_suites_next():
