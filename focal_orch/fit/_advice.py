@@ -215,9 +215,9 @@ def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
     drift = np.hypot(offset, gain * found.top)
     if left[:, 0].var() < (1 - _CONFOUNDED) * shapes[:, 0].var() and drift > 1e-4:
         size = float(f"{drift * abs(sample.scale):.1g}")
-        slowest = np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:])
+        slowest = int(np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:]).argmax())
         yield Finding(
-            f"The shots went in order along {names[slowest.argmax()]}, so a drift can pass for "
+            f"The shots went in order along {names[slowest]}, so a drift can pass for "
             f"curvature. The errors allow for a drift of {size:g} RMS, in the signal's "
             "units. To rule out more, scan again in another order.",
             fault=False,

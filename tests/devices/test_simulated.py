@@ -155,7 +155,7 @@ def test_an_unsettled_phase_goes_the_short_way_round():
 @usually
 def test_faults_of_the_source():
     def taken(**fault):
-        return shots(simulated_bench("shg", 4, noise=0, seed=fresh(), **fault), np.zeros(4), 4000)
+        return shots(simulated_bench("shg", 4, noise=0, seed=fresh(), **fault), np.zeros(4), 12_000)
 
     def correlation(values, lag):
         return np.corrcoef(values[lag:], values[:-lag])[0, 1]

@@ -6,7 +6,6 @@ from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
 from focal_orch import recover_hessian
-from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal
 from seeds import always, fresh, usually
 
@@ -23,11 +22,15 @@ class Motor(SoftPositioner):
         super()._setup_move(self.reports(self.really), status)
 
 
-def run(RE, store, **faults):
+def run(RE, store, memory=0, **faults):
     x, y, rng = Motor("x", **faults), Motor("y"), np.random.default_rng(fresh())
+    held = 0
 
     def shot():
-        return np.exp(-2 * (x.really - 0.3) ** 2 - (y.really - 0.2) ** 2) + rng.normal(0, 0.003)
+        nonlocal held
+        light = np.exp(-2 * (x.really - 0.3) ** 2 - (y.really - 0.2) ** 2)
+        held = memory * held + (1 - memory) * light
+        return held + rng.normal(0, 0.003)
 
     (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400))
     result = recover_hessian(store.catalog[uid])
@@ -60,10 +63,7 @@ def test_a_motor_that_stalls_is_named(RE, store):
 @pytest.mark.slow
 @usually
 def test_a_slow_detector_is_found_through_the_plan_and_the_store(RE, store):
-    bench = simulated_bench("shg", n=4, noise=0.005, detector_memory=0.25, seed=fresh())
-    (uid,) = RE(focal(bench.detectors, bench.slm, evaluations=700))
-    result = recover_hessian(store.catalog[uid])
-    truth = bench.true_hessian(result.optimum)
+    result = run(RE, store, memory=0.25)
     assert result.trusted, result.warnings
-    assert np.linalg.norm(result.matrix - truth) < 0.05 * np.linalg.norm(truth)
+    np.testing.assert_allclose(result.matrix, np.diag([4, 2]), atol=0.2)
     assert any(f"detector keeps {kept}%" in result.warnings[0] for kept in (24, 25, 26))

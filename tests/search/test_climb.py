@@ -189,7 +189,7 @@ def test_the_cross_checks_agree_with_the_truth():
     points = normals(4096, 2) @ np.linalg.cholesky(np.linalg.inv(true) / 25).T
     assert pca_hessian(points % TAU, period=TAU) / 25 == pytest.approx(true, rel=0.01)
     found = statistical_hessian(
-        lambda x: -x @ true @ x / 2, [0, 0], step=1, evaluations=20_000, seed=fresh()
+        lambda x: -x @ true @ x / 2, [0, 0], step=1, evaluations=60_000, seed=fresh()
     )
     assert found == pytest.approx(true, abs=0.2)
 

@@ -60,7 +60,7 @@ class _Modes:
     def go_on_unseen(self) -> bool:
         """A spectrum that runs down into the noise goes on below it. One with a gap does not."""
         faint = self.seen & (self.known < _FAINT * self.stiffness)
-        return not self.seen.all() and faint.sum() >= max(1, _FAINT_SHARE * self.seen.sum())
+        return bool(not self.seen.all() and faint.sum() >= max(1, _FAINT_SHARE * self.seen.sum()))
 
 
 def next_factor(found: Estimate, progress: Progress, factor: Array) -> Array:
@@ -135,8 +135,8 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     place = Place(surface.top + drop, drop, slope, q / surface.size, gradient2, radius2)
     noise, misfit = solution.noise.split(place)
     # With few shots to spare, noise passes for misfit.
-    real = np.mean((fitted.misfit / fitted.variances)[recent]) + 1e-9
-    real = max(0, 1 - (3 / np.sqrt(recent.sum()) + 0.7 * fitted.leverage[recent].mean()) / real)
+    apparent = np.mean((fitted.misfit / fitted.variances)[recent]) + 1e-9
+    real = max(0, 1 - (3 / np.sqrt(recent.sum()) + 0.7 * fitted.leverage[recent].mean()) / apparent)
     noise, misfit = noise + (1 - real) * np.median(fitted.misfit[recent]), real * misfit
 
     # What one shot tells is scaled so that the shots so far would leave the error that they did.
