@@ -1,6 +1,7 @@
 """Signal and error against shots, beside the paper's method, pycma and finite differences.
 
     python benchmarks/curves.py [LANDSCAPE ...]
+    python benchmarks/curves.py --seeds 10 [LANDSCAPE ...]   # the default search's spread, no plot
 
 Each method runs once, planned for 30,000 simulated shots, and is read off on the way. The rivals
 get help that the default search does not: both covariances are rescaled to fit the truth best, and
@@ -31,8 +32,8 @@ STYLES = {
 Curves = tuple[list[tuple[int, float]], list[tuple[int, float]]]  # the signal's, and the error's
 
 
-def focal_steps(case: Landscape, **options: Any) -> Iterator[tuple[int, Array, Any]]:
-    search = Focal(case.x0, evaluations=STOPS[-1], seed=0, **case.options, **options)
+def focal_steps(case: Landscape, seed: int = 0, **options: Any) -> Iterator[tuple[int, Array, Any]]:
+    search = Focal(case.x0, evaluations=STOPS[-1], seed=seed, **case.options, **options)
     while len(points := search.ask()):
         search.tell([case.measure(x) for x in points])
         yield search.evaluations, search.generations[-1].mean, lambda: search.result().matrix
@@ -67,10 +68,26 @@ def measure(name: str) -> dict[str, Curves]:
     return curves
 
 
+def spread(name: str, seeds: int) -> None:
+    errors = []
+    for seed in range(seeds):
+        case = STANDARD[name](np.random.default_rng(seed))
+        errors.append([e for _, e in follow(case, focal_steps(case, seed), rescale=False)[1]])
+    for stop, found in zip(STOPS, np.transpose(errors), strict=True):
+        low, median, high = np.quantile(found, [0, 0.5, 1])
+        print(f"{name:16}{stop:6}: median {median:.1%}, from {low:.1%} to {high:.1%}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("landscapes", nargs="*", default=["shg", "rubidium", "ellipse", "rank-six"])
-    names = parser.parse_args().landscapes
+    parser.add_argument("--seeds", type=int)
+    args = parser.parse_args()
+    names = args.landscapes
+    if args.seeds:
+        for name in names:
+            spread(name, args.seeds)
+        return
     figure = Figure(figsize=(2.8 * len(names) + 0.5, 5.6), layout="constrained")
     panels = figure.subplots(2, len(names), sharex=True, squeeze=False)
     for (above, below), name in zip(panels.T, names, strict=True):

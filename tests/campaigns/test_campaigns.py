@@ -81,12 +81,12 @@ def test_robustness(capsys):
 
 @usually
 def test_reduced_basis():
-    out, starts = campaign("reduced_basis", "-n", "5", "--evaluations", "700", "--rounds", "2")
+    out, starts = campaign("reduced_basis", "-n", "8", "--evaluations", "1500", "--rounds", "2")
     assert [start["plan_name"] for start in starts] == ["focal", "reoptimise", "reoptimise"]
     found = re.findall(r"from (\S+) .* to (\S+) .* had (\S+)\.", out)
     assert len(found) == 2
     for knocked, after, before in (map(float, row) for row in found):
-        assert knocked < after and after > 0.97 * before
+        assert knocked < after and (after, before) == pytest.approx((1, 1), abs=0.03)
 
 
 @usually
