@@ -136,6 +136,15 @@ def test_modes_with_equal_curvature_are_known_only_together():
     assert "modes 1 and 2 are too alike to tell apart" in str(result)
 
 
+def test_a_top_whose_place_is_in_doubt_passes_that_on_to_the_matrix():
+    design = Design(n=2)
+    x, y = design.points.T
+    # Along the soft y, the curvature across the ridge changes by 2.4 a unit.
+    result = design.fit(-2 * x**2 * (1 + 0.6 * y) - 0.01 * y**2 + 0.01 * design.noise)
+    assert result.optimum_stderr[1] > 0.2
+    assert result.stderr[0, 0] == pytest.approx(2.4 * result.optimum_stderr[1], rel=0.15)
+
+
 def test_pooling_cuts_the_error_and_notices_a_change():
     def run(variant, height=1.0):
         design = Design(width=1, variant=variant)

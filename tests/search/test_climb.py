@@ -122,7 +122,7 @@ def test_the_kernels_keep_their_forms():
         for kernel in ("sep", "iso")
     )
     assert np.count_nonzero(sep) == 3
-    assert sep[0, 0] > sep[1, 1] > sep[2, 2]
+    assert sep[0, 0] > 2 * sep[1, 1] > 4 * sep[2, 2]
     assert iso == pytest.approx(np.eye(3))
 
 

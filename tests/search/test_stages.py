@@ -37,6 +37,13 @@ def test_many_phases_climb_on_their_values(rng):
     assert search.result("covariance").structure == "dense"
 
 
+@usually
+def test_a_polish_gets_closer_than_the_forced_step_can():
+    options = {"bounds": (-4, 4), "maximize": False, "evaluations": 3000}
+    search = until_the_survey(lambda x: x**2 @ [100, 10, 1], [1, 1, 2], **options)
+    assert np.linalg.norm(search.generations[-1].mean) < 0.02
+
+
 @pytest.mark.parametrize("given", [{"c_cov": 0.05}, {"sigma0": 0.4}, {"survey": 0.8}])
 def test_any_of_the_papers_parameters_leaves_the_climb_to_focal(given):
     search = until_the_survey(SHG(24), np.ones(24), period=TAU, evaluations=2000, **given)
