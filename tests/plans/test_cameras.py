@@ -6,6 +6,7 @@ import functools
 import io
 import itertools
 import math
+import re
 import shutil
 from collections import defaultdict
 
@@ -202,7 +203,8 @@ def test_a_spare_frame_is_reported_as_no_suspension_and_no_bad_reading(RE, new_l
     camera, pause_once = DatumCamera(lab.knobs, tmp_path), functools.cache(lambda: pause(RE))
     RE.msg_hook = lambda msg: camera.triggers == 2 and pause_once()
     finish(RE, lab, focal([lab.diode, camera], lab.knobs, **BRIEF))
-    assert len(lab.events["discarded"]) == 1 and "bad" not in log.getvalue()
+    assert len(lab.events["discarded"]) == 1
+    assert not re.search(r"\bbad\b", log.getvalue())  # A uid may spell it.
     listed = _link(StoredRun(documents))
     (note,) = listed["notes"]
     assert note.startswith("Spare camera frames") and listed["shots"] == "3"
