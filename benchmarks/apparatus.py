@@ -216,12 +216,17 @@ def trial(build: Callable[[Rng], Apparatus], fault: str, seed: int) -> tuple[Any
     return result.trusted, error, claimed, np.mean(np.abs(misses) <= 2 * stderr)
 
 
+def is_wrong(error: Any, claimed: Any) -> Any:
+    """Of one trusted result, or of an array of them."""
+    return error > np.maximum(0.03, 2.5 * claimed)
+
+
 def summary(label: str, trials: list[tuple[Any, ...]]) -> str:
     table = np.array(trials)
     _, error, claimed, covered = table[table[:, 0] > 0].T
     return (
         f"{label:18} {len(error)} of {len(table)} trusted, "
-        f"{(error > np.maximum(0.03, 2.5 * claimed)).sum()} wrong; of those trusted, median error "
+        f"{is_wrong(error, claimed).sum()} wrong; of those trusted, median error "
         f"{np.median(error):.1%}, claimed {np.median(claimed):.1%}, {covered.mean():.0%} within 2σ"
     )
 

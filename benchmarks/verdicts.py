@@ -6,6 +6,7 @@ python benchmarks/verdicts.py [--runs 200]
 import argparse
 
 import numpy as np
+from apparatus import is_wrong
 from landscapes import Array
 
 from focal_orch import HessianResult, learn_hessian
@@ -40,7 +41,7 @@ def core_on_a_halo(seed: int) -> HessianResult:
 
 def wrong(result: HessianResult, true: Array) -> bool:
     error = np.linalg.norm(result.matrix - true) / np.linalg.norm(true)
-    return bool(result.trusted and error > max(0.03, 2.5 * result.error))
+    return bool(result.trusted and is_wrong(error, result.error))
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ import pytest
 from bluesky import RunEngine
 from ophyd.sim import SynAxis, SynSignal
 
+from designs import miss
 from focal_orch import Focal, open_store, recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import resume
@@ -67,8 +68,7 @@ def bench_of(run):
 
 
 def error(result, bench):
-    truth = bench.true_hessian(result.optimum)
-    return np.linalg.norm(result.matrix - truth) / np.linalg.norm(truth)
+    return miss(result.matrix, bench.true_hessian(result.optimum))
 
 
 @pytest.fixture
@@ -101,11 +101,8 @@ def test_format_2_opens_and_resumes_from_its_checkpoint(tmp_path):
         run, bench = store.catalog[-1], Mirror(2, seed=fresh())
         assert (run.start["focal"]["format"], digest(run)) == (2, "2a83a76bbe28717f")
         assert recover_hessian(run).names == ("pitch", "yaw")
-        documents = list(run.documents())
-        RunEngine()(
-            resume(run, bench.detectors, bench.controls), lambda *pair: documents.append(pair)
-        )
-    result = recover_hessian(documents)
+        (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
+        result = recover_hessian(store.catalog[uid])
     always(result.evaluations == 600, "a resume uses up the budget")
     assert result.trusted, result.warnings
     assert error(result, bench) < 0.05

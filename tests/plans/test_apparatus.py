@@ -35,7 +35,7 @@ def run(RE, store, memory=0, **faults):
     (uid,) = RE(focal([SynSignal(shot, name="light")], [x, y], evaluations=400))
     result = recover_hessian(store.catalog[uid])
     stored = store.catalog[uid]["result"].read()["matrix"].values[0]
-    always(np.allclose(result.matrix, stored, rtol=1e-6), "the plan uses the readbacks too")
+    always(np.allclose(result.matrix, stored, rtol=1e-6, atol=0), "the plan uses the readbacks too")
     return result
 
 

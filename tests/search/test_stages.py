@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from designs import miss
 from focal_orch import Focal
 from focal_orch.physics import SHG
 from focal_orch.search._focal import search_of
@@ -91,5 +92,5 @@ def test_a_short_run_that_found_no_top_climbs_again_when_extended(rng):
     assert "sweep" in search.shots.stages[300:]
     result, truth = search.result(), shg.hessian(np.zeros(24))
     assert result.trusted, result.warnings
-    error = np.linalg.norm(result.matrix - truth) / np.linalg.norm(truth)
+    error = miss(result.matrix, truth)
     assert error < min(0.06, 2 * result.error)

@@ -6,14 +6,9 @@ import random
 
 import pytest
 
-SHIFT = int(os.environ.get("FOCAL_TEST_SHIFT") or 0)
-SEED = 1000 * SHIFT
+SEED = 1000 * int(os.environ.get("FOCAL_TEST_SHIFT") or 0)
 _LEAD_TO_PASS, _LEAD_TO_FAIL = 2, 4
 _stream = random.Random(SEED)
-
-
-def seeds(count):
-    return range(SEED, SEED + count)
 
 
 def fresh():

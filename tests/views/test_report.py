@@ -98,7 +98,7 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path, r
     run = first_that(lambda run: stored_result(run).trusted, search)
     for source in run, stored_result(run):
         report = page(source, tmp_path)
-        order = ["<i>gap", "couplings", "Each pair", "is scaled", "0.71 ", "own units"]
+        order = ["<i>gap", "couplings", "Each pair", "is scaled", "0.71 delay", "own units"]
         places = [report.text.index(words) for words in order]
         assert places == sorted(places) and "i" not in report.tags
         assert "scaling sets the diagonal" in report.text and "matters alone" not in report.text
