@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch.hessian import HessianResult
+from focal_orch.hessian import Finding, HessianResult
 
 KEY = "focal"  # the start document's entry for all that is ours
 FORMAT = 2
@@ -21,7 +21,7 @@ SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
 _OWN = {KEY, "uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "hints", "num_points"}
 _OWN |= {"detectors", "motors", "versions", "library_versions", "num_intervals"}
 
-_TEXTS = ("warnings", "names", "units")  # of a result, each stored as one JSON list
+_TEXTS = ("warnings", "findings", "names", "units")  # of a result, each stored as one JSON list
 
 
 def entry_of(start: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,6 +37,7 @@ def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
 def result_fields(result: HessianResult) -> dict[str, Any]:
     """The `result` stream's one event. What is None or empty is left out."""
     values = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
+    values["findings"] = [vars(finding) for finding in result.findings]
     for name in _TEXTS:
         if values[name] is not None:
             values[name] = json.dumps(values[name], ensure_ascii=False)
@@ -48,6 +49,7 @@ def result_from(event: Mapping[str, Any]) -> HessianResult:
     plain: dict[str, Any] = {name: v if v.ndim else v.item() for name, v in values.items()}
     plain.update({name: tuple(json.loads(plain[name])) for name in _TEXTS if name in plain})
     plain.update({name: bool(plain[name]) for name in ("trusted", "maximize")})
+    plain["findings"] = tuple(Finding(**finding) for finding in plain.get("findings", ()))
     return HessianResult(**plain)
 
 

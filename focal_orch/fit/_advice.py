@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,49 +11,42 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._result import HessianResult
 
-from ._frame import FEW
 from ._link import GAUSSIAN
 from ._model import Finding
 from ._sample import covariance_root
 from ._span import levels, outside, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
-from ._verdict import MAX_ERROR, NEGATIVE, NO_CURVATURE, NOT_QUADRATIC
+from ._verdict import MAX_ERROR
 from ._windows import fewest_in_window
 
 _LISTED = 6
 _CONFOUNDED = 0.8  # the share of a slow drift that a parabola in the controls can mimic
 _FAINT = 12  # times the noise, for the whole range of the readings
 _BEYOND = 0.05  # of a control's range
-_IMPRECISE = "The budget is too small"
 _TIED = 4  # shots
-_RISING = "still improves beyond"
 # Of the link's log slope, from the top to the shots nearest it. A Gaussian's may go further.
-_MAX_TURN = {True: 1.0, False: 0.3}
-_SHARP = (
+_MAX_VARIATION = {True: 1.0, False: 0.3}
+_SHARP = Finding(
+    "sharp_top",
     "The top is sharper than the spacing of the shots, so its curvature is a guess, and it may "
-    "come to a point. Scan more finely about the optimum."
+    "come to a point. Scan more finely about the optimum.",
 )
-_HOLLOW = (
+_HOLLOW = Finding(
+    "hollow_scan",
     "The shots surround the top, but too few lie near it, so its curvature is a guess. Add shots "
-    "close to the optimum."
+    "close to the optimum.",
 )
-_INVERTED = (
+_INVERTED = Finding(
+    "inverted",
     "The worst readings lie in the middle of the shots, and the best at their rim. Check "
-    "`maximize`, or --minimize on the command line."
+    "`maximize`, or --minimize on the command line.",
 )
-_SATURATED = (
+_SATURATED = Finding(
+    "saturated",
     "Shots at different places share the very best reading, as when a detector saturates. "
-    "Attenuate the signal, or lower the gain."
+    "Attenuate the signal, or lower the gain.",
 )
-_CURES = {
-    r"climb again from here[^.]*": "scan about a better point",
-    r"Extend the run, or start[^.]*": "Scan again, centred further that way",
-    r"or extend the run": "or scan more finely near the top",
-    r" Return NaN for a failed shot[^.]*\.": "",
-    r"surveyed": "scanned",
-    r"the survey": "the scan",
-}
 
 
 def listed(names: Sequence[str], marked: ArrayLike) -> str:
@@ -68,39 +60,44 @@ def unspanned(points: Array, basis: Array, names: Sequence[str]) -> Iterator[Fin
     still = ~varied(points)
     if still.any():
         yield Finding(
+            "unmeasured",
             f"The curvature along {listed(names, still)} is unmeasured, as the shots never moved "
-            "that way. Scan that too, or leave it out of the controls."
+            "that way. Scan that too, or leave it out of the controls.",
         )
     if (tied := outside(basis) & ~still).any():
         count = int((~still).sum()) - basis.shape[1]
         yield Finding(
+            "unmeasured",
             f"The shots moved {listed(names, tied)} only together, which leaves {count} "
             f"direction{'s' * (count > 1)} unmeasured. The matrix holds the curvature along the "
-            "others alone. Scan them independently, or leave out any that merely follows another."
+            "others alone. Scan them independently, or leave out any that merely follows another.",
         )
 
 
 def unfixed(free: Array, names: Sequence[str]) -> Iterator[Finding]:
     if (own := np.diag(free)).any():
         yield Finding(
+            "unmeasured",
             f"The curvature along {listed(names, own)} is unmeasured: the shots have too few "
-            "levels, or too few places, to tell it from a slope. Scan five levels or more of each."
+            "levels, or too few places, to tell it from a slope. Scan five levels or more of each.",
         )
     elif free.any():
         yield Finding(
+            "unmeasured",
             f"Couplings among {listed(names, free.any(axis=0))} are unmeasured, as the shots do "
-            "not move each pair together. Add shots off those lines, as a grid or at random."
+            "not move each pair together. Add shots off those lines, as a grid or at random.",
         )
 
 
 def too_few(count: int, n: int) -> Finding:
     return Finding(
+        "poor_scan",
         f"{count:,} good shots cannot fix the Hessian of {n} control{'s' * (n > 1)}. That takes "
-        f"at least {fewest_in_window(n)} near the top, and several times as many to do it well."
+        f"at least {fewest_in_window(n)} near the top, and several times as many to do it well.",
     )
 
 
-def reworded(
+def of_a_scan(
     result: HessianResult, found: Estimate, points: Array, values: Array, explained: bool
 ) -> Iterator[Finding]:
     """The fit's own findings, and those of the scan. `explained` errors need no further cause."""
@@ -111,36 +108,33 @@ def reworded(
     beyond = (steps.min(axis=0) > margin) | (steps.max(axis=0) < -margin)
     if (beyond := beyond & np.isfinite(np.asarray(result.optimum_stderr))).any():
         yield Finding(
+            "beyond_scan",
             f"The optimum lies beyond the range of {listed(names, beyond)} that was scanned, so "
-            "the Hessian there is a guess. Scan again, centred on it."
+            "the Hessian there is a guess. Scan again, centred on it.",
         )
     # A signal that plainly falls has a curvature, however poorly these shots tell it.
     falls = np.ptp(values) > _FAINT * found.sample.repeatability * abs(found.sample.scale)
-    signs = (_IMPRECISE, NO_CURVATURE) + (NOT_QUADRATIC,) * (not falls) + (NEGATIVE,) * explained
-    vague = [text for text in result.warnings if text.startswith(signs)]
+    signs = ("too_few_shots", "no_curvature") + ("not_quadratic",) * (not falls)
+    vague = [f for f in result.findings if f.code in signs + ("saddle",) * explained]
     if _saturated(found):
-        yield Finding(_SATURATED)
+        yield _SATURATED
     elif not result.trusted and _inverted(points, values * np.sign(found.sample.scale)):
-        yield Finding(_INVERTED)
+        yield _INVERTED
     elif (vague or result.error > MAX_ERROR) and not explained:
-        yield Finding(_why_imprecise(result, found, points, falls, names))
+        yield Finding("poor_scan", _why_imprecise(result, found, points, falls, names))
     elif not explained and _unresolved(found):
-        yield Finding(_SHARP)
-    for text in (text for text in result.warnings if text not in vague):
-        if _RISING in text and _surrounded(found):
-            text = _HOLLOW
-        for pattern, cure in _CURES.items():
-            text = re.sub(pattern, cure, text)
-        yield Finding(text, fault=not result.trusted)
+        yield _SHARP
+    for finding in (finding for finding in result.findings if finding not in vague):
+        yield _HOLLOW if finding.code == "still_rising" and _surrounded(found) else finding
     yield from _order(found, names)
 
 
 def _saturated(found: Estimate) -> bool:
     sample = found.sample
     best = sample.loss == sample.loss.min()
-    spread = sample.steps[best].std(axis=0) / sample.steps[sample.recent].std(axis=0)
+    apart = sample.steps[best].std(axis=0) / sample.steps[sample.recent].std(axis=0)
     distinct = len(np.unique(sample.loss)) > 0.9 * (~best).sum()
-    return bool(best.sum() >= _TIED and distinct and spread.max() > 0.1)
+    return bool(best.sum() >= _TIED and distinct and apart.max() > 0.1)
 
 
 def _inverted(points: Array, loss: Array) -> bool:
@@ -161,8 +155,8 @@ def _unresolved(found: Estimate) -> bool:
     q, places = found.solution.fitted.q, np.unique(found.sample.steps, axis=0, return_index=True)[1]
     nearest = np.sort(q[places])[: 2 * len(found.matrix) + 1][-1]
     link = found.solution.surface.link
-    limit = _MAX_TURN[link.describe(found.solution.surface.size) == GAUSSIAN]
-    return bool(link.turn(np.array(nearest)) > limit) and _surrounded(found)
+    limit = _MAX_VARIATION[link.describe(found.solution.surface.size) == GAUSSIAN]
+    return bool(link.variation(np.array(nearest)) > limit) and _surrounded(found)
 
 
 def _why_imprecise(
@@ -205,7 +199,7 @@ def _why_imprecise(
 
 def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
     sample = found.sample
-    if len(names) > FEW:
+    if not sample.regime.dense:
         return
     shapes = slow_shapes(sample)[:, :2]
     left = (
@@ -217,6 +211,7 @@ def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
         size = float(f"{drift * abs(sample.scale):.1g}")
         slowest = int(np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:]).argmax())
         yield Finding(
+            "in_order",
             f"The shots went in order along {names[slowest]}, so a drift can pass for "
             f"curvature. The errors allow for a drift of {size:g} RMS, in the signal's "
             "units. To rule out more, scan again in another order.",

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from focal_orch._space import Array, Shots, Space, shortest_arc
+from focal_orch.hessian._figures import judged
 from focal_orch.hessian._result import HessianResult
 
 from . import _advice
@@ -20,10 +21,13 @@ from ._windows import fewest_in_window, fit_top
 
 _MAX_CONTROLS = 1024
 _MOST_CHECKED = 20_000  # points, for the entries that they leave free
-_LEVEL = "Every reading is the same. Check that the signal responds to the controls."
-_NO_FIT = (
+_LEVEL = Finding(
+    "no_curvature", "Every reading is the same. Check that the signal responds to the controls."
+)
+_NO_FIT = Finding(
+    "no_peak",
     "No peak could be fitted to these shots. Check the signal and `maximize`, and scan more "
-    "finely about the best shot."
+    "finely about the best shot.",
 )
 
 
@@ -81,11 +85,9 @@ def fit_scans(
     result, found = _fit(points, values, runs, bool(maximize), periods, labels)
     if bad := int(np.isnan(values).sum()):
         text = f"{bad:,} of {len(values):,} shots lack a finite number, and were left out."
-        found.append(Finding(text, fault=False))
+        found.append(Finding("bad_readings", text, fault=False))
     return replace(
-        result,
-        trusted=result.trusted and not any(finding.fault for finding in found),
-        warnings=tuple(f.text for f in sorted(found, key=lambda f: not f.fault)),
+        judged(result, found),
         evaluations=len(values),
         period=periods,
         names=names,
@@ -102,11 +104,14 @@ def _fit(
     points = np.where(period > 0, best + shortest_arc(points - best, period), points)
     basis = spanned(points[good])
     found = list(_advice.unspanned(points[good], basis, names))
-    nothing = _nothing(best, float(sign * np.nanmin(sign * values)), maximize)
+    signal = float(sign * np.nanmin(sign * values))
+    nothing = unmeasured(
+        best.copy(), signal=signal, evaluations=0, maximize=maximize, period=period
+    )
     if good.sum() < fewest_in_window(basis.shape[1] or len(best)):
         return nothing, [_advice.too_few(int(good.sum()), len(best))]
     if not basis.size or not np.ptp(values[good]):
-        return nothing, found or [Finding(_LEVEL)]
+        return nothing, found or [_LEVEL]
 
     whole, own = basis.shape[1] == len(best), np.abs(basis).argmax(axis=0)
     oblique = outside(basis)[own]
@@ -125,25 +130,13 @@ def _fit(
     free = free_entries(taken[np.random.default_rng(0).permutation(len(taken))[:_MOST_CHECKED]])[1]
     found += _advice.unfixed(free, names)
     if (top := fit_top(shots, space, sign)) is None:
-        return nothing, found or [Finding(_NO_FIT)]
+        return nothing, found or [_NO_FIT]
     result = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
-    found += _advice.reworded(result, top, taken, values[good], explained=bool(free.any()))
+    found += _advice.of_a_scan(result, top, taken, values[good], explained=bool(free.any()))
     result = without(result, free)
     if whole:
         return replace(result, optimum=best + result.optimum), found
     return embedded(result, basis, best), found
-
-
-def _nothing(best: Array, signal: float, maximize: bool) -> HessianResult:
-    n = len(best)
-    return unmeasured(
-        best.copy(),
-        signal=signal,
-        warnings=(),
-        evaluations=0,
-        maximize=maximize,
-        period=np.zeros(n),
-    )
 
 
 def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, Array]:

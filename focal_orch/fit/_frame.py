@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from focal_orch._regime import regime
 from focal_orch._space import Array
 
 from ._sample import covariance_root
 
-FEW = 20  # controls, for which every entry of the matrix is a column, in double precision
 LEADING = 30  # axes of the matrix that get terms of their own
 _TAU = 2 * np.pi
 
@@ -20,15 +20,15 @@ class Frame:
     """`odd` and `even` are x and x²/2, or for a phase, the sine and 1 - cosine.
 
     They are in units of `widths`. `modes` are whitened, so that the shots that tell most are
-    round, and the recent ones have a radius near 1: ``step = spread @ mode``, and
-    ``mode = step @ lift``. That makes the fit fast, and independent of the controls' units.
+    round, and the recent ones have a radius near 1: ``step = colouring @ mode``, and
+    ``mode = step @ whitening``. That makes the fit fast, and independent of the controls' units.
     """
 
     widths: Array
     odd: Array
     even: Array
-    spread: Array
-    lift: Array
+    colouring: Array
+    whitening: Array
     modes: Array
     radius2: Array
     axes: Array  # of the matrix, those that cost most signal first: along = step @ axes
@@ -59,7 +59,7 @@ def make_frame(
     steps: Array, sines: Array, recent: Array, information: Array, matrix: Array
 ) -> Frame:
     n = len(matrix)
-    dtype = np.float64 if n <= FEW else np.float32
+    dtype = regime(n).dtype
     odd, even = odd_and_even(steps.astype(dtype), sines)
     widths = odd[recent].std(axis=0, dtype=float) + 1e-30
     odd, even = odd / widths.astype(dtype), even / np.square(widths).astype(dtype)
@@ -72,20 +72,20 @@ def make_frame(
     share = np.minimum(share, np.quantile(share, 0.98)) + 1e-300
     plain *= np.sqrt(share / share.sum()).astype(dtype)[:, None]
     shape = (plain.T @ plain).astype(float)
-    turn = np.linalg.cholesky(shape / np.trace(shape) * n + 0.01 * np.eye(n))
-    spread = widths[:, None] * root @ turn * np.linalg.norm(np.linalg.inv(turn)) / np.sqrt(n)
+    lower = np.linalg.cholesky(shape / np.trace(shape) * n + 0.01 * np.eye(n))
+    colouring = widths[:, None] * root @ lower * np.linalg.norm(np.linalg.inv(lower)) / np.sqrt(n)
     # Rounds differ in width along the matrix's axes, so line the modes up with those.
-    values, turn = np.linalg.eigh(spread.T @ matrix @ spread)
+    values, rotation = np.linalg.eigh(colouring.T @ matrix @ colouring)
     order = np.argsort(-np.abs(values))
-    spread = spread @ turn[:, order]
-    lift = np.linalg.inv(spread).T
-    modes = odd @ (widths[:, None] * lift).astype(dtype)
+    colouring = colouring @ rotation[:, order]
+    whitening = np.linalg.inv(colouring).T
+    modes = odd @ (widths[:, None] * whitening).astype(dtype)
     radius2 = np.einsum("ij,ij->i", modes, modes).astype(float) / n
-    axes, along, shares = lift[:, :LEADING], modes[:, :LEADING], values[order][:LEADING]
-    if n > FEW and matrix.any():  # With too many terms to have them all, the true axes matter.
+    axes, along, shares = whitening[:, :LEADING], modes[:, :LEADING], values[order][:LEADING]
+    if matrix.any() and not regime(n).dense:  # Not every axis has terms, so the true ones matter.
         values, axes = np.linalg.eigh(matrix)
-        along_widths = np.linalg.norm(axes.T @ spread, axis=1)
+        along_widths = np.linalg.norm(axes.T @ colouring, axis=1)
         order = np.argsort(-np.abs(values) * along_widths**2)[:LEADING]
         axes, shares = (axes / along_widths)[:, order], (values * along_widths**2)[order]
         along = odd @ (widths[:, None] * axes).astype(dtype)
-    return Frame(widths, odd, even, spread, lift, modes, radius2, axes, along, shares)
+    return Frame(widths, odd, even, colouring, whitening, modes, radius2, axes, along, shares)

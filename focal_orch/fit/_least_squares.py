@@ -49,7 +49,7 @@ Prior = Normal | Learnt
 
 @dataclass(frozen=True, eq=False)
 class Couplings:
-    """A matrix in q, with too many entries for a column each: ``lift @ A @ lift.T``.
+    """A matrix in q, with too many entries for a column each: ``whitening @ A @ whitening.T``.
 
     The first `rank` rows and columns of A are free, and its other entries have the prior variance
     `rest`. Unless `whole`, those are too faint to fit, and only add to the errors.
@@ -57,7 +57,7 @@ class Couplings:
 
     name: str
     modes: Array
-    lift: Array
+    whitening: Array
     rank: int
     rest: float
     whole: bool
@@ -65,10 +65,10 @@ class Couplings:
 
     @property
     def width(self) -> int:
-        return len(self.lift) if self.whole else self.rank
+        return len(self.whitening) if self.whole else self.rank
 
     def matrix(self, a: Array) -> Array:
-        half = self.lift @ a @ self.lift[:, : self.width].T
+        half = self.whitening @ a @ self.whitening[:, : self.width].T
         return (half + half.swapaxes(-1, -2)) / 2
 
     def forward(self, a: Array) -> Array:
@@ -82,12 +82,12 @@ class Couplings:
         return (out + out.swapaxes(1, 2)) / 2 if self.whole else out
 
     def precision(self) -> Array:
-        out = np.zeros((len(self.lift), self.width))
+        out = np.zeros((len(self.whitening), self.width))
         out[self.rank :, self.rank :] = 1 / (2 * self.rest)
         return out
 
     def draw_rest(self, rng: np.random.Generator, count: int) -> Array:
-        draws = wigner(rng, count, len(self.lift)) * np.sqrt(self.rest)
+        draws = wigner(rng, count, len(self.whitening)) * np.sqrt(self.rest)
         draws[:, : self.rank] = draws[:, :, : self.rank] = 0
         return draws
 
@@ -136,7 +136,7 @@ class Problem:
         rest = couplings.draw_rest(rng, count)
         own = couplings.precision() * rest[:, :, : couplings.width]
         coefficients, a = self._solve(targets, pull, own)
-        unfitted = 0 if couplings.whole else couplings.lift @ rest @ couplings.lift.T
+        unfitted = 0 if couplings.whole else couplings.whitening @ rest @ couplings.whitening.T
         return coefficients.T / self.norms, couplings.matrix(a) + unfitted
 
     def freedom(self) -> Array:

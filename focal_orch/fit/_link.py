@@ -56,14 +56,14 @@ class Link:
         """The derivatives of the log slope with respect to the coefficients, a row each."""
         return _terms(np.log1p(np.clip(q / self.span, *_RANGE)))
 
-    def turn(self, q: Array) -> Array:
-        """How far the log slope has gone on the way to q, counting both ups and downs."""
+    def variation(self, q: Array) -> Array:
+        """The total variation of the log slope on the way to q: its ups and its downs."""
         way = np.log(self.slope(np.multiply.outer(q, np.linspace(0, 1, 7))))
         return np.abs(np.diff(way)).sum(axis=-1)
 
     def prior(self) -> tuple[Array, Array]:
         """The coefficients' means and standard deviations."""
-        bend = min(float(self.turn(np.array(self.span))), 1.5)
+        bend = min(float(self.variation(np.array(self.span))), 1.5)
         means = np.zeros(_TERMS)
         means[1] = -_USUAL_TAIL * np.sign(self.coefficients[0]) * bend**2
         later = np.hypot(_WITH_BEND * bend ** np.arange(2, _TERMS + 1), _REGARDLESS)
@@ -89,7 +89,7 @@ class Link:
     def describe(self, size: float) -> str:
         """In words, out to a typical q."""
         near, far = np.log(self.slope(size * np.array([0.5, 1])))
-        if self.turn(np.array(size)) < 0.03:
+        if self.variation(np.array(size)) < 0.03:
             return "parabolic"
         if near > 0:
             return "steeper than a parabola"

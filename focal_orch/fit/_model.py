@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 
 from focal_orch._space import Array
+from focal_orch.hessian import Finding
 
 from ._frame import Frame
 from ._least_squares import Couplings, Prior
@@ -45,14 +46,6 @@ class Block:
     """From coefficients and rows of steps, how the Hessian changes over each step."""
 
 
-@dataclass(frozen=True)
-class Finding:
-    """A sentence for the user. A `fault` withholds trust."""
-
-    text: str
-    fault: bool = True
-
-
 @dataclass(frozen=True, eq=False)
 class Surface:
     """The landscape at rest, about a centre, which is a step from the sample's origin."""
@@ -72,9 +65,9 @@ class Surface:
         )
 
     @property
-    def turn(self) -> float:
+    def variation(self) -> float:
         """How far the link has bent by a typical q."""
-        return float(self.link.turn(np.array(self.size)))
+        return float(self.link.variation(np.array(self.size)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +90,15 @@ class Fitted:
 class Resolution:
     """What the shots can tell apart, in whitened coordinates."""
 
-    spread: Array  # as in the frame
-    lift: Array
+    colouring: Array  # as in the frame
+    whitening: Array
     noise: float  # the standard error of a slope, or of an entry of a free matrix
     curvature: float  # that could hide in the noise, along a mode
+
+    def modes(self, matrix: Array) -> tuple[Array, Array]:
+        """Its eigenvalues in these coordinates, and in columns, a survey's width along each."""
+        values, axes = np.linalg.eigh(self.colouring.T @ matrix @ self.colouring)
+        return values, self.colouring @ axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +140,7 @@ class Linearisation:
         return self.frame.form(self.last.surface.matrix) / self.last.surface.size
 
     @cached_property
-    def steepening(self) -> Array:
+    def slope_sensitivity(self) -> Array:
         """How much each of the link's coefficients raises its log slope where the shots tell."""
         information = self.weights * (self.slope * np.minimum(self.frame.radius2, 2)) ** 2
         return self.last.surface.link.terms(self.last.fitted.q) @ information / information.sum()
@@ -175,4 +173,4 @@ class Model:
     """The terms. The link and the noise are one family each, whose member the fit finds."""
 
     terms: tuple[Term, ...]
-    link_from: int = 1  # the pass
+    link_from: int  # the pass

@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 from focal_orch._space import Array
 
 from ._edge import is_allowed, nearest_allowed
-from ._frame import FEW, odd_and_even
+from ._frame import odd_and_even
 from ._model import Resolution, Surface
 from ._sample import Sample
 
@@ -45,16 +45,13 @@ def newton_step(
     The damping acts on the whole way from the survey's centre, so that repeated steps do not add up
     to an undamped one. Along the softest modes, that is at most `soft_reach` survey widths.
     """
-    spread = resolution.spread
-    moved = surface.centre
-    values, axes = np.linalg.eigh(spread.T @ surface.matrix @ spread)
-    basis = spread @ axes
+    moved, (values, basis) = surface.centre, resolution.modes(surface.matrix)
     slopes = (surface.gradient - surface.matrix @ moved) @ basis
     # Following slopes that are only noise would flatter the top, so shrink them as James and Stein.
     flat = np.abs(values) < resolution.curvature
     chance = 1.3 * flat.sum() * resolution.noise**2
     slopes[flat] *= max(0, 1 - chance / (slopes[flat] @ slopes[flat] + 1e-300))
-    if soft_reach < REACH and len(values) > FEW:  # Many small steps would add up to a long one.
+    if soft_reach < REACH and not sample.regime.dense:  # Many small steps add up to a long one.
         slopes[values < _FIRM * resolution.curvature] = 0
     reach = np.where(values > _SOFT * values.max(), REACH, soft_reach)
     stiffness = np.maximum(np.hypot(values, resolution.curvature), np.abs(slopes) / reach) + 1e-300
@@ -63,7 +60,7 @@ def newton_step(
 
     low, high = _room(sample, surface)
     if not np.all((low <= step) & (step <= high)):
-        widths = np.linalg.norm(spread, axis=1)
+        widths = np.linalg.norm(resolution.colouring, axis=1)
         metric = np.sqrt(stiffness / stiffness.max())[:, None]
         metric = metric * np.linalg.solve(basis, np.diag(widths))
         limits = low / widths, high / widths
@@ -81,7 +78,7 @@ def phase_turns(surface: Surface, resolution: Resolution) -> Array:
     """
     matrix = surface.matrix
     cosine, sine = np.diag(matrix), -2 * np.pi * surface.gradient
-    narrowness = np.square(resolution.lift).sum(axis=1)
+    narrowness = np.square(resolution.whitening).sum(axis=1)
     score = np.hypot(cosine / (1.5 * narrowness), sine / (2 * np.pi * np.sqrt(narrowness)))
     score /= resolution.noise
     angles = np.arctan2(sine, cosine)
@@ -127,8 +124,8 @@ def last_step(sample: Sample, surface: Surface, resolution: Resolution) -> Move:
 
 def matrix_change(surface: Surface, resolution: Resolution, step: Array) -> float:
     """By what share the cubic terms change the matrix over a step."""
-    spread = resolution.spread
-    matrix, change = spread.T @ [surface.matrix, surface.third(step[None])[0]] @ spread
+    colouring = resolution.colouring
+    matrix, change = colouring.T @ [surface.matrix, surface.third(step[None])[0]] @ colouring
     return float(np.linalg.norm(change) / (np.linalg.norm(matrix) + 1e-300))
 
 
@@ -143,9 +140,9 @@ def _to_floor(surface: Surface, resolution: Resolution, gradient: Array) -> Arra
     """The way down to the floor of a curved valley, by its stiff modes."""
     if not surface.thirds:
         return 0 * gradient
-    values, axes = np.linalg.eigh(resolution.spread.T @ surface.matrix @ resolution.spread)
+    values, basis = resolution.modes(surface.matrix)
     stiff = values > max(_SOFT * values.max(), resolution.curvature)
-    basis = resolution.spread @ axes[:, stiff]
+    basis = basis[:, stiff]
     return basis @ np.clip(-gradient @ basis / values[stiff], -2 * REACH, 2 * REACH)
 
 

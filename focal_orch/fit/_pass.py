@@ -38,7 +38,7 @@ class Pass:
     problem: Problem
     blocks: list[Block]  # without their columns
     weights: Array
-    steepening: Array
+    slope_sensitivity: Array
 
 
 def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pass:
@@ -58,12 +58,12 @@ def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pas
     higher = sum(solution.freedom[block.name] for block in blocks if block.role == "higher")
     solution = weigh(at, solution, problem, higher)
     # What was not taken of the step may yet be right.
-    spread, matrix = at.frame.spread, solution.surface.matrix
+    colouring, matrix = at.frame.colouring, solution.surface.matrix
     left, whole = np.linalg.norm(
-        spread.T @ [proposal.surface.matrix - matrix, matrix] @ spread, axis=(1, 2)
+        colouring.T @ [proposal.surface.matrix - matrix, matrix] @ colouring, axis=(1, 2)
     )
     bias = float(np.hypot(solution.bias, min(left / (whole + 1e-300), _MAX_UNSETTLED)))
-    return Pass(replace(solution, bias=bias), problem, blocks, weights, at.steepening)
+    return Pass(replace(solution, bias=bias), problem, blocks, weights, at.slope_sensitivity)
 
 
 def _posed(model: Model, at: Linearisation) -> tuple[Problem, list[Block], Array]:
@@ -106,7 +106,7 @@ def _solved(at: Linearisation, problem: Problem, blocks: list[Block], target: Ar
 
     last, link = at.last, at.last.surface.link
     change = named.get("link", link.coefficients) - link.coefficients
-    shrunk = float(np.exp(-np.clip(at.steepening @ change, -2, 2)))
+    shrunk = float(np.exp(-np.clip(at.slope_sensitivity @ change, -2, 2)))
     matrices = {name: shrunk * matrix for name, matrix in matrices.items()}
     surface = replace(
         last.surface,
@@ -210,7 +210,7 @@ def _blocks(model: Model, at: Linearisation) -> Iterator[Block | Couplings]:
     if at.last.passes >= model.link_from:
         # q shrinks as the link steepens, and the priors hold for q before that. Otherwise the fit
         # would flatten the top, only to make all that has a prior smaller.
-        columns = link.columns(q) - np.outer(link.slope(q) * q, at.steepening)
+        columns = link.columns(q) - np.outer(link.slope(q) * q, at.slope_sensitivity)
         yield Block("link", "level", columns, Normal(*link.prior()), link.coefficients)
     for term in model.terms:
         if at.last.passes >= term.first_pass:

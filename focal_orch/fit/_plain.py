@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from ._frame import FEW
 from ._pass import improve
 from ._terms._quadratic import DenseMatrix, Gradient
 from ._uncertainty import Estimate
@@ -25,7 +24,7 @@ _EVEN = 1.5  # standard deviations of that, at which the two models are as likel
 def toward_plain(found: Estimate) -> Estimate:
     """With the matrix moved toward that of a link and a quadratic, if those fit about as well."""
     sample, full = found.sample, found.solution
-    if len(found.matrix) > FEW:
+    if not sample.regime.dense:
         return found
     model, plain = replace(found.model, terms=(Gradient(), DenseMatrix())), full
     try:

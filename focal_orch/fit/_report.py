@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from focal_orch._space import Array, Shots, Space
+from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
@@ -66,23 +67,19 @@ def fit_surveys(
 
     findings = list(_verdict.findings(last))
     if negative:
-        findings.insert(0, Finding(_verdict.NEGATIVE))
-    elif not rank and not any(_verdict.NOT_QUADRATIC in finding.text for finding in findings):
-        findings.insert(0, Finding(_verdict.NO_CURVATURE))
+        findings.insert(0, _verdict.saddle(sample.foreign))
+    elif not rank and not any(finding.code == "not_quadratic" for finding in findings):
+        findings.insert(0, _verdict.NO_CURVATURE)
     worst = max(error, relative_error(matrix * intervals, errors * intervals))
     if worst > _verdict.MAX_ERROR and (rank or used < max(n * n, _FEW_SHOTS)):
-        findings.append(Finding(_verdict.too_few(used, n, worst)))
+        findings.append(_verdict.too_few(used, n, worst))
     if unfitted:
-        findings.append(
-            Finding(
-                f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out. "
-                "Extend it, or pool the runs without it."
-            )
-        )
+        text = f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out."
+        findings.append(Finding("left_out", f"{text} Extend it, or pool the runs without it."))
     if len(surveys) > 1:
         findings += _disagreement(matrices * intervals, variances)
     shown = np.flatnonzero(sample.held_out)[-_MAX_SHOWN:]
-    return HessianResult(
+    result = HessianResult(
         method="fit",
         matrix=matrix,
         stderr=rms(errors),
@@ -92,8 +89,8 @@ def fit_surveys(
         optimum_stderr=_optimum_stderr(last),
         signal=sample.scale * last.top,
         signal_stderr=float(abs(sample.scale) * rms(last.top_errors)),
-        trusted=not any(finding.fault for finding in findings),
-        warnings=tuple(f.text for f in sorted(findings, key=lambda f: not f.fault)),
+        trusted=False,
+        warnings=(),
         error=error,
         structure=_structure(last, rank),
         link=surface.link.describe(surface.size),
@@ -103,6 +100,7 @@ def fit_surveys(
         _gradient_errors=abs(sample.scale) * last.gradient_errors / sample.space.unit,
         **common,
     )
+    return judged(result, findings)
 
 
 def _split(shots: Shots, most: int) -> Iterator[Shots]:
@@ -124,9 +122,8 @@ def _inertia(matrix: Array, errors: Array) -> tuple[int, bool]:
 
 def _optimum_stderr(found: Estimate) -> Array:
     """Infinite for a control that a flat mode moves, as the optimum may lie anywhere along that."""
-    spread, surface = found.solution.resolution.spread, found.solution.surface
-    values, axes = np.linalg.eigh(spread.T @ surface.matrix @ spread)
-    parts = np.square(spread @ axes)
+    values, basis = found.solution.resolution.modes(found.solution.surface.matrix)
+    parts = np.square(basis)
     flat = parts @ (values < found.solution.resolution.curvature) > _FLAT_SHARE * parts.sum(axis=1)
     # What biases the matrix tilts the slope too, by as large a share over the survey's width.
     tilt = found.solution.bias * np.sqrt(parts.sum(axis=1) / len(parts)) / 3
@@ -157,8 +154,9 @@ def _disagreement(matrices: Array, variances: Array) -> Iterator[Finding]:
     worst = np.sqrt(gaps / (variances[:-1] + variances[-1])).max(initial=0)
     if worst > 1.5 + 3 / len(matrices[0]):
         yield Finding(
+            "runs_differ",
             f"The pooled surveys differ by {worst:.1f} times their errors, so the experiment "
-            "changed between them. Recover them one at a time."
+            "changed between them. Recover them one at a time.",
         )
 
 
@@ -170,7 +168,8 @@ def _nothing(shots: Shots, common: dict[str, Any]) -> HessianResult:
     level = len(readings) >= fewest_shots(n) and not np.ptp(readings)
     cause = _verdict.NO_CURVATURE if level else _verdict.too_few(common["evaluations"], n, np.inf)
     signal = float(np.median(values)) if len(values) else np.nan
-    return unmeasured(centre.points[-1], signal=signal, warnings=(cause,), **common)
+    middle = centre.points[-1] if len(centre) else shots.points[-1]
+    return judged(unmeasured(middle, signal=signal, **common), [cause])
 
 
 def unmeasured(optimum: Array, **fields: Any) -> HessianResult:
@@ -187,6 +186,7 @@ def unmeasured(optimum: Array, **fields: Any) -> HessianResult:
         optimum=optimum,
         optimum_stderr=np.full(n, np.inf),
         trusted=False,
+        warnings=(),
         error=np.inf,
         **fields,
     )

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from focal_orch._regime import Regime, regime
 from focal_orch._space import Array, Shots, Space
 
 MEDIAN_SQUARE = 0.455  # of a standard normal
 _HELD_OUT_EVERY = 10
 _RECENT_SHARE = 0.25  # of the survey: its last round, which sets all that is called typical
 _FARTHEST = 12  # times the recent shots' squared radius. Other stages' shots count within that.
-_MOST_FOR_OTHERS = 150  # controls. With more, those shots cost much, and move in groups.
 _FEWEST_TIES = 8
 OVERLOAD = 1e6  # times the readings' spread. An instrument's code, such as 9.9e37, lies beyond.
 
@@ -38,6 +38,10 @@ class Sample:
     wander: float  # the range of the reference shots on one centre
     penalty: float | None  # the reading that stood for a failed shot
     foreign: bool = False  # whether someone else chose the shots, and so their order
+
+    @property
+    def regime(self) -> Regime:
+        return regime(len(self.origin))
 
     @property
     def loss(self) -> Array:
@@ -84,7 +88,7 @@ def take_sample(shots: Shots, space: Space, sign: int) -> Sample | None:
     references = np.flatnonzero(shots.stages == "reference")
     origin = shots.points[references[-1]] if len(references) else shots.points[latest].mean(axis=0)
     steps = _unwrapped(shots, references, origin, space)
-    near = _within_reach(steps, latest) if n <= _MOST_FOR_OTHERS else False
+    near = _within_reach(steps, latest) if regime(n).motors else False
     rows = np.flatnonzero(good & (shots.surveyed | near))
     references = references[good[references]]
     return Sample(

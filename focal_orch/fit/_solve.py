@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._frame import FEW
 from ._link import Link
 from ._model import Fitted, Model, Resolution, Solution, Surface
 from ._noise import Noise, first_guess
@@ -25,9 +24,9 @@ _GOOD_ENOUGH = 3e-4  # of the matrix
 
 def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Solution, Pass]:
     """The model that suits the shots, and the start and the end of the pass in which it settled."""
-    model = make_model(n := len(sample.origin))
+    model = make_model(sample.regime)
     found = _iterate(sample, model, _first_guess(sample), most_passes, hold_out)
-    if n > FEW or found[2].solution.nonlinearity < _STRONGLY_NONLINEAR:
+    if not sample.regime.dense or found[2].solution.nonlinearity < _STRONGLY_NONLINEAR:
         return found
     # In a curved valley a link fitted early takes up what belongs to the higher orders.
     model = replace(model, link_from=most_passes - 2)
@@ -74,7 +73,7 @@ def _first_guess(sample: Sample) -> Solution:
     zeros, ones, origin = np.zeros(count), np.ones(count), np.zeros(n)
     top = float(np.median(sample.loss[sample.recent]))
     # With many controls, or much noise, a freer link would take up what is not its own.
-    clear = n <= FEW and max(sample.repeatability, sample.quantum) < _CLEAR_NOISE
+    clear = sample.regime.dense and max(sample.repeatability, sample.quantum) < _CLEAR_NOISE
     link = Link(widening=_MAX_WIDENING if clear else 1)
     return Solution(
         Surface(origin, top, link, origin, np.zeros((n, n)), 1.0),
@@ -86,7 +85,9 @@ def _first_guess(sample: Sample) -> Solution:
 
 def _settled(before: Solution, after: Solution) -> bool:
     resolution = after.resolution
-    old, new = (resolution.spread.T @ s.surface.matrix @ resolution.spread for s in (before, after))
+    old, new = (
+        resolution.colouring.T @ s.surface.matrix @ resolution.colouring for s in (before, after)
+    )
     error = resolution.noise * np.sqrt(sum(after.freedom[name] for name in after.matrices))
     limit = max(error, _GOOD_ENOUGH * np.linalg.norm(new))
     return after.passes >= _FEWEST_PASSES and bool(np.linalg.norm(new - old) < limit)

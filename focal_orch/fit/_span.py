@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._regime import regime
 from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
-
-from ._frame import FEW
 
 _THIN = 2e-3  # of the widest direction: what rounding in a file leaves of a straight line
 _ROUNDING = 1e-12
@@ -56,7 +55,7 @@ def free_entries(points: Array) -> tuple[int, Array]:
     """
     n = points.shape[1]
     free = np.zeros((n, n), bool)
-    if n > FEW:
+    if not regime(n).dense:
         return 0, free
     sizes = _principal(parabola_columns(points))[0]
     if count := int((sizes < _THIN * sizes[0]).sum()):

@@ -12,7 +12,6 @@ import numpy as np
 from focal_orch._space import Array, Shots, Space
 from focal_orch.hessian._matrices import rms
 
-from ._frame import FEW
 from ._model import Model, Solution
 from ._optimum import REACH, Move, last_step, matrix_change
 from ._pass import improve
@@ -23,9 +22,6 @@ _LOG = logging.getLogger(__name__)
 # At most: final or not; for a small sample and for a large one. An unsettled link blunts the top.
 _PASSES = {True: (10, 10), False: (7, 5)}
 _LARGE = 500_000  # shots × controls
-_DRAWS = {True: (80, 20), False: (24, 3)}  # final or not; for few controls and for many
-# For few controls and for many. With few, the noise and the priors are themselves uncertain.
-_MARGINS = 1.2, 1.0
 _DOUBTFUL = 0.3  # of the curvature that noise could hide: the least that a mode is taken to have
 _UNCHECKED_CHANGE = 0.3  # of the matrix
 _VALLEY, _CURVED = 0.05, 0.1  # of the stiffest mode, and the higher orders' share of q
@@ -92,13 +88,13 @@ def estimate(
 
 
 def _estimate(sample: Sample, final: bool) -> Estimate:
-    many = sample.steps.shape[1] > FEW
+    regime = sample.regime
     model, start, done = solve(sample, _PASSES[final][sample.steps.size > _LARGE], hold_out=final)
     unseen = done.solution
     if final:
         del done
         done = improve(sample, model, start, hold_out=False)
-    solution, problem, draws = done.solution, done.problem, _DRAWS[final][many]
+    solution, problem, draws = done.solution, done.problem, regime.draws[final]
     surface, fitted = solution.surface, solution.fitted
 
     # A shot that the fit leans on hides its own noise, so the model's variance stands in.
@@ -106,12 +102,15 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     scatter = np.sqrt(done.weights * squares)
     rng = np.random.default_rng(zlib.crc32(sample.loss.tobytes()))  # so that pooled errors differ
     drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
-    drawn, of_couplings = _MARGINS[many] * drawn, _MARGINS[many] * np.asarray(of_couplings)
+    drawn, of_couplings = (
+        regime.error_margin * drawn,
+        regime.error_margin * np.asarray(of_couplings),
+    )
     named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     if "link" in named:
-        errors = errors - (named["link"] @ done.steepening)[:, None, None] * surface.matrix
-    if final and many:  # The same shots chose the forms, so the shape is less sure than it looks.
+        errors = errors - (named["link"] @ done.slope_sensitivity)[:, None, None] * surface.matrix
+    if final and not regime.dense:  # The same shots chose the forms, so the shape is less sure.
         along = np.tensordot(errors, surface.matrix, 2) / np.vdot(surface.matrix, surface.matrix)
         errors = errors + (_SHAPE_MARGIN - 1) * (errors - along[:, None, None] * surface.matrix)
     gradient_errors = np.sum([b.gradient(named[b.name]) for b in done.blocks if b.gradient], axis=0)
@@ -119,7 +118,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)
     slope_errors = gradient_errors + errors @ step + move.slope * rng.choice([-1, 1], (draws, 1))
-    moves = _optimum_errors(move.matrix, solution, slope_errors)
+    moves = _optimum_errors(move.matrix, solution, slope_errors, regime.dense)
     # The last two steps are guesses if the matrix changed much along them: it had not settled.
     for way in step, surface.centre - start.surface.centre:
         guessed = min(1, matrix_change(surface, solution.resolution, way) / _UNCHECKED_CHANGE)
@@ -142,15 +141,14 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     )
 
 
-def _optimum_errors(matrix: Array, solution: Solution, slopes: Array) -> Array:
+def _optimum_errors(matrix: Array, solution: Solution, slopes: Array, dense: bool) -> Array:
     """Draws of the way to the true optimum, from draws of the slope that may be left."""
     resolution = solution.resolution
-    values, axes = np.linalg.eigh(resolution.spread.T @ matrix @ resolution.spread)
-    basis = resolution.spread @ axes
+    values, basis = resolution.modes(matrix)
     # Along a mode that is truly flat every place is an optimum, so a doubtful one counts in part.
     weight = np.maximum(np.abs(values), _DOUBTFUL * resolution.curvature)
     # Priors straighten a curved valley, so that its floor seems up to twice as stiff as it is.
-    floor = (resolution.curvature < values) & (values < _VALLEY * values[-1]) & (len(values) <= FEW)
+    floor = (resolution.curvature < values) & (values < _VALLEY * values[-1]) & dense
     weight *= 1 + floor * min(solution.nonlinearity / _CURVED, 1)
     moves = slopes @ basis * weight / (values**2 + resolution.curvature**2)
     return np.clip(moves, -REACH, REACH) @ basis.T

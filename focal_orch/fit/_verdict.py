@@ -32,23 +32,19 @@ _MAX_UNVISITED = 0.4  # of a typical drop, from the best shots to the fitted top
 
 # The shape of the top. Drops are in standard deviations of the noise.
 _SHAPELESS_DROP, _FAINT_DROP, _CLEAR_DROP = 1.5, 3, 10
-_BENT, _MAX_TURN = 0.5, 2.0  # turns of the link, by a typical q
-_HIDDEN = 0.12  # its turn within the noise
+_BENT, _MAX_VARIATION = 0.5, 2.0  # of the link, by a typical q
+_HIDDEN = 0.12  # its variation within the noise
 _INNER_SHARES, _FEWEST_INNER = (0.06, 0.12, 0.25, 0.5), 10  # of a typical q, and shots within one
-_INNER_SIGMAS = 4, 2.5  # and under a link that has turned far, which leaves the tip in more doubt
+_INNER_SIGMAS = 4, 2.5  # and under a link that has bent far, which leaves the tip in more doubt
 _MAX_MISMATCH = 0.15  # of those shots' curvature
 _CURVED = 0.07  # share of q in the higher orders
 _COARSE = 0.003  # of the readings' spread: the gap after a count, or a step of a control
 
-NO_CURVATURE = (
+NO_CURVATURE = Finding(
+    "no_curvature",
     "There is no curvature above the noise. Check that the signal responds to the controls "
-    "and is not saturated, start nearer the peak, or average more shots per evaluation."
+    "and is not saturated, start nearer the peak, or average more shots per evaluation.",
 )
-NEGATIVE = (
-    "The point is not an optimum: the signal improves both ways along some direction, as on a "
-    "saddle. Check `maximize`, and climb again from here with a larger budget."
-)
-NOT_QUADRATIC = "The top is not quadratic: "
 _POINTED = (
     "it comes to a point, like a cusp, where there is no Hessian. Use a smoother signal, or reduce "
     "the noise to resolve a rounded tip."
@@ -60,11 +56,21 @@ _CROOKED = (
 )
 
 
-def too_few(shots: int, n: int, error: float) -> str:
+def too_few(shots: int, n: int, error: float) -> Finding:
     found = f"leave an error of {error:.0%}" if error < 1 else "cannot fix the Hessian"
-    return (
+    return Finding(
+        "too_few_shots",
         f"The budget is too small: {shots:,} survey shots in {n} controls {found}. Extend the run "
-        "with more evaluations, or use fewer controls."
+        "with more evaluations, or use fewer controls.",
+    )
+
+
+def saddle(scan: bool) -> Finding:
+    cure = "scan about a better point" if scan else "climb again from here with a larger budget"
+    return Finding(
+        "saddle",
+        "The point is not an optimum: the signal improves both ways along some direction, as on a "
+        f"saddle. Check `maximize`, and {cure}.",
     )
 
 
@@ -72,40 +78,44 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
     sample, solution = estimate.sample, estimate.solution
     for term in estimate.model.terms:
         yield from term.findings(sample, solution, estimate.coefficient_errors)
-    gradient = estimate.move.slope
+    gradient, scan = estimate.move.slope, sample.foreign  # A scan has no run to extend.
     if len(walls := _walls(estimate, gradient)):
         listed = ", ".join(map(sample.space.label, walls[:8])) + ", …" * (len(walls) > 8)
         yield Finding(
+            "on_bound",
             f"The optimum lies on a bound of {listed}, so the signal need not be level "
-            "there. Widen the bounds, or fix that control and leave it out."
+            "there. Widen the bounds, or fix that control and leave it out.",
         )
     elif on_edge(sample, solution.surface, solution.resolution, estimate.move.step):
-        yield Finding(EDGE)
+        yield EDGE
     elif _still_rising(estimate, gradient):
-        yield Finding(
-            "The point is not an optimum: the signal still improves beyond the surveyed region. "
-            "Extend the run, or start a new one from this point."
-        )
+        cure = "surveyed region. Extend the run, or start a new one from this point."
+        cure = "scanned region. Scan again, centred further that way." if scan else cure
+        text = f"The point is not an optimum: the signal still improves beyond the {cure}"
+        yield Finding("still_rising", text)
     if shape := _odd_top(sample, solution):
-        yield Finding(NOT_QUADRATIC + shape)
+        yield Finding("not_quadratic", f"The top is not quadratic: {shape}")
     elif ratio := _surprise(sample, estimate.unseen):
+        cure = "scan more finely near the top" if scan else "extend the run"
         yield Finding(
+            "poor_prediction",
             f"The fit misses shots that it has not seen by {ratio:.1f} times what it "
-            "expects. Look for jumps in the source, or extend the run."
+            f"expects. Look for jumps in the source, or {cure}.",
         )
     elif excess := _failed_check(estimate):
         yield Finding(
+            "failed_check",
             f"Measured afresh and close in, the curvature is {abs(excess):.0%} "
             f"{'higher' if excess > 0 else 'lower'} than the fit says. The top has another shape "
-            "than its flanks: survey it more narrowly, with `max_drop`, or reduce the noise."
+            "than its flanks: survey it more narrowly, with `max_drop`, or reduce the noise.",
         )
-    if sample.penalty is not None:
-        count = int((sample.shots.values == sample.penalty).sum())
-        yield Finding(
-            f"{count:,} readings were exactly {sample.penalty + 0:g}, and were left out as failed "
-            "shots. Return NaN for a failed shot, and it is taken again.",
-            fault=False,
+    if (penalty := sample.penalty) is not None:
+        count = int((sample.shots.values == penalty).sum())
+        text = (
+            f"{count:,} readings were exactly {penalty + 0:g}, and were left out as failed shots."
         )
+        cure = "" if scan else " Return NaN for a failed shot, and it is taken again."
+        yield Finding("penalty", text + cure, fault=False)
 
 
 def _surprise(sample: Sample, unseen: Solution) -> float:
@@ -153,25 +163,23 @@ def _failed_check(estimate: Estimate) -> float:
 def _walls(estimate: Estimate, gradient: Array) -> Array:
     """Controls that press against a bound, or whose well-defined optimum is on one."""
     solution, space, point = estimate.solution, estimate.sample.space, estimate.optimum
-    spread, hidden = solution.resolution.spread, solution.resolution.curvature
-    widths = np.linalg.norm(spread, axis=1)
+    values, basis = solution.resolution.modes(estimate.matrix)
+    widths, hidden = np.linalg.norm(basis, axis=1), solution.resolution.curvature
     below, above = (point - space.low) / space.unit, (space.high - point) / space.unit
     outward = np.where(below < above, gradient, -gradient)
     pressing = outward > np.maximum(
         _PRESSING_SIGMAS * rms(estimate.gradient_errors),
         _LEAST_PRESSURE * solution.surface.size / widths,
     )
-    values, axes = np.linalg.eigh(spread.T @ estimate.matrix @ spread)
-    softness = np.square(spread @ axes) @ (hidden / np.hypot(values, hidden)) / widths**2
+    softness = np.square(basis) @ (hidden / np.hypot(values, hidden)) / widths**2
     touching = np.minimum(below, above) < _ON_A_BOUND * widths
     return np.flatnonzero(touching & (pressing | (softness < _MAX_SOFTNESS)))
 
 
 def _still_rising(estimate: Estimate, gradient: Array) -> bool:
-    solution = estimate.solution
-    surface, spread = solution.surface, solution.resolution.spread
-    values, axes = np.linalg.eigh(spread.T @ estimate.matrix @ spread)
-    slopes, noise = np.abs(gradient @ spread @ axes), rms(estimate.gradient_errors @ spread @ axes)
+    solution, surface = estimate.solution, estimate.solution.surface
+    values, basis = solution.resolution.modes(estimate.matrix)
+    slopes, noise = np.abs(gradient @ basis), rms(estimate.gradient_errors @ basis)
     steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)
     steep &= slopes > np.abs(values)
     # Nor does a top count that the fit only predicts, far from any shot.
@@ -183,8 +191,8 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
 
 def _odd_top(sample: Sample, solution: Solution) -> str:
     surface, noise = solution.surface, sample.repeatability
-    link, turn = surface.link, surface.turn
-    if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_TURN:
+    link, variation = surface.link, surface.variation
+    if _clipped(sample) or np.log(link.slope(np.array(surface.size))) > _MAX_VARIATION:
         return _FLAT
     drop, deepest = link(np.array(surface.size)), np.quantile(sample.loss[sample.surveyed], 0.98)
     shapeless, steepens = drop < _SHAPELESS_DROP * noise, link.slope(np.array(surface.size / 2)) > 1
@@ -196,14 +204,14 @@ def _odd_top(sample: Sample, solution: Solution) -> str:
     # The parabola is lost if the link bends away from it before the drop clears the noise. A faint
     # Gaussian is safe to extrapolate, but heavy tails are a mixture, which may hide a narrow core.
     bend, shape = -link.coefficients[0] / link.span, link.describe(surface.size)
-    hidden = turn > _BENT and abs(bend) * noise > _HIDDEN
-    if (hidden and shape != GAUSSIAN) or (turn > _MAX_TURN and shape not in PEAKS):
+    hidden = variation > _BENT and abs(bend) * noise > _HIDDEN
+    if (hidden and shape != GAUSSIAN) or (variation > _MAX_VARIATION and shape not in PEAKS):
         return _FLAT if steepens else _POINTED
     for share in _INNER_SHARES:
         rows = solution.fitted.q < share * surface.size
         if (rows & ~sample.of("reference")).sum() >= _FEWEST_INNER:
             excess, error = _mismatch(sample, solution, rows)
-            if abs(excess) > max(_INNER_SIGMAS[turn > 1] * error, _MAX_MISMATCH):
+            if abs(excess) > max(_INNER_SIGMAS[variation > 1] * error, _MAX_MISMATCH):
                 if solution.nonlinearity > _CURVED:  # Those shots then lie along a valley's floor.
                     return _CROOKED
                 return _POINTED if excess > 0 else _FLAT

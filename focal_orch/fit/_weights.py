@@ -8,7 +8,6 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._frame import FEW
 from ._least_squares import Problem
 from ._model import Linearisation, Resolution, Solution
 from ._noise import Place, fit_noise, robust_weights
@@ -17,7 +16,9 @@ UNSEEN = 1e-8  # the weight of a shot that is only predicted
 _MAX_LEVERAGE = 0.95
 _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
-_CHANCE_TURN = 0.05  # of the link. Noise bends it so far, and wide shots would then be left out.
+_CHANCE_VARIATION = (
+    0.05  # of the link. Noise bends it so far, and wide shots would then be left out.
+)
 _NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
 _LEFT_OVER = 0.6  # of the misfit: so much passed for curvature on strongly curved tops
 _MIXING = 0.45, 1.2  # A link that steepens may only be covering for them near the top.
@@ -27,7 +28,7 @@ _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still 
 def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float) -> Solution:
     """Fill in the noise and what follows from it. The higher orders have `higher` parameters."""
     sample, frame, surface, fitted = at.sample, at.frame, solution.surface, solution.fitted
-    n, recent = len(frame.lift), sample.recent
+    n, recent = len(frame.whitening), sample.recent
     written = sum(solution.freedom[name] for name in solution.matrices if name in solution.freedom)
     leverage, unwritten = _leverages(at, problem, written)
     # A fitted shot's residual is smaller than its noise, and an unseen one's is larger.
@@ -58,17 +59,17 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     bias = min(_NEXT_ORDER * nonlinearity, _UNSEEN_BIAS * np.sqrt(hidden * scatter) / surface.size)
     # Under a link, they also mix with its bend, which no misfit shows.
     mixing = _MIXING[int(surface.link.coefficients[0] > 0)]
-    bias = np.hypot(bias, mixing * nonlinearity * min(surface.turn + 0.1, 1))
+    bias = np.hypot(bias, mixing * nonlinearity * min(surface.variation + 0.1, 1))
     weights = robust_weights(squares, variances, sample.quantum)
-    if n <= FEW:
+    if sample.regime.dense:
         # Higher orders that the model could not take up are left in the misfit.
         left = np.sqrt(np.mean(misfit[recent] / at.slope[recent] ** 2)) / surface.size
         bias = np.hypot(bias, _LEFT_OVER * min(left, nonlinearity))
         # So many of them would bend to fit shots from far beyond the survey, at the top's expense.
         far = np.maximum(frame.radius2, np.abs(q))
         far /= max(1, np.median(far[recent]))  # The centre may have left them all.
-        turned = max(surface.turn - _CHANCE_TURN, 0)
-        bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), turned / 2)
+        excess = max(surface.variation - _CHANCE_VARIATION, 0)
+        bent = np.hypot(min(nonlinearity, bias / _NEXT_ORDER), excess / 2)
         weights *= np.exp(-((far * min(1 / _NEAR, bent / _MAX_BENT)) ** 4))
     weights = np.maximum(weights, UNSEEN) / variances
 
@@ -76,7 +77,7 @@ def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float
     error = float((information + 1e-30) ** -0.5)
     passed = np.clip(np.sqrt((written + unwritten) / (n * (n + 1) / 2)), _LEAST_PASSED, 1)
     resolution = Resolution(
-        frame.spread, frame.lift, error, error * max(3, 2 * np.sqrt(n) * passed)
+        frame.colouring, frame.whitening, error, error * max(3, 2 * np.sqrt(n) * passed)
     )
     return replace(
         solution,
@@ -102,7 +103,7 @@ def _leverages(at: Linearisation, problem: Problem, written: float) -> tuple[Arr
     if not ((couplings := problem.couplings) and couplings.width):
         return own, 0.0
     # Whitened entries are all alike, so one number stands for their posterior.
-    n, rank = len(couplings.lift), couplings.rank
+    n, rank = len(couplings.whitening), couplings.rank
     free = rank * (2 * n - rank + 1) / 2
     rest = max(n * (n + 1) / 2 - free - written, 0) * couplings.whole
     telling = at.weights * (at.slope * at.frame.radius2) ** 2 * n / (n + 2)

@@ -14,9 +14,9 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+from focal_orch._regime import regime
 from focal_orch._space import Array, Shots, Space
 
-from ._frame import FEW
 from ._link import GAUSSIAN
 from ._plain import toward_plain
 from ._sample import OVERLOAD, Sample, covariance_root, fewest_shots, find_penalty
@@ -35,10 +35,9 @@ _REACH = 4.0  # times the shell's squared radius
 _DRIFT = 0.05  # of a window's drop: stands in for the range of reference shots
 _MOST_SHOTS = 4000  # in a window; and 200 for each control, if that is more
 _VALLEY = 0.15  # of the readings' range, below a shot, on its way to the top
-_DENSE = 5  # controls, up to which shots lie close enough to show a valley
 _NEGLIGIBLE = 0.02  # an error that is not worth a fault to be rid of
 _TELLING = 0.2  # A window with a larger error can contradict nothing.
-_TIP = 0.1  # of the matrix, for a link that has turned by 1
+_TIP = 0.1  # of the matrix, for a link whose variation is 1
 _NARROW_BLAME = 0.7
 _CHANCE = 2  # times the squared gap that the errors of two windows explain
 
@@ -52,7 +51,7 @@ class Window:
 
 def fewest_in_window(n: int) -> int:
     terms = (n + 1) * (n + 2) // 2
-    return terms + max(6, terms // 2) if n <= FEW else fewest_shots(n)
+    return terms + max(6, terms // 2) if regime(n).dense else fewest_shots(n)
 
 
 def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
@@ -138,8 +137,8 @@ def _windows(points: Array, loss: Array) -> Iterator[Window]:
 
 def _beyond_a_valley(points: Array, loss: Array, depth: float) -> Array:
     """The shots, which are given best first, on other peaks than the highest."""
-    beyond, n = np.zeros(len(loss), bool), points.shape[1]
-    if n > _DENSE:
+    beyond = np.zeros(len(loss), bool)
+    if not regime(points.shape[1]).sees_valleys:
         return beyond
     points = points / np.ptp(points, axis=0)
     leaders = points[:5]  # One or two may be spikes.
@@ -220,7 +219,7 @@ def _widened(found: Estimate, narrower: Sequence[Estimate], wider: Sequence[Esti
     bias = np.linalg.norm(found.matrix) * max(gaps, key=lambda gap: np.square(gap).sum())
     # A link that is no Gaussian's may bend yet more between the top and the nearest shots.
     surface = found.solution.surface
-    tip = _TIP * min(surface.turn, 1) * (surface.link.describe(surface.size) != GAUSSIAN)
+    tip = _TIP * min(surface.variation, 1) * (surface.link.describe(surface.size) != GAUSSIAN)
     of_gap, of_tip = np.random.default_rng(1).choice([-1, 1], (2, len(found.bias_errors), 1, 1))
     added = of_gap * bias + of_tip * tip * found.matrix
     return replace(found, bias_errors=found.bias_errors + added)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ._controls import held
-from ._figures import Figures
+from ._figures import Figures, has_found
 
 _GOAL = 0.15  # the error that a longer run aims at, well inside what is trusted
 _FACTORS = 2, 10  # the least and the most by which a run is extended
@@ -29,8 +29,8 @@ def largest_budget(n: int) -> int:
 
 
 def longer_budget(result: Figures) -> int | None:
-    """The total to extend a run to, if one of its warnings asks for that and it has room."""
-    if result.trusted or not any("extend the run" in text.lower() for text in result.warnings):
+    """The total to extend a run to, if more shots may cure a fault and it has room."""
+    if not has_found(result, "too_few_shots", "still_rising", "poor_prediction"):
         return None
     least, most = _FACTORS
     factor = min(max((result.error / _GOAL) ** 2, least), most) if result.error < 1 else least

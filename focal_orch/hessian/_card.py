@@ -36,7 +36,7 @@ def card(result: Figures) -> Card:
         held = int(controls.held(result).sum())
         figures["Rank"] = f"{result.rank} of {n - held} directions curve above the noise"
         figures["Rank"] += f", with {held} more held" * bool(held)
-    tables = [_optimum(result), _couplings(result)] if n <= controls.FEW else []
+    tables = [_optimum(result), _couplings(result)] if n <= controls.LISTABLE else []
     count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
     rough = "" if result.method == "fit" else ", from the climb alone"
     return Card(

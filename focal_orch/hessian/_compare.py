@@ -10,7 +10,7 @@ from scipy.special import fdtrc, stdtr
 
 from focal_orch._space import Array, shortest_arc
 
-from ._controls import FEW, curved, held, label, units_of
+from ._controls import LISTABLE, curved, held, label, units_of
 from ._display import ROUNDING, Table, measured, warning_lines
 from ._matrices import spectrum, wigner
 from ._result import HessianResult
@@ -71,7 +71,7 @@ class Comparison:
             lines.append(f"  {_TESTS[name].capitalize() + ':':<23}{verdict}")
         if "optimum" in self.changed:
             lines.append(f"Staying at the earlier optimum loses {self.loss:.2g} of signal.")
-        tables = [self._by_control()] * (len(self.moves) <= FEW) + [self._by_mode()]
+        tables = [self._by_control()] * (len(self.moves) <= LISTABLE) + [self._by_mode()]
         return "\n\n".join(["\n".join(lines), *(table.text() for table in tables)])
 
     def _by_control(self) -> Table:

@@ -11,7 +11,7 @@ from focal_orch._space import Array
 
 from ._figures import Figures
 
-FEW = 12  # controls, which a table or a corner plot can list
+LISTABLE = 12  # controls, which a table or a corner plot can list
 SIGMAS = 3.5  # by which an entry must stand above its error to count as measured
 
 

@@ -9,18 +9,21 @@ from numpy.typing import ArrayLike
 
 from focal_orch._space import Array, shortest_arc
 
+from ._findings import Finding
+
 _DEFAULT_EPSILON = {"relative": 1e-12, "tikhonov": 1e-7, "none": 0.0}
 
-CAVEAT = (
+CAVEAT = Finding(
+    "covariance",
     "This is the inverse of the search's covariance. It has no scale and no error bars, its "
     "entries are only rough, and pure noise gives it a wide spectrum too, so it cannot tell the "
-    "rank. Run a survey and use method='fit' for a Hessian to quote."
+    "rank. Run a survey and use method='fit' for a Hessian to quote.",
 )
 
 
 def invert(
     variances: Array, axes: Array, regularization: str = "relative", epsilon: float | None = None
-) -> tuple[Array, list[str]]:
+) -> tuple[Array, list[Finding]]:
     """The filtered inverse of a covariance given by its eigenpairs, and any warning."""
     if regularization not in _DEFAULT_EPSILON:
         raise ValueError(
@@ -34,11 +37,12 @@ def invert(
     if regularization == "tikhonov":
         curvatures = variances / (variances**2 + epsilon)
         if folded := int((variances < np.sqrt(epsilon)).sum()):
-            warnings.append(
+            text = (
                 f"{folded} covariance eigenvalues lie below √ε = {np.sqrt(epsilon):.1e}, where "
                 "the Tikhonov filter turns the stiffest directions into the softest. Use "
                 "regularization='relative' or a smaller epsilon."
             )
+            warnings.append(Finding("folded_filter", text, fault=False))
     else:
         curvatures = 1 / (variances + epsilon * variances.max())
     return (axes * curvatures) @ axes.T, warnings

@@ -44,6 +44,7 @@ _SCALED = (
 def to_mapping(result: Figures) -> dict[str, Any]:
     """The fields. Mixed units add those of `scaled`, and a shaper its `dispersion`."""
     data = {name: value for name, value in vars(result).items() if name[0] != "_"}
+    data["findings"] = [vars(finding) for finding in result.findings]
     if units_differ(result):
         scaled = vars(_scaling.scaled(result, None))
         data["scaled"] = {name: scaled[name] for name in _SCALED}
@@ -75,6 +76,7 @@ def to_dataset(result: Figures) -> Any:
     }
     attrs |= {f"dispersion_{name}": value for name, value in data.get("dispersion", {}).items()}
     attrs["warnings"] = "\n".join(result.warnings)
+    attrs["findings"] = " ".join(finding.code for finding in result.findings)
     return import_module("xarray").Dataset(variables, coords, attrs)
 
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from focal_orch._space import Array
+
+from ._findings import Finding
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +42,8 @@ class Figures:
     trusted: bool
     warnings: tuple[str, ...]
     """Sentences that say what is wrong and what to try."""
+    findings: tuple[Finding, ...] = ()
+    """The same, each with its code, the faults first."""
     error: float = np.nan
     """The claimed relative error of the matrix, in the Frobenius norm."""
     structure: str = "dense"
@@ -67,3 +73,26 @@ class Figures:
     # optimum (k × n). They keep the correlations that `stderr` leaves out.
     _matrix_errors: Array | None = None
     _gradient_errors: Array | None = None
+    # The run's `settings` and `handling` as they are stored, for the plans that must keep to them.
+    _run: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # An earlier release's warnings, or a user's own, come with no code.
+        if tuple(self.warnings) != tuple(finding.text for finding in self.findings):
+            known, fault = {finding.text: finding for finding in self.findings}, not self.trusted
+            found = (known.get(text, Finding("other", text, fault)) for text in self.warnings)
+            object.__setattr__(self, "findings", tuple(found))
+
+
+Result = TypeVar("Result", bound=Figures)
+
+
+def judged(result: Result, findings: Iterable[Finding]) -> Result:
+    """With these findings in the place of its own, and the verdict that follows from them."""
+    found = tuple(sorted(findings, key=lambda finding: not finding.fault))
+    trusted, warnings = not any(f.fault for f in found), tuple(f.text for f in found)
+    return replace(result, findings=found, trusted=trusted, warnings=warnings)
+
+
+def has_found(result: Figures, *codes: str) -> bool:
+    return any(finding.code in codes for finding in result.findings)

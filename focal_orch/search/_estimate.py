@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from focal_orch._space import Shots
 from focal_orch.fit._report import fit_surveys
+from focal_orch.hessian import Finding
 from focal_orch.hessian._covariance import CAVEAT, invert
+from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import spectrum
 from focal_orch.hessian._result import HessianResult
 
@@ -78,25 +80,27 @@ def estimate(
         raise ValueError("a survey on its own has no climb, so no covariance; use method='fit'")
     given, shots, settings = settings, free_shots(shots, settings.free), settings.reduced
     climb, rate = replay_climb(settings, shots)
-    notes = []
-    if bad := int((np.isnan(shots.values) & ~shots.beyond).sum()):
-        notes.append(f"{bad:,} of {len(shots):,} readings were bad, and were left out.")
-    if beyond := int(shots.beyond.sum()):
-        notes.append(f"{beyond:,} of {len(shots):,} shots broke the limits, and were left out.")
-    if climb.repairs:
-        notes.append(
-            f"The climb's covariance became singular or left the range of floating point, and was "
-            f"repaired in {climb.repairs:,} generations. A lower c_cov avoids that."
-        )
     if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
     else:
         result = fit_surveys([(shots, fenced(settings, shots).space)], settings.maximize)
         result = without_narrow(result, settings, shots)
     result = safe_optimum(result, settings, shots)
-    warnings = (*result.warnings, *notes)
-    result = replace(result, evaluations=len(shots), learning_rate=rate, warnings=warnings)
-    return _in_users_terms(result, given)
+    result = judged(result, [*result.findings, *_notes(shots, climb)])
+    return _in_users_terms(replace(result, evaluations=len(shots), learning_rate=rate), given)
+
+
+def _notes(shots: Shots, climb: Strategy) -> Iterator[Finding]:
+    if bad := int((np.isnan(shots.values) & ~shots.beyond).sum()):
+        text = f"{bad:,} of {len(shots):,} readings were bad, and were left out."
+        yield Finding("bad_readings", text, fault=False)
+    if beyond := int(shots.beyond.sum()):
+        text = f"{beyond:,} of {len(shots):,} shots broke the limits, and were left out."
+        yield Finding("beyond_limits", text, fault=False)
+    if climb.repairs:
+        text = "The climb's covariance became singular or left the range of floating point, and was"
+        text += f" repaired in {climb.repairs:,} generations. A lower c_cov avoids that."
+        yield Finding("repaired", text, fault=False)
 
 
 def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
@@ -128,12 +132,13 @@ def _from_covariance(
     matrix = matrix / np.outer(climb.scale, climb.scale)
     matrix = (matrix + matrix.T) / 2
     if settings.periodic == "unbounded":
-        warnings.append(UNBOUNDED)
+        warnings.append(Finding("unbounded", UNBOUNDED, fault=False))
     if settings.survey != 0 and not shots.surveyed.any():
-        warnings.append("The shots end before the survey began. Give the run a larger budget.")
+        text = "The shots end before the survey began. Give the run a larger budget."
+        warnings.append(Finding("no_survey", text))
     last = shots.values[(shots.stages == "climb") & np.isfinite(shots.values)]
     eigenvalues, eigenvectors = spectrum(matrix)
-    return HessianResult(
+    result = HessianResult(
         method="covariance",
         matrix=matrix,
         eigenvalues=eigenvalues,
@@ -142,9 +147,10 @@ def _from_covariance(
         optimum=settings.space.confine(climb.mean),
         signal=float(np.median(last[-3 * settings.population :])) if len(last) else np.nan,
         trusted=False,
-        warnings=(CAVEAT, *warnings),
+        warnings=(),
         structure={"full": "dense", "sep": "diagonal", "iso": "isotropic"}[settings.kernel],
         evaluations=len(shots),
         maximize=settings.maximize,
         period=settings.space.period,
     )
+    return judged(result, [CAVEAT, *warnings])

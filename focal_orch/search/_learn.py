@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 
 from focal_orch._space import Array
-from focal_orch.hessian._result import HessianResult
+from focal_orch.hessian import Finding, HessianResult
+from focal_orch.hessian._figures import judged
 
 from ._controls import PerControl
 from ._focal import Focal
@@ -44,4 +44,4 @@ def learn_hessian(
     if streak < _BAD_STREAK:
         return result
     stop = f"The search stopped after {streak} bad readings in a row. Check the function."
-    return replace(result, trusted=False, warnings=(stop, *result.warnings))
+    return judged(result, [Finding("stopped", stop), *result.findings])

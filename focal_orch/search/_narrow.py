@@ -9,7 +9,8 @@ import numpy as np
 from focal_orch._space import Array, Shots
 from focal_orch.fit._report import fit_surveys
 from focal_orch.fit._verdict import MAX_ERROR
-from focal_orch.hessian._result import HessianResult
+from focal_orch.hessian import Finding, HessianResult
+from focal_orch.hessian._figures import judged
 
 from ._fence import fenced
 from ._held import free_shots, whole_result
@@ -31,7 +32,8 @@ def without_narrow(result: HessianResult, settings: Settings, shots: Shots) -> H
         f"The range of {settings.controls.listed(np.flatnonzero(narrow))} is too narrow to show "
         "any curvature, so it counts as held. Widen the bounds to measure it, or make them equal."
     )
-    found = whole_result(replace(found, warnings=(*found.warnings, note)), ~narrow, at)
+    found = judged(found, [*found.findings, Finding("narrow_range", note, fault=False)])
+    found = whole_result(found, ~narrow, at)
     return replace(found, optimum_stderr=np.where(narrow, np.inf, np.asarray(found.optimum_stderr)))
 
 

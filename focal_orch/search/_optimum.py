@@ -8,7 +8,8 @@ import numpy as np
 
 from focal_orch._space import Array, Shots
 from focal_orch.fit._edge import EDGE
-from focal_orch.hessian._result import HessianResult
+from focal_orch.hessian import Finding, HessianResult
+from focal_orch.hessian._figures import has_found, judged
 
 from ._fence import Fence
 from ._settings import Settings
@@ -25,10 +26,10 @@ def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> Hes
         step = space.steps(result.optimum, centres[-1]).clip(-settings.max_step, settings.max_step)
         result = replace(result, optimum=space.confine(centres[-1] + step))
     if fitted and not result.trusted and (stepwise or settings.max_drop):
-        result = replace(result, warnings=(*result.warnings, _TOO_TIGHT))
+        result = judged(result, [*result.findings, Finding("too_tight", _TOO_TIGHT, fault=False)])
     if settings.restricted and settings.allowed is None:
         result = _from_shots_alone(result, settings, centres[-1] if fitted else None)
-    elif shots.beyond.any() and EDGE in result.warnings:
+    elif shots.beyond.any() and has_found(result, EDGE.code):
         # Where the limits begin is only a guess, so stay on a shot that kept to them.
         good = shots.points[np.isfinite(shots.values)]
         result = replace(result, optimum=good[np.abs(_costs(result, settings, good)).argmin()])
@@ -42,9 +43,9 @@ def _from_shots_alone(
     if centre is not None and result.measured is not None and len(result.measured):
         drop = abs(float(_costs(result, settings, centre[None])[0]))
         if drop > _UNREACHED * np.median(np.abs(result.measured - result.signal)):
-            signal, warnings = result.signal + settings.sign * drop, (EDGE, *result.warnings)
-            return replace(result, optimum=centre, signal=signal, trusted=False, warnings=warnings)
-    return replace(result, warnings=(*result.warnings, _UNCHECKED))
+            result = replace(result, optimum=centre, signal=result.signal + settings.sign * drop)
+            return judged(result, [EDGE, *result.findings])
+    return judged(result, [*result.findings, Finding("unchecked", _UNCHECKED, fault=False)])
 
 
 def _costs(result: HessianResult, settings: Settings, points: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from focal_orch._regime import Regime, regime
 from focal_orch._space import Allowed, Array, Space
 from focal_orch.hessian._budget import largest_budget
 
@@ -26,7 +27,6 @@ _SIZES = np.log([10, 30, 50, 80, MAX_CONTROLS])
 _C_COV = np.log([[0.06, 0.10, 0.08, 0.07, 0.0055], [0.06, 0.08, 0.06, 0.04, 0.0031]])
 _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
 SIGMA0_SHARE = 0.075
-FEW_CONTROLS = 30  # up to here, generations and rounds are cheap in shots
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
 _PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
 _PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}
@@ -115,6 +115,10 @@ class Settings:
             allowed=allowed and (lambda point: allowed(whole(point, free, self.x0))),
             **arrays,
         )
+
+    @property
+    def regime(self) -> Regime:
+        return regime(int(self.free.sum()))
 
     @property
     def sign(self) -> int:

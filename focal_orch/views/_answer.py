@@ -42,7 +42,12 @@ def _stiffest(result: HessianResult) -> list[str]:
     lead = leading(result)
     groups, vector = lead.mode_groups, lead.eigenvectors[:, 0]
     parts = np.flatnonzero(np.abs(vector) > _LEAST_PART).tolist()
-    if groups is None or len(vector) > _controls.FEW or len(parts) < 2 or groups[0] == groups[1]:
+    if (
+        groups is None
+        or len(vector) > _controls.LISTABLE
+        or len(parts) < 2
+        or groups[0] == groups[1]
+    ):
         return []
     step = vector * _controls.offsets(lead.eigenvalues[0], 0, _controls.usual_loss(result)[0])[0]
     step, units = step * (1 if lead is result else lead.scales), _controls.units_of(result)

@@ -34,8 +34,10 @@ def corner_plot(result: Any, figure: Figure | None = None) -> Figure:
     free = np.flatnonzero(~_controls.held(found)).tolist()
     if not has_errors(found):
         raise NothingToShow("contours need a fit, with its scale")
-    if not 2 <= len(free) <= _controls.FEW:
-        raise NothingToShow(f"a corner plot takes 2 to {_controls.FEW} controls, not {len(free)}")
+    if not 2 <= len(free) <= _controls.LISTABLE:
+        raise NothingToShow(
+            f"a corner plot takes 2 to {_controls.LISTABLE} controls, not {len(free)}"
+        )
     if figure is None:
         from matplotlib import pyplot
 

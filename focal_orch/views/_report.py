@@ -15,7 +15,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from focal_orch.hessian._card import card
-from focal_orch.hessian._controls import FEW
+from focal_orch.hessian._controls import LISTABLE
 from focal_orch.hessian._dispersion import is_shaper
 from focal_orch.views import _search
 from focal_orch.views._answer import what_matters
@@ -103,7 +103,7 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
 def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]]]:
     lead, n, shaper = subject.leading(), len(subject.result.optimum), is_shaper(subject.result)
     best: dict[str, Any] = {}
-    if n > FEW or shaper:  # Otherwise the table says it better.
+    if n > LISTABLE or shaper:  # Otherwise the table says it better.
         best["phases" if shaper else "optimum"] = partial(plot_optimum, spectrum=spectrum)
         best["pulse"] = partial(plot_pulse, spectrum=spectrum)
     matrix = "matrix" if lead.result.scales is None else "scaled"

@@ -24,7 +24,7 @@ def test_no_bend_is_a_parabola_and_a_bend_alone_is_a_gaussian():
     np.testing.assert_allclose(Link()(Q), Q, atol=1e-9)
     np.testing.assert_allclose(GAUSSIAN(Q), -np.expm1(-Q), atol=1e-7)
     np.testing.assert_allclose(GAUSSIAN.slope(Q), np.exp(-Q))
-    np.testing.assert_allclose(GAUSSIAN.turn(Q), Q, atol=1e-12)
+    np.testing.assert_allclose(GAUSSIAN.variation(Q), Q, atol=1e-12)
 
 
 def test_the_slope_and_the_columns_are_its_derivatives():

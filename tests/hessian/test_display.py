@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from focal_orch.fit._verdict import too_few
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._display import measured
+from focal_orch.hessian._figures import judged
 
 VALUES = np.r_[100.0, 10.0, np.zeros(78)]
 RESULT = HessianResult(
@@ -60,12 +61,12 @@ def test_what_rounding_leaves_of_a_null_mode_is_zero():
 def test_advice_to_extend_a_run_comes_with_a_number(used, error, budget):
     short = replace(RESULT, evaluations=used, error=error)
     assert "evaluations=" not in str(short)
-    short = replace(short, warnings=(too_few(used, 80, error),))
+    short = judged(short, [too_few(used, 80, error)])
     assert f"evaluations={budget} " in str(short).replace("\n", " ")
 
 
 def test_the_advised_budget_is_one_that_a_run_may_have():
-    long = replace(RESULT, evaluations=10**6, error=0.5, warnings=(too_few(10**6, 80, 0.5),))
+    long = judged(replace(RESULT, evaluations=10**6, error=0.5), [too_few(10**6, 80, 0.5)])
     assert "evaluations=2000000 " in str(long).replace("\n", " ")
     assert "evaluations=" not in str(replace(long, evaluations=2_000_000))
 

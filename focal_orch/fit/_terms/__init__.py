@@ -1,6 +1,7 @@
 """The terms of the model, and where it is put together."""
 
-from .._frame import FEW
+from focal_orch._regime import Regime
+
 from .._model import Model
 from ._drift import Drift, Wander
 from ._higher_orders import HigherOrders
@@ -9,10 +10,10 @@ from ._quadratic import DenseMatrix, Gradient, StructuredMatrix
 from ._unseen_drift import UnseenDrift
 
 
-def make_model(controls: int) -> Model:
+def make_model(regime: Regime) -> Model:
     terms = (
         Gradient(),
-        DenseMatrix() if controls <= FEW else StructuredMatrix(),
+        DenseMatrix() if regime.dense else StructuredMatrix(),
         HigherOrders(),
         Drift(),
         UnseenDrift(),
@@ -23,4 +24,4 @@ def make_model(controls: int) -> Model:
         Backlash(),
         Readbacks(),
     )
-    return Model(terms, link_from=1 if controls <= FEW else 2)
+    return Model(terms, regime.link_from)

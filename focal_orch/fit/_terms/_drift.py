@@ -8,7 +8,6 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from .._frame import FEW
 from .._least_squares import Learnt
 from .._model import Block, Finding, Linearisation, Solution, Term
 from .._sample import Sample
@@ -58,13 +57,13 @@ class Wander(Term):
     first_pass = 2
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        frame = at.frame
-        lead = min(len(frame.shares), 8 if len(frame.lift) <= FEW else 3)
+        frame, regime = at.frame, at.sample.regime
+        lead = min(len(frame.shares), regime.wandering_modes)
         waves = _waves(at.sample, min(_WANDER_COLUMNS // lead, _WAVE_SHELLS[1]))
         tilts = frame.along[:, :lead] * np.sqrt(np.abs(frame.shares[:lead])).astype(waves.dtype)
         columns = (tilts[:, :, None] * waves[:, None]).reshape(len(waves), -1)
         # With many controls, what the fit leaves out would soon pass for it.
-        ceiling = _MAX_WANDER * at.last.surface.size * (len(frame.lift) <= FEW)
+        ceiling = _MAX_WANDER * at.last.surface.size * regime.dense
         yield Block("wander", "q", columns, Learnt(0, ceiling))
 
     def findings(
@@ -75,8 +74,6 @@ class Wander(Term):
             _MAX_WANDER * solution.surface.size,
             _CLEAR * np.square(errors.get("wander", [0])).mean(0).sum(),
         ):
-            yield Finding(
-                "The optimum moved during the survey. The fit allows for that, and gives its mean "
-                "place.",
-                fault=False,
-            )
+            text = f"The optimum moved during the {'scan' if sample.foreign else 'survey'}."
+            text += " The fit allows for that, and gives its mean place."
+            yield Finding("wandering", text, fault=False)

@@ -12,18 +12,13 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from .._frame import FEW
 from .._least_squares import Learnt
 from .._model import Block, Linearisation, Term
 
 _MAX_COLUMNS = 560
-_MAX_WORK = 3e6  # columns × controls², past which whole blocks for each control cost too much
-_FLOORS = 0.3, 0.12  # of what could just be detected, for few controls and for many
-_CEILINGS = 0.3, 0.06  # of a typical q, for few controls and for many, which each move less
 _WIDE = 10  # leading axes
 _STIFF = 0.15  # of the stiffest axis
-_FULL = {3: 12, 4: 6}  # by degree: up to how many controls every term is there
-_PARTIAL = {3: 6, 4: 4}  # and with more, how many leading axes have theirs
+_PARTIAL = {3: 6, 4: 4}  # by degree: the leading axes that have every term, where not all do
 
 
 @dataclass(frozen=True)
@@ -35,15 +30,13 @@ class _Kind:
 
 
 class HigherOrders(Term):
-    first_pass = 1
-
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        if (many := len(at.frame.lift) > FEW) and at.last.passes < 3:  # They can wait.
+        if at.last.passes < (regime := at.sample.regime).higher_from:
             return
         q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
         # With many controls all shots lie near one shell, where q² would vie with the link.
-        radial = _square_part(q, at.weights * at.slope**2) if many else None
+        radial = None if regime.dense else _square_part(q, at.weights * at.slope**2)
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:
@@ -53,11 +46,8 @@ class HigherOrders(Term):
                 if radial is not None:
                     columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
                 if power > 1e-20:
-                    prior = Learnt(
-                        _FLOORS[many],
-                        (_CEILINGS[many] * size) ** 2 / power,
-                        hopeful=not many,
-                    )
+                    ceiling = (regime.higher_ceiling * size) ** 2 / power
+                    prior = Learnt(regime.higher_floor, ceiling, hopeful=regime.dense)
                     yield Block(kind.name, "higher", columns, prior, third=kind.third)
 
 
@@ -69,7 +59,7 @@ def _square_part(q: Array, weights: Array) -> Array:
 
 def _kinds(at: Linearisation) -> Iterator[_Kind]:
     """The most useful first."""
-    frame, surface = at.frame, at.last.surface
+    frame, surface, regime = at.frame, at.last.surface, at.sample.regime
     odd, even, along, dtype = frame.odd, frame.even, frame.along, frame.odd.dtype
     n, lead = odd.shape[1], along.shape[1]
     matrix = (surface.matrix * np.outer(frame.widths, frame.widths) / surface.size).astype(dtype)
@@ -84,7 +74,7 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
     yield _Kind("interference", 1, lambda: np.einsum("ij,ij->i", even @ np.abs(coupling), even))
     yield _Kind("along the axes", 1, lambda: np.square(along * along) @ np.square(shares))
     yield _Kind("far out", 2, lambda: np.hstack([radius2 * q, radius2 * radius2]))
-    if n <= FEW and surface.thirds:
+    if regime.dense and surface.thirds:
         yield _Kind("curved floor", 1, lambda: _completed_square(at))
 
     # Stiff axes leave the parabola sooner, but a flat one may be a curved valley's floor.
@@ -96,20 +86,20 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
         build = partial(_monomials, scaled[:, :count], degree)
         return _Kind(f"degree {degree} in {count}", comb(count + degree - 1, degree), build, third)
 
-    if n > _FULL[4]:  # Of all quartic terms, only such as these pass for quadratic ones.
-        wide = n if n <= FEW else _WIDE
+    if regime.full_degree < 4:  # Of all quartic terms, only such as these pass for quadratic ones.
+        wide = n if regime.dense else _WIDE
         yield _Kind("quartic", comb(wide + 1, 2), lambda: radius2 * _monomials(scaled[:, :wide], 2))
-    for degree, most in _FULL.items():
-        yield all_terms(degree, n if n <= most else _PARTIAL[degree])
-    if n**3 < _MAX_WORK:
+    for degree, most in _PARTIAL.items():
+        yield all_terms(degree, n if degree <= regime.full_degree else most)
+    if regime.motors:
         yield _Kind("quartic controls", n, lambda: even * even)
-    if n > _FULL[4]:
+    if regime.full_degree < 4:
         yield _Kind("quartic axes", lead, lambda: np.square(scaled * scaled))
-        if n <= FEW:
+        if regime.dense:
             yield _Kind("softening axes", lead, lambda: q * scaled * scaled)
         yield _Kind("skew", lead, lambda: q * scaled)
         yield _Kind("bent valleys", lead, lambda: radius2 * scaled)
-    if n > _FULL[3] and n**3 < _MAX_WORK:
+    if regime.full_degree < 3 and regime.motors:
         yield _Kind("cubic controls", n, lambda: odd * even)
         yield _Kind("softening controls", n, lambda: radius2 * even)
 
@@ -119,7 +109,7 @@ def _completed_square(at: Linearisation) -> Array:
     frame = at.frame
     stiff = frame.shares > _STIFF * frame.shares.max()
     soft = frame.along[:, ~stiff]
-    third = frame.spread.T @ at.last.surface.third(frame.spread.T[stiff]) @ frame.spread
+    third = frame.colouring.T @ at.last.surface.third(frame.colouring.T[stiff]) @ frame.colouring
     bends = ((soft @ third[:, ~stiff][:, :, ~stiff]) * soft).sum(axis=2) / 2
     return (0.5 / frame.shares[stiff]) @ bends**2 / at.last.surface.size
 

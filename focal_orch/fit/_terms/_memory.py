@@ -16,8 +16,6 @@ from .._sample import Sample
 _SIGNIFICANT = 4  # standard errors
 _WORTH_SAYING = 0.02  # of a reading, of a step, or of the survey's width
 _MAX_KEPT = 0.9
-_EACH = 30  # controls, up to which each may have a memory of its own
-_MOTORS = 150  # More controls than this are pixels, which have no backlash.
 _LISTED = 4
 
 
@@ -41,7 +39,8 @@ class SlowDetector(Term):
         if "detector" in errors:
             (kept,), (error,) = solution.coefficients["detector"], rms(errors["detector"])
             if kept > max(_SIGNIFICANT * error, _WORTH_SAYING):
-                yield _memory(f"The detector keeps {kept:.0%} of the last reading", "wait longer")
+                what = f"The detector keeps {kept:.0%} of the last reading"
+                yield _memory("slow_detector", what, "wait longer")
 
 
 class _ControlMemory(Term):
@@ -56,7 +55,7 @@ class _ControlMemory(Term):
     def moves(self, sample: Sample) -> Array:
         """As a drive makes them, which across a period's seam is the long way round."""
         points = sample.shots.points
-        moves = np.zeros(points.shape, np.float32 if points.shape[1] > _EACH else float)
+        moves = np.zeros(points.shape, float if sample.regime.few else np.float32)
         np.subtract(points[1:], points[:-1], out=moves[1:], casting="same_kind")
         return moves / sample.space.unit.astype(moves.dtype)
 
@@ -73,13 +72,13 @@ class _ControlMemory(Term):
         return self.lag(self.moves(sample), self.amounts(sample, coefficients))[sample.rows]
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        sample, n = at.sample, len(at.frame.lift)
+        sample, n = at.sample, len(at.frame.whitening)
         amounts, moves, step = self.amounts(sample, at.last.coefficients), self.moves(sample), 1e-3
         change = self.lag(moves, amounts + step * self.unit(sample)) - self.lag(moves, amounts)
         columns = at.gradients * change[sample.rows] / step
         common = columns.sum(axis=1, keepdims=True)
         yield Block(self.name, "q", common, Learnt(0.5, 0.1), at.current(self.name, 1))
-        if 1 < n <= _EACH:
+        if n > 1 and sample.regime.few:
             name = f"{self.name} each"
             yield Block(name, "q", columns, Learnt(0, 0.01), at.current(name, n))
 
@@ -112,6 +111,7 @@ class Settling(_ControlMemory):
         if (kept := self.found(sample, solution, errors)).any():
             short = f"{np.median(kept[kept > 0]):.0%}"
             yield _memory(
+                "unsettled",
                 f"{_which(sample, kept)} had not settled, and fell {short} short of each move",
                 "wait longer before each reading",
             )
@@ -141,7 +141,7 @@ class Backlash(_ControlMemory):
         return sample.steps[sample.recent].std(axis=0)
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        if len(at.frame.lift) <= _MOTORS:
+        if at.sample.regime.motors:
             yield from super().blocks(at)
 
     def lag(self, moves: Array, amounts: Array) -> Array:
@@ -163,6 +163,7 @@ class Backlash(_ControlMemory):
         if (play := 2 * self.found(sample, solution, errors) * sample.space.unit).any():
             sizes = ", ".join(f"{size:.2g}" for size in play[play > 0][:_LISTED])
             yield _memory(
+                "backlash",
                 f"{_which(sample, play)} showed backlash, of {sizes}",
                 "approach each setting from the same side",
             )
@@ -197,15 +198,14 @@ class Readbacks(Term):
         ) | ((gaps + steps).std(axis=0) < 0.3 * widths)
         if (stalled := stalled & (real + 2 * error > 0.5)).any():
             yield Finding(
+                "stalled",
                 f"{_which(sample, stalled)} did not get to where it was sent, as its readback "
-                "shows. Look for a stall or a limit switch, or narrow its bounds."
+                "shows. Look for a stall or a limit switch, or narrow its bounds.",
             )
         used = (real > _SIGNIFICANT * error) & (rms(gaps) > _WORTH_SAYING * widths) & ~stalled
         if used.any():
-            yield Finding(
-                f"{_which(sample, used)} missed the setpoints, so the fit used the readbacks.",
-                fault=False,
-            )
+            text = f"{_which(sample, used)} missed the setpoints, so the fit used the readbacks."
+            yield Finding("readbacks", text, fault=False)
 
 
 def _gaps(sample: Sample) -> Array:
@@ -226,8 +226,6 @@ def _which(sample: Sample, marked: Array) -> str:
     return text if sample.space.names else text.capitalize()
 
 
-def _memory(what: str, cure: str) -> Finding:
-    return Finding(
-        f"{what}. The fit allows for that, and gives the Hessian at rest. To be rid of it, {cure}.",
-        fault=False,
-    )
+def _memory(code: str, what: str, cure: str) -> Finding:
+    text = f"{what}. The fit allows for that, and gives the Hessian at rest."
+    return Finding(code, f"{text} To be rid of it, {cure}.", fault=False)

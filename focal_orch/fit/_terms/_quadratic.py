@@ -25,15 +25,15 @@ _DENSE = ("couplings", "leading")
 
 class Gradient(Term):
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        lift = at.frame.lift
-        yield Block("gradient", "q", at.frame.modes, Normal(), gradient=lambda c: c @ lift.T)
+        whitening = at.frame.whitening
+        yield Block("gradient", "q", at.frame.modes, Normal(), gradient=lambda c: c @ whitening.T)
 
 
 class DenseMatrix(Term):
     """Every entry, for few controls. Those among flat modes have a prior of their own."""
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        frame, n = at.frame, len(at.frame.lift)
+        frame, n = at.frame, len(at.frame.whitening)
         i, j = np.triu_indices(n)
         flat = i >= _curved_modes(at)
         if flat.sum() < 6:
@@ -41,7 +41,7 @@ class DenseMatrix(Term):
         for name, rows in (("dense", ~flat), ("flat modes", flat)):
             if rows.any():
                 prior = Learnt(floor=1) if name == "flat modes" else Normal(0, 10 * _size(at))
-                yield _products(name, frame.modes, frame.lift, i[rows], j[rows], prior)
+                yield _products(name, frame.modes, frame.whitening, i[rows], j[rows], prior)
 
 
 class StructuredMatrix(Term):
@@ -52,7 +52,7 @@ class StructuredMatrix(Term):
     """
 
     def blocks(self, at: Linearisation) -> Iterator[Block | Couplings]:
-        frame, n = at.frame, len(at.frame.lift)
+        frame, n = at.frame, len(at.frame.whitening)
         odd, widths = frame.odd, frame.widths
         waves = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(_PROFILE_SHELLS[-1])) / n)
         relative = widths / np.median(widths)
@@ -70,7 +70,7 @@ class StructuredMatrix(Term):
             if (rows := (low <= j) & (j < high)).any():
                 yield _products(f"smooth {low}", along, axes, i[rows], j[rows], Learnt(_FLOOR))
         # A survey shaped by the matrix makes it nearly round.
-        round_matrix = frame.lift @ frame.lift.T * (2 / n)
+        round_matrix = frame.whitening @ frame.whitening.T * (2 / n)
         yield Block(
             "dense round",
             "q",
@@ -96,7 +96,7 @@ def _size(at: Linearisation) -> float:
 def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     """Pairs, modes and a rest, from the last pass's and what its residuals add to them."""
     frame, last = at.frame, at.last
-    (count, n), spread, lift = frame.modes.shape, frame.spread, frame.lift
+    (count, n), colouring, whitening = frame.modes.shape, frame.colouring, frame.whitening
     # The last fit plus the residuals' pull is the truth plus even noise, however it was shrunk.
     pull = at.weights * at.slope * (at.sample.loss - last.fitted.predicted)
     fourth = frame.radius2**2 * n / (n + 2)
@@ -104,7 +104,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     news = (frame.modes.T * (pull / information).astype(frame.modes.dtype)) @ frame.modes
     news = news - np.trace(news) / n * np.eye(n)
     noise = pull**2 @ fourth / information**2 + 1e-300
-    known = spread.T @ sum(last.matrices.get(name, 0 * lift) for name in _DENSE) @ spread
+    known = colouring.T @ sum(last.matrices.get(name, 0 * whitening) for name in _DENSE) @ colouring
 
     values, axes = np.linalg.eigh(known + news)
     order = np.argsort(-np.abs(values))
@@ -116,8 +116,8 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     rank = int(np.argmin(np.append((np.abs(values) > edges)[:most], False)))
 
     rest = (axes[:, rank:] * values[rank:]) @ axes[:, rank:].T
-    entries = lift @ rest @ lift.T + last.matrices.get("sparse", 0)
-    narrowness = np.square(lift).sum(axis=1)
+    entries = whitening @ rest @ whitening.T + last.matrices.get("sparse", 0)
+    narrowness = np.square(whitening).sum(axis=1)
     i, j = np.triu_indices(n, 1)
     scores = entries[i, j] ** 2 / (narrowness[i] * narrowness[j] * max(scatter[rank], noise))
     best = np.argsort(-scores)[: min(_MAX_PAIRS, count // 20)]
@@ -133,7 +133,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     if not whole:
         start = np.vstack([start[:rank, :rank], 2 * start[rank:, :rank]])
     modes = frame.modes @ axes.astype(frame.modes.dtype)
-    yield Couplings("couplings", modes, lift @ axes, rank, variance, whole, start)
+    yield Couplings("couplings", modes, whitening @ axes, rank, variance, whole, start)
     # The higher orders resemble these entries, so must be judged with them free to move.
     if lead := min(LEADING if whole else rank, len(frame.shares)):
         i, j = np.triu_indices(lead)

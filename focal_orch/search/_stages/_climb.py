@@ -10,7 +10,7 @@ import numpy as np
 from focal_orch._space import Array, Shots
 
 from .._cma import Strategy
-from .._settings import FEW_CONTROLS, MAX_CLIMB_SHARE, Settings
+from .._settings import MAX_CLIMB_SHARE, Settings
 from .._stage import Batch, Progress, Region, Stage
 from ._probe import Rises
 from ._sweep import suits_a_sweep
@@ -75,7 +75,7 @@ class Climb(_Ranked):
             return True
         values = progress.shots.values[progress.restarted :][progress.labels == self.name]
         losses, swept = settings.sign * values[np.isfinite(values)], "sweep" in progress.labels
-        if not swept and (suits_a_sweep(settings) or (settings.automatic and n <= FEW_CONTROLS)):
+        if not swept and (suits_a_sweep(settings) or (settings.automatic and settings.regime.few)):
             return len(losses) >= _TRIAL_GENERATIONS * size
         return self._stalled(losses, size, 0 if settings.automatic and not swept else 20 * n)
 
@@ -101,7 +101,7 @@ class Polish(_Ranked):
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
         settings = progress.settings
-        if settings.survey is not None or len(settings.x0) > FEW_CONTROLS:
+        if settings.survey is not None or not settings.regime.few:
             return None
         if progress.spent(settings.population) > _MAX_POLISH_END or self._converged(progress):
             return None
@@ -116,7 +116,7 @@ class Polish(_Ranked):
         return Region(self.strategy.mean, region.unit, shape)
 
     def _start(self, settings: Settings, centre: Array, widths: Array) -> None:
-        kernel = "full" if len(centre) <= FEW_CONTROLS else "iso"
+        kernel = "full" if settings.regime.few else "iso"
         self.strategy = Strategy(replace(settings, climb="csa", kernel=kernel), centre, widths / 2)
 
     def _converged(self, progress: Progress) -> bool:

@@ -8,7 +8,6 @@ from itertools import product
 import numpy as np
 
 from focal_orch._space import Array
-from focal_orch.fit._frame import FEW
 from focal_orch.fit._noise import Place
 from focal_orch.fit._uncertainty import Estimate, relative_error
 
@@ -24,9 +23,12 @@ _REACHES = (0.4, 0.6, 0.8, 1, 1.3, 3)
 _SIZES = np.geomspace(0.1, 1.7, 40)[:, None]
 
 _HORIZON = 3  # times the survey so far: a run may be stopped at any moment, and must be good then
-_MAX_TURNS = 1.3, 0.9  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
+_MAX_VARIATIONS = (
+    1.3,
+    0.9,
+)  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
 _MAX_INFLATION = 6  # of the error's variance, by the terms that are fitted beside the matrix
-_TIP = 0.6  # of the turn that its first bend would make, had it gone on
+_TIP = 0.6  # of the variation that its first bend would make, had it gone on
 _MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders unsettle the fit.
 _FEWEST_COUNTS = 40  # in a typical drop, where readings or controls go in steps
 _DEGREE = 7  # of the higher orders' square: between cubic and quartic
@@ -110,8 +112,8 @@ def _modes(found: Estimate, progress: Progress, factor: Array) -> _Modes:
     values, axes = np.linalg.eigh(found.matrix * np.outer(room, room))
     known = (axes * np.abs(values)) @ axes.T
     # Curvature that might be there counts too, so that no direction is opened up on noise.
-    lift = resolution.lift * room[:, None]
-    stiffness, axes = np.linalg.eigh(known + resolution.curvature / 2 * lift @ lift.T)
+    whitening = resolution.whitening * room[:, None]
+    stiffness, axes = np.linalg.eigh(known + resolution.curvature / 2 * whitening @ whitening.T)
     stiffness = np.maximum(stiffness, 1e-14 * stiffness.max())
     known = np.maximum(((known @ axes) * axes).sum(axis=0), 1e-6 * stiffness)
     axes = axes * room[:, None]
@@ -129,8 +131,10 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     growth, higher = q / q[-1], _growth_of_higher_orders(widths, modes, found)
     # Noise inflates the known curvatures, so go by the drop that the last round really had.
     q = np.minimum(q, growth * np.quantile(np.abs(fitted.q[recent]), 0.7) + 1e-12)
-    slope, drop, turn = surface.link.slope(q), surface.link(q), surface.link.turn(q)
-    turn = np.maximum(turn, _TIP * np.abs(surface.link.coefficients[0]) * q / surface.link.span)
+    slope, drop, variation = surface.link.slope(q), surface.link(q), surface.link.variation(q)
+    variation = np.maximum(
+        variation, _TIP * np.abs(surface.link.coefficients[0]) * q / surface.link.span
+    )
     gradient2, radius2 = widths**2 @ modes.stiffness**2, higher ** (4 / _DEGREE)
     place = Place(surface.top + drop, drop, slope, q / surface.size, gradient2, radius2)
     noise, misfit = solution.noise.split(place)
@@ -147,13 +151,15 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     of_matrix = 1 / (to_come / (calibration * of_matrix) + _EARLIER_WORTH / so_far)
     of_spectrum = 2 * calibration * variance / to_come * (drops**-2.0 @ seen) / max(1, seen.sum())
     of_bias = (solution.bias * higher / growth) ** 2
-    of_bias += (_LINK_BIAS * turn**2) ** 2 + 10 / n * misfit / slope**2 / np.square(drops).sum(1)
+    of_bias += (_LINK_BIAS * variation**2) ** 2 + 10 / n * misfit / slope**2 / np.square(drops).sum(
+        1
+    )
     cost = np.log(of_matrix + _SPECTRUM_WEIGHT * of_spectrum + of_bias + _GOOD_ENOUGH**2)
     cost += _INERTIA * np.log(growth) ** 2
 
     typical = np.median(fitted.variances[recent])
     jitter = max(min(sample.repeatability, np.sqrt(typical)), sample.quantum / 2)
-    if modes.go_on_unseen and n > FEW:
+    if modes.go_on_unseen and not sample.regime.dense:
         # Noise that grows with the step can be traded for a view of the softer modes.
         blur = (noise + misfit) * (widths[:, ~seen] ** -4.0).mean(axis=1)
         cost += _BLUR_WEIGHT * max(0, _STEADY_NOISE - jitter**2 / noise[-1]) * np.log(blur)
@@ -163,7 +169,9 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     lost = jitter / np.minimum(drop, drop[-1])
     cost += np.log(np.maximum(1, _CLEAR_DROP * lost) ** 4)
     cost += _OVERSHAPED * np.maximum(solution.nonlinearity * higher / growth - _MAX_NONLINEARITY, 0)
-    return np.where(turn < np.where(drop < _CLEAR_DROP * jitter, *_MAX_TURNS), cost, np.inf)[:-1]
+    return np.where(
+        variation < np.where(drop < _CLEAR_DROP * jitter, *_MAX_VARIATIONS), cost, np.inf
+    )[:-1]
 
 
 def _growth_of_higher_orders(widths: Array, modes: _Modes, found: Estimate) -> Array:

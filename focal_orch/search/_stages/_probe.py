@@ -11,7 +11,7 @@ from focal_orch._space import Array, Shots
 
 from .._generation import describe
 from .._sampling import on_shells, place
-from .._settings import FEW_CONTROLS, SIGMA0_SHARE, Settings
+from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Batch, Progress, Region, Stage
 
 WIDEST = 0.25  # of each control's interval
@@ -148,7 +148,7 @@ class TopLadder(_Ladder):
         if not len(progress.own):
             blind = SIGMA0_SHARE / (20 if settings.max_drop else 1)
             return replace(region, factor=blind * self.shape(region))
-        found, few = Rises.of(progress.own, settings.sign), len(region.unit) <= FEW_CONTROLS
+        found, few = Rises.of(progress.own, settings.sign), settings.regime.few
         first = progress.taken(self.name)  # It did not keep to `max_drop`.
         if len(first) and not (few or settings.max_drop):  # With many, a climb can lose ground.
             start = Rises.of(first, settings.sign)

@@ -9,7 +9,7 @@ import numpy as np
 from focal_orch._space import Array, Shots
 
 from .._generation import describe
-from .._settings import FEW_CONTROLS, SIGMA0_SHARE
+from .._settings import SIGMA0_SHARE
 from .._stage import Batch, Progress, Region, Stage
 from ._probe import Rises
 
@@ -29,7 +29,7 @@ class Scales(Stage):
         settings, region = progress.settings, progress.region
         space, n = settings.space, len(region.centre)
         open_ended = ~space.periodic & np.isinf(space.high - space.low)
-        if not (settings.automatic and open_ended.any() and n <= FEW_CONTROLS):
+        if not (settings.automatic and open_ended.any() and settings.regime.few):
             return None
         steps, settled = _next_steps(progress)
         rounds = len(progress.own.batches())

@@ -14,7 +14,7 @@ from focal_orch.fit._uncertainty import Estimate, estimate
 
 from .._generation import describe
 from .._sampling import on_shells, place
-from .._settings import FEW_CONTROLS, Settings
+from .._settings import Settings
 from .._stage import Batch, Progress, Region, Stage
 from ._design import check_steps, next_factor
 from ._probe import WIDEST
@@ -25,7 +25,6 @@ GROWTH = 0.55  # each round adds this share of the survey so far
 _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
 _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
-_INNER_SHARES = 0.4, 0.25  # for few controls and for many, where the link is a lesser part
 _INNER_RADII, _OUTER_SQUARES = (0.15, 0.8), (0.8, 1.2)
 _FEWEST, _FEWEST_A_CONTROL = 40, 10  # shots in a round
 _LAST_ROUND = 1.4  # times as large as planned, rather than leave a stub
@@ -60,7 +59,7 @@ class Survey(Stage):
             return None
         count = min(_BATCH, self.round_end - len(progress.shots))
         # Most shots lie far out, where curvature shows best. The inner ones pin down the link.
-        inner = rng.random(count) < _INNER_SHARES[n > FEW_CONTROLS]
+        inner = rng.random(count) < settings.regime.inner_share
         radii = rng.uniform(*_INNER_RADII, count)
         squares = np.where(inner, radii**2, rng.uniform(*_OUTER_SQUARES, count))
         steps = on_shells(rng, np.sqrt(squares), n) @ self.factor.T
@@ -121,12 +120,12 @@ class Survey(Stage):
         step /= max(1, np.max(np.abs(step) / settings.max_step))
         distance = np.linalg.norm(way := np.linalg.solve(self.factor, step))
         straight = found.solution.nonlinearity < _STRAIGHT and before is None
-        if distance > _FAR and straight and len(step) <= FEW_CONTROLS and not settings.max_drop:
+        if distance > _FAR and straight and settings.regime.few and not settings.max_drop:
             factor = self.factor + 2 * np.outer(step, way) / distance**2  # Lengthen the stride.
         if np.isfinite(step + factor).all():
             self.centre, self.factor = space.confine(self.centre + step), factor
             self.checks = check_steps(found, factor, _CHECKED_MODES)
-        return float(distance) if len(step) <= FEW_CONTROLS else 0.0
+        return float(distance) if settings.regime.few else 0.0
 
     def _room(self, progress: Progress, scale: float) -> float:
         """As much of a scale on the steps as the intervals and the user's limit allow."""

@@ -19,7 +19,6 @@ from .._settings import Settings
 from .._stage import Batch, Progress, Region, Stage
 from ._probe import scatter_at_start
 
-_FEWEST_CONTROLS = 21
 _PAIRS, _CENTRES = 10, 2
 _SIZE = 2 * _PAIRS + _CENTRES
 _WIDEST = 0.5  # radians
@@ -43,8 +42,7 @@ _TAU = 2 * np.pi
 
 
 def suits_a_sweep(settings: Settings) -> bool:
-    many = len(settings.x0) >= _FEWEST_CONTROLS
-    return bool(settings.automatic and many and settings.space.periodic.all())
+    return bool(settings.automatic and not settings.regime.dense and settings.space.periodic.all())
 
 
 class Sweep(Stage):
