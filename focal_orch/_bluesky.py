@@ -12,6 +12,7 @@ from collections.abc import AsyncIterable, Awaitable, Callable, Iterator, Mappin
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import zmq
 from bluesky.callbacks.zmq import Proxy
 from bluesky.run_engine import RunEngine, WaitForTimeoutError
@@ -79,6 +80,34 @@ def overhearing(RE: RunEngine, request_suspend: Callable[..., None]) -> Iterator
         for suspender in suspenders:
             if suspender.RE is running:  # It has not been removed meanwhile.
                 suspender.RE = RE
+
+
+class AlteredMove(ValueError):
+    """Something between the plan and the RunEngine has changed where a move goes."""
+
+
+@contextlib.contextmanager
+def unaltered(RE: RunEngine, sent: Msg) -> Iterator[None]:
+    """Refuse this `set` if it arrives with another value: no guard has seen that."""
+    carry_out = RE._command_registry["set"]
+
+    async def checked(msg: Msg) -> Any:
+        if (
+            msg.kwargs.get("group") == sent.kwargs["group"]
+            and msg.obj is sent.obj
+            and not (msg.args is sent.args or np.array_equal(msg.args, sent.args))
+        ):
+            raise AlteredMove(
+                f"a wrapper, such as relative_set_wrapper, changes the moves of {msg.obj.name}. "
+                "The plan needs absolute positions to keep to its bounds, so run it without."
+            )
+        return await carry_out(msg)
+
+    RE.register_command("set", checked)
+    try:
+        yield
+    finally:
+        RE.register_command("set", carry_out)
 
 
 def newest_run(RE: RunEngine) -> Any:

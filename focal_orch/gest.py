@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from focal_orch._extras import require
+from focal_orch._shots import Outcome
 from focal_orch.hessian import HessianResult
 from focal_orch.search._controls import PerControl, read_start
-from focal_orch.search._focal import checked
+from focal_orch.search._focal import checked, new_search
 from focal_orch.search._search import Search
 from focal_orch.search._settings import Options, _whole
 
@@ -29,6 +30,7 @@ __all__ = ["FocalGenerator"]
 class _Request:
     """A point whose value the search waits for, and the workers that were given it."""
 
+    id: int
     point: list[float]
     out: int = 0
     values: list[float] = field(default_factory=list)  # the good ones
@@ -75,7 +77,7 @@ class FocalGenerator(Generator):
         options["bounds"] = tuple(np.transpose(vocs.bounds))
         options["maximize"] = isinstance(goal, MaximizeObjective)
         settings = checked(x0, evaluations, options)
-        self._search = Search(settings)
+        self._search = new_search(settings)
         self._population_is_ours = not (options.get("population") or options.get("parents"))
         self._budget = settings.evaluations
         self._next_id = 0  # and so the number of points suggested
@@ -111,7 +113,7 @@ class FocalGenerator(Generator):
                 f"the search is over but for {room} of its evaluations, and so cannot suggest "
                 f"{count} points. Its Hessian is in result()."
             )
-        new = [_Request(point) for point in ready[:count].tolist()]
+        new = [_Request(request.id, request.point.tolist()) for request in ready[:count]]
         self._requests.extend(new)
         points = [self._hand_out(request) for request in new]
         while len(points) < count:
@@ -152,7 +154,8 @@ class FocalGenerator(Generator):
             request.out -= 1
             request.values += [value] * math.isfinite(value)
         while self._requests and (self._requests[0].values or not self._requests[0].out):
-            self._search.tell(float(np.mean(self._requests.popleft().values or [math.nan])))
+            request = self._requests.popleft()
+            self._search.tell(Outcome(request.id, float(np.mean(request.values or [math.nan]))))
         if foreign := len(results) - len(values):
             warnings.warn(f"left out {foreign} points that FOCAL did not suggest", stacklevel=2)
 

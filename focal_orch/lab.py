@@ -9,6 +9,7 @@ from typing import Any, Self
 from bluesky import RunEngine
 
 from focal_orch._bluesky import hide_abort_tracebacks, new_run_engine
+from focal_orch._signals import aborting_first
 from focal_orch.devices import load_bench, simulated_bench
 from focal_orch.live import Broadcast, Progress, _network
 from focal_orch.store import Store, open_store
@@ -76,6 +77,8 @@ def open_lab(
                 print(f"Going on unwatched: {error}")
         for callback in callbacks:
             stack.callback(engine.unsubscribe, engine.subscribe(callback))
+        stack.callback(setattr, engine, "context_managers", engine.context_managers)
+        engine.context_managers = [aborting_first, *engine.context_managers]
         stack.callback(setattr, engine, "scan_id_source", engine.scan_id_source)
         engine.scan_id_source = runs.next_scan_id
         lab = Lab(engine, runs, devices, stack.pop_all())

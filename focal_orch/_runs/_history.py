@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs._schema import BEYOND, FORMAT, result_from, state_from, wavelengths
+from focal_orch._runs._roles import fill_in_roles
+from focal_orch._runs._schema import BEYOND, result_from, state_from, wavelengths
 from focal_orch._runs._stored import StoredRun
-from focal_orch._space import Array, Shots
+from focal_orch._shots import Shots
+from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.search._settings import Settings
 
@@ -50,16 +52,17 @@ def read_history(run: Any) -> History:
             if link.entry["earlier"] + len(part) < runs[index + 1].entry["earlier"]:
                 raise ValueError(f"run {link.uid[:8]} lacks shots that a later run went on from")
         parts.append(part)
-    return History(runs, Shots.join(parts))
+    fill_in_roles(shots := Shots.join(parts), int(runs[0].settings.free.sum()))
+    return History(runs, shots)
 
 
 def checkpoint(history: History) -> tuple[Settings, dict[str, Any] | None]:
     """The last state that rests on told shots alone, and the settings that it was made under.
 
-    States of an earlier format are of other stages, and are passed over.
+    The states of other stages than ours are passed over.
     """
     for run in history.runs[::-1]:
-        if run.entry["format"] < FORMAT:
+        if not run.has_our_stages:
             return run.settings, None
         columns = run.read("checkpoints")
         if not columns:
@@ -87,32 +90,29 @@ def stored_result(run: StoredRun) -> HessianResult | None:
     if not (columns := run.read("result")):
         return None
     result = result_from({name: column[-1] for name, column in columns.items()})
-    return replace(result, names=run.settings.names, units=run.settings.units)
+    return replace(result, names=run.settings.names, units=run.settings.units, _run=run.entry)
 
 
 def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
-    names = [
-        run.entry["prefix"] + name for name in ("setpoint", "objective", "stage", "generation")
-    ]
-    counter = run.entry["prefix"] + "evaluation"
-    marks = [run.entry["prefix"] + BEYOND] * bool(run.entry["handling"].get("limits"))
-    columns = run.read("primary", [*names, *marks, *filter(None, readbacks), counter, "seq_num"])
+    prefix, limited = run.entry["prefix"], bool(run.entry["handling"].get("limits"))
+    own = {"values": "objective", "stages": "stage", "generations": "generation"}
+    own |= {"roles": "role", "ids": "request", "pairs": "pair"} if run.entry["format"] > 2 else {}
+    own |= {"points": "setpoint"} | ({"beyond": BEYOND} if limited else {})
+    names = {name: prefix + field for name, field in own.items()} | {
+        "times": f"ts_{prefix}objective"
+    }
+    counter = prefix + "evaluation"
+    columns = run.read("primary", [*names.values(), *filter(None, readbacks), counter, "seq_num"])
+    shots = Shots.blank(len(columns.get(counter, ())), len(run.settings.x0), bool(readbacks))
     if not columns:
-        return Shots.blank(0, len(run.settings.x0), bool(readbacks))
-    points, values, stages, numbers = (columns[name] for name in names)
-    places = np.full((len(values), len(readbacks)), np.nan)
-    for i, field in enumerate(readbacks):
-        if field in columns and columns[field].ndim == 1 and columns[field].dtype.kind in "fiu":
-            places[:, i] = np.where(np.isnan(values.astype(float)), np.nan, columns[field])
-    shots = Shots(
-        points.astype(float).reshape(len(values), -1),
-        values.astype(float),
-        stages.astype("U9"),
-        numbers.astype(int),
-        np.full(len(values), index),
-        places,
-        *(columns[mark].astype(bool) for mark in marks),
-    )
+        return shots
+    for name, field in names.items():
+        if field in columns:
+            getattr(shots, name)[:] = columns[field].reshape(getattr(shots, name).shape)
+    shots.runs[:], shots.readbacks[:] = index, np.nan
+    for i, place in enumerate(columns.get(field or "") for field in readbacks):
+        if place is not None and place.ndim == 1 and place.dtype.kind in "fiu":
+            shots.readbacks[:, i] = np.where(np.isnan(shots.values), np.nan, place)
     return shots[~(_discarded(run, columns["seq_num"]) | _taken_again(columns[counter]))]
 
 

@@ -10,10 +10,18 @@ import numpy as np
 from focal_orch.hessian import Finding, HessianResult
 
 KEY = "focal"  # the start document's entry for all that is ours
-FORMAT = 2
+FORMAT = 3
 
 # Our fields in `primary`. They take a prefix when a device has a field of the same name.
-SHOT_FIELDS = ("evaluation", "setpoint", "objective", "stage", "generation", "fault")
+SHOT_FIELDS: tuple[str, ...] = (
+    "evaluation",
+    "setpoint",
+    "objective",
+    "stage",
+    "generation",
+    "fault",
+)
+SHOT_FIELDS += ("role", "request", "pair")  # from format 3 on
 BEYOND = "beyond_limits"  # one more, in runs that have limits
 SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
 

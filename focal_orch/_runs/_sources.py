@@ -6,6 +6,7 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property, reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, stream: str, fields: Collection[str] | None = None) -> dict[str, Array]:
-        """A stream's columns; none if it has no events. `seq_num` and `time` come only by name."""
+        """A stream's columns; none if it has no events. Its order and times come only by name."""
 
     @abstractmethod
     def fetch(self, uid: str) -> Source:
@@ -117,10 +118,12 @@ class _DocumentRun(Source):
             return {}
         # A field that bears the name of one of the event's own is renamed, as in a catalog.
         keys = {f"{key}_" if key in _ORDER else key: key for key in events[0]["data"]}
+        places = {f"ts_{name}": ("timestamps", key) for name, key in keys.items()}
+        places |= {name: ("data", key) for name, key in keys.items()}
         return {
-            name: column([e[name] if name in _ORDER else e["data"][keys[name]] for e in events])
+            name: column([reduce(getitem, places.get(name, [name]), event) for event in events])
             for name in (keys if fields is None else fields)
-            if name in _ORDER or name in keys
+            if name in _ORDER or name in places
         }
 
     def fetch(self, uid: str) -> Source:

@@ -12,6 +12,7 @@ from focal_orch._runs._schema import FORMAT, KEY, entry_of
 from focal_orch._runs._sources import Source, sources
 from focal_orch._space import Array
 from focal_orch.search._settings import Settings
+from focal_orch.search._stages import STRATEGY
 
 _CLAMPED_INFINITY = 1.7976e308  # as Bluesky's TiledWriter stores it
 
@@ -51,6 +52,10 @@ class StoredRun:
         known = {"names": self._scalars, "units": units if any(units) else None}
         return Settings.from_json(known | plain)
 
+    @property
+    def has_our_stages(self) -> bool:
+        return bool(self.entry.get("strategy", self.entry["format"]) == STRATEGY)
+
     @cached_property
     def readbacks(self) -> list[str | None]:
         """For scalar controls, the field of the shots in which each says where it is."""
@@ -77,7 +82,7 @@ class StoredRun:
         return str(keys.get(field, {}).get("units") or "")
 
     def read(self, stream: str, fields: Collection[str] | None = None) -> dict[str, Array]:
-        """A stream's columns; none if it has no events. `seq_num` and `time` come only by name."""
+        """A stream's columns; none if it has no events. Its order and times come only by name."""
         return self._source.read(stream, fields)
 
     def chain(self) -> list[StoredRun]:

@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt as stop:
         print(f"focal {args.command}: {str(stop) or 'interrupted'}", file=sys.stderr)
-        return 130
+        return getattr(stop, "status", 130)
     except _MISTAKES as error:
         if debug:
             raise

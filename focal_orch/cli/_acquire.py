@@ -6,9 +6,10 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+from focal_orch._signals import aborting_first, handling_endings
 from focal_orch.cli._arguments import add_metadata, add_output, emit_result, numbers
 from focal_orch.cli._ending import ending, resume_line
-from focal_orch.cli._shell import say
+from focal_orch.cli._shell import Stopped, say
 from focal_orch.cli._terminal import Reworded, waiting
 from focal_orch.cli._watch import add_broadcast, showing
 
@@ -54,23 +55,26 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
 
     uids: list[str] = []
     streams: list[str] = []
+    signals: list[int] = []
     engine.scan_id_source = store.next_scan_id
     engine.subscribe(store)
     engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
     engine.subscribe(lambda name, descriptor: streams.append(descriptor["name"]), "descriptor")
+    engine.context_managers = [aborting_first, *engine.context_managers]
     with contextlib.redirect_stdout(Reworded(sys.stderr)), showing(args, engine):
         try:
-            engine(plan)
+            with handling_endings(lambda number, _: signals.append(number)):
+                engine(plan)
         except RunEngineInterrupted:
-            engine.abort("Ctrl-C")
+            if engine.state != "idle":
+                engine.abort("Ctrl-C")
             if uids and stored_result(run := StoredRun(store.catalog[uids[0]])):
-                return run  # Ctrl-C came in the last fit, and nothing is left to resume.
+                return run  # It came in the last fit, and nothing is left to resume.
             kept = ", and every shot is stored" * bool(uids)
             # Before its first stream, a run has moved nothing.
             where = f"{_parked(run.entry['handling'])} " if streams else ""
-            raise KeyboardInterrupt(
-                f"Stopped{kept}. {where}{_advice(args, uids)}".strip()
-            ) from None
+            text = f"Stopped{kept}. {where}{_advice(args, uids)}".strip()
+            raise Stopped(text, *signals[:1]) from None
         except Exception as error:
             error.add_note(_advice(args, uids))
             raise

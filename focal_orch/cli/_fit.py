@@ -50,11 +50,11 @@ def run(args: argparse.Namespace) -> None:
 def _write_report(result: Any, log: Any, path: Path) -> None:
     import numpy as np
 
-    from focal_orch._space import Shots
+    from focal_orch._shots import planned
     from focal_orch.views import write_report
     from focal_orch.views._subject import Subject
 
-    shots = Shots.blank(*log.points.shape)
-    shots.points[:], shots.values[:], shots.stages[:] = log.points, log.values, "survey"
+    shots = planned(log.points, "survey")
+    shots.values[:] = log.values
     placed = shots[np.isfinite(log.points).all(axis=1)]
     write_report(Subject(result, placed, log.signal_name, log.signal_unit), path)

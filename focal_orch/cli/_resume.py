@@ -35,10 +35,19 @@ def run(args: argparse.Namespace) -> None:
         options = given(args, ["evaluations", "force", *HANDLING])
         if callable(objective := bench.options.get("objective")):
             options["objective"] = objective if last.entry["objective"].endswith("()") else None
-        options["allowed"] = bench.options.get("allowed")
+        options = _safety(bench.options, last.entry["handling"]) | options
         node = store.catalog[last.uid]
         plan = resume(node, bench.detectors, bench.controls, md=dict(args.md), **options)
         report(args, acquire(args, engine, store, plan))
+
+
+def _safety(file: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
+    """What the bench file says today. It can tighten the run's limits, and never loosens them."""
+    from focal_orch.plans._limits import checked_limits, tighter
+
+    options = {key: file[key] for key in ("allowed", "bounds", "on_abort") if key in file}
+    limits = tighter(before.get("limits"), checked_limits(file.get("limits"), None))
+    return options | ({"limits": limits} if limits != before.get("limits") else {})
 
 
 def _simulation(run: Any, spectrum: str | None) -> Any:

@@ -10,6 +10,14 @@ from pathlib import PurePath, PureWindowsPath
 WINDOWS = sys.platform == "win32"
 
 
+class Stopped(KeyboardInterrupt):
+    """By Ctrl-C or another signal, which sets the exit status as a shell would."""
+
+    def __init__(self, text: str, signal: int = 2) -> None:
+        super().__init__(text)
+        self.status = 128 + signal
+
+
 def say(text: object) -> None:
     """Print a command's output."""
     try:

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from focal_orch._space import Array
+from focal_orch.hessian._coordinates import Coordinates
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._result import HessianResult
 
 from ._link import GAUSSIAN
 from ._model import Finding
 from ._sample import covariance_root
-from ._span import levels, outside, parabola_columns, varied
+from ._span import levels, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
 from ._verdict import MAX_ERROR
@@ -56,7 +57,7 @@ def listed(names: Sequence[str], marked: ArrayLike) -> str:
     return " and ".join(filter(None, [", ".join(chosen[:-1]), *chosen[-1:]]))
 
 
-def unspanned(points: Array, basis: Array, names: Sequence[str]) -> Iterator[Finding]:
+def unspanned(points: Array, way: Coordinates, names: Sequence[str]) -> Iterator[Finding]:
     still = ~varied(points)
     if still.any():
         yield Finding(
@@ -64,8 +65,8 @@ def unspanned(points: Array, basis: Array, names: Sequence[str]) -> Iterator[Fin
             f"The curvature along {listed(names, still)} is unmeasured, as the shots never moved "
             "that way. Scan that too, or leave it out of the controls.",
         )
-    if (tied := outside(basis) & ~still).any():
-        count = int((~still).sum()) - basis.shape[1]
+    if (tied := way.unreached & ~still).any():
+        count = int((~still).sum()) - way.spanned.shape[1]
         yield Finding(
             "unmeasured",
             f"The shots moved {listed(names, tied)} only together, which leaves {count} "

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from focal_orch._space import Array, Shots, Space, shortest_arc
+from focal_orch._shots import Shots, planned
+from focal_orch._space import Array, Space, shortest_arc
+from focal_orch.hessian._coordinates import Coordinates, carried
 from focal_orch.hessian._figures import judged
 from focal_orch.hessian._result import HessianResult
 
 from . import _advice
 from ._model import Finding
 from ._report import fit_surveys, unmeasured
-from ._span import embedded, free_entries, outside, spanned, without
+from ._span import free_entries, spanned, without
 from ._windows import fewest_in_window, fit_top
 
 _MAX_CONTROLS = 1024
@@ -64,9 +66,10 @@ def fit_scans(
     names: Any,
     units: Any,
     period: Any = None,
-    lengths: Sequence[int] = (),
+    runs: Array | int = 0,
+    times: Array | float = np.nan,
 ) -> HessianResult:
-    """The same for scans of these `lengths`, between which the source may have jumped."""
+    """The same for shots that may come from several `runs`, and may have their `times`."""
     if not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"maximize must be True or False, not {maximize!r:.60}")
     if names is None and all(isinstance(c, str) for c in getattr(points, "columns", [0])):
@@ -81,8 +84,9 @@ def fit_scans(
     if not (np.isfinite(periods) & (periods >= 0)).all():
         raise ValueError(f"a period must be a positive number or None, not {period!r:.60}")
     labels = names or tuple(f"control {i}" for i in range(n))
-    runs = np.searchsorted(np.cumsum(lengths), np.arange(len(values)), "right")
-    result, found = _fit(points, values, runs, bool(maximize), periods, labels)
+    shots = planned(points, "survey")
+    shots.values[:], shots.runs[:], shots.times[:] = values, runs, times
+    result, found = _fit(shots, bool(maximize), periods, labels)
     if bad := int(np.isnan(values).sum()):
         text = f"{bad:,} of {len(values):,} shots lack a finite number, and were left out."
         found.append(Finding("bad_readings", text, fault=False))
@@ -96,14 +100,16 @@ def fit_scans(
 
 
 def _fit(
-    points: Array, values: Array, runs: Array, maximize: bool, period: Array, names: tuple[str, ...]
+    shots: Shots, maximize: bool, period: Array, names: tuple[str, ...]
 ) -> tuple[HessianResult, list[Finding]]:
+    points, values = shots.points, shots.values
     good, sign = np.isfinite(values), -1 if maximize else 1
     best = points[np.nanargmin(sign * values)]
     # The seam goes opposite the best shot, so that the peak is in one piece.
     points = np.where(period > 0, best + shortest_arc(points - best, period), points)
     basis = spanned(points[good])
-    found = list(_advice.unspanned(points[good], basis, names))
+    way = Coordinates(basis, best)
+    found = list(_advice.unspanned(points[good], way, names))
     signal = float(sign * np.nanmin(sign * values))
     nothing = unmeasured(
         best.copy(), signal=signal, evaluations=0, maximize=maximize, period=period
@@ -113,19 +119,12 @@ def _fit(
     if not basis.size or not np.ptp(values[good]):
         return nothing, found or [_LEVEL]
 
-    whole, own = basis.shape[1] == len(best), np.abs(basis).argmax(axis=0)
-    oblique = outside(basis)[own]
+    oblique = way.unreached[own := np.abs(basis).argmax(axis=0)]
     names = tuple(f"direction {k + 1}" if oblique[k] else names[i] for k, i in enumerate(own))
-    steps, count = (points - best) @ basis, len(points)
+    steps = way.points(points)
     open_ended, zeros = np.full(len(own), np.inf), np.zeros(len(own))
     space = Space(-open_ended, open_ended, zeros, zeros, np.ptp(steps[good], axis=0), names)
-    shots = replace(
-        Shots.blank(count, 0),
-        points=steps,
-        values=values,
-        stages=np.full(count, "survey"),
-        runs=runs,
-    )
+    shots = replace(shots, points=steps)
     taken = steps[good]
     free = free_entries(taken[np.random.default_rng(0).permutation(len(taken))[:_MOST_CHECKED]])[1]
     found += _advice.unfixed(free, names)
@@ -133,10 +132,7 @@ def _fit(
         return nothing, found or [_NO_FIT]
     result = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
     found += _advice.of_a_scan(result, top, taken, values[good], explained=bool(free.any()))
-    result = without(result, free)
-    if whole:
-        return replace(result, optimum=best + result.optimum), found
-    return embedded(result, basis, best), found
+    return carried(without(result, free), way, unknown=np.inf), found
 
 
 def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots, Space
+from focal_orch._shots import Shots
+from focal_orch._space import Array, Space
 from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._modes import modes_of

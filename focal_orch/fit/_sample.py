@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from focal_orch._regime import Regime, regime
-from focal_orch._space import Array, Shots, Space
+from focal_orch._shots import HELD_OUT, Shots, timeline
+from focal_orch._space import Array, Space
 
 MEDIAN_SQUARE = 0.455  # of a standard normal
-_HELD_OUT_EVERY = 10
+HELD_OUT_EVERY = 10  # as in tenfold cross-validation
 _RECENT_SHARE = 0.25  # of the survey: its last round, which sets all that is called typical
 _FARTHEST = 12  # times the recent shots' squared radius. Other stages' shots count within that.
 _FEWEST_TIES = 8
@@ -30,6 +31,8 @@ class Sample:
     all_loss: Array
     scale: float  # the signal that a loss of 1 stands for; negative when maximising
     origin: Array  # the survey's last centre
+    time: Array  # of each of `shots`, and how many long waits came before it
+    waits: Array
     rows: Array
     steps: Array  # from the origin
     recent: Array
@@ -54,9 +57,7 @@ class Sample:
     @property
     def held_out(self) -> Array:
         """The shots that a final fit predicts before it sees them."""
-        # Every tenth shot of a grid may be a whole plane of it.
-        turn = np.random.default_rng(0).permutation(len(self.rows)) if self.foreign else self.rows
-        return self.of("check") | (self.of("survey") & (turn % _HELD_OUT_EVERY == 7))
+        return self.shots.roles[self.rows] == HELD_OUT
 
     def of(self, stage: str) -> Array:
         return self.shots.stages[self.rows] == stage
@@ -97,6 +98,7 @@ def take_sample(shots: Shots, space: Space, sign: int) -> Sample | None:
         loss,
         sign * spread,
         origin,
+        *timeline(shots.times, shots.runs),
         rows,
         steps[rows],
         np.isin(rows, latest),
@@ -141,7 +143,7 @@ def _unwrapped(shots: Shots, references: Array, origin: Array, space: Space) -> 
         return space.steps(shots.points, origin) / space.unit
     centres = np.vstack([shots.points[references], origin])
     away = np.cumsum(space.steps(centres[:-1], centres[1:])[::-1], axis=0)[::-1]
-    own = np.maximum(np.searchsorted(references, np.arange(len(shots)), "right") - 1, 0)
+    own = np.searchsorted(shots.generations[references], shots.generations, "right").clip(1) - 1
     return (space.steps(shots.points, centres[own]) + away[own]) / space.unit
 
 

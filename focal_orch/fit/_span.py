@@ -9,7 +9,7 @@ import numpy as np
 
 from focal_orch._regime import regime
 from focal_orch._space import Array
-from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._draws import matrix_draws
 from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
 
@@ -34,11 +34,6 @@ def spanned(points: Array) -> Array:
     if (wide := sizes > _THIN * sizes[0]).all():
         return basis
     return basis @ np.linalg.qr(widths[:, None] * axes[:, wide])[0]
-
-
-def outside(basis: Array) -> Array:
-    """The controls that cannot move alone within these directions."""
-    return np.square(basis).sum(axis=1) < 1 - 1e-14 * len(basis)
 
 
 def parabola_columns(points: Array) -> Array:
@@ -75,37 +70,9 @@ def without(result: HessianResult, free: Array) -> HessianResult:
     if not free.any():
         return result
     matrix = np.where(free, 0, result.matrix)
-    modes: dict[str, Any] = modes_of(matrix, vars(result)["_matrix_errors"])
+    modes: dict[str, Any] = modes_of(matrix, matrix_draws(result))
     stderr = np.where(free, np.inf, np.asarray(result.stderr))
     return replace(result, matrix=matrix, stderr=stderr, **modes)
-
-
-def embedded(result: HessianResult, basis: Array, origin: Array) -> HessianResult:
-    """A result in the coordinates ``(point - origin) @ basis``, in the controls themselves."""
-    fields = vars(result)
-    matrix, errors = basis @ result.matrix @ basis.T, basis @ fields["_matrix_errors"] @ basis.T
-    modes: dict[str, Any] = modes_of(matrix, errors)
-    unknown = outside(basis)
-    unmeasured = np.square(basis.T @ modes["eigenvectors"]).sum(axis=0) < 0.5
-    for name in "eigenvalue_stderr", "noise_floor":
-        modes[name] = np.where(unmeasured, np.inf, modes[name])
-    modes["eigenvalues"] = np.where(unmeasured, 0, modes["eigenvalues"])
-
-    def spread_over_controls(marked: Array) -> Array:
-        return np.abs(basis) @ marked @ np.abs(basis.T) > 0
-
-    free = unknown[:, None] | unknown | spread_over_controls(np.isinf(fields["stderr"]))
-    own = fields["optimum_stderr"][np.abs(basis).argmax(axis=1)]
-    return replace(
-        result,
-        matrix=matrix,
-        stderr=np.where(free, np.inf, rms(errors)),
-        **modes,
-        optimum=origin + basis @ result.optimum,
-        optimum_stderr=np.where(unknown, np.inf, own),
-        _matrix_errors=errors,
-        _gradient_errors=fields["_gradient_errors"] @ basis.T,
-    )
 
 
 def _standard(points: Array) -> Array:

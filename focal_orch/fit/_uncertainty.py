@@ -5,11 +5,12 @@ from __future__ import annotations
 import logging
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from focal_orch._space import Array, Shots, Space
+from focal_orch._shots import Shots
+from focal_orch._space import Array, Space
 from focal_orch.hessian._matrices import rms
 
 from ._model import Model, Solution
@@ -74,8 +75,11 @@ def estimate(
 ) -> Estimate | None:
     """None if the shots are too few, or too odd for the arithmetic: neither may end a run.
 
-    A `final` fit takes more care, and tests itself on shots that it has not seen.
+    A `final` fit takes more care, and tests itself on shots that it has not seen. The others place
+    shots, which a seed must repeat, and so do not look at the clock.
     """
+    if not final:
+        shots = replace(shots, times=np.full(len(shots), np.nan))
     try:
         with np.errstate(all="ignore"):
             if (sample := take(shots, space, sign)) is None:

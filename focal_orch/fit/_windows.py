@@ -15,11 +15,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from focal_orch._regime import regime
-from focal_orch._space import Array, Shots, Space
+from focal_orch._shots import HELD_OUT, Shots, timeline
+from focal_orch._space import Array, Space
 
 from ._link import GAUSSIAN
 from ._plain import toward_plain
-from ._sample import OVERLOAD, Sample, covariance_root, fewest_shots, find_penalty
+from ._sample import HELD_OUT_EVERY, OVERLOAD, Sample, covariance_root, fewest_shots, find_penalty
 from ._span import free_entries, spanned
 from ._terms._unseen_drift import noise_at_top
 from ._uncertainty import Estimate, estimate
@@ -168,8 +169,12 @@ def _sample(
     # Shots join by their place. To cut by their readings would keep the lucky ones at the edge.
     fitted = np.isfinite(loss) & (radius2 < np.where(inside, 2, 1) * _REACH) | recent
     kept, fitted = _thinned(fitted, max(_MOST_SHOTS, 200 * n))
+    time, waits = timeline(shots.times, shots.runs)
     shots = replace(shots[kept], stages=np.where(inside & fitted, "survey", "flank")[kept])
     rows, scaled = np.flatnonzero(fitted[kept]), loss[kept] / window.drop
+    # At random, as every tenth shot of a grid may be a whole plane of it.
+    hidden = rows[np.random.default_rng(0).permutation(len(rows)) % HELD_OUT_EVERY == 7]
+    shots.roles[hidden[shots.stages[hidden] == "survey"]] = HELD_OUT
     distinct = np.unique(scaled[rows])
     return Sample(
         shots=shots,
@@ -177,6 +182,8 @@ def _sample(
         all_loss=scaled,
         scale=sign * window.drop,
         origin=origin,
+        time=time[kept],
+        waits=waits[kept],
         rows=rows,
         steps=steps[kept][rows],
         recent=recent[kept][rows],

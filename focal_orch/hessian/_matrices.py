@@ -8,9 +8,11 @@ from focal_orch._space import Array
 def spectrum(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, stiffest first, and eigenvectors whose largest entry is positive."""
     values, vectors = np.linalg.eigh(matrix)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    peaks = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
-    return values, vectors * np.sign(peaks)
+    return values[::-1], signed(vectors[:, ::-1])
+
+
+def signed(vectors: Array) -> Array:
+    return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
 
 
 def rms(draws: Array) -> Array:

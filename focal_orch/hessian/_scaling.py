@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from focal_orch._space import Array
 
 from ._controls import SIGMAS, by_name, curved, units_differ
-from ._draws import kept_draws, matrix_draws
-from ._figures import Figures
-from ._matrices import spectrum
-from ._modes import modes_of
-
-Result = TypeVar("Result", bound=Figures)
-
-_INVOLVED = 0.01  # of a mode
+from ._coordinates import Coordinates, carried
+from ._figures import Figures, Result
 
 
 def natural_scales(result: Figures) -> Array:
@@ -36,42 +30,17 @@ def natural_scales(result: Figures) -> Array:
 
 def scaled(result: Result, given: Any) -> Result:
     scales = natural_scales(result) if given is None else _checked(given, result)
-    both = np.outer(scales, scales)
-    matrix = result.matrix * both
-    new: dict[str, Any]
-    if result.stderr is None:
-        new = dict(zip(("eigenvalues", "eigenvectors"), spectrum(matrix), strict=True))
-    else:
-        new = _with_errors(matrix, result.stderr * both, matrix_draws(result) * both)
-    if kept := kept_draws(result):
-        new |= {"_matrix_errors": kept[0] * both, "_gradient_errors": kept[1] * scales}
-    if result.optimum_stderr is not None:
-        new["optimum_stderr"] = result.optimum_stderr / scales
-    return replace(
-        result,
-        matrix=matrix,
-        optimum=result.optimum / scales,
-        period=result.period / scales,
-        units=None,
-        scales=scales if result.scales is None else scales * result.scales,
-        **new,
-    )
+    found = carried(result, Coordinates(np.diag(1 / scales)))
+    if found.stderr is not None:
+        size = np.linalg.norm(found.matrix)
+        found = replace(found, error=float(np.linalg.norm(found.stderr) / size) if size else np.inf)
+    scales = scales if result.scales is None else scales * result.scales
+    return replace(found, units=None, scales=scales)
 
 
 def leading(result: Result) -> Result:
     """The form whose modes mean most: millimetres and femtoseconds cannot be added."""
     return scaled(result, None) if units_differ(result) and curved(result).any() else result
-
-
-def _with_errors(matrix: Array, stderr: Array, draws: Array) -> dict[str, Any]:
-    modes, size = modes_of(matrix, draws), np.linalg.norm(matrix)
-    # An entry that the shots left open leaves open each mode that it is a part of.
-    shares = np.square(modes["eigenvectors"])
-    unknown = (shares * (np.isinf(stderr) @ shares)).sum(axis=0) > _INVOLVED
-    for name, worst in ("eigenvalue_stderr", np.inf), ("eigenvector_error", 1):
-        modes[name] = np.where(unknown, worst, modes[name])
-    error = float(np.linalg.norm(stderr) / size) if size else np.inf
-    return {**modes, "stderr": stderr, "error": error}
 
 
 def _checked(given: Any, result: Figures) -> Array:

@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from event_model import unpack_event_page
 
 from focal_orch._runs import entry_of
-from focal_orch.live._forecast import Forecast
+from focal_orch._shots import CENTRE, SURVEY_STAGES
 
 PROBES = ("probe", "scale")  # Stages that try wild widths, so that their yield says nothing.
+_MARKS = 600  # a second or more apart, that set the pace
 _REPEATS = 3, 7  # the fewest and the most readings at the best setting whose median is shown
 _DOINGS = {
     "probe": "Trying small and large steps, to find the width of the peak.",
@@ -41,8 +41,8 @@ class Status:
         self._discarded_rows: set[int] = set()
         self._streams: dict[str, str] = {}
         self._better = max if entry["settings"]["maximize"] else min
-        self._forecast = Forecast(self.budget, entry["settings"])
-        self._setpoint: Any = None
+        self._marks: deque[tuple[float, int]] = deque(maxlen=_MARKS)  # of the time and the shots
+        self._round_end = 0  # the shot after which the survey will fit
         self._has_result = False
         self._repeats: deque[float] = deque(maxlen=_REPEATS[1])
 
@@ -65,12 +65,14 @@ class Status:
         """Bad readings. A discarded row, such as a camera's spare frame, is none."""
         return len(self._faulty_rows - self._discarded_rows)
 
-    def seconds_left(self, waited: float = 0) -> float:
-        return self._forecast.seconds_left(self.time + waited)
+    def seconds_left(self) -> float:
+        """At the pace so far, which the fits between rounds have slowed."""
+        then, shots = self._marks[0] if self._marks else (math.nan, self.shots)
+        return (self.budget - self.shots) * (self.time - then) / (self.shots - shots or math.nan)
 
     @property
     def fitting(self) -> bool:
-        return self.stop is None and self._forecast.fitting
+        return self.stop is None and self.stage == "survey" and self.shots >= self._round_end
 
     @property
     def doing(self) -> str:
@@ -95,11 +97,9 @@ class Status:
         words = [f"{self.shots:,}/{self.budget:,} shots"]
         if self.stop is not None:
             words.append(f"took {clock(self.time - self.start['time'])}")
-        elif self._has_result:
-            words.append(f"{clock(waited)} so far")
-        elif (left := self.seconds_left(waited)) >= 0.5:
+        elif (left := self.seconds_left()) >= 0.5:
             words.append("up to " * self._may_end_early + f"{clock(left)} left")
-        elif self.fitting:  # and for longer than was foreseen
+        elif self.fitting or self._has_result:
             words.append(f"{clock(waited)} so far")
         if math.isfinite(self.signal):
             words.append(f"signal {self.signal:#.3g}".rstrip("."))
@@ -117,11 +117,11 @@ class Status:
             self.shots = int(data[self._prefix + "evaluation"])
             if data[self._prefix + "fault"]:
                 self._faulty_rows.add(row)
-            self._shot(*(data[self._prefix + name] for name in ("stage", "setpoint", "objective")))
-            self._forecast.shot(time, self.shots, self.stage == "survey")
+            self._shot(*(data.get(self._prefix + name) for name in ("stage", "role", "objective")))
+            if not self._marks or time >= self._marks[-1][0] + 1:
+                self._marks.append((time, self.shots))
         elif stream == "checkpoints":
-            began, round_end = (int(data.get(name, 0)) for name in ("began", "survey_round_end"))
-            self._forecast.checkpoint(time, began, round_end)
+            self._round_end = min(int(data.get("survey_round_end", 0)) or self.budget, self.budget)
         elif stream == "generations" and data["stage"] not in PROBES:
             self.error = float(data["error"])
             # These stages never read their centre, and do at least as well there as about it.
@@ -132,14 +132,12 @@ class Status:
             self.signal, self.error = float(data["signal"]), float(data["error"])
             self._has_result = True
 
-    def _shot(self, label: str, setpoint: Any, value: float | None) -> None:
-        stage = "survey" if label in ("reference", "check") else str(label)
+    def _shot(self, label: Any, role: Any, value: float | None) -> None:
+        stage = "survey" if label in SURVEY_STAGES else str(label)
         if stage != self.stage:
             self.stage = stage
             self._repeats.clear()
-        # The only setting that a stage reads twice in a row is its centre.
-        centred = label == "reference" or np.array_equal(setpoint, self._setpoint)
-        self._setpoint = setpoint
+        centred = role == CENTRE or label == "reference"  # Older releases send no role.
         if centred and value is not None and math.isfinite(value):
             self._repeats.append(value)
             if len(self._repeats) >= _REPEATS[0]:

@@ -31,6 +31,12 @@ class Actor:
         self._engine, self._timeout = engine, timeout
         self._abandoned: list[Any] = []
         self._interruptions = 0
+        self._started: Started = []
+
+    @property
+    def statuses(self) -> list[Any]:
+        """Of the last actions, which an abort may have left under way."""
+        return [status for _, status in self._started]
 
     def begin(self) -> None:
         self._interruptions = self._engine.interruptions
@@ -53,7 +59,7 @@ class Actor:
             yield from self.step(Msg("sleep", None, 0.001))
         # A group that was given up on may linger in the RunEngine, so each is used once.
         group = f"focal-{next(_groups)}"
-        started = [] if started is None else started
+        self._started = started = [] if started is None else started
         try:
             for device, *args in orders:
                 yield from self._start(Msg(command, device, *args, group=group), group, started)
@@ -61,9 +67,8 @@ class Actor:
             wait = Msg("wait", None, group=group, **limit)
             yield from self.step(wait, [device for device, _ in started], started)
         except (Fault, Interrupted):
-            statuses = [status for _, status in started]
-            self._abandoned = self._abandoned[-1000:] + statuses
-            yield from self.outwait(statuses, PATIENCE)
+            self._abandoned = self._abandoned[-1000:] + self.statuses
+            yield from self.outwait(self.statuses, PATIENCE)
             raise
 
     def step(self, msg: Msg, devices: Any = (), started: Any = ()) -> MsgGenerator[Any]:
@@ -71,7 +76,7 @@ class Actor:
         engine = self._engine
         try:
             answer = yield msg
-        except RunEngineControlException:
+        except (RunEngineControlException, _bluesky.AlteredMove):
             raise
         except Exception as error:
             if isinstance(error, FailedStatus):
@@ -98,7 +103,8 @@ class Actor:
 
     def _start(self, msg: Msg, group: str, started: Started) -> MsgGenerator[None]:
         try:
-            status = yield from self.step(msg, [msg.obj], started)
+            with self._engine.unaltered(msg):
+                status = yield from self.step(msg, [msg.obj], started)
         except Exception:  # The answer is lost, but the action may have begun.
             known = {id(status) for _, status in started}
             started += [(msg.obj, s) for s in self._engine.statuses(group) if id(s) not in known]

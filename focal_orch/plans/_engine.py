@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar
 
 from bluesky import RunEngine
@@ -95,6 +95,14 @@ class Engine:
         while (answer := (yield from self.send(msg))) is None and not self.dry:
             pass
         return answer
+
+    def unaltered(self, msg: Msg) -> contextlib.AbstractContextManager[None]:
+        moves = msg.command == "set" and not self.dry
+        return _bluesky.unaltered(self._RE, msg) if moves else contextlib.nullcontext()
+
+    @property
+    def md(self) -> Mapping[str, Any]:
+        return {} if self.dry else self._RE.md
 
     def statuses(self, group: str) -> list[Any]:
         return [] if self.dry else _bluesky.statuses(self._RE, group)

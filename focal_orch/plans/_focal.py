@@ -1,19 +1,17 @@
 """The plans that start a search."""
 
-from collections.abc import Mapping, Sized
-from numbers import Real
-from typing import Any, Unpack, cast
+from collections.abc import Mapping
+from typing import Any, Unpack
 
-import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
-from focal_orch.plans._drive import Driver
+from focal_orch.plans._executor import Executor
+from focal_orch.plans._guard import Handling
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import Handling, Policy, inspect, start_document
-from focal_orch.search._bounds import read_bounds
-from focal_orch.search._controls import PerControl, read_start
-from focal_orch.search._focal import checked
-from focal_orch.search._search import Search
+from focal_orch.plans._run import inspect, settings_for, start_document
+from focal_orch.plans._searching import Searching
+from focal_orch.search._controls import PerControl
+from focal_orch.search._focal import new_search
 from focal_orch.search._settings import Options
 
 
@@ -99,26 +97,9 @@ def _search(
     name: str, rig: Rig, evaluations: int, x0: Any, md: Any, options: dict[str, Any]
 ) -> MsgGenerator[str]:
     args = {"evaluations": evaluations, "x0": x0, **options}
-    policy = Policy(**{key: options.pop(key) for key in Handling.__annotations__ if key in options})
+    handling = {key: options.pop(key) for key in Handling.__annotations__ if key in options}
     engine = yield from inspect(rig)
-    if x0 is None and rig.present is None and not (engine.dry and rig.scalar):
-        raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
-    start = rig.present if x0 is None else x0
-    if start is None or isinstance(start, Real):
-        start = np.full(rig.size or 1, start or 0.0)
-    names = rig.names if options.get("names") is None else options["names"]
-    if names is rig.names and isinstance(start, Sized) and not isinstance(start, Mapping | str):
-        rig.check_size("x0", len(start))
-    start, controls = read_start(start, names, rig.present)
-    rig.check_size("x0", len(start))
-    options["names"] = controls.names
-    options["units"] = controls.units(options.get("units"), rig.units)
-    options["bounds"] = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
-    if (period := options.get("period")) is None or isinstance(period, Mapping):
-        declared = controls.numbers("period", rig.period, 0.0)
-        options["period"] = controls.numbers("period", period, declared)
-    if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
-        start = np.clip(start, *options["bounds"])
-    settings = checked(start, evaluations, cast(Options, options))
-    search = Search(settings, readbacks=bool(rig.readbacks))
-    return (yield from Driver(engine, rig, search, policy).run(start_document(name, rig, args, md)))
+    settings = settings_for(rig, x0, options, evaluations, engine.dry)
+    executor = Executor(engine, rig, settings, handling)
+    searching = Searching(executor, new_search(settings, bool(rig.readbacks)), settings.x0)
+    return (yield from searching.run(start_document(name, rig, args, md), md))

@@ -36,6 +36,15 @@ def checked_limits(given: Any, fields: Mapping[str, Any] | None) -> Limits | Non
     return limits or None
 
 
+def tighter(first: Limits | None, second: Limits | None) -> Limits | None:
+    """The limits that keep to both."""
+    both: dict[str, Any] = {}
+    for field, ends in *(first or {}).items(), *(second or {}).items():
+        lows, highs = zip(_ends(ends), both.get(field, (-np.inf, np.inf)), strict=True)
+        both[field] = max(lows), min(highs)
+    return checked_limits(both, None)
+
+
 def breach(limits: Limits | None, readings: Mapping[str, Any]) -> tuple[str, bool]:
     """What is wrong with these readings, if anything, and whether one is beyond its limits."""
     unknown = ""

@@ -2,40 +2,35 @@
 
 import logging
 import math
-from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import MsgGenerator
 
 from focal_orch._runs import StoredRun, stored_result
+from focal_orch._shots import Request
 from focal_orch._space import Array, Space
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._robustness import check_fitted
-from focal_orch.plans._actions import Fault
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._records import Streams
-from focal_orch.plans._resume import _check_names, allowed_again
+from focal_orch.plans._executor import Executor
+from focal_orch.plans._resume import allowed_again, check_names
 from focal_orch.plans._rig import Rig
-from focal_orch.plans._run import Handling, Policy, staged_run, start_document
-from focal_orch.plans._shot import Shooter
+from focal_orch.plans._run import settings_for, start_document
+from focal_orch.plans._script import Script, Steps
 from focal_orch.search._bounds import read_bounds
 from focal_orch.search._controls import read_start
-from focal_orch.search._fence import check_region
-from focal_orch.search._settings import Options, _real, resolve
+from focal_orch.search._settings import Settings, _real
 from focal_orch.search._stages._probe import WIDEST
 
 logger = logging.getLogger("focal_orch")
 
 _LOOKS = 50  # along a mode, for the edge of the allowed region
 _BACK = 0.6  # of a step that went too far
-
-T = TypeVar("T")
-# Yields a point with its labels, is sent the reading there, and returns what it found.
-Steps = Generator[tuple[Array, dict[str, Any]], float, T]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,125 +81,63 @@ class Modes:
 
 
 class Walk:
-    """Takes the shots of some `Steps`, through bad readings, pauses and suspensions."""
+    """Reads a Hessian and checks it against the devices, and then runs steps along its modes."""
 
-    engine: Engine
+    executor: Executor
     modes: Modes
 
     def __init__(self, rig: Rig, handling: Mapping[str, Any]) -> None:
-        for name in handling.keys() - Handling.__annotations__.keys():
-            raise TypeError(f"unknown keyword {name!r}")
-        self._rig, self._handling, self._policy = rig, handling, Policy(**handling)
+        self._rig, self._handling = rig, handling
 
     def prepare(
         self, run: Any, x0: Any, bounds: Any, allowed: Any, loss: float | None
     ) -> MsgGenerator[Modes]:
-        """Read the Hessian and check it against the devices. Nothing moves."""
-        rig = self._rig
-        self.engine = engine = yield from Engine.attached()
+        rig, engine = self._rig, (yield from Engine.attached())
         with engine.watching():
             result, stored = yield from engine.compute(lambda: _fitted(run))
             if stored:
-                _check_names(rig, stored)
-            rig.allowed = allowed_again(allowed, stored)
+                check_names(rig, stored)
             yield from rig.inspect(engine)
-        n = len(result.optimum)
+        n, names, entry = len(result.optimum), result.names or rig.names, vars(result)["_run"]
         rig.check_size("the Hessian", n)
+        if rig.names and names != rig.names and set(names or ()) == set(rig.names):
+            raise ValueError(f"the Hessian has the controls in the order {', '.join(names or ())}")
         if not (x0 is None or isinstance(x0, Mapping)) and np.size(x0) != n:
             raise ValueError(f"x0 has {np.size(x0)} controls, and the Hessian has {n}")
-        start, controls = read_start(
-            result.optimum if x0 is None else x0, result.names or rig.names, result.optimum
-        )
-        low, high = rig.bounds(*read_bounds(bounds, controls, start))
-        if stored and (bounds is None or isinstance(bounds, Mapping)):
+        start, controls = read_start(result.optimum if x0 is None else x0, names, result.optimum)
+        low, high = read_bounds(bounds, controls, start)
+        before = Settings.from_json(entry["settings"]) if entry else None  # A scan has none.
+        if before and (bounds is None or isinstance(bounds, Mapping)):
             kept = np.array([pair is None for pair in controls.entries("bounds", bounds)])
-            low = np.where(kept, np.maximum(low, stored.settings.low), low)
-            high = np.where(kept, np.minimum(high, stored.settings.high), high)
-        options: Options = {"names": controls.names, "bounds": (low, high), "period": result.period}
-        settings = resolve(start, 1, options | {"allowed": rig.allowed})
-        space = settings.space
-        self.best = space.confine(settings.x0)
-        check_region(settings, self.best)
-        if stored and "limits" not in self._handling:
-            self._policy = replace(self._policy, limits=stored.entry["handling"].get("limits"))
-        self._policy = self._policy.checked(rig, settings)
-        reach = WIDEST * (stored.settings.space if stored else space).unit
-        reach = np.minimum(reach, stored.settings.max_step if stored else np.inf)
+            low, high = np.where(
+                kept, np.clip([before.low, before.high], *rig.travel(n)), [low, high]
+            )
+        options = {"names": controls.names, "bounds": (low, high), "period": result.period}
+        settings = settings_for(rig, start, options | {"allowed": allowed_again(allowed, before)})
+        handling = {"limits": entry.get("handling", {}).get("limits"), **self._handling}
+        self.executor, space = Executor(engine, rig, settings, handling), settings.space
+        reach = np.minimum(WIDEST * (before or settings).space.unit, (before or settings).max_step)
         if loss is None:  # as far down as the survey went
             loss = float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))
         loss = _real("loss", loss, 0, math.inf)
         if not result.trusted:
             logger.warning("The Hessian is not trusted. %s", result.warnings[0])
         uid = stored.uid if stored else None
-        self.modes = Modes(result, uid, space, self.best, reach, loss, np.ones(n))
+        self.modes = Modes(result, uid, space, space.confine(settings.x0), reach, loss, np.ones(n))
         return self.modes
 
     def run(
         self, name: str, args: dict[str, Any], md: Any, steps: Callable[[], Steps[dict[str, Any]]]
     ) -> MsgGenerator[dict[str, Any]]:
-        """Store the shots, and then their findings as the one event of the stream `findings`."""
-        start = start_document(
-            name, self._rig, {"run": self.modes.uid, **args, **self._handling}, md
-        )
-        self._shooter = Shooter(self.engine, self._rig, self._policy)
-        self._streams = Streams(self.engine)
-        found: dict[str, Any] = {}
+        script = Script(self.executor, steps, self.modes.start, self._retreat)
+        args = {"run": self.modes.uid, **args, **self._handling}
+        uid = yield from self.executor.run(script, start_document(name, self._rig, args, md))
+        return {**script.found, "uid": uid}
 
-        def shots() -> MsgGenerator[None]:
-            try:
-                found.update((yield from self._shoot(steps)))
-                yield from self._shooter.finish()
-                yield from self._streams.write("findings", found)
-                yield from self._shooter.move(self.best)
-            except Exception:
-                yield from self._shooter.park(self.best)
-                raise
-
-        uid = yield from staged_run(self.engine, self._rig, shots(), start)
-        return found | {"uid": uid}
-
-    def _shoot(self, make_steps: Callable[[], Steps[T]]) -> MsgGenerator[T]:
-        engine, shooter = self.engine, self._shooter
-        told: list[tuple[int, float]] = []  # the row and the value of each good reading
-        steps, sent, failures = make_steps(), 0, 0
-        shot: Any = next(steps)
-        breaches = 0
-        while True:
-            yield from engine.send(Msg("checkpoint"))
-            if engine.suspended:
-                # A suspender trips late. Forget the last shots, and work through the rest afresh.
-                discarded = yield from shooter.discards.take_back()
-                told = [entry for entry in told if entry[0] not in discarded]
-                steps, sent, failures = make_steps(), 0, 0
-                shot = next(steps)
-                continue
-            try:
-                for _, reading in told[sent:]:
-                    shot, sent = steps.send(reading), sent + 1
-            except StopIteration as end:
-                return end.value
-            point, labels = shot
-            if labels["stage"] == "reference":
-                self.best = point
-            value = yield from shooter.take(point, evaluation=len(told) + 1, **labels)
-            if value is None:
-                continue
-            failures = failures + 1 if math.isnan(value) else 0
-            if shooter.beyond and not engine.suspended:
-                if (breaches := breaches + 1) >= self._policy.max_failures:
-                    raise Fault(
-                        f"Stopped after {breaches} shots beyond the limits. {shooter.fault}"
-                    )
-                # Begin again with shorter steps: along this mode, or along all if on the centre.
-                self.modes.caution[labels["mode"] - 1 if labels["mode"] else slice(None)] *= _BACK
-                told, steps, sent = [], make_steps(), 0
-                shot = next(steps)
-            elif not failures:
-                told.append((shooter.rows, value))
-            elif failures >= self._policy.max_failures and not engine.suspended:
-                raise Fault(
-                    f"Stopped after {failures} bad readings in a row, the last from {shooter.fault}"
-                )
+    def _retreat(self, request: Request) -> None:
+        """Shorter steps along its mode, or along all if it was on the centre."""
+        mode = request.labels["mode"]
+        self.modes.caution[mode - 1 if mode else slice(None)] *= _BACK
 
 
 def _fitted(run: Any) -> tuple[HessianResult, StoredRun | None]:

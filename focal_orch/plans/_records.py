@@ -1,6 +1,7 @@
 """Events that hold the plan's own numbers."""
 
 import contextlib
+import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -24,9 +25,10 @@ class Record:
     ) -> None:
         self.name, self.values = name, values
         self.hints = {"fields": hinted or []}
+        self.time = math.nan  # of the last reading
 
     def read(self) -> dict[str, Any]:
-        now = time.time()
+        self.time = now = time.time()
         return {
             key: {"value": _listed(value), "timestamp": now} for key, value in self.values.items()
         }

@@ -6,11 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._shots import CENTRE, DOWN, UP, Request
 from focal_orch._space import Allowed, Array
 from focal_orch.hessian._display import measured
-from focal_orch.plans._modes import Modes, Steps, Walk
+from focal_orch.plans._guard import Handling
+from focal_orch.plans._modes import Modes, Walk
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import Handling
+from focal_orch.plans._script import Steps
 from focal_orch.search._controls import PerControl
 from focal_orch.search._settings import _whole
 
@@ -52,7 +54,8 @@ def reoptimise(
     Parameters
     ----------
     run
-        A finished run from a catalog, or a `HessianResult` from a fit.
+        A finished run from a catalog, or a `HessianResult` from a fit. Either remembers the run's
+        bounds, held controls and `limits`.
     modes
         How many of the leading modes; by default, all that stand above the noise.
     sweeps
@@ -78,7 +81,7 @@ def reoptimise(
         raise ValueError(f"only {usable} modes have a positive curvature, not {count}")
     args = {"modes": count, "sweeps": sweeps, "loss": basis.loss, "x0": x0, "bounds": bounds}
     found = yield from walk.run("reoptimise", args, md, lambda: _steps(basis, count, sweeps))
-    if not walk.engine.dry:
+    if not walk.executor.engine.dry:
         first, last = (measured(found["signals"][i], found["signal_stderr"]) for i in (0, -1))
         text = f"The signal went from {first} to {last}; the run had {basis.result.signal:.4g}."
         print(text.replace("±", "+/-"))
@@ -98,8 +101,9 @@ def _steps(basis: Modes, count: int, sweeps: int) -> Steps[dict[str, Any]]:
         rises = np.zeros((count, 2))
         for mode, side in np.ndindex(count, 2):
             end = float(ends[mode, side])
-            labels = {"stage": "sweep", "sweep": sweep, "mode": mode + 1, "amplitude": end}
-            value = yield basis.point(centre, mode, end), labels
+            labels = {"sweep": sweep, "mode": mode + 1, "amplitude": end}
+            point, role = basis.point(centre, mode, end), (DOWN, UP)[side]
+            value = (yield Request(point, "sweep", role, pair=mode, labels=labels)).value
             rises[mode, side] = basis.sign * (value - np.median(references[-1]))
         step, leverage = _newton_step(ends, rises, stored, widths)
         doubt = (max(_noise(references), survey_noise) * leverage) ** 2 + 1e-300
@@ -125,10 +129,9 @@ def _steps(basis: Modes, count: int, sweeps: int) -> Steps[dict[str, Any]]:
 
 
 def _references(centre: Array, sweep: int) -> Steps[list[float]]:
-    values = []
+    values, labels = [], {"sweep": sweep, "mode": 0, "amplitude": 0.0}
     for _ in range(_REFERENCES):
-        labels = {"stage": "reference", "sweep": sweep, "mode": 0, "amplitude": 0.0}
-        values.append((yield centre, labels))
+        values.append((yield Request(centre, "reference", CENTRE, labels=labels)).value)
     return values
 
 

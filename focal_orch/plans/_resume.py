@@ -9,7 +9,6 @@ import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
 from focal_orch._runs import (
-    FORMAT,
     History,
     StoredRun,
     checkpoint,
@@ -17,15 +16,17 @@ from focal_orch._runs import (
     user_metadata,
 )
 from focal_orch._space import Allowed, Array
-from focal_orch.plans._drive import Driver
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._limits import checked_limits
+from focal_orch.plans._executor import Executor
+from focal_orch.plans._guard import Handling
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import Handling, Policy, plain, start_document
+from focal_orch.plans._run import plain, start_document
+from focal_orch.plans._searching import Searching
+from focal_orch.search._bounds import Bounds, read_bounds
 from focal_orch.search._fence import check_region
 from focal_orch.search._resume import resumed, taken_over
 from focal_orch.search._search import Search
-from focal_orch.search._settings import predicate
+from focal_orch.search._settings import Settings, predicate
 
 logger = logging.getLogger("focal_orch")
 
@@ -33,6 +34,7 @@ logger = logging.getLogger("focal_orch")
 _HARMLESS = ("time", "timeout", "delay", "velocity", "acceleration", "source", "file")
 # Settings that the first release did not record, so that its runs cannot be held to them.
 _RECORDED_LATER = ("_panel_design_nm", "_panel_gamma_sha256", "_panel_aperture_sha256")
+_ACCESS = {"tiled_access_tags", "data_session", "data_groups"}  # which say who may read a run
 
 
 @plan
@@ -43,6 +45,7 @@ def resume(
     *,
     evaluations: int | None = None,
     objective: Objective = None,
+    bounds: Any = None,
     allowed: Allowed | None = None,
     force: bool = False,
     md: Mapping[str, Any] | None = None,
@@ -50,8 +53,8 @@ def resume(
 ) -> MsgGenerator[str]:
     """Go on from a run's last stored shot, in a new run that is linked to it. Returns its uid.
 
-    The run's settings and metadata carry over. `timeout`, `max_failures`, `retake`, `on_abort` and
-    `limits` do too, unless given.
+    The run's settings and metadata carry over, but today's `RE.md` outranks that of its day.
+    `timeout`, `max_failures`, `retake`, `on_abort` and `limits` carry over unless given.
 
     Parameters
     ----------
@@ -64,6 +67,8 @@ def resume(
         A new budget, which includes the shots so far. A larger one extends a finished run.
     objective
         Needed only if the run's objective was a function, which is not stored.
+    bounds
+        To narrow the run's own. They are never widened.
     allowed
         Needed if the run had one, as that is not stored either. It may be another, or a first.
     force
@@ -79,35 +84,59 @@ def resume(
     with engine.watching():
         history = yield from engine.compute(lambda: read_history(StoredRun(run).resumable(force)))
         last = history.runs[-1]
-        _check_names(rig, last)
-        allowed = allowed_again(allowed, last)
+        check_names(rig, last)
+        allowed = allowed_again(allowed, last.settings)
         yield from rig.inspect(engine)
+        rig.check_size("the run", len(last.settings.x0))
+        rig.readbacks, walls = history.readbacks, _narrowed(rig, last.settings, bounds)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
-        rig.readbacks = history.readbacks
-        search = yield from engine.compute(lambda: _restore(history, evaluations, allowed))
+        search = yield from engine.compute(lambda: _restore(history, evaluations, allowed, walls))
         best = yield from engine.compute(lambda: _best(history))
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
-    inherited = user_metadata(last.start)
-    policy = Policy(**last.entry["handling"] | handling)
-    same = checked_limits(policy.limits, rig.fields) == last.entry["handling"].get("limits")
+    args |= {} if bounds is None else {"bounds": bounds}
+    executor = Executor(engine, rig, search.settings, last.entry["handling"] | handling)
+    same = executor.guard.policy.limits == last.entry["handling"].get("limits")
     since = last.settings.limits_since if same else search.evaluations
     search.settings = replace(search.settings, limits_since=since)
     check_region(search.settings, search.nearest_safe(search.settings.x0))
-    driver = Driver(engine, rig, search, policy)
-    driver.best = best
-    return (yield from driver.run(inherited | start_document("resume", rig, args, md), last.uid))
+    # What the plan was given is about the run. What came from the RunEngine was about that day.
+    given = set(last.entry.get("md", ())) - _ACCESS
+    kept = {k: v for k, v in user_metadata(last.start).items() if k in given or k not in engine.md}
+    start = kept | start_document("resume", rig, args, md)
+    searching = Searching(executor, search, best)
+    return (yield from searching.run(start, sorted(given | set(md or ())), last.uid))
 
 
-def allowed_again(allowed: Any, run: StoredRun | None) -> Allowed | None:
-    if allowed is None and run is not None and run.settings.restricted:
+def allowed_again(allowed: Any, before: Settings | None) -> Allowed | None:
+    if allowed is None and before and before.restricted:
         raise ValueError(
-            f"run {run.uid[:8]} kept to a function `allowed`, which cannot be stored. Give it "
-            "again as allowed=."
+            "the run kept to a function that cannot be stored. Give it again as allowed=."
         )
     return predicate(allowed)
 
 
-def _restore(history: History, evaluations: int | None, allowed: Allowed | None) -> Search:
+def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Bounds:
+    """The run's bounds, within those that are given now."""
+    floor, ceiling = rig.travel(len(settings.x0))
+    if np.any((settings.low < floor) | (settings.high > ceiling)) and bounds is None:
+        raise ValueError(
+            f"{rig.control_names} now has limits that the run did not keep to. Give bounds=."
+        )
+    low, high = read_bounds(bounds, settings.controls, settings.x0)
+    low, high = np.maximum(low, settings.low), np.minimum(high, settings.high)
+    new = replace(settings, low=low, high=high)
+    changed = (low > high) | (new.free != settings.free)
+    if (changed := changed | (new.space.periodic != settings.space.periodic)).any():
+        raise ValueError(
+            f"these bounds leave {settings.controls.listed(np.flatnonzero(changed))} no room in "
+            "the run's own, or less than its period. That takes a new run."
+        )
+    return rig.bounds(low, high)
+
+
+def _restore(
+    history: History, evaluations: int | None, allowed: Allowed | None, bounds: Bounds
+) -> Search:
     last, used = history.runs[-1], len(history.shots)
     finished = bool(last.read("result", ["method"]))
     if finished and (evaluations is None or evaluations == used):
@@ -119,10 +148,12 @@ def _restore(history: History, evaluations: int | None, allowed: Allowed | None)
     settings = replace(settings, allowed=allowed, restricted=allowed is not None)
     if evaluations is None and settings.evaluations != last.settings.evaluations:
         evaluations = last.settings.evaluations  # It was extended, and stopped before a checkpoint.
-    if state is None and history.runs[0].entry["format"] < FORMAT:
+    if state is None and not all(run.has_our_stages for run in history.runs):
         search = taken_over(settings, history.shots, evaluations)
     else:
         search = resumed(settings, history.shots, state, evaluations)
+    if not np.array_equal(bounds, (settings.low, settings.high)):
+        search = taken_over(replace(search.settings, low=bounds[0], high=bounds[1]), history.shots)
     search.run = len(history.runs)
     return search
 
@@ -134,7 +165,7 @@ def _best(history: History) -> Array:
     return history.settings.x0
 
 
-def _check_names(rig: Rig, run: StoredRun) -> None:
+def check_names(rig: Rig, run: StoredRun) -> None:
     for role, devices, order in ("controls", rig.controls, list), ("detectors", rig.detectors, set):
         names = [device.name for device in devices]
         if order(names) != order(run.entry[role]):
@@ -155,11 +186,6 @@ def _check_names(rig: Rig, run: StoredRun) -> None:
 def _check_settings(
     rig: Rig, history: History, configuration: Mapping[str, Mapping[str, Any]], force: bool
 ) -> None:
-    settings = history.settings
-    rig.check_size("the run", len(settings.x0))
-    bounds = settings.low, settings.high
-    if not np.array_equal(rig.bounds(*bounds), bounds):
-        raise ValueError(f"{rig.control_names} now has limits that the run did not keep to")
     controls = {device.name for device in rig.controls}
     for device, now in configuration.items():
         before = history.configuration.get(device, now)

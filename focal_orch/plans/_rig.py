@@ -12,13 +12,15 @@ from bluesky.utils import MsgGenerator
 
 from focal_orch._ophyd import has_idle_trigger, preparation
 from focal_orch._runs._schema import BEYOND, SHOT_FIELDS
-from focal_orch._space import Allowed, Array
+from focal_orch._space import Array
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
 from focal_orch.plans._engine import Engine
 from focal_orch.search._bounds import Bounds, span
 
 Objective = str | Callable[[Mapping[str, Any]], float] | None
+
+_MARGIN = 1e-3  # of a control's range, for an encoder's jitter
 
 
 class Rig:
@@ -47,13 +49,13 @@ class Rig:
         ]
         self.scalar = isinstance(controls, Sequence) or len(self.axes) > 1
         self.present: Array | None = None
-        self.allowed: Allowed | None = None
         self.fields: dict[str, Any] | None = None  # the data keys, if all are known
         self.readings: set[str] = set()  # the names of those that are known
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self._units: list[str] = []
-        self._limits: list[tuple[Any, Any]] = []
+        self._limits: list[tuple[Any, Any, float]] = []
+        self._margins: Array | float = 0.0
 
     def inspect(self, engine: Engine) -> MsgGenerator[None]:
         fields: dict[str, Any] = {}
@@ -113,18 +115,31 @@ class Rig:
         if self.size not in (None, n):
             raise ValueError(f"{name} has {n} controls, and {self.control_names} has {self.size}")
 
-    def bounds(self, low: Array, high: Array) -> Bounds:
-        """The user's bounds, with the devices' limits where the user gave none."""
+    def travel(self, n: int) -> Bounds:
+        """The devices' own limits."""
         lows, highs = (np.hstack([limits[side] for limits in self._limits]) for side in (0, 1))
-        declared = np.broadcast_to(lows < highs, len(low))
-        floor, ceiling = np.where(declared, lows, -np.inf), np.where(declared, highs, np.inf)
+        declared = np.broadcast_to(lows < highs, n)
+        return np.where(declared, lows, -np.inf), np.where(declared, highs, np.inf)
+
+    def bounds(self, low: Array, high: Array) -> Bounds:
+        """The user's bounds, with the devices' limits where the user gave none. See `inset`."""
+        floor, ceiling = self.travel(len(low))
         low, high = np.where(np.isinf(low), floor, low), np.where(np.isinf(high), ceiling, high)
         for i in np.flatnonzero((low < floor) | (high > ceiling)):
             raise ValueError(
                 f"the bounds {span(low[i], high[i])} reach past the limits of "
                 f"{self.axes[i if self.scalar else 0].name}, {span(floor[i], ceiling[i])}"
             )
-        return low, high
+        deadbands = np.array([limits[2] for limits in self._limits])
+        margins = np.minimum(np.maximum(deadbands, _MARGIN * (high - low)), (high - low) / 4)
+        self._margins = np.nan_to_num(margins, posinf=0)
+        return self.inset(low), self.inset(high)
+
+    def inset(self, point: Array) -> Array:
+        """Off the soft limits of ophyd-async's motors, which refuse every move once past one."""
+        floor, ceiling = self.travel(len(point))
+        inside = np.clip(point, floor + self._margins, ceiling - self._margins)
+        return np.where((floor <= point) & (point <= ceiling), inside, point)
 
     @property
     def period(self) -> Any:
@@ -154,8 +169,6 @@ class Rig:
 
     def moves(self, point: Array) -> list[list[Move]]:
         """In rounds, each of which must have ended before the next begins."""
-        if self.allowed and not self.allowed(point):  # Every move of every plan passes here.
-            raise ValueError(f"the setting {np.array2string(point, threshold=12)} is not allowed")
         return merged(
             zip(self.axes, point.tolist() if self.scalar else [point.copy()], strict=True)
         )
@@ -252,8 +265,9 @@ def _unit(device: Any, key: Mapping[str, Any]) -> str:
     return unit.strip() if isinstance(unit, str) else ""
 
 
-def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[tuple[Any, Any]]:
-    """A control's limits. As in EPICS, two equal limits mean that there are none."""
+def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:
+    """A control's limits, and its deadband if it must keep off them. Equal limits mean none."""
+    deadband = math.nan
     if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray) and len(
         declared
     ):
@@ -262,7 +276,9 @@ def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator
     elif hasattr(getattr(device, "low_limit_travel", None), "get_value"):  # ophyd-async's motors
         low = yield from engine.call(device.low_limit_travel.get_value)
         high = yield from engine.call(device.high_limit_travel.get_value)
+        read = getattr(getattr(device, "deadband", None), "get_value", float)
+        deadband = (yield from engine.call(read)) or 0.0
     else:
         control = key.get("limits", {}).get("control") or {}
         low, high = control.get("low"), control.get("high")
-    return -np.inf if low is None else low, np.inf if high is None else high
+    return -np.inf if low is None else low, np.inf if high is None else high, deadband

@@ -2,11 +2,11 @@
 
 import math
 import platform
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sized
 from functools import cache
 from importlib.metadata import version
-from typing import Any, TypedDict
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 from bluesky import plan_stubs as bps
@@ -16,60 +16,12 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from focal_orch._runs import KEY
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._records import drop
 from focal_orch.plans._rig import Rig
-from focal_orch.search._controls import name_of
-from focal_orch.search._settings import Settings, _real, _whole
-
-
-class Handling(TypedDict, total=False):
-    """The keywords that say what to do when things go wrong; `focal` describes them."""
-
-    timeout: float | None
-    max_failures: int
-    retake: int
-    on_abort: Any
-    limits: Mapping[str, Any] | None
-
-
-@dataclass(frozen=True)
-class Policy:
-    timeout: float | None = None
-    max_failures: int = 10
-    retake: int = 10
-    on_abort: Any = "stay"
-    limits: Any = None
-
-    def checked(self, rig: Rig, settings: Settings) -> "Policy":
-        """In the form in which it is used and stored."""
-        _real("timeout", self.timeout, 0, math.inf)
-        _whole("max_failures", self.max_failures, 1)
-        _whole("retake", self.retake, 0)
-        limits = checked_limits(self.limits, rig.fields)
-        return replace(self, on_abort=_checked_abort(self.on_abort, rig, settings), limits=limits)
-
-
-def _checked_abort(given: Any, rig: Rig, settings: Settings) -> Any:
-    """A word, or a list with None for each control that stays."""
-    choices = "on_abort must be 'stay', 'start', 'best' or a setting within the bounds"
-    allowed = settings.allowed or (lambda _: True)
-    if isinstance(given, str):
-        if given not in ("stay", "start", "best"):
-            raise ValueError(f"{choices}, not {given!r}")
-        if given == "start" and rig.present is None:
-            raise ValueError(f"on_abort='start' needs to read {rig.control_names}, and cannot")
-        if given == "start" and not allowed(np.asarray(rig.present)):
-            raise ValueError(f"on_abort='start' is not allowed, where {rig.control_names} now are")
-        return given
-    point = settings.controls.numbers("on_abort", given, np.nan)
-    stays = np.array([entry is None for entry in settings.controls.entries("on_abort", given)])
-    inside = np.isfinite(point) & (settings.low <= point) & (point <= settings.high)
-    if stays.all() or not np.all(inside | stays):
-        raise ValueError(f"{choices}, not {given!r:.60}")
-    if not (stays.any() or allowed(point)):
-        raise ValueError(f"on_abort={given!r:.60} is not allowed")
-    return [None if math.isnan(value) else value for value in point.tolist()]
+from focal_orch.search._bounds import read_bounds
+from focal_orch.search._controls import name_of, read_start
+from focal_orch.search._focal import checked
+from focal_orch.search._settings import Options, Settings
 
 
 def inspect(rig: Rig) -> MsgGenerator[Engine]:
@@ -77,6 +29,30 @@ def inspect(rig: Rig) -> MsgGenerator[Engine]:
     with engine.watching():
         yield from rig.inspect(engine)
     return engine
+
+
+def settings_for(
+    rig: Rig, x0: Any, options: Mapping[str, Any], evaluations: int = 1, dry: bool = False
+) -> Settings:
+    """A plan's `x0` and its keywords of the search, checked, with what the devices declare."""
+    if x0 is None and rig.present is None and not (dry and rig.scalar):
+        raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
+    start = rig.present if x0 is None else x0
+    if start is None or isinstance(start, Real):
+        start = np.full(rig.size or 1, start or 0.0)
+    names = rig.names if options.get("names") is None else options["names"]
+    if names is rig.names and isinstance(start, Sized) and not isinstance(start, Mapping | str):
+        rig.check_size("x0", len(start))
+    start, controls = read_start(start, names, rig.present)
+    rig.check_size("x0", len(start))
+    known = {"names": controls.names, "units": controls.units(options.get("units"), rig.units)}
+    bounds = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
+    if (period := options.get("period")) is None or isinstance(period, Mapping):
+        period = controls.numbers("period", period, controls.numbers("period", rig.period, 0.0))
+    if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
+        start = np.clip(start, *bounds)
+    options = {**options, **known, "bounds": bounds, "period": period}
+    return checked(rig.inset(start), evaluations, cast(Options, options))
 
 
 def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:

@@ -6,12 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._shots import Request, timeline
 from focal_orch._space import Allowed, Array
 from focal_orch.hessian._controls import held
 from focal_orch.hessian._display import measured
-from focal_orch.plans._modes import Modes, Steps, Walk
+from focal_orch.plans._guard import Handling
+from focal_orch.plans._modes import Modes, Walk
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import Handling
+from focal_orch.plans._script import Steps
 from focal_orch.search._controls import PerControl
 from focal_orch.search._settings import _whole
 
@@ -46,7 +48,8 @@ def scan_modes(
     Parameters
     ----------
     run
-        A finished run from a catalog, or a `HessianResult` from a fit.
+        A finished run from a catalog, or a `HessianResult` from a fit. Either remembers the run's
+        bounds, held controls and `limits`.
     modes
         How many of the leading modes, or a list of their numbers, where 1 is the stiffest. By
         default, the first three.
@@ -83,7 +86,7 @@ def scan_modes(
     args = {"modes": numbers, "points": points, "repeats": repeats, "loss": basis.loss}
     args |= {"x0": x0, "bounds": bounds}
     found = yield from walk.run("scan_modes", args, md, lambda: _steps(basis, scans()))
-    if not walk.engine.dry:
+    if not walk.executor.engine.dry:
         print(_table(found))
     return found
 
@@ -102,13 +105,14 @@ def _amplitudes(basis: Modes, mode: int, points: int, repeats: int) -> Array:
 def _steps(basis: Modes, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
     result, fits = basis.result, []
     for mode, amplitudes in scans.items():
-        values = []
+        shots = []
         for amplitude in amplitudes.tolist():
             predicted = result.signal + basis.sign * result.eigenvalues[mode] * amplitude**2 / 2
             labels = {"mode": mode + 1, "amplitude": amplitude, "predicted": float(predicted)}
             point = basis.point(basis.start, mode, amplitude)
-            values.append((yield point, {"stage": "scan", **labels}))
-        fits.append(_curvature(amplitudes, basis.sign * np.array(values)))
+            shots.append((yield Request(point, "scan", labels=labels)))
+        values, times = np.array([(shot.value, shot.time) for shot in shots]).T
+        fits.append(_curvature(amplitudes, basis.sign * values, timeline(times)[0]))
     chosen = list(scans)
     curvatures, stderr = np.array(fits).T
     expected, doubt = result.eigenvalues[chosen], np.asarray(result.eigenvalue_stderr)[chosen]
@@ -122,11 +126,11 @@ def _steps(basis: Modes, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
     }
 
 
-def _curvature(amplitudes: Array, losses: Array) -> tuple[float, float]:
+def _curvature(amplitudes: Array, losses: Array, time: Array) -> tuple[float, float]:
     """The second derivative at zero, from a quartic on a steady drift, and its standard error."""
     width = np.abs(amplitudes).max()
     powers = np.vander(amplitudes / width, 5, increasing=True)
-    design = np.column_stack([powers, np.linspace(-1, 1, len(losses))])
+    design = np.column_stack([powers, 2 * time / time[-1] - 1])
     solver = np.linalg.pinv(design)
     # Each shot's own residual stands for its noise, which may grow away from the top.
     leverage = np.einsum("ij,ji->i", design, solver)

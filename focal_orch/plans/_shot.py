@@ -7,24 +7,25 @@ other. A bad shot's row gets a frame too, and an interrupted shot's frame gets a
 import contextlib
 import logging
 import math
-from collections import deque
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch._bluesky import declared_keys
 from focal_orch._runs._schema import BEYOND, SPARE_FRAME
+from focal_orch._shots import Outcome, Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started
 from focal_orch.plans._camera import Camera
 from focal_orch.plans._discards import Discards
 from focal_orch.plans._engine import Engine
+from focal_orch.plans._guard import Guard
 from focal_orch.plans._limits import breach
 from focal_orch.plans._records import Record, drop
 from focal_orch.plans._rig import Rig
-from focal_orch.plans._run import Policy
 from focal_orch.plans._stand_in import StandIn
 
 logger = logging.getLogger("focal_orch")
@@ -32,50 +33,58 @@ logger = logging.getLogger("focal_orch")
 _LONGEST_EXPOSURE = 120.0  # seconds to wait for an abandoned shot's frame, unless given a timeout
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Taken(Outcome):
+    """An outcome, and how the shot went. Times are in seconds."""
+
+    fault: str
+    move_time: float  # of the last move
+    waited: float  # from its end to the trigger
+    read_time: float  # to trigger, read and store
+    interruptions: int  # in the run so far
+
+
 class Shooter:
     """Takes shots into the `primary` stream, with the plan's own fields beside the readings."""
 
-    def __init__(self, engine: Engine, rig: Rig, policy: Policy) -> None:
-        self._engine, self._rig, self._policy = engine, rig, policy
-        self._actor = Actor(engine, policy.timeout)
+    def __init__(self, engine: Engine, rig: Rig, guard: Guard) -> None:
+        self._engine, self._rig, self._guard, self._policy = engine, rig, guard, guard.policy
+        self._actor = Actor(engine, guard.policy.timeout)
         self._record = Record("focal", {}, [rig.prefix + "objective"])
         self._cameras = [] if engine.dry else [Camera(device) for device in rig.cameras]
         self._stand_ins: list[StandIn] = []
         self._labels: dict[str, Any] = {}  # of the last shot that was begun
-        self._target = rig.present  # of the last move that was begun
-        self.discards = Discards(engine, int(policy.retake))
+        self._left = self._arrived = self._triggered = 0.0
+        self.discards = Discards(engine, guard.policy.retake)
         self.rows = 0
-        self.fault = ""  # of the last stored shot
-        self.beyond = False  # whether one of its readings broke the limits
-        self.refuge: Array | None = None  # a setting that is known to keep to them
-        self._sound: deque[tuple[int, Array]] = deque()  # the latest good shots, with their rows
-        self._exposed = False  # whether the last readings that could tell broke them
-        self.readback = rig.readback({})
 
-    def take(self, point: Array, /, move: bool = True, **labels: Any) -> MsgGenerator[float | None]:
-        """The objective, or NaN if the reading was bad; None, and no shot, if interrupted.
-
-        The `labels` are stored with it. Without `move`, the controls are taken to be at `point`.
-        """
+    def take(self, request: Request, evaluation: int) -> MsgGenerator[Taken | None]:
+        """None, and no shot, if interrupted."""
         self._actor.begin()
         try:
             yield from self._engine.await_suspenders()
             self._actor.check()
-            yield from self._store_spare_frames(int(self._policy.max_failures), _LONGEST_EXPOSURE)
-            self._labels = {**labels, "setpoint": point}
-            value, fault, beyond = yield from self._measure(point, move)
+            yield from self._store_spare_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
+            self._labels = {"evaluation": evaluation, "stage": request.stage, **request.labels}
+            self._labels |= {"role": request.role, "request": request.id, "pair": request.pair}
+            self._labels["setpoint"] = request.point
+            readings, value, fault, beyond = yield from self._measure(request)
             yield from self._read_record(value, fault, beyond)
         except Interrupted:
             yield from drop(self._engine)
             return None
-        self.fault, self.beyond = fault, beyond
-        self._exposed = beyond or (self._exposed and bool(fault))
-        if not fault:
-            self._sound.append((self.rows + 1, point))
+        self._guard.note(self.rows + 1, request.point, bool(fault), beyond)
         self.discards.doubt(self.rows + 1)
-        self._update_refuge(self.discards.doubtful)
+        self._guard.vouch(self.discards.doubtful, self.discards.rows)
         yield from self._save()
-        return value
+        return Taken(
+            *(request.id, value, self._record.time, self._rig.readback(readings), beyond),
+            fault=fault,
+            move_time=self._arrived - self._left,
+            waited=self._triggered - self._arrived,
+            read_time=time.perf_counter() - self._triggered,
+            interruptions=self._engine.interruptions,
+        )
 
     def move(self, point: Array) -> MsgGenerator[None]:
         """Set the controls and see them arrive, whatever interrupts."""
@@ -93,27 +102,11 @@ class Shooter:
         """After an abort or a failure, whose cause nothing that goes wrong here may hide."""
         yield from drop(self._engine)
         with _logged("The controls did not reach their on_abort setting."):
-            if (point := self._parking(best)) is not None:
+            self._guard.vouch(0, self.discards.rows)
+            if (point := self._guard.parking(best)) is not None:
+                yield from self._actor.outwait(self._actor.statuses, PATIENCE)
                 yield from self.move(point)
         yield from self._tidy()
-
-    def _update_refuge(self, doubtful: int) -> None:
-        """A shot that is discarded, as taken in the dark, vouches for no setting."""
-        while len(self._sound) > doubtful:
-            row, point = self._sound.popleft()
-            if row not in self.discards.rows:
-                self.refuge = point
-
-    def _parking(self, best: Array) -> Array | None:
-        choice, here = self._policy.on_abort, best if self._target is None else self._target
-        if self._exposed:  # To stay would be to stay beyond the limits.
-            self._update_refuge(0)
-            here = best = next(p for p in (self.refuge, self._rig.present, here) if p is not None)
-        if isinstance(choice, str):
-            stay = here if self._exposed else None
-            return {"stay": stay, "start": self._rig.present, "best": best}[choice]
-        given = np.array(choice, float)
-        return np.where(np.isnan(given), here, given)
 
     def _tidy(self) -> MsgGenerator[None]:
         with _logged("A camera's last frame has no row."):
@@ -125,11 +118,15 @@ class Shooter:
         with _logged("The discarded shots were not stored."):
             yield from self.discards.written()
 
-    def _measure(self, point: Array, move: bool) -> MsgGenerator[tuple[float, str, bool]]:
+    def _measure(self, request: Request) -> MsgGenerator[tuple[Any, float, str, bool]]:
+        """The readings, the objective, any fault, and whether that is a breach of the limits."""
         rig = self._rig
         try:
-            if move:
-                yield from self._set(point)
+            if request.move:
+                yield from self._set(request.point)
+            if (early := self._arrived + request.after - time.perf_counter()) > 0:
+                yield from self._actor.step(Msg("sleep", None, early))
+            self._triggered = time.perf_counter()
             yield from self._expose(rig.triggered, self._cameras)
             yield from self._create()
             readers = self._with_cameras(rig.readables)
@@ -137,20 +134,19 @@ class Shooter:
         except Fault as fault:
             yield from drop(self._engine)
             yield from self._fetch_abandoned(_LONGEST_EXPOSURE)
-            yield from self._ensure_frames(int(self._policy.max_failures), _LONGEST_EXPOSURE)
+            yield from self._ensure_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
             yield from self._read_blanks()
-            self.readback = rig.readback({})
-            return math.nan, str(fault), False
+            return {}, math.nan, str(fault), False
         if self._engine.dry:
-            return 0.0, "", False
-        self.readback = rig.readback(readings)
+            return {}, 0.0, "", False
         problem, beyond = breach(self._policy.limits, readings)
-        return (math.nan, problem, beyond) if problem else (*rig.evaluate(readings), False)
+        return readings, *((math.nan, problem) if problem else rig.evaluate(readings)), beyond
 
     def _set(self, point: Array) -> MsgGenerator[None]:
-        rounds, self._target = self._rig.moves(point), point
-        for moves in rounds:
+        self._left = time.perf_counter()
+        for moves in self._rig.moves(self._guard.passed(point)):
             yield from self._actor.act("set", moves)
+        self._arrived = time.perf_counter()
 
     def _expose(self, devices: list[Any], cameras: list[Camera]) -> MsgGenerator[None]:
         """Trigger the devices, and fetch a frame from each of the cameras."""

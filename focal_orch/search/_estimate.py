@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._space import Shots
+from focal_orch._shots import Shots
 from focal_orch.fit._report import fit_surveys
 from focal_orch.hessian import Finding
+from focal_orch.hessian._coordinates import carried
 from focal_orch.hessian._covariance import CAVEAT, invert
 from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import spectrum
@@ -18,7 +19,6 @@ from focal_orch.hessian._result import HessianResult
 from ._cma import Strategy
 from ._fence import fenced
 from ._generation import learning_rate
-from ._held import free_shots, whole_result
 from ._narrow import without_narrow
 from ._optimum import safe_optimum
 from ._settings import Settings
@@ -78,7 +78,7 @@ def estimate(
         raise ValueError("these shots hold no survey to fit; use method='covariance'")
     if method == "covariance" and settings.survey == 1:
         raise ValueError("a survey on its own has no climb, so no covariance; use method='fit'")
-    given, shots, settings = settings, free_shots(shots, settings.free), settings.reduced
+    given, shots, settings = settings, settings.coordinates.shots(shots), settings.reduced
     climb, rate = replay_climb(settings, shots)
     if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
@@ -110,7 +110,7 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     last, used = runs[-1][0], sum(len(shots) for _, shots in runs)
     if any((settings.free != last.free).any() for settings, _ in runs):
         raise ValueError("pooled runs must hold the same controls")
-    parts = [(settings.reduced, free_shots(shots, last.free)) for settings, shots in runs]
+    parts = [(settings.reduced, settings.coordinates.shots(shots)) for settings, shots in runs]
     surveys = [(shots, fenced(settings, shots).space) for settings, shots in parts]
     if not all(shots.surveyed.any() for shots, _ in surveys):
         raise ValueError("only runs with a survey can be pooled")
@@ -119,8 +119,9 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
 
 
 def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
-    result = whole_result(result, settings.free, settings.x0)
-    return replace(result, names=settings.names, units=settings.units)
+    result = result if settings.free.all() else carried(result, settings.coordinates)
+    run = {"settings": settings.to_json()}
+    return replace(result, names=settings.names, units=settings.units, _run=run)
 
 
 def _from_covariance(

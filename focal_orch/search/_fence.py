@@ -8,10 +8,11 @@ from itertools import islice
 
 import numpy as np
 
-from focal_orch._space import Allowed, Array, Shots
+from focal_orch._shots import CENTRE, Shots
+from focal_orch._space import Allowed, Array
 
 from ._settings import SIGMA0_SHARE, Settings
-from ._stage import Batch, Region
+from ._stage import Region
 
 _REDRAWS = 30
 _RETREAT = 0.7 ** np.arange(1, 20)  # the shares of a step that are tried, when no draw will do
@@ -79,48 +80,46 @@ class Fence:
         self._allowed: Allowed = fenced(settings, shots).allowed or (lambda _: True)
         self._open = settings.allowed is None and not shots.beyond.any()
 
-    def screen(self, points: Array, redraw: Callable[[], Batch | None] = lambda: None) -> Array:
-        """A barred point gives way to the same row of another draw, or else retreats."""
-        if self._open:
+    def screen(self, batch: Shots, redraw: Callable[[], Shots | None] = lambda: None) -> Array:
+        """Its points. A barred one, with its mirror, gives way to another draw's, or retreats."""
+        points = batch.points.copy()
+        if self._open or not (barred := ~np.array(list(map(self._allowed, points)))).any():
             return points
-        barred = np.array([not self._allowed(point) for point in points])
-        if not barred.any():
-            return points
-        first, points = points, points.copy()
-        centre, partners = self._layout(first)
         for _ in range(_REDRAWS):
-            batch = redraw()
-            if batch is None or batch[0].shape != first.shape or np.array_equal(batch[0], first):
+            other = redraw()
+            if not other or len(other) != len(batch) or np.array_equal(other.points, batch.points):
                 break
             for row in np.flatnonzero(barred):
-                rows = list({row, partners[row]})
-                if barred[row] and all(map(self._allowed, batch[0][rows])):
-                    points[rows], barred[rows] = batch[0][rows], False
+                rows = batch.pairs == batch.pairs[row] if batch.pairs[row] >= 0 else [row]
+                if barred[row] and all(map(self._allowed, other.points[rows])):
+                    points[rows], barred[rows] = other.points[rows], False
             if not barred.any():
                 return points
-        anchor = self.nearest(centre)
+        centred = batch.roles == CENTRE
+        anchor = self.nearest(
+            self._middle(batch.points[centred] if centred.any() else batch.points)
+        )
         for row in np.flatnonzero(barred):
-            on_centre = np.array_equal(points[row], centre)
-            points[row] = anchor if on_centre else self._retreat(points[row], anchor)
+            points[row] = anchor if centred[row] else self._retreat(points[row], anchor)
         return points
 
-    def back_away(self, point: Array) -> Array:
+    def back_away(self, point: Array) -> Array | None:
         """After shots in a row beyond the limits, the next goes ever nearer to the best so far."""
         shots = self._shots
         streak = int(np.argmin(np.append(shots.beyond[::-1], False)))
         good = np.flatnonzero(np.isfinite(shots.values))[-_RECENT:]
         if streak < _PATIENCE or not len(good):
-            return point
+            return None
         latest = shots[good]
         middle = self._middle(latest.points)
         anchor = next(filter(self._allowed, self._by_distance(latest, middle)), None)
         if anchor is None:
-            return point
+            return None
         return self._retreat(point, anchor, 0.5 ** (streak - _PATIENCE) * _RETREAT)
 
     def nearest(self, point: Array) -> Array:
-        """The point if it is allowed, or else the nearest good shot that is."""
-        if self._allowed(point):
+        """The point within the bounds if that is allowed, or else the nearest good shot that is."""
+        if self._allowed(point := self._settings.space.confine(point)):
             return point
         shots, start = self._shots, self._settings.space.confine(self._settings.x0)
         good = shots[np.isfinite(shots.values)]
@@ -154,17 +153,6 @@ class Fence:
         nearer = space.confine(anchor + shares[:, None] * space.steps(point, anchor))
         return next(filter(self._allowed, nearer), anchor)
 
-    def _layout(self, points: Array) -> tuple[Array, Array]:
-        """A batch's centre, and for each row its mirror image in that, or else itself."""
-        distinct, counts = np.unique(points, axis=0, return_counts=True)
-        rows, space = np.arange(len(points)), self._settings.space
-        if counts.max() == 1 or len(points) > _RECENT:
-            return self._middle(points), rows
-        centre = distinct[counts.argmax()]
-        steps = space.steps(points, centre) / space.unit
-        mirrored = np.array([np.abs(steps + step).max(axis=1) < 1e-12 for step in steps])
-        return centre, np.where(mirrored.sum(axis=1) == 1, mirrored.argmax(axis=1), rows)
-
     def _middle(self, points: Array) -> Array:
         space = self._settings.space
         return space.confine(points[0] + np.median(space.steps(points, points[0]), axis=0))
@@ -172,4 +160,5 @@ class Fence:
     def _by_distance(self, shots: Shots, point: Array) -> Iterator[Array]:
         space = self._settings.space
         distances = np.square(space.steps(shots.points, point) / space.unit).sum(axis=1)
-        return (shots.points[row].copy() for row in np.argsort(distances))
+        # A resume may have narrowed the bounds.
+        return (space.confine(shots.points[row]) for row in np.argsort(distances))

@@ -9,6 +9,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._shots import Outcome
 from focal_orch._space import Array
 from focal_orch.hessian._budget import least_budget, usual_budget
 from focal_orch.hessian._result import HessianResult
@@ -18,7 +19,7 @@ from ._estimate import UNBOUNDED
 from ._fence import check_region
 from ._generation import Generation
 from ._search import Search
-from ._settings import Options, Settings, resolve
+from ._settings import MAX_POPULATION, Options, Settings, resolve
 
 logger = logging.getLogger("focal_orch")
 
@@ -80,7 +81,7 @@ class Focal:
     """A record of each finished generation."""
 
     def __init__(self, x0: PerControl, *, evaluations: int, **options: Unpack[Options]) -> None:
-        self._search = Search(checked(x0, evaluations, options))
+        self._search = new_search(checked(x0, evaluations, options))
         self.generations = self._search.generations
 
     def ask(self) -> Array:
@@ -88,18 +89,20 @@ class Focal:
 
         Between rounds of the survey this fits the shots so far, which can take seconds.
         """
-        return self._search.ask()
+        points = [request.point for request in self._search.ask()]
+        return np.reshape(points, (len(points), len(self._search.settings.x0)))
 
     def tell(self, values: ArrayLike) -> None:
         """Give values for the points last asked, in order, or for the first few of them.
 
         NaN or an infinity marks a bad reading. It is never ranked or fitted.
         """
-        readings, waiting = np.atleast_1d(np.asarray(values, float)), self._search.waiting
-        if readings.ndim != 1 or len(readings) > waiting:
+        readings = np.atleast_1d(np.asarray(values, float))
+        if readings.ndim != 1 or len(ids := self._search.waiting(len(readings))) < len(readings):
+            waiting = len(self._search.waiting(MAX_POPULATION))
             raise ValueError(f"{waiting} points await a value each, not the shape {readings.shape}")
-        for value in readings.tolist():
-            self._search.tell(value)
+        for outcome in map(Outcome, ids, readings.tolist()):
+            self._search.tell(outcome)
 
     def result(
         self,
@@ -127,9 +130,14 @@ class Focal:
 
 
 def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
-    """The settings for a user's keywords, with a warning about any that are unwise."""
+    """The settings for a user's keywords, if they leave room about the start."""
     settings = resolve(x0, evaluations, options)
     check_region(settings, settings.space.confine(settings.x0))
+    return settings
+
+
+def new_search(settings: Settings, readbacks: bool = False) -> Search:
+    """With a warning about any setting that is unwise."""
     if settings.periodic == "unbounded":
         warnings.warn(UNBOUNDED, stacklevel=3)
     n = int(settings.free.sum())
@@ -139,7 +147,7 @@ def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
             f"A budget of {settings.evaluations:,} shots is likely too small for a trusted Hessian "
             f"of {n} control{'s' * (n > 1)}. About {usual_budget(n):,} usually do."
         )
-    return settings
+    return Search(settings, readbacks)
 
 
 def search_of(focal: Focal) -> Search:

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import Shots
+from focal_orch._space import Array
 from focal_orch.fit._report import fit_surveys
 from focal_orch.fit._verdict import MAX_ERROR
 from focal_orch.hessian import Finding, HessianResult
+from focal_orch.hessian._coordinates import carried
 from focal_orch.hessian._figures import judged
 
 from ._fence import fenced
-from ._held import free_shots, whole_result
 from ._settings import Settings
 
 _NARROW = 0.05  # of the widest range, in the controls' own units, as the matrix's error is
@@ -26,14 +27,15 @@ def without_narrow(result: HessianResult, settings: Settings, shots: Shots) -> H
         return result
     at = result.optimum
     low, high = np.where(narrow, at, settings.low), np.where(narrow, at, settings.high)
-    rest, others = replace(settings, x0=at, low=low, high=high).reduced, free_shots(shots, ~narrow)
-    found = fit_surveys([(others, fenced(rest, others).space)], settings.maximize)
+    rest = replace(settings, x0=at, low=low, high=high)
+    others = rest.coordinates.shots(shots)
+    found = fit_surveys([(others, fenced(rest.reduced, others).space)], settings.maximize)
     note = (
         f"The range of {settings.controls.listed(np.flatnonzero(narrow))} is too narrow to show "
         "any curvature, so it counts as held. Widen the bounds to measure it, or make them equal."
     )
     found = judged(found, [*found.findings, Finding("narrow_range", note, fault=False)])
-    found = whole_result(found, ~narrow, at)
+    found = carried(found, rest.coordinates)
     return replace(found, optimum_stderr=np.where(narrow, np.inf, np.asarray(found.optimum_stderr)))
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import Shots
+from focal_orch._space import Array
 from focal_orch.fit._edge import EDGE
 from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._figures import has_found, judged
@@ -34,6 +35,14 @@ def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> Hes
         good = shots.points[np.isfinite(shots.values)]
         result = replace(result, optimum=good[np.abs(_costs(result, settings, good)).argmin()])
     return replace(result, optimum=Fence(settings, shots).nearest(result.optimum))
+
+
+def where_it_ended(result: HessianResult, ended: HessianResult) -> HessianResult:
+    """A fit that lacks the run's `allowed`, with the optimum of the fit that had it."""
+    findings = [f for f in result.findings if f.code not in ("unchecked", EDGE.code)]
+    if edge := has_found(ended, EDGE.code) or (has_found(result, EDGE.code) and not ended.trusted):
+        result = replace(result, signal=ended.signal)
+    return judged(replace(result, optimum=ended.optimum), [EDGE] * edge + findings)
 
 
 def _from_shots_alone(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Shots
+from focal_orch._shots import CENTRE, Shots
 
 from ._estimate import climb_region, first_region
 from ._search import Search
@@ -27,7 +27,7 @@ def resumed(
 
 
 def taken_over(settings: Settings, shots: Shots, evaluations: int | None = None) -> Search:
-    """From the shots of an earlier release, whose stages chose differently.
+    """From shots that were chosen otherwise: by an earlier release, or within wider bounds.
 
     The paper's algorithm is the same in every release, so that is replayed. Otherwise the search
     enters the stage that the shots had reached.
@@ -36,7 +36,7 @@ def taken_over(settings: Settings, shots: Shots, evaluations: int | None = None)
     if settings.survey == 0 or not len(shots):
         return resumed(settings, shots, None, evaluations)
     search = Search(settings, bool(shots.readbacks.shape[1]))
-    search.take_over(shots, *_reached(settings, shots))
+    search.take_over(shots, *_reached(settings.reduced, settings.coordinates.shots(shots)))
     return _extended(search, evaluations)
 
 
@@ -44,17 +44,20 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     region, n = first_region(settings), len(settings.x0)
     if shots.stages[-1] == "climb":
         return climb_region(settings, shots), "climb"
-    if (shots.stages == "probe").all():
+    if np.isin(shots.stages, ["probe", "scale"]).all():
         return region, "ladder"
+    centres = shots[shots.roles == CENTRE]
+    if shots.stages[-1] == "sweep" and "sweep" in centres.stages:
+        return replace(climb_region(settings, shots), centre=centres.points[-1]), "sweep"
     surveyed = shots[shots.surveyed]
     last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
     steps = settings.space.steps(last.points, last.points[-1])
     centre = settings.space.confine(last.points[-1] + np.median(steps, axis=0))
-    if len(surveyed) <= 2 * n + 10:
+    if len(surveyed) <= 2 * n + 10 or "reference" not in centres.stages:
         return replace(climb_region(settings, shots), centre=centre), "polish"
     covariance = np.atleast_2d(np.cov(steps.T))
     factor = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance) + 1e-300))
-    return Region(shots.points[shots.stages == "reference"][-1], region.unit, factor), "survey"
+    return Region(centres.points[-1], region.unit, factor), "survey"
 
 
 def _extended(search: Search, evaluations: int | None) -> Search:

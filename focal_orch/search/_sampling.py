@@ -1,7 +1,8 @@
-"""Random points about a centre, within the bounds."""
+"""Points about a centre, within the bounds."""
 
 import numpy as np
 
+from focal_orch._shots import CENTRE, DOWN, UP, Shots, planned
 from focal_orch._space import Array, Space
 
 _WALL_PASSES = 30
@@ -30,3 +31,11 @@ def place(space: Space, centre: Array, steps: Array, factor: Array, reach: Array
         share = 1.5 * excess[rows, worst] / variance[worst]
         steps[rows] -= share[:, None] * (factor[worst] @ factor.T)
     return space.confine(centre + np.clip(steps, low, high))
+
+
+def mirrored(space: Space, centre: Array, steps: Array, stage: str) -> Shots:
+    """A batch of each step up and down, and of the centre twice."""
+    points = space.confine(centre + np.vstack([steps, -steps, np.zeros((2, len(centre)))]))
+    count = len(steps)
+    roles = np.repeat([UP, DOWN, CENTRE], [count, count, 2])
+    return planned(points, stage, roles, np.r_[:count, :count, -1, -1])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import islice
@@ -10,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import Outcome, Request, Shots
+from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
 from ._estimate import estimate, first_region
 from ._fence import Fence, fenced
 from ._generation import Generation
-from ._held import free_shots, whole, whole_shots
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
 from ._stages import make_stages
@@ -33,10 +32,10 @@ class Position:
 
 
 class Search:
-    """Points come and go with all controls. Inside, they have the free ones alone."""
+    """Requests and shots have the real controls. Inside, points have the search's coordinates."""
 
     def __init__(self, settings: Settings, readbacks: bool = False) -> None:
-        self.settings = settings
+        self.settings, self._coordinates = settings, settings.coordinates
         self.generations: list[Generation] = []
         self.evaluations = 0
         self.run = 0  # counts up at each resume
@@ -46,23 +45,13 @@ class Search:
         # Memory that no shot has been written to costs nothing.
         self._log = Shots.blank(settings.evaluations, len(self._region.centre), readbacks)
         self._closed = 0  # the shots of finished generations
-        self._points, self._labels = self._log.points[:0], self._log.stages[:0]
-        self._pending: deque[tuple[int, int]] = deque()  # row of the batch, and failures so far
+        self._batch = self._log[:0]  # a row for each id
+        self._pending: dict[int, int] = {}  # by id, the failures so far
         self._unscreened = False  # whether those points may have become unsafe
 
     @property
     def shots(self) -> Shots:
-        return whole_shots(self._log[: self.evaluations], self.settings.free, self.settings.x0)
-
-    @property
-    def waiting(self) -> int:
-        """How many points have been asked, and await a value."""
-        return min(len(self._pending), self.settings.evaluations - self.evaluations)
-
-    @property
-    def label(self) -> str:
-        """What the first point that awaits a value is for."""
-        return str(self._labels[self._pending[0][0]])
+        return self._coordinates.shots(self._log[: self.evaluations], to_settings=True)
 
     @property
     def milestone(self) -> tuple[int, ...]:
@@ -70,34 +59,38 @@ class Search:
         rounds = (getattr(stage, "round_end", 0) for stage in self._stages.values())
         return self.position.stage, *rounds
 
-    def ask(self) -> Array:
-        if self.evaluations < self.settings.evaluations and not self._pending:
-            self._open_generation()
-        rows = [row for row, _ in islice(self._pending, self.waiting)]
-        if self._unscreened and rows:
+    def waiting(self, most: int) -> list[int]:
+        """The ids of the first requests that await an outcome."""
+        return list(islice(self._pending, min(most, self.settings.evaluations - self.evaluations)))
+
+    def ask(self) -> list[Request]:
+        """What to take next, in any order; nothing once the search is over."""
+        self._open_generation()
+        batch, ids = self._batch, self.waiting(len(self._pending))
+        if self._unscreened and ids:
             fence = self._fence
-            self._points[rows] = fence.screen(self._points[rows])
-            self._points[rows[0]] = fence.back_away(self._points[rows[0]])
-        self._unscreened = False
-        return self._whole(self._points[rows])
+            batch.points[ids] = fence.screen(batch[ids])
+            if (nearer := fence.back_away(batch.points[ids[0]])) is not None:
+                batch.points[ids[0]], ids = nearer, ids[:1]  # No other must go before it.
+        self._unscreened, asked = False, batch[ids]
+        labels = asked.stages.tolist(), asked.roles.tolist(), ids, asked.pairs.tolist()
+        make = partial(Request, labels={"generation": self.position.generation})
+        return list(map(make, self._coordinates.settings(asked.points), *labels))
 
-    def tell(self, value: float, readback: Array | None = None, beyond: bool = False) -> None:
-        """The value at the first point that awaits one, and where the controls said they were.
-
-        If a reading was `beyond` its limits, the points that wait may change: ask again.
-        """
-        row, tries = self._pending.popleft()
-        self._unscreened |= beyond
-        if beyond or not np.isfinite(value):
-            value = np.nan
-            if tries < self.settings.retries and not beyond:
-                self._pending.append((row, tries + 1))
-        log, at = self._log, self.evaluations
-        log.points[at], log.values[at], log.stages[at] = self._points[row], value, self._labels[row]
+    def tell(self, outcome: Outcome) -> None:
+        """If a reading was `beyond` its limits, the requests that wait may change: ask again."""
+        row, log, batch, at = outcome.id, self._log, self._batch, self.evaluations
+        tries, good = self._pending.pop(row), np.isfinite(outcome.value) and not outcome.beyond
+        self._unscreened |= outcome.beyond
+        if tries < self.settings.retries and not (good or outcome.beyond):
+            self._pending[row] = tries + 1
+        for name in "points", "stages", "roles", "ids", "pairs":
+            getattr(log, name)[at] = getattr(batch, name)[row]
+        log.values[at], log.times[at] = outcome.value if good else np.nan, outcome.time
         log.generations[at], log.runs[at] = self.position.generation, self.run
-        log.readbacks[at], log.beyond[at] = np.nan, beyond
-        if readback is not None and len(readback) and not np.isnan(value):
-            log.readbacks[at] = readback[self.settings.free]
+        log.readbacks[at], log.beyond[at] = np.nan, outcome.beyond
+        if good and outcome.readback is not None and len(outcome.readback):
+            log.readbacks[at] = self._coordinates.points(outcome.readback)
         self.evaluations += 1
         if not self._pending:
             self._close_generation()
@@ -105,10 +98,9 @@ class Search:
     def result(self, method: str | None = None, **inversion: Any) -> HessianResult:
         return estimate(self.settings, self.shots, method, **inversion)
 
-    def nearest_safe(self, point: Array) -> Array:
-        """The point, or if that is barred, the nearest good shot."""
-        free = self.settings.reduced.space.confine(point[self.settings.free])
-        return self._whole(self._fence.nearest(free))
+    def nearest_safe(self, setting: Array) -> Array:
+        """The setting, or if that is barred, the nearest good shot."""
+        return self._coordinates.settings(self._fence.nearest(self._coordinates.points(setting)))
 
     def state(self) -> dict[str, Any]:
         """Numbers and arrays, of fixed shapes, that let `restore` go on from the shots."""
@@ -126,11 +118,14 @@ class Search:
                 stage.restore({name: state[f"{prefix}_{name}"] for name in stage.state()})
             self._adopt(shots[: np.searchsorted(shots.generations, self.position.generation)])
         for row in range(self.evaluations, len(shots)):
-            if not len(self.ask()) or shots.stages[row] != self.label:
+            self._open_generation()
+            shot = shots[row]
+            id = int(shot.ids) if shot.ids >= 0 else next(iter(self._pending), -1)
+            if id not in self._pending or shot.stages != self._batch.stages[id]:
                 raise ValueError(f"stored shot {row} does not follow from the last checkpoint")
-            self._points[self._pending[0][0]] = shots.points[row, self.settings.free]
-            self.run = int(shots.runs[row])
-            self.tell(shots.values[row], shots.readbacks[row], bool(shots.beyond[row]))
+            self._batch.points[id], self.run = self._coordinates.points(shot.points), int(shot.runs)
+            value, time = float(shot.values), float(shot.times)
+            self.tell(Outcome(id, value, time, shot.readbacks, bool(shot.beyond)))
         self._unscreened = True  # `allowed` may not be what it was.
         self.generations = []
 
@@ -146,7 +141,7 @@ class Search:
         self.settings = settings
         n, readbacks = len(self._region.centre), bool(self._log.readbacks.size)
         self._log = Shots.blank(settings.evaluations, n, readbacks)
-        self._log.write(free_shots(shots, settings.free))
+        self._log.write(self._coordinates.shots(shots))
         self.position.stage = min(self.position.stage, last)
         if climb_again and self.position.stage == last:
             centre = self._stage.leave(self._progress).centre
@@ -173,15 +168,12 @@ class Search:
     def _fence(self) -> Fence:
         return Fence(self.settings.reduced, self._log[: self.evaluations])
 
-    def _whole(self, points: Array) -> Array:
-        return whole(points, self.settings.free, self.settings.x0)
-
     def _distinct_stages(self) -> dict[str, Stage]:
         firsts = {id(stage): name for name, stage in reversed(self._stages.items())}
         return {name: self._stages[name] for name in reversed(firsts.values())}
 
     def _adopt(self, shots: Shots) -> None:
-        self._log.write(free_shots(shots, self.settings.free))
+        self._log.write(self._coordinates.shots(shots))
         self.evaluations = self._closed = len(shots)
 
     def _enter(self, stage: int, region: Region) -> None:
@@ -190,16 +182,16 @@ class Search:
         self._stage.enter(self._progress)
 
     def _open_generation(self) -> None:
-        while not self.finished_early:
+        spent = self.evaluations >= self.settings.evaluations
+        while not (spent or self._pending or self.finished_early):
             # A generator per generation leaves no random state to store.
             rng = np.random.default_rng([self.settings.seed, self.position.generation])
             propose = partial(self._stage.propose, self._progress, rng)
             if batch := propose():
-                self._points = self._fence.screen(batch[0], propose)
-                self._labels = np.broadcast_to(batch[1], len(batch[0]))
-                self._pending.extend((row, 0) for row in range(len(self._points)))
-                return
-            if self.position.stage + 1 < len(self._stages):
+                points, ids = self._fence.screen(batch, propose), np.arange(len(batch))
+                self._batch = replace(batch, points=points, ids=ids)
+                self._pending = dict.fromkeys(ids.tolist(), 0)
+            elif self.position.stage + 1 < len(self._stages):
                 self._enter(self.position.stage + 1, self._stage.leave(self._progress))
             else:
                 self.position.stage += 1
@@ -209,7 +201,7 @@ class Search:
         good = batch.values[np.isfinite(batch.values)]
         good = good if len(good) else np.array([np.nan])
         learnt: dict[str, Any] = {"error": np.nan} | self._stage.learn(self._progress, batch)
-        learnt["mean"] = self._whole(learnt["mean"])
+        learnt["mean"] = self._coordinates.settings(learnt["mean"])
         self.generations.append(
             Generation(
                 generation=self.position.generation,

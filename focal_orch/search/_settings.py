@@ -14,10 +14,10 @@ import numpy as np
 from focal_orch._regime import Regime, regime
 from focal_orch._space import Allowed, Array, Space
 from focal_orch.hessian._budget import largest_budget
+from focal_orch.hessian._coordinates import Coordinates
 
 from ._bounds import read_bounds, within
 from ._controls import MAX_CONTROLS, Controls, read_start
-from ._held import whole
 
 MAX_POPULATION = 10_000
 
@@ -102,8 +102,13 @@ class Settings:
         return self.low < self.high
 
     @cached_property
+    def coordinates(self) -> Coordinates:
+        """From the points that the stages and the fit see, to the real controls."""
+        return Coordinates.holding(~self.free, self.x0)
+
+    @cached_property
     def reduced(self) -> Settings:
-        """As if the held controls did not exist."""
+        """The same in those coordinates, as if the held controls did not exist."""
         free, allowed = self.free, self.allowed
         if free.all():
             return self
@@ -112,7 +117,7 @@ class Settings:
             self,
             names=tuple(self.controls.label(i) for i in np.flatnonzero(free).tolist()),
             units=None,
-            allowed=allowed and (lambda point: allowed(whole(point, free, self.x0))),
+            allowed=allowed and (lambda point: allowed(self.coordinates.settings(point))),
             **arrays,
         )
 
@@ -153,6 +158,9 @@ class Settings:
     @staticmethod
     def from_json(plain: dict[str, Any]) -> Settings:
         values = {f.name: plain[f.name] for f in fields(Settings) if f.name in plain}
+        # A later release may add one, such as a basis. To pass over it would misread the shots.
+        for name in (name for name in plain.keys() - values.keys() if plain[name] is not None):
+            raise ValueError(f"this run has the setting {name}, from a newer release. Upgrade.")
         values |= {name: tuple(plain.get(name) or ()) or None for name in ("names", "units")}
         for name in _PER_CONTROL:
             missing = -np.inf if name == "low" else np.inf

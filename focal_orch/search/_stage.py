@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import Shots
+from focal_orch._space import Array
 
 from ._settings import Settings
-
-Batch = tuple[Array, Array | str]  # points, and the label of each or of all
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +78,15 @@ class Stage:
     def enter(self, progress: Progress) -> None:
         """Get ready to begin."""
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
-        """The next points, all within the bounds, or None to move on.
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
+        """The next batch, `planned` within the bounds, or None to move on.
 
-        If some are not allowed, it is asked again before `learn`, and its rows replace those.
+        If some points are not allowed, it is asked again before `learn`, for others in their place.
         """
         raise NotImplementedError
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
-        """Take in a batch, the last of `progress.shots`, and `describe` where the stage now is."""
+        """Take in the last batch, which was taken in any order, and `describe` where it now is."""
         raise NotImplementedError
 
     def leave(self, progress: Progress) -> Region:

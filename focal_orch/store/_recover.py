@@ -5,10 +5,11 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from focal_orch._runs import read_history
+from focal_orch._runs import read_history, stored_result
 from focal_orch._runs._sources import is_document
 from focal_orch.hessian import HessianResult
 from focal_orch.search import _estimate
+from focal_orch.search._optimum import where_it_ended
 from focal_orch.store._scans import fit_fields
 
 
@@ -69,7 +70,7 @@ def recover_hessian(
         if any(h.runs[0].entry["controls"] != history.runs[0].entry["controls"] for h in others):
             raise ValueError("pooled runs must have the same controls, in the same order")
         result = _estimate.pool([(h.settings, h.shots) for h in (history, *others)])
-        return replace(result, wavelengths=history.wavelengths)
+        return replace(result, wavelengths=history.wavelengths, _run=others[-1].runs[-1].entry)
     shots = history.shots
     if not len(shots):
         raise ValueError(f"run {history.runs[-1].uid[:8]} has no shots")
@@ -81,4 +82,8 @@ def recover_hessian(
     result = _estimate.estimate(
         history.settings, shots, method, regularization=regularization, epsilon=epsilon
     )
-    return replace(result, wavelengths=history.wavelengths)
+    last = history.runs[-1]
+    ended = stored_result(last) if last.settings.restricted and generation is None else None
+    if ended and ended.method == result.method:
+        result = where_it_ended(result, ended)
+    return replace(result, wavelengths=history.wavelengths, _run=last.entry)

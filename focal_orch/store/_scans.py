@@ -31,7 +31,7 @@ def fit_fields(
     tables = [_columns(run, [*fields, signal]) for run in ordered]
     if tables[0][signal].shape[1] != 1:
         raise ValueError(f"the objective must be one number for each event, and {signal} is not")
-    names, units = [], []
+    names, units, lengths = [], [], [len(table[signal]) for table in tables]
     for field in fields:
         width = tables[0][field].shape[1]
         names += [f"{field}[{i}]" for i in range(width)] if width > 1 else [field]
@@ -42,7 +42,13 @@ def fit_fields(
         maximize,
         names=names,
         units=units,
-        lengths=[len(table[signal]) for table in tables],
+        runs=np.repeat(np.arange(len(tables)), lengths),
+        times=np.concatenate(
+            [
+                run.read("primary", ["time"])["time"][:n]
+                for run, n in zip(ordered, lengths, strict=True)
+            ]
+        ),
     )
 
 

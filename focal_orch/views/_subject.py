@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
-from focal_orch._space import Array, Shots
+from focal_orch._shots import CENTRE, Shots
+from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._controls import moving_units
 from focal_orch.hessian._scaling import leading
@@ -127,10 +128,9 @@ class Subject:
         """The numbers and signals of the shots at the best setting so far."""
         if (shots := self.shots) is None:
             return np.empty(0), np.empty(0)
-        # A sweep marks its centre by taking it twice running.
-        twice = np.append((shots.points[1:] == shots.points[:-1]).all(axis=1), False)
-        centred = (shots.stages == "sweep") & (twice | np.roll(twice, 1))
-        rows = np.flatnonzero(centred | (shots.stages == "reference"))
+        rows = np.flatnonzero(
+            (shots.roles == CENTRE) & np.isin(shots.stages, ["sweep", "reference"])
+        )
         return rows + 1, shots.values[rows]
 
     @cached_property

@@ -21,7 +21,7 @@ from focal_orch.cli import _run, main
 from focal_orch.cli._acquire import _parked
 from focal_orch.cli._ending import resume_line
 from focal_orch.devices import simulated_bench
-from focal_orch.plans._run import Handling
+from focal_orch.plans._guard import Handling
 from focal_orch.search._settings import Options
 from focal_orch.store._listing import list_runs
 from seeds import SEED, fresh, usually

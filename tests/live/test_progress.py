@@ -84,11 +84,11 @@ def test_the_time_left_follows_from_the_rate(documents):
     assert clock(5000) == "1:23:20"
 
 
-def test_the_time_left_counts_the_fits(documents):
+def test_the_time_left_counts_the_fits_so_far_and_the_last_one_shows_its_own_clock(documents):
+    quick, slow = (next(s for s in replayed(documents, 1, t) if s.shots == 699) for t in (0, 60))
+    assert slow.seconds_left() > 1.05 * quick.seconds_left() > 0
     last = next(s for s in replayed(documents, 0.01, 60) if s.shots == 700)
-    assert last.state == "fitting" and 60 < last.seconds_left() < 600
-    assert f"{clock(last.seconds_left() - 20)} left" in last.figures(waited=20)
-    assert "1:00:00 so far" in last.figures(waited=3600)
+    assert last.state == "fitting" and "1:00:00 so far" in last.figures(waited=3600)
 
 
 def test_fitting_is_shown_just_where_the_search_fits(documents):

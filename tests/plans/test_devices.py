@@ -68,7 +68,7 @@ def test_the_travel_of_an_ophyd_async_motor_is_the_default_bounds(RE, lab):
         core.set_mock_value(signal, value)
     RE(focal([motor], [motor], evaluations=5))
     settings = lab.start["focal"]["settings"]
-    assert (settings["low"], settings["high"]) == ([-0.5], [3.0])
+    assert settings["low"] + settings["high"] == pytest.approx([-0.4965, 2.9965])  # just inside
 
 
 def test_a_control_that_cannot_be_read_needs_a_start(RE, lab):

@@ -105,7 +105,7 @@ def test_no_point_passes_the_limits_of_scalar_motors(RE, lab, known, plan):
 def test_scans_wrap_at_the_end_of_a_period(RE, lab, known):
     lab.knobs.limits = None
     lab.diode.truth = lambda x: peak((x + 2) % 4 - 2)
-    RE(scan_modes(replace(known, period=np.full(2, 4.0)), *lab.devices))
+    RE(scan_modes(replace(known, period=np.full(2, 4.0)), *lab.devices, bounds=(None, None)))
     points = np.array(lab.column("setpoint"))
     assert points.min() >= 0 and 3.9 < points.max() <= 4
     assert findings(lab)["curvature"] == pytest.approx([6, 2], rel=0.03)

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from focal_orch import Focal
-from focal_orch._space import Shots
+from focal_orch._shots import Outcome, Shots
 from focal_orch.search._estimate import estimate
 from focal_orch.search._fence import Fence
 from focal_orch.search._focal import search_of
 from focal_orch.search._resume import resumed
+from focal_orch.search._sampling import mirrored
 from focal_orch.search._search import Search
 from focal_orch.search._settings import resolve
 from seeds import SEED, always, fresh, usually
@@ -95,12 +96,11 @@ def test_a_sweep_of_many_phases_climbs_past_forbidden_points(rng):
 
 def test_mirrored_rows_are_drawn_again_together_and_other_rows_are_left_alone(rng):
     def draw():
-        steps = rng.normal(size=(40, 2))
-        return np.vstack([steps, -steps, np.zeros((2, 2))]), "sweep"
+        return mirrored(settings.space, np.zeros(2), rng.normal(size=(40, 2)), "sweep")
 
     settings = resolve([0, 0], 100, {"allowed": lambda x: x[0] < 1})
-    first = draw()[0]
-    points = Fence(settings, Shots.blank(0, 2)).screen(first, draw)
+    first = (batch := draw()).points
+    points = Fence(settings, Shots.blank(0, 2)).screen(batch, draw)
     assert points[:, 0].max() < 1 < first[:, 0].max()
     np.testing.assert_array_equal(points[:40], -points[40:80])
     np.testing.assert_array_equal((points == first).all(axis=1), np.abs(first[:, 0]) < 1)
@@ -124,21 +124,20 @@ def test_a_region_that_cannot_be_searched_is_refused_at_once(allowed, error, mes
 
 def test_points_stay_finite_when_every_step_of_an_unbounded_control_fails():
     light, search = peak(), Search(resolve([0, 0], 400, {"seed": SEED + 1}))
-    while len(points := search.ask()) and search.label != "climb":
-        assert np.isfinite(points).all()
-        search.tell(light(points[0]), beyond=search.label == "scale" and points[0].sum() > 0)
-    assert np.isfinite(points).all()
+    while (shot := search.ask()[0]).stage != "climb":
+        beyond = shot.stage == "scale" and shot.point.sum() > 0
+        search.tell(Outcome(shot.id, light(shot.point), beyond=beyond))
+    assert np.isfinite([*search.shots.points, *(asked.point for asked in search.ask())]).all()
 
 
 def test_a_point_that_waits_for_its_retry_keeps_to_a_new_region():
     search = Search(settings := resolve([0, 0], 100, {"survey": 0, "population": 30}))
-    points = search.ask()
-    for point in points:
-        search.tell(np.nan if point[0] > 0 else 1.0)
-    assert (search.ask()[:, 0] > 0).all()
+    for request in search.ask():
+        search.tell(Outcome(request.id, np.nan if request.point[0] > 0 else 1.0))
+    assert all(request.point[0] > 0 for request in search.ask())
     again = resumed(replace(settings, allowed=lambda x: x[0] <= 0), search.shots, None)
     assert len(again.ask()) == len(search.ask()) > 0
-    assert (again.ask()[:, 0] <= 0).all()
+    assert all(request.point[0] <= 0 for request in again.ask())
 
 
 @pytest.mark.parametrize(
@@ -147,8 +146,10 @@ def test_a_point_that_waits_for_its_retry_keeps_to_a_new_region():
 @usually
 def test_a_search_backs_away_from_readings_beyond_their_limits(limit, trusted):
     light, search = peak(), Search(resolve([-0.5, 0], 500, {"bounds": (-1, 1)}))
-    while len(points := search.ask()):
-        search.tell(light(points[0]), beyond=points[0].sum() > limit)
+    while asked := search.ask():
+        search.tell(
+            Outcome(asked[0].id, light(asked[0].point), beyond=asked[0].point.sum() > limit)
+        )
     result, shots = search.result(), search.shots
     assert 0 < shots.beyond.mean() < 0.15
     always(np.isnan(shots.values[shots.beyond]).all(), "a reading beyond its limits is left out")

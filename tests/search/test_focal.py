@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from focal_orch import Focal, learn_hessian
+from focal_orch._shots import Outcome
 from focal_orch.physics import SHG
 from focal_orch.search._estimate import estimate
 from focal_orch.search._focal import search_of
@@ -106,15 +107,16 @@ def test_a_function_that_never_gives_a_number_stops_early():
 def test_a_search_goes_on_from_any_checkpoint_as_if_it_had_never_stopped():
     whole = search_of(Focal([0.5, 0.5], evaluations=600, bounds=(-2, 2), seed=SEED + 2**100))
     states = {}
-    while len(points := whole.ask()):
+    while asked := whole.ask():
         states[whole.evaluations] = whole.state()
-        whole.tell(np.nan if whole.evaluations % 37 == 5 else peak(points[0]))
+        value = np.nan if whole.evaluations % 37 == 5 else peak(asked[0].point)
+        whole.tell(Outcome(asked[0].id, value))
     shots = whole.shots
     assert set(shots.stages) >= {"probe", "climb", "survey", "reference", "check"}
     settings = Settings.from_json(json.loads(json.dumps(whole.settings.to_json())))
     for saved, stopped in [(0, 30), (20, 100), (101, 200), (180, 400), (420, 470), (560, 599)]:
         search = resumed(settings, shots[:stopped], states[saved])
-        assert np.array_equal(search.ask()[0], shots.points[stopped])
+        assert np.array_equal(search.ask()[0].point, shots.points[stopped])
     for method in ("fit", "covariance"):
         assert np.array_equal(estimate(settings, shots, method).matrix, whole.result(method).matrix)
 
@@ -131,7 +133,7 @@ def test_importing_the_package_loads_no_heavy_library():
 def test_a_climb_that_loses_ground_is_not_followed():
     shg, start = SHG(100, noise=0.01, seed=fresh()), np.full(100, 1.0)
     search = Focal(start, evaluations=4000, period=2 * np.pi)
-    while (points := search.ask()).size and search_of(search).label != "reference":
+    while (points := search.ask()).size and search_of(search).ask()[0].stage != "reference":
         search.tell(shg(points))
     assert shg.signal(search.generations[-1].mean) < 0.95
     np.testing.assert_array_equal(points[0], start)

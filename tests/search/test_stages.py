@@ -5,6 +5,7 @@ import pytest
 
 from designs import miss
 from focal_orch import Focal
+from focal_orch._shots import Outcome
 from focal_orch.physics import SHG
 from focal_orch.search._focal import search_of
 from focal_orch.search._resume import resumed
@@ -15,7 +16,7 @@ TAU = 2 * np.pi
 
 def until_the_survey(f, x0, **options):
     search = Focal(x0, **{"evaluations": 30_000} | options)
-    while len(points := search.ask()) and search_of(search).label != "reference":
+    while len(points := search.ask()) and search_of(search).ask()[0].stage != "reference":
         search.tell(f(points))
     return search
 
@@ -70,12 +71,12 @@ def test_a_sweep_goes_on_from_a_checkpoint():
     whole = search_of(Focal(np.zeros(24), evaluations=2000, period=TAU, seed=SEED))
     states = {}
     while whole.evaluations < 520:
-        point = whole.ask()[:1]
+        request = whole.ask()[0]
         states[whole.evaluations] = whole.state()
-        whole.tell(noisy(point)[0])
+        whole.tell(Outcome(request.id, noisy(request.point[None])[0]))
     assert whole.shots.stages[400] == whole.shots.stages[500] == "sweep"
     again = resumed(whole.settings, whole.shots[:500], states[400])
-    np.testing.assert_array_equal(again.ask()[0], whole.shots.points[500])
+    np.testing.assert_array_equal(again.ask()[0].point, whole.shots.points[500])
 
 
 @pytest.mark.slow
@@ -83,12 +84,12 @@ def test_a_sweep_goes_on_from_a_checkpoint():
 def test_a_short_run_that_found_no_top_climbs_again_when_extended(rng):
     shg, start = SHG(24, noise=0.01, seed=fresh()), rng.uniform(0, TAU, 24)
     short = search_of(Focal(start, evaluations=300, period=TAU))
-    while len(points := short.ask()):
-        short.tell(shg(points[0]))
+    while asked := short.ask():
+        short.tell(Outcome(asked[0].id, shg(asked[0].point)))
     assert not short.result().trusted
     search = resumed(short.settings, short.shots, short.state(), 6000)
-    while len(points := search.ask()):
-        search.tell(shg(points[0]))
+    while asked := search.ask():
+        search.tell(Outcome(asked[0].id, shg(asked[0].point)))
     assert "sweep" in search.shots.stages[300:]
     result, truth = search.result(), shg.hessian(np.zeros(24))
     assert result.trusted, result.warnings

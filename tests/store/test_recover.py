@@ -102,6 +102,6 @@ def test_runs_are_pooled_and_no_shot_counts_twice(lab):
 
 def test_a_format_from_a_newer_release_is_refused(lab, begin):
     store, *_ = lab
-    uid = begin(store, focal={"format": 3}).stop()
+    uid = begin(store, focal={"format": 4}).stop()
     with pytest.raises(ValueError, match="newer release"):
         recover_hessian(store.catalog[uid])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from focal_orch._space import Shots
+from focal_orch._shots import CENTRE, HELD_OUT, STEP, Shots
 from focal_orch.fit import _uncertainty
 from focal_orch.search._estimate import estimate
 from focal_orch.search._settings import resolve
@@ -82,6 +82,10 @@ class Design:
             values=np.array(values, float),
             stages=self.stages,
             generations=self.time // _BATCH,
+        )
+        shots.roles[:] = np.where(self.stages == "reference", CENTRE, STEP)
+        shots.roles[(self.stages == "check") | ((shots.roles == STEP) & (self.time % 10 == 7))] = (
+            HELD_OUT
         )
         return settings, replace(shots, **dict(columns))
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from designs import Design, peak, scattered
 from focal_orch import Focal, views
-from focal_orch._space import Shots
+from focal_orch._shots import Shots
 from focal_orch.fit import fit_hessian
 from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Laser
 from focal_orch.views._subject import NothingToShow, Subject

@@ -23,14 +23,15 @@ _WANDER_COLUMNS = 96
 
 def _waves(sample: Sample, count: int) -> Array:
     """Slow functions of time, which average 0 over the survey."""
-    time = ((sample.rows - sample.rows[0]) / np.ptp(sample.rows)).astype(np.float32)[:, None]
+    time = sample.time[sample.rows, None]
+    time = ((time - time[0]) / np.ptp(time)).astype(np.float32)
     orders = np.arange(1, max(2, min(count, len(time) // _SHOTS_A_WAVE)), dtype=np.float32)
     waves = np.hstack([2 * time, np.cos(np.pi * time * orders) / np.sqrt(orders)])
     return waves - waves[sample.surveyed].mean(axis=0)
 
 
 class Drift(Term):
-    """The source's power and the detector's offset, which may also jump at each resume."""
+    """The source's power and the detector's offset, which may also jump after each long wait."""
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
         sample, surface = at.sample, at.last.surface
@@ -38,8 +39,8 @@ class Drift(Term):
         # Drift can be no larger than the reference shots suggest, but a jump can be any size.
         groups = np.split(_waves(sample, _WAVE_SHELLS[-1]), _WAVE_SHELLS[:-1], axis=1)
         shapes = {f"drift {k}": (part, (3 * sample.wander) ** 2) for k, part in enumerate(groups)}
-        runs = sample.shots.runs[sample.rows]
-        jumps = runs[:, None] == np.unique(runs)[1:][-_MAX_JUMPS:]
+        waits = sample.waits[sample.rows]
+        jumps = waits[:, None] == np.unique(waits)[1:][-_MAX_JUMPS:]
         shapes["jumps"] = jumps - jumps[sample.surveyed].mean(axis=0), signal2
         for name, (columns, ceiling) in shapes.items():
             if columns.size:

@@ -19,7 +19,7 @@ _STEADIEST = 15  # times a shot's noise: a source that quiet, or a simulation, d
 
 def slow_shapes(sample: Sample) -> Array:
     """A trend, a bow and a swing over all the shots, each with an RMS near 1."""
-    time = np.linspace(0, np.pi, len(sample.shots))[sample.rows, None]
+    time = np.pi * (sample.time[sample.rows, None] - sample.time[0]) / np.ptp(sample.time)
     shapes = np.sqrt(2) * np.cos(time * [1, 2, 3]) / [1, 1, 2]
     return shapes - shapes[sample.surveyed].mean(axis=0)
 

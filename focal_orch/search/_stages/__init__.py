@@ -8,6 +8,9 @@ from ._scales import Scales
 from ._survey import Survey
 from ._sweep import Sweep
 
+# Raise this when a stage chooses otherwise or saves another state. Older runs are then taken over.
+STRATEGY = 2
+
 
 def make_stages(settings: Settings) -> dict[str, Stage]:
     """In order, by the names of their saved states. One that does not apply proposes nothing."""

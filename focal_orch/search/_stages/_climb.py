@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import Shots, planned
+from focal_orch._space import Array
 
 from .._cma import Strategy
 from .._settings import MAX_CLIMB_SHARE, Settings
-from .._stage import Batch, Progress, Region, Stage
+from .._stage import Progress, Region, Stage
 from ._probe import Rises
 from ._sweep import suits_a_sweep
 
@@ -54,10 +55,10 @@ class Climb(_Ranked):
                 if len(rows) >= settings.population:
                     self.strategy.update(earlier.points[rows], earlier.values[rows])
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         if self._superseded(progress) or self._over(progress):
             return None
-        return self.strategy.sample(rng), self.name
+        return planned(self.strategy.sample(rng), self.name)
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region
@@ -99,13 +100,13 @@ class Polish(_Ranked):
     def enter(self, progress: Progress) -> None:
         self._start(progress.settings, progress.region.centre, progress.region.widths)
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings = progress.settings
         if settings.survey is not None or not settings.regime.few:
             return None
         if progress.spent(settings.population) > _MAX_POLISH_END or self._converged(progress):
             return None
-        return self.strategy.sample(rng), self.name
+        return planned(self.strategy.sample(rng), self.name)
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import CENTRE, STEP, Shots, planned
+from focal_orch._space import Array
 
 from .._generation import describe
 from .._sampling import on_shells, place
 from .._settings import SIGMA0_SHARE, Settings
-from .._stage import Batch, Progress, Region, Stage
+from .._stage import Progress, Region, Stage
 
 WIDEST = 0.25  # of each control's interval
 _RUNGS = 12
@@ -93,7 +94,7 @@ class _Ladder(Stage):
 
     def rung(
         self, progress: Progress, rng: np.random.Generator, reach: Array | float
-    ) -> Batch | None:
+    ) -> Shots | None:
         settings, region = progress.settings, progress.region
         size = min(_MOST_A_RUNG, settings.evaluations // (_BUDGET_SHARE * _RUNGS))
         rung = len(progress.own.batches())
@@ -102,7 +103,8 @@ class _Ladder(Stage):
         factor = _rung_width(rung) * self.shape(region)
         steps = on_shells(rng, np.ones(size), len(factor)) @ factor.T
         centre = settings.space.confine(region.centre)
-        return place(settings.space, centre, steps, factor, reach), self.name
+        points = place(settings.space, centre, steps, factor, reach)
+        return planned(points, self.name, STEP if rung else CENTRE)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         width, region = _rung_width(len(progress.own.batches()) - 1), progress.region
@@ -114,7 +116,7 @@ class _Ladder(Stage):
 class FirstLadder(_Ladder):
     """Shrinks σ₀ for a peak that is too narrow for it."""
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings = progress.settings
         return self.rung(progress, rng, np.inf) if settings.probe and settings.survey != 1 else None
 
@@ -132,7 +134,7 @@ class TopLadder(_Ladder):
     def shape(self, region: Region) -> Array:
         return region.factor / np.max(region.widths / region.unit)
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings, own = progress.settings, progress.own
         if (rungs := len(own.batches())) >= 2:
             found = Rises.of(own, settings.sign)

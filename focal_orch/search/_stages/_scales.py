@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import DOWN, UP, Shots
+from focal_orch._space import Array
 
 from .._generation import describe
+from .._sampling import mirrored
 from .._settings import SIGMA0_SHARE
-from .._stage import Batch, Progress, Region, Stage
+from .._stage import Progress, Region, Stage
 from ._probe import Rises
 
 _MAX_ROUNDS, _IDLE_ROUNDS = 7, 3
@@ -25,7 +27,7 @@ class Scales(Stage):
 
     name = "scale"
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings, region = progress.settings, progress.region
         space, n = settings.space, len(region.centre)
         open_ended = ~space.periodic & np.isinf(space.high - space.low)
@@ -35,8 +37,7 @@ class Scales(Stage):
         rounds = len(progress.own.batches())
         if settled or rounds >= _MAX_ROUNDS or progress.spent(2 * n + 2) > _MAX_SHARE:
             return None
-        offsets = np.vstack([np.zeros((2, n)), np.diag(steps), -np.diag(steps)])
-        return space.confine(region.centre + offsets), self.name
+        return mirrored(space, region.centre, np.diag(steps), self.name)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         return describe(progress.region.centre, 1.0, _next_steps(progress)[0] ** 2)
@@ -62,9 +63,9 @@ def _next_steps(progress: Progress) -> tuple[Array, bool]:
     noise = Rises.of(ladder[ladder.batches()[0]], settings.sign).noise if len(ladder) else 0.0
     wanted, low, high, settled = 0.0, np.zeros(n), np.full(n, np.inf), False
     for rows in own.batches():
-        loss = settings.sign * own.values[rows[: 2 * n + 2]]
-        centre = loss[:2][np.isfinite(loss[:2])].sum() / max(np.isfinite(loss[:2]).sum(), 1)
-        up, down = loss[2:].reshape(2, n) - centre
+        centres = own[rows].at_centre()
+        sides = np.array([own[rows].by_pair(role, n).values for role in (UP, DOWN)])
+        up, down = sides - centres.sum() / max(len(centres), 1)
         # Where the signal is straight, a slope says as much. A failed shot was a step too long.
         bends = np.nan_to_num(np.abs(up + down) / 2 + np.abs(up - down) / 20, nan=np.inf)
         usable = bends[np.isfinite(bends) & (bends > 4 * noise)]

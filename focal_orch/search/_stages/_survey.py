@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import CENTRE, HELD_OUT, STEP, Shots, planned
+from focal_orch._space import Array
 from focal_orch.fit._report import fit_surveys
-from focal_orch.fit._sample import Sample
+from focal_orch.fit._sample import HELD_OUT_EVERY, Sample
 from focal_orch.fit._uncertainty import Estimate, estimate
 
 from .._generation import describe
 from .._sampling import on_shells, place
 from .._settings import Settings
-from .._stage import Batch, Progress, Region, Stage
+from .._stage import Progress, Region, Stage
 from ._design import check_steps, next_factor
 from ._probe import WIDEST
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
-GROWTH = 0.55  # each round adds this share of the survey so far
+_GROWTH = 0.55  # each round adds this share of the survey so far
 _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
 _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
@@ -53,7 +54,7 @@ class Survey(Stage):
         self.factor = region.factor * np.minimum(1, settings.max_step / 2 / region.widths)[:, None]
         self._schedule(progress, 0)
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings, n = progress.settings, len(self.centre)
         if len(progress.shots) >= self.round_end and self._plan_round(progress):
             return None
@@ -69,7 +70,12 @@ class Survey(Stage):
             rows = np.flatnonzero(place_in_turn == _REFERENCE_EVERY // 2)
             signs = np.resize([1, -1], len(rows))[:, None] * rng.choice([-1, 1])
             steps[rows], labels[rows] = signs * rng.choice(checks, len(rows)), "check"
-        return place(settings.space, self.centre, steps, self.factor, settings.max_step), labels
+        tenth = (len(progress.shots) + np.arange(count)) % HELD_OUT_EVERY == 7
+        roles = np.select(
+            [labels == "reference", tenth | (labels == "check")], [CENTRE, HELD_OUT], STEP
+        )
+        points = place(settings.space, self.centre, steps, self.factor, settings.max_step)
+        return planned(points, labels, roles)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         variances = np.linalg.eigvalsh(self.factor.T @ self.factor)
@@ -84,7 +90,7 @@ class Survey(Stage):
         settings, shots = progress.settings, progress.shots
         latest, done = shots[max(progress.restarted, len(shots) - _MOST_SHOTS) :], progress.surveyed
         # A long survey has settled, and its fits are slow.
-        growth = GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
+        growth = _GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
         if scale := _rescue(latest[latest.surveyed][-_BATCH:], settings.sign):
             self.factor = self.factor * self._room(progress, scale)
             growth = _SLOW_GROWTH
@@ -133,13 +139,8 @@ class Survey(Stage):
         return min(scale, max(1, np.min(widest / np.linalg.norm(self.factor, axis=1))))
 
     def _schedule(self, progress: Progress, size: int) -> None:
-        self.round_end = len(progress.shots) + round_size(size, len(self.centre), progress.left)
-
-
-def round_size(wanted: int, n: int, left: int) -> int:
-    """The shots of a round in `n` controls, when the budget has so many `left`."""
-    size = max(_FEWEST, _FEWEST_A_CONTROL * n, wanted)
-    return left if left < _LAST_ROUND * size else size
+        size, left = max(_FEWEST, _FEWEST_A_CONTROL * len(self.centre), size), progress.left
+        self.round_end = len(progress.shots) + (left if left < _LAST_ROUND * size else size)
 
 
 def _rescue(last: Shots, sign: int) -> float:

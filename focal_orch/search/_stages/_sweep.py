@@ -12,15 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._space import Array, Shots
+from focal_orch._shots import DOWN, UP, Shots
+from focal_orch._space import Array
 
 from .._generation import describe
+from .._sampling import mirrored
 from .._settings import Settings
-from .._stage import Batch, Progress, Region, Stage
+from .._stage import Progress, Region, Stage
 from ._probe import scatter_at_start
 
-_PAIRS, _CENTRES = 10, 2
-_SIZE = 2 * _PAIRS + _CENTRES
+_PAIRS = 10
+_SIZE = 2 * _PAIRS + 2  # with the centre twice
 _WIDEST = 0.5  # radians
 _FEWEST_GROUPS, _SPLIT = 16, 3
 _TEST_BATCHES = 4  # half of them in groups, to see whether neighbours act alike
@@ -66,16 +68,15 @@ class Sweep(Stage):
             self.start = self.best = _TAU * _start(progress) / progress.settings.space.period
             self._begin_level(1, progress)
 
-    def propose(self, progress: Progress, rng: np.random.Generator) -> Batch | None:
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         if not self.group or progress.spent(_SIZE) > _MAX_END:
             return None
         space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())
         testing = done < _TEST_BATCHES and _coarsest(n) > 1
         group = (_coarsest(n) if done % 2 else 1) if testing else self.group
         steps = self._width(progress) * rng.standard_normal((_PAIRS, n)).clip(-2, 2)
-        steps = steps[:, np.arange(n) // group]
-        phases = self.phases + np.vstack([steps, -steps, np.zeros((_CENTRES, n))])
-        return space.confine(phases * space.period / _TAU), self.name
+        steps, unit = steps[:, np.arange(n) // group], space.period / _TAU
+        return mirrored(space, unit * self.phases, unit * steps, self.name)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         settings, own, n = progress.settings, progress.own, len(self.phases)
@@ -121,15 +122,17 @@ class Sweep(Stage):
 
     def _filter(self, progress: Progress, batch: Shots) -> None:
         settings, firsts = progress.settings, slice(None, None, self.group)
-        signal = -settings.sign * batch.values[:_SIZE]
-        up, down, centre = np.split(signal, [_PAIRS, 2 * _PAIRS])
+        ups, downs = batch.by_pair(UP, _PAIRS), batch.by_pair(DOWN, _PAIRS)
+        up, down, centre = (
+            -settings.sign * v for v in (ups.values, downs.values, batch.at_centre())
+        )
         good = np.isfinite(up + down)
         good[good] = _ordinary((up + down)[good]) & _ordinary((up - down)[good])
-        if good.sum() < _PAIRS / 3 or not np.isfinite(centre).all():
+        if good.sum() < _PAIRS / 3 or len(centre) < 2:
             return
         odd, even = (up - down)[good] / 2, (up + down)[good] / 2
         phases = self.phases[firsts]  # A group is known by the phase of its first control.
-        steps = (_TAU * batch.points[:_PAIRS][good] / settings.space.period)[:, firsts] - phases
+        steps = (_TAU * ups.points[good] / settings.space.period)[:, firsts] - phases
         count, shots = len(phases), len(progress.shots) - self.level_began
 
         # What this batch says of each cosine, along the circle and across it, given the others.
@@ -217,16 +220,17 @@ def _start(progress: Progress) -> Array:
     """Where the climb ended, unless it gained nothing: then it has only roughened the phases."""
     ladder = progress.taken("probe")
     losses = _batch_losses(progress.taken("climb"), progress.settings.sign)
-    if len(ladder) and len(losses) > 1 and losses[0] - losses[-1] < scatter_at_start(progress):
+    idle = len(ladder) and len(losses) > 1 and losses[0] - losses[-1] < scatter_at_start(progress)
+    if idle and not len(progress.taken("sweep")):  # A run that was taken over may have begun one.
         return ladder.points[0]
     return progress.region.centre
 
 
 def _worth_grouping(progress: Progress) -> bool:
     """Whether slopes add up in a group, as they do if neighbours act alike."""
-    shots = progress.own
-    values = np.array([shots.values[rows[: 2 * _PAIRS]] for rows in shots.batches()])
-    squares = np.nan_to_num(values[:, :_PAIRS] - values[:, _PAIRS:]) ** 2
+    batches = [progress.own[rows] for rows in progress.own.batches()]
+    up, down = (np.array([b.by_pair(role, _PAIRS).values for b in batches]) for role in (UP, DOWN))
+    squares = np.nan_to_num(up - down) ** 2
     single, grouped = squares[::2].mean(), squares[1::2].mean()
     # So many phases have no other hope if their own slopes are lost in the noise.
     lost = single < 2 * _FAINT * scatter_at_start(progress) ** 2

@@ -1,0 +1,95 @@
+"""The one loop from requests to shots, for every plan."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from bluesky.utils import Msg, MsgGenerator
+
+from focal_orch._shots import Request
+from focal_orch._space import Array
+from focal_orch.plans._actions import Fault
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._guard import Guard
+from focal_orch.plans._records import Streams
+from focal_orch.plans._rig import Rig
+from focal_orch.plans._run import staged_run
+from focal_orch.plans._shot import Shooter, Taken
+from focal_orch.search._settings import Settings
+
+
+class Strategy:
+    """What chooses a plan's shots. Its methods may send messages, but move nothing."""
+
+    evaluations: int  # the shots that count so far
+    found: Mapping[str, Any]  # once it asks for no more
+    stream = "findings"  # in which that is stored
+    advice = ""  # after bad readings
+
+    def best(self) -> Array:
+        """Where the run ends, and where ``on_abort="best"`` goes."""
+        raise NotImplementedError
+
+    def ask(self) -> MsgGenerator[list[Request]]:
+        """Asked again when all are taken, or when a shot breaks the limits. None ends the run."""
+        raise NotImplementedError
+
+    def tell(self, taken: Taken) -> MsgGenerator[None]:
+        raise NotImplementedError
+
+    def forget(self, count: int) -> MsgGenerator[None]:
+        """The last shots may have been taken in the dark, before a suspender tripped."""
+        raise NotImplementedError
+
+
+class Executor:
+    """Guards, fires and records. Making one checks the `handling` keywords, and moves nothing."""
+
+    def __init__(
+        self, engine: Engine, rig: Rig, settings: Settings, handling: Mapping[str, Any]
+    ) -> None:
+        self.engine, self.rig, self.guard = engine, rig, Guard(rig, settings, handling)
+        self.shooter, self.streams = Shooter(engine, rig, self.guard), Streams(engine)
+
+    def run(self, strategy: Strategy, start: dict[str, Any]) -> MsgGenerator[str]:
+        """Take its shots in a run of their own, and end at its best. Returns the run's uid."""
+
+        def shots() -> MsgGenerator[None]:
+            try:
+                yield from self._shoot(strategy)
+                yield from self.shooter.finish()
+                yield from self.streams.write(strategy.stream, strategy.found)
+                yield from self.shooter.move(strategy.best())
+            except Exception:
+                yield from self.shooter.park(strategy.best())
+                raise
+
+        return (yield from staged_run(self.engine, self.rig, shots(), start))
+
+    def _shoot(self, strategy: Strategy) -> MsgGenerator[None]:
+        engine, failures = self.engine, 0
+        queue: deque[Request] = deque()
+        while True:
+            yield from engine.send(Msg("checkpoint"))
+            if engine.suspended:
+                failures = 0
+                if count := len((yield from self.shooter.discards.take_back())):
+                    queue.clear()
+                    yield from strategy.forget(count)
+            elif not queue:
+                queue += yield from strategy.ask()
+                if not (queue or engine.suspended):
+                    return
+            elif taken := (yield from self.shooter.take(queue[0], strategy.evaluations + 1)):
+                queue.popleft()
+                if taken.beyond:
+                    queue.clear()
+                yield from strategy.tell(taken)
+                failures = failures + 1 if math.isnan(taken.value) else 0
+                if failures >= self.guard.policy.max_failures and not engine.suspended:
+                    streak = f"{failures} bad readings in a row, the last"
+                    what = streak if failures > 1 else "a bad reading"
+                    raise Fault(
+                        f"Stopped after {what} from {taken.fault.rstrip('.')}.{strategy.advice}"
+                    )

@@ -1,0 +1,125 @@
+"""Where the controls may go, and where they go when a run stops."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
+
+import numpy as np
+
+from focal_orch._space import Array
+from focal_orch.plans._limits import checked_limits
+from focal_orch.plans._rig import Rig
+from focal_orch.search._settings import Settings, _real, _whole
+
+logger = logging.getLogger("focal_orch")
+
+_ROUNDING = 1e-12  # of a value
+
+
+class Handling(TypedDict, total=False):
+    """The keywords that say what to do when things go wrong; `focal` describes them."""
+
+    timeout: float | None
+    max_failures: int
+    retake: int
+    on_abort: Any
+    limits: Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Policy:
+    timeout: float | None = None
+    max_failures: int = 10
+    retake: int = 10
+    on_abort: Any = "stay"
+    limits: Any = None
+
+
+class Guard:
+    """Checks a plan's `handling` at once, and then each move."""
+
+    def __init__(self, rig: Rig, settings: Settings, handling: Mapping[str, Any]) -> None:
+        for name in handling.keys() - Handling.__annotations__.keys():
+            raise TypeError(f"unknown keyword {name!r}")
+        self._settings, self._target = settings, rig.present  # of the last move that was begun
+        self._allowed = settings.allowed or (lambda _: True)
+        self.start = rig.present  # or as near to that as the bounds allow
+        if self.start is not None and not self._inside(self.start).all():
+            self.start = settings.space.confine(self.start)
+        self.refuge: Array | None = None  # a setting that is known to keep to the limits
+        self._sound: deque[tuple[int, Array]] = deque()  # the latest good shots, with their rows
+        self._exposed = False  # whether the last readings that could tell broke the limits
+        given = Policy(**handling)
+        _real("timeout", given.timeout, 0, math.inf)
+        self.policy = replace(  # in the form in which it is used and stored
+            given,
+            max_failures=_whole("max_failures", given.max_failures, 1),
+            retake=_whole("retake", given.retake, 0),
+            limits=checked_limits(given.limits, rig.fields),
+            on_abort=self._checked_abort(given.on_abort, rig),
+        )
+
+    def passed(self, point: Array) -> Array:
+        """Every move of every plan passes here. Raises ValueError for one that is ruled out."""
+        inside = np.clip(point, self._settings.low, self._settings.high)
+        if not (np.abs(inside - point) <= _ROUNDING * np.abs(point)).all():
+            raise ValueError(f"the setting {np.array2string(point, threshold=12)} is out of bounds")
+        if not self._allowed(inside):
+            raise ValueError(f"the setting {np.array2string(point, threshold=12)} is not allowed")
+        self._target = inside
+        return inside
+
+    def note(self, row: int, point: Array, bad: bool, beyond: bool) -> None:
+        self._exposed = beyond or (self._exposed and bad)
+        if not bad:
+            self._sound.append((row, point))
+
+    def vouch(self, doubtful: int, discarded: Container[int]) -> None:
+        """Take all but the last shots as sound. One that was taken in the dark shows nothing."""
+        while len(self._sound) > doubtful:
+            row, point = self._sound.popleft()
+            if row not in discarded:
+                self.refuge = point
+
+    def parking(self, best: Array) -> Array | None:
+        """Where `on_abort` sends the controls; None if they stay."""
+        choice, here = self.policy.on_abort, best if self._target is None else self._target
+        if self._exposed:  # To stay would be to stay beyond the limits.
+            here = best = next(p for p in (self.refuge, self.start, here) if p is not None)
+        if isinstance(choice, str):
+            stay = here if self._exposed else None
+            return {"stay": stay, "start": self.start, "best": best}[choice]
+        given = np.array(choice, float)
+        return np.where(np.isnan(given), self._settings.space.confine(here), given)
+
+    def _inside(self, point: Array) -> Array:
+        return np.isfinite(point) & (self._settings.low <= point) & (point <= self._settings.high)
+
+    def _checked_abort(self, given: Any, rig: Rig) -> Any:
+        """A word, or a list with None for each control that stays."""
+        choices = "on_abort must be 'stay', 'start', 'best' or a setting within the bounds"
+        if isinstance(given, str):
+            if given not in ("stay", "start", "best"):
+                raise ValueError(f"{choices}, not {given!r}")
+            if given != "start":
+                return given
+            if self.start is None:
+                raise ValueError(f"on_abort='start' needs to read {rig.control_names}, and cannot")
+            if not self._allowed(self.start):
+                raise ValueError(
+                    f"on_abort='start' is not allowed, where {rig.control_names} now are"
+                )
+            if not np.allclose(self.start, np.asarray(rig.present), atol=0):
+                logger.warning("The controls begin out of bounds, so on_abort stops at the bounds.")
+            return given
+        controls = self._settings.controls
+        point = rig.inset(controls.numbers("on_abort", given, np.nan))
+        stays = np.array([entry is None for entry in controls.entries("on_abort", given)])
+        if stays.all() or not np.all(self._inside(point) | stays):
+            raise ValueError(f"{choices}, not {given!r:.60}")
+        if not (stays.any() or self._allowed(point)):
+            raise ValueError(f"on_abort={given!r:.60} is not allowed")
+        return [None if math.isnan(value) else value for value in point.tolist()]

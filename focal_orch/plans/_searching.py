@@ -1,0 +1,112 @@
+"""A search as a plan's strategy, stored with its progress and its result."""
+
+import contextlib
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
+from focal_orch._runs._schema import checkpoint_fields
+from focal_orch._shots import Request
+from focal_orch._space import Array
+from focal_orch.plans._executor import Executor, Strategy
+from focal_orch.plans._run import plain
+from focal_orch.plans._shot import Taken
+from focal_orch.search._resume import resumed
+from focal_orch.search._search import Search
+from focal_orch.search._stages import STRATEGY
+
+_CHECKPOINT_EVERY = 2000  # shots, or more where the state is large
+_CHECKPOINT_SHARE = 0.25  # of the bulk of the setpoints, at most
+
+
+class Searching(Strategy):
+    stream = "result"
+    advice = " Mend that, then resume the run."
+
+    def __init__(self, executor: Executor, search: Search, best: Array) -> None:
+        self._executor, self._engine, self._search = executor, executor.engine, search
+        self._best, self._ended = best, False  # the optimum, as far as is known
+        shots, self.evaluations = search.shots, search.evaluations
+        if len(good := np.flatnonzero(np.isfinite(shots.values))):
+            executor.guard.refuge = search.nearest_safe(shots.points[good[-1]])
+        self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
+        self._milestone: tuple[int, ...] | None = None
+        self._next_checkpoint = 0
+
+    def run(
+        self, start: dict[str, Any], md: Iterable[str] | None, resumes: str | None = None
+    ) -> MsgGenerator[str]:
+        search, rig = self._search, self._executor.rig
+        entry = {
+            "format": FORMAT,
+            "strategy": STRATEGY,
+            "settings": search.settings.to_json(),
+            "handling": plain(asdict(self._executor.guard.policy)),
+            "detectors": [device.name for device in rig.detectors],
+            "controls": [device.name for device in rig.controls],
+            "readbacks": rig.readbacks,
+            "objective": rig.objective_name,
+            "prefix": rig.prefix,
+            "resumes": resumes,
+            "earlier": search.evaluations,
+            "md": list(md or ()),
+        }
+        start = {"num_points": search.settings.evaluations - search.evaluations, **start}
+        return (yield from self._executor.run(self, start | {KEY: entry}))
+
+    def best(self) -> Array:
+        with contextlib.suppress(Exception):  # `allowed` itself may be what failed.
+            return self._best if self._ended else self._search.nearest_safe(self._best)
+        return self._best
+
+    def ask(self) -> MsgGenerator[list[Request]]:
+        search, rig, self._ended = self._search, self._executor.rig, False
+        yield from self._checkpoint()
+        requests = yield from self._engine.compute(search.ask)
+        yield from self._checkpoint()
+        if not requests:
+            result = yield from self._engine.compute(search.result)
+            configuration = yield from rig.configuration(self._engine)
+            nm = wavelengths(configuration, [c.name for c in rig.controls], len(result.optimum))
+            self.found = result_fields(replace(result, wavelengths=nm))
+            self._best, self._ended = result.optimum, True
+        return requests
+
+    def tell(self, taken: Taken) -> MsgGenerator[None]:
+        search, generation = self._search, self._search.position.generation
+        self.evaluations += 1
+        if len(search.waiting(2)) > 1:
+            return search.tell(taken)
+        # The last value of a batch updates the covariance, which is slow for many controls.
+        yield from self._engine.compute(lambda: search.tell(taken))
+        if search.position.generation != generation:
+            self._best = search.generations[-1].mean
+            yield from self._executor.streams.write("generations", vars(search.generations[-1]))
+
+    def forget(self, count: int) -> MsgGenerator[None]:
+        old, kept = self._search, self._search.evaluations - count
+        self._states = [(told, state) for told, state in self._states if told <= kept]
+        self._search = yield from self._engine.compute(
+            lambda: resumed(old.settings, old.shots[:kept], self._states[-1][1])
+        )
+        self._search.run, self.evaluations = old.run, kept
+        self._search.generations = [g for g in old.generations if g.evaluations <= kept]
+
+    def _checkpoint(self) -> MsgGenerator[None]:
+        search, shooter = self._search, self._executor.shooter
+        milestone, told = search.milestone, search.evaluations
+        if milestone == self._milestone and told < self._next_checkpoint:
+            return
+        state = search.state()
+        bulk = sum(map(np.size, state.values())) / len(search.settings.x0)
+        self._next_checkpoint = told + max(_CHECKPOINT_EVERY, int(bulk / _CHECKPOINT_SHARE))
+        self._milestone = milestone
+        self._states.append((told, state))
+        while len(self._states) > 1 and self._states[1][0] <= told - shooter.discards.doubtful:
+            del self._states[0]
+        fields = checkpoint_fields(state) | {"evaluations": told, "rows": shooter.rows}
+        yield from self._executor.streams.write("checkpoints", fields)
