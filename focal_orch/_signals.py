@@ -32,7 +32,7 @@ def aborting_first(RE: Any) -> Iterator[None]:
             if over.wait(0.01):
                 return
         with contextlib.suppress(RuntimeError):  # The plan has just ended.
-            RE.abort(signal.Signals(caught[0]).name)
+            RE.abort()
 
     def catch(number: int, _: object) -> None:
         caught.append(number)

@@ -12,6 +12,7 @@ from ophyd.sim import SynAxis, SynSignal
 
 from designs import miss
 from focal_orch import Focal, open_store, recover_hessian
+from focal_orch._runs import StoredRun, read_history, stored_result
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import resume
 from seeds import SEED, always, fresh, usually
@@ -28,6 +29,21 @@ KILLED = {
     "later round": ("a8bfc7c9", 597, "dd4084280e4bec45"),
     "later round, SLM": ("167561f5", 551, "e30f7f6df8032014"),
     "paper's climb": ("1f231d4c", 103, "e5b5d1694e4f0b31"),
+}
+
+
+# Those of format-2-killed. Most hold `yaw`, and have limits on `heat`.
+KILLED_2 = {
+    "first probe": ("31d14dd9", 10, "d32b7c96d0795e11"),
+    "scale": ("e0b8d753", 57, "7d8b9f6bb153cd3f"),
+    "climb": ("05214c8d", 78, "d2d2a7c6178e8954"),
+    "polish": ("d4e4656a", 149, "41a519810fe24c12"),
+    "second probe": ("5ca9d33b", 262, "2553020d27983b9b"),
+    "first round": ("0f424f99", 315, "bfc81fbe28c1aafe"),
+    "later round": ("6f3db1dd", 428, "8c88bc9b9b00ed82"),
+    "paper's climb": ("d95e54a1", 77, "f7b897fb95a3603e"),
+    "sweep": ("7fe783a4", 450, "cfa03efda1f24261"),
+    "finished": ("835ad8c5", 200, "307619db54a010f7"),
 }
 
 
@@ -50,6 +66,7 @@ class Mirror:
             return self.true_signal(position) + 0.002 * rng.standard_normal()
 
         self.detectors = [SynSignal(shot, name="diode", kind="hinted")]
+        self.heat = SynSignal(lambda: 10 * self.controls[0].position, name="heat")
 
     def true_signal(self, x):
         return float(np.exp(-(x - self.peak) @ self.curvature @ (x - self.peak) / 2))
@@ -74,15 +91,16 @@ def error(result, bench):
 @pytest.fixture
 def killed(request, tmp_path):
     """A store of the run that was killed in this stage, and that run, checked to be whole."""
-    uid, shots, expected = KILLED[request.param]
-    folder = shutil.copytree(FIXTURES / "format-1-killed", tmp_path / "store")
+    stage, number = request.param if isinstance(request.param, tuple) else (request.param, 1)
+    uid, shots, expected = (KILLED, KILLED_2)[number - 1][stage]
+    folder = shutil.copytree(FIXTURES / f"format-{number}-killed", tmp_path / "store")
     for journal in (folder / "journal").iterdir():
         if not journal.name.startswith(uid):
             journal.unlink()
     with open_store(folder) as store:
         run = store.catalog[uid]
-        assert run.start["killed_in"] == request.param
-        assert run.stop["interrupted"]
+        assert run.start["killed_in"] == stage
+        assert run.stop.get("interrupted", False) == (stage != "finished")
         assert (run.stop["num_events"]["primary"], digest(run)) == (shots, expected)
         yield store, run
 
@@ -178,3 +196,93 @@ def test_the_papers_algorithm_goes_on_as_if_it_had_not_been_killed(killed):
     result = recover_hessian(store.catalog[uid])
     assert result.evaluations == 600
     np.testing.assert_allclose(result.matrix, search.result().matrix, rtol=1e-4)
+
+
+def resumed_2(run, **keywords):
+    """Its bench, and the documents of its chain after a resume."""
+    entry, documents = run.start["focal"], list(run.documents())
+    if entry["controls"] == ["slm"]:
+        bench = simulated_bench("shg", n=21, noise=0.002, seed=fresh())
+    else:
+        bench = Mirror(len(entry["controls"]), seed=fresh())
+        bench.detectors.append(bench.heat)
+    if entry["settings"]["restricted"]:
+        with pytest.raises(ValueError, match="Give it again"):
+            RunEngine()(resume(run, bench.detectors, bench.controls))
+        keywords["allowed"] = lambda x: x[0] + x[2] < 1.2
+    plan = resume(run, bench.detectors, bench.controls, **keywords)
+    RunEngine()(plan, lambda *pair: documents.append(pair))
+    return bench, documents
+
+
+@pytest.fixture(params=["from its checkpoint", "taken over"])
+def stages(request, monkeypatch):
+    """A later release with other stages takes a run over from its shots."""
+    if request.param == "taken over":
+        for module in "_runs._stored", "plans._searching":
+            monkeypatch.setattr(f"focal_orch.{module}.STRATEGY", -1)
+
+
+@pytest.mark.parametrize(
+    "killed",
+    [
+        pytest.param((stage, 2), id=stage, marks=() if stage == "later round" else pytest.mark.slow)
+        for stage in KILLED_2
+        if stage not in ("paper's climb", "finished")
+    ],
+    indirect=True,
+)
+@usually
+def test_a_format_2_run_killed_in_any_stage_recovers_and_resumes(killed, stages):
+    _, run = killed
+    always(recover_hessian(run).evaluations == run.stop["num_events"]["primary"], "it is whole")
+    bench, documents = resumed_2(run)
+    result, history = recover_hessian(documents), read_history(documents)
+    always(result.evaluations == run.start["num_points"], "a resume uses up the budget")
+    free, entry = history.settings.free, history.runs[-1].entry
+    always(np.all(history.shots.points[:, ~free] == -0.2), "a held control stays")
+    always(entry["handling"] == run.start["focal"]["handling"], "the limits carry over")
+    assert result.trusted, result.warnings
+    assert miss(result.matrix, bench.true_hessian(result.optimum) * np.outer(free, free)) < 0.1
+    assert bench.true_signal(result.optimum) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("killed", [("paper's climb", 2)], indirect=True)
+def test_the_papers_algorithm_of_format_2_goes_on_with_its_held_control(killed, stages):
+    history = read_history(resumed_2(killed[1])[1])
+    shots, bounds = history.shots, (history.settings.low, history.settings.high)
+    search = Focal(
+        [-0.4, -0.2, -0.4], evaluations=600, bounds=bounds, survey=0, seed=history.settings.seed
+    )
+    # Until a shot breaks the limits, which only a plan knows of.
+    last = np.argmax(np.append(shots.beyond, True))
+    while len(asked := search.ask()[:1]) and (row := search.evaluations) < last:
+        np.testing.assert_allclose(asked[0], shots.points[row], atol=1e-6)
+        search.tell(shots.values[row])
+    assert (
+        len(shots) == 600 and set(shots.stages) == {"climb"} and np.all(shots.points[:, 1] == -0.2)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("killed", [("finished", 2)], indirect=True)
+def test_a_finished_run_of_format_2_keeps_its_warnings_and_is_extended(killed, stages):
+    _, run = killed
+    stored, again = stored_result(StoredRun(run)), recover_hessian(run)
+    assert "on a bound of pitch" in stored.findings[0].text and not stored.trusted
+    assert again.findings[0].code == "on_bound"
+    np.testing.assert_allclose(again.optimum, stored.optimum, atol=1e-3)
+    points = read_history(resumed_2(run, evaluations=260)[1]).shots.points
+    assert len(points) == 260 and points[:, 0].max() <= 0.1
+
+
+@pytest.mark.parametrize("killed", [("scale", 2), ("sweep", 2)], indirect=True)
+def test_shots_of_format_2_get_the_roles_that_their_points_show(killed):
+    _, run = killed
+    shots, count = read_history(run).shots, {"scale": 2, "sweep": 10}[run.start["killed_in"]]
+    batch = shots[shots.batches()[-2]]
+    up, down = (batch.by_pair(role, count).points for role in ("up", "down"))
+    (centre,) = np.unique(batch.points[batch.roles == "centre"], axis=0)
+    np.testing.assert_allclose(np.sin((up + down) / 2 - centre), 0, atol=1e-9)
+    assert (up != down).any(axis=1).all() and np.all(np.diff(shots.times) > 0)

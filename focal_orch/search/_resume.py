@@ -10,7 +10,7 @@ import numpy as np
 from focal_orch._shots import CENTRE, Shots
 
 from ._estimate import climb_region, first_region
-from ._search import Search
+from ._search import Diverged, Search
 from ._settings import Settings, check_budget
 from ._stage import Region
 
@@ -20,9 +20,14 @@ _WORTH_A_CLIMB = 1.5  # times the shots so far
 def resumed(
     settings: Settings, shots: Shots, state: dict[str, Any] | None, evaluations: int | None = None
 ) -> Search:
-    """From a `state` that this release saved, or none, with a new total budget if one is given."""
+    """From a `state` of our stages, or none, with a new total budget if one is given."""
     search = Search(settings, bool(shots.readbacks.shape[1]))
-    search.restore(shots, state)
+    try:
+        search.restore(shots, state)
+    except Diverged:  # as another processor's rounding may bring about
+        if settings.survey == 0:
+            raise
+        return taken_over(settings, shots, evaluations)
     return _extended(search, evaluations)
 
 

@@ -21,6 +21,10 @@ from ._stage import Progress, Region, Stage
 from ._stages import make_stages
 
 
+class Diverged(ValueError):
+    """The stages would not have chosen the stored shots."""
+
+
 @dataclass
 class Position:
     """How far a search has come. With its stages' states, this is a checkpoint."""
@@ -119,11 +123,13 @@ class Search:
             self._adopt(shots[: np.searchsorted(shots.generations, self.position.generation)])
         for row in range(self.evaluations, len(shots)):
             self._open_generation()
-            shot = shots[row]
-            id = int(shot.ids) if shot.ids >= 0 else next(iter(self._pending), -1)
-            if id not in self._pending or shot.stages != self._batch.stages[id]:
-                raise ValueError(f"stored shot {row} does not follow from the last checkpoint")
-            self._batch.points[id], self.run = self._coordinates.points(shot.points), int(shot.runs)
+            shot, batch = shots[row], self._batch
+            if (id := int(shot.ids)) < 0:
+                alike = (batch.roles == shot.roles) & (batch.pairs == shot.pairs)
+                id = max(self._pending, key=alike.__getitem__, default=-1)
+            if id not in self._pending or shot.stages != batch.stages[id]:
+                raise Diverged(f"stored shot {row} does not follow from the last checkpoint")
+            batch.points[id], self.run = self._coordinates.points(shot.points), int(shot.runs)
             value, time = float(shot.values), float(shot.times)
             self.tell(Outcome(id, value, time, shot.readbacks, bool(shot.beyond)))
         self._unscreened = True  # `allowed` may not be what it was.

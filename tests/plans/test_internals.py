@@ -119,6 +119,18 @@ def test_a_group_s_statuses_can_be_looked_up(RE, lab):
         RE(plan())
 
 
+def test_a_move_can_be_checked_after_all_wrappers(RE, lab):
+    def plan(value):
+        with _bluesky.unaltered(RE, Msg("set", lab.knobs, [1, 2], group="a")):
+            yield Msg("set", lab.knobs, value, group="a")
+
+    with relied_on(_bluesky.unaltered):
+        RE(plan([1, 2]))
+        with pytest.raises(_bluesky.AlteredMove):
+            RE(plan([1, 3]))
+        assert lab.knobs.value == [1, 2]
+
+
 def test_a_camera_s_documents_can_be_collected(RE, lab):
     async def collect():
         return [asset async for asset in _bluesky.asset_documents(lab.diode)]

@@ -1,9 +1,15 @@
+import pickle
+
 import numpy as np
 import pytest
+from bluesky.plan_stubs import mv
+from bluesky.preprocessors import relative_set_wrapper, reset_positions_wrapper
+from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.utils import Msg
 from ophyd import Signal, SoftPositioner
 from ophyd.sim import SynSignal
 
+from designs import Design
 from focal_orch import recover_hessian
 from focal_orch._runs import StoredRun, read_history, stored_result
 from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes
@@ -157,3 +163,101 @@ def test_a_monitor_that_gives_no_number_is_not_taken_to_be_within_its_limits(RE,
             )
         )
     assert not any(lab.column("beyond_limits"))
+
+
+def moves_of(motor):
+    motor.subscribe(lambda value, **_: seen.append(value), run=False)
+    seen = []
+    return seen
+
+
+@pytest.mark.parametrize("plan", [scan_modes, reoptimise])
+def test_a_result_remembers_its_bounds_and_held_controls_and_asks_for_its_function(RE, lab, plan):
+    design, allowed = Design(300, n=1, width=0.1), right_of(-0.15)
+    design.centre, design.points = np.array([0, 0.5]), np.insert(design.points, 1, 0.5, axis=1)
+    values = lab.diode.truth(design.points) + 0.001 * design.noise
+    result = design.fit(values, bounds=[(-1, 0.2), (0.5, 0.5)], allowed=allowed)
+    with pytest.raises(ValueError, match="Give it again"):
+        RE(plan(result, *lab.devices))
+    RE(plan(pickle.loads(pickle.dumps(result)), *lab.devices, allowed=allowed, loss=1))
+    low, high = np.quantile(lab.column("setpoint"), [0, 1], axis=0)
+    assert -0.15 < low[0] < -0.13 and high[0] == pytest.approx(0.2)
+    assert low[1] == high[1] == 0.5
+
+
+def test_a_result_is_not_sent_to_its_motors_in_another_order(RE):
+    design = Design(300, n=2)
+    result = design.fit(np.exp(-np.square(design.points) @ [1, 2]), names=["x", "y"])
+    motors = [Stage(name=name, init_pos=0) for name in "yx"]
+    with pytest.raises(ValueError, match="in the order x, y"):
+        RE(scan_modes(result, [SynSignal(lambda: 1, name="light")], motors))
+
+
+@pytest.mark.parametrize("only", [False, True])
+def test_a_wrapper_that_makes_moves_relative_is_refused_before_they_are_made(RE, only):
+    x = Stage(name="x", init_pos=10.0)
+    seen, light = moves_of(x), SynSignal(lambda: -((x.position - 10.2) ** 2), name="light")
+    plan = focal([light], [x], evaluations=60, bounds=(9, 11), on_abort="start")
+    with pytest.raises(ValueError, match="relative_set_wrapper, changes the moves of x"):
+        RE(relative_set_wrapper(plan, [x] if only else None))
+    assert not seen
+    RE(reset_positions_wrapper(focal([light], [x], evaluations=60, bounds=(9, 11))))
+    assert len(seen) == 62 and x.position == 10
+    RE(relative_set_wrapper(mv(x, 1)))
+    assert x.position == 11
+
+
+def test_on_abort_does_not_go_back_to_a_start_that_is_out_of_bounds(RE, lab, caplog):
+    lab.diode.faults = dict.fromkeys(range(5, 20), np.nan)
+    with pytest.raises(RuntimeError, match="bad readings"):
+        RE(focal(*lab.devices, x0=0, bounds=(-1, 0.25), on_abort="start", **RUN))
+    assert lab.knobs.value.tolist() == [0.25, -0.5]
+    assert "on_abort stops at the bounds" in caplog.text
+
+
+def test_no_shot_strands_an_ophyd_async_motor_on_its_soft_limit(RE, lab, rng):
+    core = pytest.importorskip("ophyd_async.core")
+    from ophyd_async.epics.motor import Motor
+
+    motor, sent = Motor("NOWHERE:", name="arm"), [0.0]
+    call_in_bluesky_event_loop(motor.connect(mock=True))
+    for signal in motor.high_limit_travel, motor.dial_high_limit_travel:
+        core.set_mock_value(signal, 1)
+    core.set_mock_value(motor.deadband, 0.01)
+
+    def arrive(value):
+        sent.append(value)
+        core.set_mock_value(motor.user_readback, value + rng.uniform(-0.009, 0.009))
+
+    core.callback_on_mock_put(motor.user_setpoint, arrive)
+    light = SynSignal(lambda: np.exp(-((sent[-1] - 1.05) ** 2)), name="light")
+    RE(focal([light], [motor], evaluations=150, bounds=(0, 1), on_abort=[1]))  # from its limit
+    assert not any(lab.column("fault"))
+    assert min(sent[1:]) >= 0.01 and max(sent) == 0.99
+    assert lab.start["focal"]["handling"]["on_abort"] == [0.99]
+    RE(mv(motor, 0.5))
+
+
+def test_a_resume_narrows_the_bounds_for_good_and_never_widens_them(RE, lab, documents, settings):
+    RE(focal(*lab.devices, bounds=(-1, 1), **RUN))
+    with pytest.raises(ValueError, match="control 1 no room"):
+        RE(resume(list(documents), *lab.devices, evaluations=300, bounds=[(-1, 1), (0.0, 0.0)]))
+    settings.clear()
+    RE(resume(list(documents), *lab.devices, evaluations=300, bounds=[(0.1, 2), (-2, 2)]))
+    RE(resume(list(documents), *lab.devices, evaluations=340))
+    stored = lab.start["focal"]["settings"]
+    assert (stored["low"], stored["high"]) == ([0.1, -1], [1, 1])
+    assert len(settings) == 182 and np.min(settings, axis=0)[0] >= 0.1
+    assert not recover_hessian(documents).trusted
+
+
+def test_a_resume_has_todays_run_engine_metadata_and_the_runs_own(RE, lab, documents):
+    RE.md.update(shift="day", tiled_access_tags=["one"], sample="none", gone="kept")
+    given = {"sample": "BBO", "data_session": "one"}
+    RE(focal(*lab.devices, evaluations=10, md=given))
+    del RE.md["gone"]
+    for evaluations, today in (20, "two"), (30, "three"):
+        RE.md.update(shift=today, tiled_access_tags=[today], data_session=today)
+        RE(resume(list(documents), *lab.devices, evaluations=evaluations))
+        keys = "shift", "tiled_access_tags", "data_session", "sample", "gone"
+        assert [lab.start[key] for key in keys] == [today, [today], today, "BBO", "kept"]

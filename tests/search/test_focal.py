@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -117,6 +118,8 @@ def test_a_search_goes_on_from_any_checkpoint_as_if_it_had_never_stopped():
     for saved, stopped in [(0, 30), (20, 100), (101, 200), (180, 400), (420, 470), (560, 599)]:
         search = resumed(settings, shots[:stopped], states[saved])
         assert np.array_equal(search.ask()[0].point, shots.points[stopped])
+    strange = replace(shots[:30], stages=np.full(30, "climb"))
+    assert resumed(settings, strange, None).ask()[0].stage == "climb"
     for method in ("fit", "covariance"):
         assert np.array_equal(estimate(settings, shots, method).matrix, whole.result(method).matrix)
 

@@ -24,7 +24,7 @@ def opened(path, group=None):
 def table(path):
     """Parsed by Python, which unlike pandas never rounds."""
     text = pd.read_csv(path, dtype=object)
-    return text.astype({name: float for name in text if name not in ("stage", "fault")})
+    return text.astype({name: float for name in text if name not in ("stage", "role", "fault")})
 
 
 @pytest.mark.slow
