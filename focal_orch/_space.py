@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from focal_orch._keywords import Array as Array
+from focal_orch._keywords import Controls
+
 Allowed = Callable[[Array], bool]  # of one point
 
 
@@ -29,11 +29,8 @@ class Space:
     period: Array  # 0 where the control is not periodic
     origin: Array
     unit: Array  # the interval, or a stand-in for it where there is none
-    names: tuple[str, ...] | None = None
+    controls: Controls
     allowed: Allowed | None = None
-
-    def label(self, control: int | np.integer) -> str:
-        return self.names[control] if self.names else f"control {control}"
 
     @property
     def periodic(self) -> Array:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from focal_orch._extras import require
+from focal_orch._keywords import PerControl, read_start, whole_number
 from focal_orch._shots import Outcome
 from focal_orch.hessian import HessianResult
-from focal_orch.search._controls import PerControl, read_start
 from focal_orch.search._focal import checked, new_search
 from focal_orch.search._search import Search
-from focal_orch.search._settings import Options, _whole
+from focal_orch.search._settings import Options
 
 if not TYPE_CHECKING:
     require("gest_api", "gest")
@@ -101,7 +101,11 @@ class FocalGenerator(Generator):
         By default, the rest of the batch. That is empty while its results are awaited, and once
         the search is over.
         """
-        if num_points is not None and _whole("num_points", num_points, 0) > 1 and not self._next_id:
+        if (
+            num_points is not None
+            and whole_number("num_points", num_points, 0) > 1
+            and not self._next_id
+        ):
             self._suit(int(num_points))
         room = self._budget - self._next_id
         ready = self._search.ask()[len(self._requests) :]

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from ophyd_async.core import AsyncStatus, Device, soft_signal_rw
 from ophyd_async.epics.core import epics_signal_r, epics_signal_rw
 
+from focal_orch._keywords import real_number, whole_number
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._drive import TURN
 from focal_orch.devices._fields import data_keys, prefixed, readings
-from focal_orch.devices._mask import checked_controls, seconds, timeout_seconds, whole_number
+from focal_orch.devices._mask import checked_controls, seconds
 from focal_orch.devices._photodiode import MAX_SHOTS
 
 _AS_SERVED: Any = None  # Single or double precision, whichever the IOC has.
@@ -44,7 +45,7 @@ class _OneField(Device):
     _value: Any
 
     def __init__(self, signals: tuple[Any, ...], setting: Any, timeout: float, name: str) -> None:
-        self._wait = timeout_seconds(timeout)
+        self._wait = real_number("timeout", timeout, 0, np.inf)
         self._channels = [_Channel(signal, timeout) for signal in signals]
         self._configured = [setting]  # In a list, or the signal would be a child twice.
         self._busy = asyncio.Lock()  # A pause abandons a request, which must still end first.

@@ -1,32 +1,20 @@
 """From controls to pixels and back, for every kind of SLM."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._keywords import whole_number
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._drive import TURN
 
 MAX_PIXELS = 16_384
 
 
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
-    if not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise ValueError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
-    return int(value)
-
-
 def seconds(name: str, value: float) -> float:
     if not 0 <= value < np.inf:
         raise ValueError(f"{name} must be a finite number of seconds, 0 or more, not {value!r}")
-    return float(value)
-
-
-def timeout_seconds(value: float) -> float:
-    if not 0 < value < np.inf:
-        raise ValueError(f"timeout must be a positive number of seconds, not {value!r}")
     return float(value)
 
 
@@ -48,11 +36,11 @@ class Mask:
         self.n = whole_number("n", n, 1, self.pixels)
         self.bits = whole_number("bits", bits, 1, 32)
         self.step = TURN / 2**self.bits
-        self._group = np.arange(pixels) * n // pixels
-        self.starts = np.searchsorted(self._group, np.arange(n))
+        self._group = np.arange(self.pixels) * self.n // self.pixels
+        self.starts = np.searchsorted(self._group, np.arange(self.n))
         if not isinstance(calibration, Calibration | None):
             raise TypeError(f"calibration must be a Calibration, not {calibration!r:.60}")
-        calibrated = (calibration or Calibration()).on_pixels(pixels)
+        calibrated = (calibration or Calibration()).on_pixels(self.pixels)
         self._nm, self._correction, self.table, self._record = calibrated
 
     def levels(self, controls: np.ndarray) -> np.ndarray:

@@ -1,15 +1,15 @@
 """A photodiode made from a function that reads the hardware."""
 
 from collections.abc import Callable
-from math import nan
+from math import inf, nan
 from typing import Any
 
 from ophyd import Component, Signal
 from ophyd.status import Status
 
+from focal_orch._keywords import real_number, whole_number
 from focal_orch._worker import Worker
 from focal_orch.devices._fields import OneField
-from focal_orch.devices._mask import timeout_seconds, whole_number
 from focal_orch.devices._status import submit
 
 MAX_SHOTS = 100_000
@@ -23,7 +23,7 @@ class Detector(OneField):
     def __init__(self, shots: int, timeout: float | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.shots.put(whole_number("shots", shots, 1, MAX_SHOTS))
-        self._timeout = None if timeout is None else timeout_seconds(timeout)
+        self._timeout = real_number("timeout", timeout, 0, inf)
         self._value = nan
         self._worker = Worker(self.name)
 

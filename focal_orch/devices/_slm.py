@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from ophyd import Component, Signal
 from ophyd.status import Status
 
+from focal_orch._keywords import real_number
 from focal_orch._worker import Worker
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._drive import TURN
 from focal_orch.devices._fields import OneField
-from focal_orch.devices._mask import Mask, checked_controls, seconds, timeout_seconds
+from focal_orch.devices._mask import Mask, checked_controls, seconds
 from focal_orch.devices._status import submit
 
 
@@ -25,7 +26,7 @@ class Controls(OneField):
     def __init__(self, n: int, settle_time: float, timeout: float | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.settle_time.put(seconds("settle_time", settle_time))
-        self._timeout = None if timeout is None else timeout_seconds(timeout)
+        self._timeout = real_number("timeout", timeout, 0, np.inf)
         self._value = np.zeros(n)
         self._worker = Worker(self.name)
 

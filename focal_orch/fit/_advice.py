@@ -103,7 +103,7 @@ def of_a_scan(
 ) -> Iterator[Finding]:
     """The fit's own findings, and those of the scan. `explained` errors need no further cause."""
     space = found.sample.space
-    names = [space.label(i) for i in range(len(space.unit))]
+    names = [space.controls.label(i) for i in range(len(space.unit))]
     margin = _BEYOND * np.ptp(points, axis=0)
     steps = space.steps(points, result.optimum)
     beyond = (steps.min(axis=0) > margin) | (steps.max(axis=0) < -margin)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._keywords import MAX_CONTROLS, Controls
 from focal_orch._shots import Shots, planned
 from focal_orch._space import Array, Space, shortest_arc
 from focal_orch.hessian._coordinates import Coordinates, carried
@@ -21,7 +22,6 @@ from ._report import fit_surveys, unmeasured
 from ._span import free_entries, spanned, without
 from ._windows import fewest_in_window, fit_top
 
-_MAX_CONTROLS = 1024
 _MOST_CHECKED = 20_000  # points, for the entries that they leave free
 _LEVEL = Finding(
     "no_curvature", "Every reading is the same. Check that the signal responds to the controls."
@@ -76,14 +76,9 @@ def fit_scans(
         names = list(points.columns)
     points, values = _checked(points, values)
     n = points.shape[1]
-    names = None if names is None else _texts("names", names, n, None)
-    if names and len(set(names) - {""}) < n:
-        raise ValueError(f"names must differ and not be empty, and are {names}")
-    units = None if units is None else _texts("units", units, n, names)
-    periods = _numbers("period", [p or 0 for p in _per_control("period", period, n, names)])
-    if not (np.isfinite(periods) & (periods >= 0)).all():
-        raise ValueError(f"a period must be a positive number or None, not {period!r:.60}")
-    labels = names or tuple(f"control {i}" for i in range(n))
+    controls = Controls.named(n, None if names is None else list(map(str, np.ravel(names))))
+    units = controls.units([str(unit or "") for unit in controls.entries("units", units)])
+    periods, labels = controls.periods(period), tuple(map(controls.label, range(n)))
     shots = planned(points, "survey")
     shots.values[:], shots.runs[:], shots.times[:] = values, runs, times
     result, found = _fit(shots, bool(maximize), periods, labels)
@@ -94,8 +89,8 @@ def fit_scans(
         judged(result, found),
         evaluations=len(values),
         period=periods,
-        names=names,
-        units=units if units and any(units) else None,
+        names=controls.names,
+        units=units,
     )
 
 
@@ -123,7 +118,8 @@ def _fit(
     names = tuple(f"direction {k + 1}" if oblique[k] else names[i] for k, i in enumerate(own))
     steps = way.points(points)
     open_ended, zeros = np.full(len(own), np.inf), np.zeros(len(own))
-    space = Space(-open_ended, open_ended, zeros, zeros, np.ptp(steps[good], axis=0), names)
+    unit, controls = np.ptp(steps[good], axis=0), Controls(len(own), names)
+    space = Space(-open_ended, open_ended, zeros, zeros, unit, controls)
     shots = replace(shots, points=steps)
     taken = steps[good]
     free = free_entries(taken[np.random.default_rng(0).permutation(len(taken))[:_MOST_CHECKED]])[1]
@@ -145,8 +141,8 @@ def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, A
             "points must have a row for each shot and a column for each control, and values one "
             f"number for each shot. Their shapes are {points.shape} and {values.shape}"
         )
-    if points.shape[1] > _MAX_CONTROLS:
-        raise ValueError(f"{points.shape[1]:,} controls are over the limit of {_MAX_CONTROLS:,}")
+    if points.shape[1] > MAX_CONTROLS:
+        raise ValueError(f"{points.shape[1]:,} controls are over the limit of {MAX_CONTROLS:,}")
     placed = np.isfinite(points).all(axis=1)
     if not (good := placed & np.isfinite(values)).any():
         raise ValueError("no shot has a finite value and a finite point")
@@ -161,19 +157,3 @@ def _numbers(what: str, given: Any) -> Array:
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{what} must be real numbers, in rows of equal length, not {given!r:.60}")
-
-
-def _per_control(what: str, given: Any, n: int, names: Sequence[str] | None) -> list[Any]:
-    if isinstance(given, Mapping):
-        if unknown := [key for key in given if key not in (names or ())]:
-            known = ", ".join(names) if names else "not given"
-            raise ValueError(f"{what} names {unknown[0]!r}, but the controls' names are {known}")
-        return [given.get(name) for name in names] if names else [None] * n
-    items = list(given) if np.ndim(given) else [given] * n
-    if len(items) != n:
-        raise ValueError(f"{what} must have one entry for each of {n} controls, not {len(items)}")
-    return items
-
-
-def _texts(what: str, given: Any, n: int, names: Sequence[str] | None) -> tuple[str, ...]:
-    return tuple(str(item or "") for item in _per_control(what, given, n, names))

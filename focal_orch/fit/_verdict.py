@@ -79,8 +79,7 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
     for term in estimate.model.terms:
         yield from term.findings(sample, solution, estimate.coefficient_errors)
     gradient, scan = estimate.move.slope, sample.foreign  # A scan has no run to extend.
-    if len(walls := _walls(estimate, gradient)):
-        listed = ", ".join(map(sample.space.label, walls[:8])) + ", …" * (len(walls) > 8)
+    if listed := sample.space.controls.listed(_walls(estimate, gradient)):
         yield Finding(
             "on_bound",
             f"The optimum lies on a bound of {listed}, so the signal need not be level "
@@ -173,7 +172,7 @@ def _walls(estimate: Estimate, gradient: Array) -> Array:
     )
     softness = np.square(basis) @ (hidden / np.hypot(values, hidden)) / widths**2
     touching = np.minimum(below, above) < _ON_A_BOUND * widths
-    return np.flatnonzero(touching & (pressing | (softness < _MAX_SOFTNESS)))
+    return touching & (pressing | (softness < _MAX_SOFTNESS))
 
 
 def _still_rising(estimate: Estimate, gradient: Array) -> bool:

@@ -3,7 +3,7 @@
 from ._compare import Comparison, compare
 from ._covariance import pca_hessian, statistical_hessian
 from ._dispersion import Dispersion
-from ._findings import Finding
+from ._figures import Finding
 from ._result import HessianResult
 from ._robustness import Tolerances, expected_loss, tolerances
 

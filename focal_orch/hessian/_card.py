@@ -106,7 +106,7 @@ def _optimum(result: Figures) -> Table:
                 note = "(others can make up for it)"
             elif errors[i] > 0:
                 best, error = _apart(value, errors[i])
-        rows.append((controls.label(result.names, i), best, error, units[i], tolerance, note))
+        rows.append((controls.named(result).label(i), best, error, units[i], tolerance, note))
     caption = "The optimum" + f", and the offset of one control that costs {cost}" * fitted
     return Table(caption, rows, ("name", "optimum", "error", "unit", "tolerance", ""), (1, 2, 4))
 
@@ -135,7 +135,7 @@ def _couplings(result: Figures) -> Table | None:
     order = np.argsort(-sizes, axis=None, kind="stable")[: min(_COUPLINGS, np.count_nonzero(sizes))]
     rows = [
         (
-            " and ".join(controls.label(result.names, known[k]) for k in (i, j)),
+            " and ".join(controls.named(result).label(known[k]) for k in (i, j)),
             "+" * bool(values[i, j] > 0) + measured(values[i, j], errors[i, j]),
         )
         for i, j in zip(*np.unravel_index(order, sizes.shape), strict=True)

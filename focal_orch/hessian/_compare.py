@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
+from focal_orch._keywords import Controls, whole_number
 from focal_orch._space import Array, shortest_arc
 
-from ._controls import LISTABLE, curved, held, label, units_of
+from ._controls import LISTABLE, curved, held, units_of
 from ._display import ROUNDING, Table, measured, warning_lines
 from ._matrices import spectrum, wigner
 from ._result import HessianResult
@@ -80,7 +80,7 @@ class Comparison:
             unit = self.units[i] if self.units else ""
             note = "(its best value is not fixed)" * bool(np.isinf(stderr))
             text, note = (measured(move, stderr), note) if stderr else (f"{move:.4g}", "(held)")
-            rows.append((label(self.names, i), text, unit, note))
+            rows.append((Controls(len(self.moves), self.names).label(i), text, unit, note))
         return Table("The optimum's move", rows, right=(1,))
 
     def _by_mode(self) -> Table:
@@ -122,9 +122,8 @@ def compare(
     live = np.arange(n) == 0
     for result in earlier, later:
         live |= result.eigenvalues > np.asarray(result.noise_floor)
-    k = min(_MODES, max(earlier.rank, later.rank, 1)) if modes is None else modes
-    if isinstance(k, bool) or not (isinstance(k, Integral) and 1 <= k <= n):
-        raise ValueError(f"modes must be a whole number from 1 to {n}, not {modes!r}")
+    usual = min(_MODES, max(earlier.rank, later.rank, 1))
+    k = whole_number("modes", usual if modes is None else modes, 1, n)
 
     # With these weights the mean's errors are independent of the difference's, so its modes are a
     # fair basis. Sorted eigenvalues are not: noise pushes close ones apart.

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from focal_orch._keywords import Controls
 from focal_orch._space import Array
 
 from ._figures import Figures
@@ -15,8 +15,8 @@ LISTABLE = 12  # controls, which a table or a corner plot can list
 SIGMAS = 3.5  # by which an entry must stand above its error to count as measured
 
 
-def label(names: Sequence[str] | None, control: int) -> str:
-    return names[control] if names else f"control {control}"
+def named(result: Figures) -> Controls:
+    return Controls(len(result.matrix), result.names)
 
 
 def held(result: Figures) -> Array:
@@ -46,19 +46,6 @@ def moving_units(result: Figures) -> set[str]:
 
 def units_differ(result: Figures) -> bool:
     return result.units is not None and len(moving_units(result)) > 1
-
-
-def by_name(what: str, given: Any, names: Sequence[str] | None, others: float) -> Any:
-    """A mapping from names as a list with a value for each control. Anything else stays."""
-    if not isinstance(given, Mapping):
-        return given
-    if not names:
-        raise ValueError(f"{what} is given by name, and these controls have no names")
-    given = {getattr(key, "name", key): value for key, value in given.items()}  # or by device
-    for name in given:
-        if name not in names:
-            raise ValueError(f"{what} names {name!r}, and the controls are {', '.join(names)}")
-    return [given.get(name, others) for name in names]
 
 
 def usual_loss(result: Figures) -> tuple[float, bool]:

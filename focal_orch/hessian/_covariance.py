@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from focal_orch._space import Array, shortest_arc
 
-from ._findings import Finding
+from ._figures import Finding
 
 _DEFAULT_EPSILON = {"relative": 1e-12, "tikhonov": 1e-7, "none": 0.0}
 

@@ -88,8 +88,11 @@ class Card:
 
 def plain(text: str) -> str:
     """With our signs in ASCII, and nothing that could steer a terminal."""
-    text = re.sub(r"(?<=\d)°", " deg", text).translate(_ASCII)
-    return "".join(c if c.isprintable() else " " for c in text)
+    return printable(re.sub(r"(?<=\d)°", " deg", text).translate(_ASCII))
+
+
+def printable(value: object) -> str:
+    return "".join(c if c.isprintable() else " " for c in str(value))
 
 
 def warning_lines(warning: str) -> str:

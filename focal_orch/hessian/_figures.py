@@ -10,7 +10,16 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._findings import Finding
+
+@dataclass(frozen=True)
+class Finding:
+    """A reason for the verdict, or a note. Go by its code: its words may change."""
+
+    code: str
+    """One of those that the manual's reference lists."""
+    text: str
+    fault: bool = True
+    """Whether it withholds trust."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

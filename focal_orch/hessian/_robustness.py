@@ -9,6 +9,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._keywords import Controls
 from focal_orch._space import Array
 
 from . import _controls
@@ -48,13 +49,14 @@ class Tolerances:
             best, low, high = (f"{float(f'{number:.3g}'):g}" for number in numbers)
             return name, best, unit, f"({low} to {high})"
 
+        label = Controls(len(self.controls), self.names).label
         units, moved = self.units or ("",) * len(self.controls), ~np.isnan(self.controls[:, 0])
         shared = {units[i] for i in np.flatnonzero(moved)}
         # Across units nothing is tighter than anything else, and no sum has a meaning.
         mixed, unit = len(shared) > 1, min(shared, default="")
         tightest = np.argsort(self.controls[:, 0], kind="stable")[: min(_SHOWN, moved.sum())]
         shown = np.flatnonzero(moved) if mixed else tightest
-        rows = [row(_controls.label(self.names, i), self.controls[i], units[i]) for i in shown]
+        rows = [row(label(i), self.controls[i], units[i]) for i in shown]
         if not mixed:
             rows.insert(0, row("RMS on all controls", self.jitter, unit))
             rows += [row(f"mode {i + 1}", self.modes[i], unit) for i in range(len(shown))]
@@ -73,7 +75,9 @@ def expected_loss(
     their covariance matrix. The loss is tr(H Σ) / 2, so it holds while the top is a parabola.
     """
     errors = error_draws(result)[0]
-    covariance = _covariance(_controls.by_name("noise", noise, result.names, 0), len(result.matrix))
+    if isinstance(noise, Mapping):
+        noise = _controls.named(result).numbers("noise", noise, 0)
+    covariance = _covariance(noise, len(result.matrix))
     doubt = rms(np.tensordot(errors, covariance, 2))
     return float(np.vdot(result.matrix, covariance) / 2), float(doubt / 2)
 

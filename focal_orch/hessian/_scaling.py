@@ -9,7 +9,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._controls import SIGMAS, by_name, curved, units_differ
+from ._controls import SIGMAS, curved, named, units_differ
 from ._coordinates import Coordinates, carried
 from ._figures import Figures, Result
 
@@ -29,7 +29,9 @@ def natural_scales(result: Figures) -> Array:
 
 
 def scaled(result: Result, given: Any) -> Result:
-    scales = natural_scales(result) if given is None else _checked(given, result)
+    scales = natural_scales(result) if given is None else named(result).numbers("scales", given, 1)
+    if not ((scales > 0) & np.isfinite(scales)).all():
+        raise ValueError(f"each of the scales must be a positive number, not {given!r:.60}")
     found = carried(result, Coordinates(np.diag(1 / scales)))
     if found.stderr is not None:
         size = np.linalg.norm(found.matrix)
@@ -41,15 +43,3 @@ def scaled(result: Result, given: Any) -> Result:
 def leading(result: Result) -> Result:
     """The form whose modes mean most: millimetres and femtoseconds cannot be added."""
     return scaled(result, None) if units_differ(result) and curved(result).any() else result
-
-
-def _checked(given: Any, result: Figures) -> Array:
-    n, listed = len(result.matrix), by_name("scales", given, result.names, 1)
-    problem = f"scales must be one positive number, or one for each of {n} controls"
-    try:
-        scales = np.array(np.broadcast_to(np.asarray(listed, float), n))
-    except (TypeError, ValueError):
-        raise ValueError(f"{problem}, not {given!r:.60}") from None
-    if not ((scales > 0) & np.isfinite(scales)).all():
-        raise ValueError(f"{problem}, not {given!r:.60}")
-    return scales

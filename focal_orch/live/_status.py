@@ -10,6 +10,7 @@ from event_model import unpack_event_page
 
 from focal_orch._runs import entry_of
 from focal_orch._shots import CENTRE, SURVEY_STAGES
+from focal_orch.hessian._display import printable
 
 PROBES = ("probe", "scale")  # Stages that try wild widths, so that their yield says nothing.
 _MARKS = 600  # a second or more apart, that set the pace
@@ -148,8 +149,3 @@ def clock(seconds: float) -> str:
     minutes, seconds = divmod(max(0, round(seconds)), 60)
     hours, minutes = divmod(minutes, 60)
     return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
-
-
-def printable(value: Any) -> str:
-    """As text that cannot steer a terminal."""
-    return "".join(c if c.isprintable() else " " for c in str(value))

@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
-
-MAX_CONTROLS = 1024
+from focal_orch._keywords import MAX_CONTROLS, whole_number
+from focal_orch._space import Array as Array
 
 
 class Landscape(ABC):
@@ -20,11 +19,9 @@ class Landscape(ABC):
     period: float | None = 2 * np.pi
 
     def __init__(self, n: int, noise: float, seed: int | None) -> None:
-        if not isinstance(n, int | np.integer) or not 2 <= n <= MAX_CONTROLS:
-            raise ValueError(f"n must be a whole number from 2 to {MAX_CONTROLS}, not {n!r}")
+        self.n = whole_number("n", n, 2, MAX_CONTROLS)
         if not 0 <= noise < np.inf:
             raise ValueError(f"noise must be finite and not negative, not {noise!r}")
-        self.n = int(n)
         self.noise = noise
         self._rng = np.random.default_rng(seed)
 

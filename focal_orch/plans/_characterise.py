@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._keywords import PerControl, real_number, whole_number
 from focal_orch._shots import Request
 from focal_orch._space import Allowed, Array
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._script import Script, Steps
-from focal_orch.search._controls import PerControl
-from focal_orch.search._settings import Settings, _real, _whole, check_budget
+from focal_orch.search._settings import Settings, check_budget
 
 _STEPS = 3
 _LOOKS = np.concatenate([[0], np.geomspace(1e-3, 1, 30)])  # after a step, as shares of max_wait
@@ -54,8 +54,8 @@ def characterise(
         Seconds that `evaluations` shots would take, with that wait added and the fits left out.
     """
     rig = Rig(detectors, controls, objective)
-    _whole("shots", shots, 10, 100_000)
-    _real("max_wait", max_wait, 0, math.inf)
+    whole_number("shots", shots, 10, 100_000)
+    real_number("max_wait", max_wait, 0, math.inf)
     engine = yield from inspect(rig)
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")

@@ -5,12 +5,12 @@ from typing import Any, Unpack
 
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._keywords import PerControl
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Handling
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._searching import Searching
-from focal_orch.search._controls import PerControl
 from focal_orch.search._focal import new_search
 from focal_orch.search._settings import Options
 

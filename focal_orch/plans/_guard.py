@@ -9,10 +9,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from focal_orch._keywords import real_number, whole_number
 from focal_orch._space import Array
 from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._rig import Rig
-from focal_orch.search._settings import Settings, _real, _whole
+from focal_orch.search._settings import Settings
 
 logger = logging.getLogger("focal_orch")
 
@@ -53,11 +54,11 @@ class Guard:
         self._sound: deque[tuple[int, Array]] = deque()  # the latest good shots, with their rows
         self._exposed = False  # whether the last readings that could tell broke the limits
         given = Policy(**handling)
-        _real("timeout", given.timeout, 0, math.inf)
+        real_number("timeout", given.timeout, 0, math.inf)
         self.policy = replace(  # in the form in which it is used and stored
             given,
-            max_failures=_whole("max_failures", given.max_failures, 1),
-            retake=_whole("retake", given.retake, 0),
+            max_failures=whole_number("max_failures", given.max_failures, 1),
+            retake=whole_number("retake", given.retake, 0),
             limits=checked_limits(given.limits, rig.fields),
             on_abort=self._checked_abort(given.on_abort, rig),
         )

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._keywords import name_of
 from focal_orch.search._bounds import span
-from focal_orch.search._controls import name_of
 
 Limits = dict[str, list[float | None]]  # by field, with None for an open end
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from focal_orch._keywords import read_start, real_number
 from focal_orch._runs import StoredRun, stored_result
 from focal_orch._shots import Request
 from focal_orch._space import Array, Space
@@ -23,8 +24,7 @@ from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import settings_for, start_document
 from focal_orch.plans._script import Script, Steps
 from focal_orch.search._bounds import read_bounds
-from focal_orch.search._controls import read_start
-from focal_orch.search._settings import Settings, _real
+from focal_orch.search._settings import Settings
 from focal_orch.search._stages._probe import WIDEST
 
 logger = logging.getLogger("focal_orch")
@@ -119,7 +119,7 @@ class Walk:
         reach = np.minimum(WIDEST * (before or settings).space.unit, (before or settings).max_step)
         if loss is None:  # as far down as the survey went
             loss = float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))
-        loss = _real("loss", loss, 0, math.inf)
+        loss = real_number("loss", loss, 0, math.inf)
         if not result.trusted:
             logger.warning("The Hessian is not trusted. %s", result.warnings[0])
         uid = stored.uid if stored else None

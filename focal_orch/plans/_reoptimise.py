@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import CENTRE, DOWN, UP, Request
 from focal_orch._space import Allowed, Array
 from focal_orch.hessian._display import measured
@@ -13,8 +14,6 @@ from focal_orch.plans._guard import Handling
 from focal_orch.plans._modes import Modes, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
-from focal_orch.search._controls import PerControl
-from focal_orch.search._settings import _whole
 
 _REFERENCES = 4  # shots on the centre, before each sweep and after the last
 _LONGEST_STEP = 1.5  # widths, along one mode in one sweep
@@ -71,12 +70,14 @@ def reoptimise(
         As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
         begins again with shorter steps.
     """
-    sweeps = _whole("sweeps", sweeps, 1, 10_000)
+    sweeps = whole_number("sweeps", sweeps, 1, 10_000)
     walk = Walk(Rig(detectors, controls, objective), handling)
     basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     if modes is None and not basis.result.rank:
         raise ValueError("this Hessian has no curvature above the noise, so no modes to work in")
-    count = _whole("modes", basis.result.rank if modes is None else modes, 1, len(basis.start))
+    count = whole_number(
+        "modes", basis.result.rank if modes is None else modes, 1, len(basis.start)
+    )
     if count > (usable := int((basis.result.eigenvalues > 0).sum())):
         raise ValueError(f"only {usable} modes have a positive curvature, not {count}")
     args = {"modes": count, "sweeps": sweeps, "loss": basis.loss, "x0": x0, "bounds": bounds}

@@ -8,13 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
-from focal_orch._runs import (
-    History,
-    StoredRun,
-    checkpoint,
-    read_history,
-    user_metadata,
-)
+from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
 from focal_orch._space import Allowed, Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor
@@ -128,10 +122,13 @@ def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Bounds:
     changed = (low > high) | (new.free != settings.free)
     if (changed := changed | (new.space.periodic != settings.space.periodic)).any():
         raise ValueError(
-            f"these bounds leave {settings.controls.listed(np.flatnonzero(changed))} no room in "
+            f"these bounds leave {settings.controls.listed(changed)} no room in "
             "the run's own, or less than its period. That takes a new run."
         )
-    return rig.bounds(low, high)
+    low, high = rig.bounds(low, high)
+    if (narrower := (low > settings.low) | (high < settings.high)).any():
+        logger.warning("The bounds of %s are now narrower.", settings.controls.listed(narrower))
+    return low, high
 
 
 def _restore(

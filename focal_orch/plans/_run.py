@@ -14,12 +14,12 @@ from bluesky import preprocessors as bpp
 from bluesky.protocols import Status
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
+from focal_orch._keywords import name_of, read_start
 from focal_orch._runs import KEY
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import drop
 from focal_orch.plans._rig import Rig
 from focal_orch.search._bounds import read_bounds
-from focal_orch.search._controls import name_of, read_start
 from focal_orch.search._focal import checked
 from focal_orch.search._settings import Options, Settings
 

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import Request, timeline
 from focal_orch._space import Allowed, Array
 from focal_orch.hessian._controls import held
@@ -14,8 +15,6 @@ from focal_orch.plans._guard import Handling
 from focal_orch.plans._modes import Modes, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
-from focal_orch.search._controls import PerControl
-from focal_orch.search._settings import _whole
 
 _AGREEMENT = 3  # standard errors
 _LEAST_ROOM = 0.05  # of the width that a scan wants
@@ -68,14 +67,19 @@ def scan_modes(
         As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
         begins again with shorter steps.
     """
-    points, repeats = _whole("points", points, 7, 1000), _whole("repeats", repeats, 2, 1000)
+    points, repeats = (
+        whole_number("points", points, 7, 1000),
+        whole_number("repeats", repeats, 2, 1000),
+    )
     walk = Walk(Rig(detectors, controls, objective), handling)
     basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     n = len(basis.start)
     if not isinstance(modes, Iterable):
         free = int((~held(basis.result)).sum())
-        modes = range(1, 1 + (min(3, free) if modes is None else _whole("modes", modes, 1, n)))
-    numbers = [_whole("a mode's number", number, 1, n) for number in modes]
+        modes = range(
+            1, 1 + (min(3, free) if modes is None else whole_number("modes", modes, 1, n))
+        )
+    numbers = [whole_number("a mode's number", number, 1, n) for number in modes]
     if not numbers:
         raise ValueError("modes must name at least one mode")
 

@@ -31,13 +31,8 @@ class Script(Strategy):
         start: Array,
         retreat: Callable[[Request], None] | None = None,
     ) -> None:
-        self._executor, self._make_steps, self._best, self._retreat = (
-            executor,
-            steps,
-            start,
-            retreat,
-        )
-        self._breaches = 0
+        self._executor, self._make_steps, self._retreat = executor, steps, retreat
+        self._best, self._breaches = start, 0
         self._begin([])
 
     def best(self) -> Array:

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._keywords import Controls
 from focal_orch._space import Array
-
-from ._controls import Controls
 
 Bounds = tuple[Array, Array]
 

@@ -13,19 +13,19 @@ from focal_orch._space import Array
 
 from ._generation import describe
 from ._settings import Settings
+from ._stage import Saved
 
 _MAX_CONDITION = 1e14
 _VARIANCE_RANGE = (1e-40, 1e20)
 _SWITCH_SIGMA = 1e-3  # of σ₀
 _REJECTION_TRIES = 100
-_STATE = (
-    *("mean", "sigma", "sigma0", "scale", "covariance", "variances"),
-    *("path", "sigma_path", "csa", "updates", "repairs"),
-)
 
 
-class Strategy:
+class Strategy(Saved):
     """A (μ_W, λ) strategy. C is a matrix for the full kernel, and its diagonal otherwise."""
+
+    saved: tuple[str, ...] = ("mean", "sigma", "sigma0", "scale", "covariance", "variances")
+    saved += ("path", "sigma_path", "csa", "updates", "repairs")
 
     def __init__(self, settings: Settings, start: Array, sigma0: Array) -> None:
         self.settings = settings
@@ -102,14 +102,11 @@ class Strategy:
         return self.sigma * self.scale[:, None] * axes * np.sqrt(self.variances)
 
     def state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in _STATE} | {"csa": int(self.csa)}
-        return state | {"axes": np.ones(len(self.mean)) if self.axes is None else self.axes}
+        axes = np.ones(len(self.mean)) if self.axes is None else self.axes
+        return super().state() | {"csa": int(self.csa), "axes": axes}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name in _STATE:
-            kind = type(getattr(self, name))
-            value = state[name]
-            setattr(self, name, np.array(value, float) if kind is np.ndarray else kind(value))
+        super().restore(state)
         self.axes = None if self.axes is None else np.array(state["axes"], float)
 
     def _decompose(self) -> None:

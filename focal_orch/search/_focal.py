@@ -9,12 +9,12 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from focal_orch._keywords import PerControl
 from focal_orch._shots import Outcome
 from focal_orch._space import Array
 from focal_orch.hessian._budget import least_budget, usual_budget
 from focal_orch.hessian._result import HessianResult
 
-from ._controls import PerControl
 from ._estimate import UNBOUNDED
 from ._fence import check_region
 from ._generation import Generation

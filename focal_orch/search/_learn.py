@@ -8,11 +8,11 @@ from typing import Unpack
 
 import numpy as np
 
+from focal_orch._keywords import PerControl
 from focal_orch._space import Array
 from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._figures import judged
 
-from ._controls import PerControl
 from ._focal import Focal
 from ._settings import Options
 

@@ -31,7 +31,7 @@ def without_narrow(result: HessianResult, settings: Settings, shots: Shots) -> H
     others = rest.coordinates.shots(shots)
     found = fit_surveys([(others, fenced(rest.reduced, others).space)], settings.maximize)
     note = (
-        f"The range of {settings.controls.listed(np.flatnonzero(narrow))} is too narrow to show "
+        f"The range of {settings.controls.listed(narrow)} is too narrow to show "
         "any curvature, so it counts as held. Widen the bounds to measure it, or make them equal."
     )
     found = judged(found, [*found.findings, Finding("narrow_range", note, fault=False)])

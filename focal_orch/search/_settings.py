@@ -6,18 +6,17 @@ import difflib
 import secrets
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
 
+from focal_orch._keywords import MAX_CONTROLS, Controls, read_start, real_number, whole_number
 from focal_orch._regime import Regime, regime
 from focal_orch._space import Allowed, Array, Space
 from focal_orch.hessian._budget import largest_budget
 from focal_orch.hessian._coordinates import Coordinates
 
 from ._bounds import read_bounds, within
-from ._controls import MAX_CONTROLS, Controls, read_start
 
 MAX_POPULATION = 10_000
 
@@ -142,7 +141,7 @@ class Settings:
         unit = np.where(turns, period, high - low)
         unit = np.where(np.isfinite(unit) & self.free, unit, self.sigma0 / SIGMA0_SHARE)
         origin = np.where(turns, origin, 0.0)
-        return Space(low, high, period, origin, unit, self.names, self.allowed)
+        return Space(low, high, period, origin, unit, self.controls, self.allowed)
 
     def to_json(self) -> dict[str, Any]:
         """Plain JSON. Catalogs mangle infinities and long integers, hence None and a string."""
@@ -180,9 +179,7 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     free = low < high
     if not (n := int(free.sum())):
         raise ValueError("the bounds hold every control; at least one needs low < high")
-    period = controls.numbers("period", given.get("period"), 0.0)
-    if not np.all(np.isfinite(period) & (period >= 0)):
-        raise ValueError("period must be positive, or None for a control that is not periodic")
+    period = controls.periods(given.get("period"))
     walled = (period == 0) | (high - low < period * (1 - 1e-9))
     start = within(start, np.where(walled, low, -np.inf), np.where(walled, high, np.inf), controls)
 
@@ -196,11 +193,11 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     if not np.all(max_step > 0):
         raise ValueError("max_step must be positive")
 
-    default_population = 2 * _whole("parents", given.get("parents", min(15, 5 + n // 2)), 1)
-    population = _whole("population", given.get("population", default_population), 2)
-    _whole("population", population, 2, MAX_POPULATION)
-    survey = _real("survey", given.get("survey"), 0, 1, closed=True)
-    tolerance = _real("tolerance", given.get("tolerance"), 0, 1)
+    default_population = 2 * whole_number("parents", given.get("parents", min(15, 5 + n // 2)), 1)
+    population = whole_number("population", given.get("population", default_population), 2)
+    whole_number("population", population, 2, MAX_POPULATION)
+    survey = real_number("survey", given.get("survey"), 0, 1, closed=True)
+    tolerance = real_number("tolerance", given.get("tolerance"), 0, 1)
     if survey == 0 and tolerance is not None:
         raise ValueError("tolerance needs the survey's error bars, so it cannot go with survey=0")
     if not isinstance(maximize := given.get("maximize", True), bool | np.bool_):
@@ -209,7 +206,7 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     if periodic == "unbounded" and np.any(~walled & (np.isfinite(low) | np.isfinite(high))):
         raise ValueError("periodic='unbounded' would leave the bounds; drop one or the other")
     budget = check_budget(evaluations, len(start))
-    c_cov, alpha = table_defaults(n, _whole("rank", given.get("rank", n), 1, len(start)))
+    c_cov, alpha = table_defaults(n, whole_number("rank", given.get("rank", n), 1, len(start)))
     return Settings(
         x0=start,
         evaluations=budget,
@@ -217,22 +214,22 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
         low=low,
         high=high,
         period=period,
-        seed=_whole("seed", given.get("seed", secrets.randbits(48)), 0),
+        seed=whole_number("seed", given.get("seed", secrets.randbits(48)), 0),
         kernel=_choice("kernel", given, "full", "sep", "iso"),
         sigma0=sigma0,
         probe="sigma0" not in given and survey != 0,
-        c_cov=_real("c_cov", given.get("c_cov", c_cov), 0, 1),
-        alpha=_real("alpha", given.get("alpha", alpha), 0, 0.5, closed=True),
+        c_cov=real_number("c_cov", given.get("c_cov", c_cov), 0, 1),
+        alpha=real_number("alpha", given.get("alpha", alpha), 0, 0.5, closed=True),
         population=population,
-        parents=_whole("parents", given.get("parents", population // 2), 1, population - 1),
+        parents=whole_number("parents", given.get("parents", population // 2), 1, population - 1),
         climb=_choice("climb", given, "focal", "csa", "csa-then-focal"),
         csa_budget=int(budget * (MAX_CLIMB_SHARE if survey is None else 1 - survey) / 2),
         periodic=periodic,
         survey=survey,
         tolerance=tolerance,
         max_step=max_step,
-        max_drop=_real("max_drop", given.get("max_drop"), 0, np.inf),
-        retries=_whole("retries", given.get("retries", 2), 0, 100),
+        max_drop=real_number("max_drop", given.get("max_drop"), 0, np.inf),
+        retries=whole_number("retries", given.get("retries", 2), 0, 100),
         automatic=survey is None and not given.keys() & _PAPERS_PARAMETERS,
         names=controls.names,
         units=controls.units(given.get("units")),
@@ -266,25 +263,7 @@ def table_defaults(n: int, rank: int) -> tuple[float, float]:
 
 
 def check_budget(evaluations: int, n: int) -> int:
-    return _whole("evaluations", evaluations, 1, largest_budget(n))
-
-
-def _whole(name: str, value: Any, low: int, high: float = np.inf) -> int:
-    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
-        span = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
-        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
-    return int(value)
-
-
-def _real(name: str, value: Any, low: float, high: float, closed: bool = False) -> Any:
-    if value is None:
-        return None
-    number = float(value) if isinstance(value, Real) else np.nan
-    if not (low <= number <= high if closed else low < number < high):
-        span = f"from {low} to {high}" if closed else f"above {low} and below {high}"
-        raise ValueError(f"{name} must be a number {span}, not {value!r}")
-    return number
+    return whole_number("evaluations", evaluations, 1, largest_budget(n))
 
 
 def _choice(name: str, given: dict[str, Any], *choices: str) -> str:

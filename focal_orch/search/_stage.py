@@ -64,16 +64,28 @@ class Progress:
         return (len(self.shots) + more - self.restarted) / budget
 
 
-class Stage:
+class Saved:
+    """Has attributes that a checkpoint must keep: numbers, and arrays whose shapes never change."""
+
+    saved: tuple[str, ...] = ()
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.saved}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in self.saved:
+            kind = type(getattr(self, name))
+            setattr(self, name, np.array(state[name]) if kind is np.ndarray else kind(state[name]))
+
+
+class Stage(Saved):
     """Proposes batches of points, and learns from their values, until it has had enough.
 
     A resumed run rebuilds a stage from a saved state and the shots after it. So a stage draws only
-    from the generator that it is given, and lists in `saved` what it remembers between batches:
-    numbers and arrays, which have their shapes from the start.
+    from the generator that it is given, and lists in `saved` what it remembers between batches.
     """
 
     name: str  # in the records of its generations
-    saved: tuple[str, ...] = ()
 
     def enter(self, progress: Progress) -> None:
         """Get ready to begin."""
@@ -91,11 +103,3 @@ class Stage:
 
     def leave(self, progress: Progress) -> Region:
         return progress.region
-
-    def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.saved}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        for name in self.saved:
-            kind = type(getattr(self, name))
-            setattr(self, name, np.array(state[name]) if kind is np.ndarray else kind(state[name]))

@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from focal_orch.search._settings import _whole
+from focal_orch._keywords import whole_number
 from focal_orch.study._file import open_study
 from focal_orch.study._pool import local_pool
 from focal_orch.study._trial import INPUTS, LANDSCAPE, PARAMETERS, SCORES, Row, resolved, run_trial
@@ -60,9 +60,9 @@ def run_study(
         Called with the number of trials done and the number in all.
     """
     given = (n, rank, condition, noise, evaluations, c_cov, alpha, sigma0, population)
-    trials = _trials([*map(_listed, given), range(_whole("seeds", seeds, 1, MAX_TRIALS))])
+    trials = _trials([*map(_listed, given), range(whole_number("seeds", seeds, 1, MAX_TRIALS))])
     if workers is not None:
-        workers = _whole("workers", workers, 1, 1024)
+        workers = whole_number("workers", workers, 1, 1024)
         if executor is not None:
             raise ValueError("workers counts local processes, so it cannot go with an executor")
     report = progress or (lambda done, total: None)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._keywords import MAX_CONTROLS, real_number, whole_number
 from focal_orch.physics import Ellipse
 from focal_orch.search import Focal
-from focal_orch.search._controls import MAX_CONTROLS
-from focal_orch.search._settings import Options, _real, _whole, resolve
+from focal_orch.search._settings import Options, resolve
 
 LANDSCAPE = ("n", "rank", "condition", "noise", "evaluations")
 PARAMETERS = ("c_cov", "alpha", "sigma0", "population")
@@ -19,11 +19,11 @@ Row = dict[str, Any]
 
 def resolved(trial: Row) -> Row:
     """A trial checked, with the defaults filled in, so that its row says what was run."""
-    n = _whole("n", trial["n"], 2, MAX_CONTROLS)
-    rank = n if trial["rank"] is None else _whole("rank", trial["rank"], 2, n)
-    seed = _whole("seed", trial["seed"], 0)
+    n = whole_number("n", trial["n"], 2, MAX_CONTROLS)
+    rank = n if trial["rank"] is None else whole_number("rank", trial["rank"], 2, n)
+    seed = whole_number("seed", trial["seed"], 0)
     for name, least in ("condition", 1), ("noise", 0):
-        _real(name, np.nan if trial[name] is None else trial[name], least, 1e12, closed=True)
+        real_number(name, np.nan if trial[name] is None else trial[name], least, 1e12, closed=True)
     settings = resolve(np.zeros(n), trial["evaluations"], _options(trial | {"rank": rank}))
     if settings.evaluations < settings.population:
         raise ValueError(f"evaluations must cover a population of {settings.population}")

@@ -76,4 +76,4 @@ def _modes(result: HessianResult) -> list[str]:
 
 def _name(result: HessianResult, control: int) -> str:
     nm = "" if result.wavelengths is None else f" ({result.wavelengths[control]:.1f} nm)"
-    return _controls.label(result.names, control) + nm
+    return _controls.named(result).label(control) + nm

@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult, _controls
+from focal_orch.hessian._display import printable
 from focal_orch.views._subject import Subject
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -36,7 +37,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def literal(text: Any) -> str:
     """A user's text, which Matplotlib must not read as a formula or hide from a legend."""
-    plain = "".join(c if c.isprintable() else " " for c in str(text))
+    plain = printable(text)
     return " " * plain.startswith("_") + plain.replace("$", r"\$")
 
 
@@ -63,7 +64,7 @@ def control_label(subject: Subject, name: str) -> str:
 def control_name(result: HessianResult, control: int, gap: str = " ") -> str:
     """With its unit, in which a scaled control is counted."""
     unit = "scaled" if result.scales is not None else literal(_controls.units_of(result)[control])
-    return literal(_controls.label(result.names, control)) + f"{gap}({unit})" * bool(unit)
+    return literal(_controls.named(result).label(control)) + f"{gap}({unit})" * bool(unit)
 
 
 def curvature_label(subject: Subject, name: str) -> str:

@@ -18,9 +18,10 @@ from rich.text import Text
 from focal_orch._runs import entry_of, user_metadata
 from focal_orch._runs._schema import result_from
 from focal_orch.hessian import HessianResult
+from focal_orch.hessian._display import printable
 from focal_orch.live import Progress
 from focal_orch.live._follower import PAUSE, Follower
-from focal_orch.live._status import Status, clock, printable
+from focal_orch.live._status import Status, clock
 from focal_orch.search._generation import Generation
 
 logger = logging.getLogger("focal_orch")

@@ -152,7 +152,7 @@ def test_a_dip_is_not_taken_for_a_peak():
         ([1, 2], [1j, 2], {}, "real numbers"),
         ([1, 2], [np.nan, np.nan], {}, "no shot has a finite value"),
         (np.eye(2), [1, 2], {"names": ["a"]}, "each of 2 controls"),
-        (np.eye(2), [1, 2], {"names": ["a", "b"], "units": {"c": "m"}}, "names are a, b"),
+        (np.eye(2), [1, 2], {"names": ["a", "b"], "units": {"c": "m"}}, "controls are a, b"),
         (np.eye(2), [1, 2], {"period": -1}, "positive"),
     ],
 )

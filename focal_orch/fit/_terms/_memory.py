@@ -222,8 +222,8 @@ def _which(sample: Sample, marked: Array) -> str:
     controls = np.flatnonzero(marked)
     if len(controls) > _LISTED:
         return "The controls"
-    text = " and ".join(sample.space.label(i) for i in controls)
-    return text if sample.space.names else text.capitalize()
+    text = " and ".join(sample.space.controls.label(i) for i in controls)
+    return text if sample.space.controls.names else text.capitalize()
 
 
 def _memory(code: str, what: str, cure: str) -> Finding:

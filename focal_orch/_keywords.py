@@ -1,17 +1,17 @@
-"""Keywords that have a value per control, given in order or by name."""
+"""Users' keywords: numbers in a range, and values per control, in order or by name."""
 
 from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from focal_orch._space import Array
-
+Array = NDArray[Any]
 PerControl = ArrayLike | Mapping[Any, float]
 
 MAX_CONTROLS = 1024
@@ -55,7 +55,7 @@ class Controls:
             close = "".join(f"; try {c!r}" for c in difflib.get_close_matches(name, self.names, 1))
             raise ValueError(
                 f"{keyword} names {name!r}, which is not a control{close}. The controls are "
-                + self.listed(range(self.count))
+                + self.listed([True] * self.count)
             )
         return [by_name.get(name) for name in self.names]
 
@@ -71,6 +71,12 @@ class Controls:
             ) from None
         return numbers
 
+    def periods(self, given: Any) -> Array:
+        periods = self.numbers("period", given, 0.0)
+        if not np.all(np.isfinite(periods) & (periods >= 0)):
+            raise ValueError("period must be positive, or None for a control that is not periodic")
+        return periods
+
     def units(self, given: Any, default: Any = None) -> tuple[str, ...] | None:
         both = zip(self.entries("units", given), self.entries("units", default), strict=True)
         units = [(known or "") if unit is None else unit for unit, known in both]
@@ -78,8 +84,9 @@ class Controls:
             raise ValueError(f"units must be text, not {given!r:.60}")
         return tuple(map(str, units)) if any(units) else None
 
-    def listed(self, controls: Iterable[int]) -> str:
-        labels = [self.label(control) for control in controls]
+    def listed(self, marked: Any) -> str:
+        """Those that are marked true."""
+        labels = [self.label(control) for control in np.flatnonzero(marked)]
         return ", ".join(labels[:_LISTED]) + ", …" * (len(labels) > _LISTED)
 
 
@@ -96,7 +103,7 @@ def read_start(x0: Any, names: Any = None, default: Array | None = None) -> tupl
         controls = Controls.named(len(names) if default is None else len(default), names)
         x0 = controls.numbers("x0", x0, np.nan if default is None else default)
         if np.isnan(x0).any():
-            raise ValueError(f"x0 has no value for {controls.listed(np.flatnonzero(np.isnan(x0)))}")
+            raise ValueError(f"x0 has no value for {controls.listed(np.isnan(x0))}")
     try:
         start = np.array(x0, float)
     except (TypeError, ValueError):
@@ -108,3 +115,21 @@ def read_start(x0: Any, names: Any = None, default: Array | None = None) -> tupl
     for i in np.flatnonzero(~np.isfinite(start)):
         raise ValueError(f"x0 must be finite, and x0[{i}] is {start[i]}")
     return start, Controls.named(len(start), names)
+
+
+def whole_number(name: str, value: Any, low: int, high: float = np.inf) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
+        span = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, low: float, high: float, closed: bool = False) -> Any:
+    if value is None:
+        return None
+    number = float(value) if isinstance(value, Real) else np.nan
+    if not (low <= number <= high if closed else low < number < high):
+        span = f"from {low} to {high}" if closed else f"above {low} and below {high}"
+        raise ValueError(f"{name} must be a number {span}, not {value!r}")
+    return number
