@@ -15,6 +15,7 @@ from focal_orch import Focal, open_store, recover_hessian
 from focal_orch._runs import StoredRun, read_history, stored_result
 from focal_orch.devices import simulated_bench
 from focal_orch.plans import resume
+from focal_orch.views import export, write_report
 from seeds import SEED, always, fresh, usually
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -267,14 +268,17 @@ def test_the_papers_algorithm_of_format_2_goes_on_with_its_held_control(killed, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("killed", [("finished", 2)], indirect=True)
-def test_a_finished_run_of_format_2_keeps_its_warnings_and_is_extended(killed, stages):
+def test_a_finished_run_of_format_2_keeps_its_warnings_and_is_extended(killed, stages, tmp_path):
     _, run = killed
     stored, again = stored_result(StoredRun(run)), recover_hessian(run)
     assert "on a bound of pitch" in stored.findings[0].text and not stored.trusted
     assert again.findings[0].code == "on_bound"
     np.testing.assert_allclose(again.optimum, stored.optimum, atol=1e-3)
-    points = read_history(resumed_2(run, evaluations=260)[1]).shots.points
+    chain = StoredRun(resumed_2(run, evaluations=260)[1])
+    points = read_history(chain).shots.points
     assert len(points) == 260 and points[:, 0].max() <= 0.1
+    assert all(export(chain, tmp_path / f"run.{kind}") for kind in ("nc", "mat", "csv"))
+    assert write_report(chain, tmp_path / "run.html").exists()
 
 
 @pytest.mark.parametrize("killed", [("scale", 2), ("sweep", 2)], indirect=True)

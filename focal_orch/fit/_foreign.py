@@ -91,6 +91,7 @@ def fit_scans(
         period=periods,
         names=controls.names,
         units=units,
+        _scan=True,
     )
 
 

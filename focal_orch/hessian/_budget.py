@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 
 from ._controls import held
-from ._figures import Figures, has_found
+from ._figures import Figures, has_fault
 
 _GOAL = 0.15  # the error that a longer run aims at, well inside what is trusted
+_CURED = "too_few_shots", "still_rising", "poor_prediction"  # faults, by more shots
 _FACTORS = 2, 10  # the least and the most by which a run is extended
 _MAX_EVALUATIONS = 2_000_000
 _MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
@@ -30,7 +31,7 @@ def largest_budget(n: int) -> int:
 
 def longer_budget(result: Figures) -> int | None:
     """The total to extend a run to, if more shots may cure a fault and it has room."""
-    if not has_found(result, "too_few_shots", "still_rising", "poor_prediction"):
+    if vars(result)["_scan"] or not has_fault(result, *_CURED):
         return None
     least, most = _FACTORS
     factor = min(max((result.error / _GOAL) ** 2, least), most) if result.error < 1 else least

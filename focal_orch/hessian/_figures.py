@@ -84,6 +84,7 @@ class Figures:
     _gradient_errors: Array | None = None
     # The run's `settings` and `handling` as they are stored, for the plans that must keep to them.
     _run: Mapping[str, Any] = field(default_factory=dict)
+    _scan: bool = False  # whether someone else chose the shots, so that no run can be extended
 
     def __post_init__(self) -> None:
         # An earlier release's warnings, or a user's own, come with no code.
@@ -103,5 +104,5 @@ def judged(result: Result, findings: Iterable[Finding]) -> Result:
     return replace(result, findings=found, trusted=trusted, warnings=warnings)
 
 
-def has_found(result: Figures, *codes: str) -> bool:
-    return any(finding.code in codes for finding in result.findings)
+def has_fault(result: Figures, *codes: str) -> bool:
+    return any(finding.fault and finding.code in codes for finding in result.findings)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,8 @@ def characterise(
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
     executor = Executor(engine, rig, settings, handling)
     home, away = np.asarray(executor.guard.start), _away(settings)
-    script = Script(executor, lambda: _steps(home, away, int(shots), max_wait, evaluations), home)
+    steps = partial(_steps, home, away, int(shots), max_wait, evaluations)
+    script = Script(executor, steps, lambda _: home)
     script.stream = "characterisation"
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
     kept_to = {"bounds": bounds, "limits": executor.guard.policy.limits}

@@ -23,7 +23,7 @@ class Strategy:
     """What chooses a plan's shots. Its methods may send messages, but move nothing."""
 
     evaluations: int  # the shots that count so far
-    found: Mapping[str, Any]  # once it asks for no more
+    found: Mapping[str, Any]  # numbers, arrays and texts, once it asks for no more
     stream = "findings"  # in which that is stored
     advice = ""  # after bad readings
 
@@ -59,7 +59,8 @@ class Executor:
             try:
                 yield from self._shoot(strategy)
                 yield from self.shooter.finish()
-                yield from self.streams.write(strategy.stream, strategy.found)
+                if strategy.found:
+                    yield from self.streams.write(strategy.stream, strategy.found)
                 yield from self.shooter.move(strategy.best())
             except Exception:
                 yield from self.shooter.park(strategy.best())

@@ -45,7 +45,7 @@ class Guard:
     def __init__(self, rig: Rig, settings: Settings, handling: Mapping[str, Any]) -> None:
         for name in handling.keys() - Handling.__annotations__.keys():
             raise TypeError(f"unknown keyword {name!r}")
-        self._settings, self._target = settings, rig.present  # of the last move that was begun
+        self._settings = settings
         self._allowed = settings.allowed or (lambda _: True)
         self.start = rig.present  # or as near to that as the bounds allow
         if self.start is not None and not self._inside(self.start).all():
@@ -63,14 +63,13 @@ class Guard:
             on_abort=self._checked_abort(given.on_abort, rig),
         )
 
-    def passed(self, point: Array) -> Array:
+    def checked(self, point: Array) -> Array:
         """Every move of every plan passes here. Raises ValueError for one that is ruled out."""
         inside = np.clip(point, self._settings.low, self._settings.high)
         if not (np.abs(inside - point) <= _ROUNDING * np.abs(point)).all():
             raise ValueError(f"the setting {np.array2string(point, threshold=12)} is out of bounds")
         if not self._allowed(inside):
             raise ValueError(f"the setting {np.array2string(point, threshold=12)} is not allowed")
-        self._target = inside
         return inside
 
     def note(self, row: int, point: Array, bad: bool, beyond: bool) -> None:
@@ -85,9 +84,9 @@ class Guard:
             if row not in discarded:
                 self.refuge = point
 
-    def parking(self, best: Array) -> Array | None:
+    def parking(self, best: Array, here: Array) -> Array | None:
         """Where `on_abort` sends the controls; None if they stay."""
-        choice, here = self.policy.on_abort, best if self._target is None else self._target
+        choice = self.policy.on_abort
         if self._exposed:  # To stay would be to stay beyond the limits.
             here = best = next(p for p in (self.refuge, self.start, here) if p is not None)
         if isinstance(choice, str):

@@ -13,7 +13,7 @@ from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import read_start, real_number
 from focal_orch._runs import StoredRun, stored_result
-from focal_orch._shots import Request
+from focal_orch._shots import CENTRE, Request
 from focal_orch._space import Array, Space
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._robustness import check_fitted
@@ -23,6 +23,7 @@ from focal_orch.plans._resume import allowed_again, check_names
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import settings_for, start_document
 from focal_orch.plans._script import Script, Steps
+from focal_orch.plans._shot import Taken
 from focal_orch.search._bounds import read_bounds
 from focal_orch.search._settings import Settings
 from focal_orch.search._stages._probe import WIDEST
@@ -129,7 +130,11 @@ class Walk:
     def run(
         self, name: str, args: dict[str, Any], md: Any, steps: Callable[[], Steps[dict[str, Any]]]
     ) -> MsgGenerator[dict[str, Any]]:
-        script = Script(self.executor, steps, self.modes.start, self._retreat)
+        def last_centre(shots: list[Taken]) -> Array:
+            centres = (shot.request.point for shot in shots if shot.request.role == CENTRE)
+            return [self.modes.start, *centres][-1]
+
+        script = Script(self.executor, steps, last_centre, self._retreat)
         args = {"run": self.modes.uid, **args, **self._handling}
         uid = yield from self.executor.run(script, start_document(name, self._rig, args, md))
         return {**script.found, "uid": uid}

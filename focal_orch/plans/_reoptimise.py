@@ -71,7 +71,7 @@ def reoptimise(
         begins again with shorter steps.
     """
     sweeps = whole_number("sweeps", sweeps, 1, 10_000)
-    walk = Walk(Rig(detectors, controls, objective), handling)
+    walk = Walk(Rig(detectors, controls, objective, ["sweep", "mode", "amplitude"]), handling)
     basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     if modes is None and not basis.result.rank:
         raise ValueError("this Hessian has no curvature above the noise, so no modes to work in")

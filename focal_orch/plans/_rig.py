@@ -26,7 +26,12 @@ _MARGIN = 1e-3  # of a control's range, for an encoder's jitter
 class Rig:
     """The devices of a run. `inspect` asks them what they are, and moves nothing."""
 
-    def __init__(self, detectors: Any, controls: Any, objective: Objective) -> None:
+    def __init__(
+        self, detectors: Any, controls: Any, objective: Objective, labels: Sequence[str] = ()
+    ) -> None:
+        if reserved := {*labels} & {*SHOT_FIELDS, BEYOND}:
+            raise ValueError(f"every shot has a field {reserved.pop()} already")
+        self._own = (*SHOT_FIELDS, BEYOND, *labels)  # the plan's fields in each row
         self.detectors = _devices("detectors", detectors, Readable)
         self.controls = _devices("controls", controls, Movable)
         self.axes = axes_of(self.controls)
@@ -75,7 +80,7 @@ class Rig:
             if (settings := (yield from engine.call(partial(preparation, camera)))) is not None:
                 self.preparations.append((camera, settings))
         taken = {name.lower() for name in fields}  # A catalog's SQL does not tell the cases apart.
-        while any(self.prefix + name in taken for name in (*SHOT_FIELDS, BEYOND)):
+        while any(self.prefix + name in taken for name in self._own):
             self.prefix += "focal_"
         values = []
         for device in self.axes:

@@ -71,7 +71,7 @@ def scan_modes(
         whole_number("points", points, 7, 1000),
         whole_number("repeats", repeats, 2, 1000),
     )
-    walk = Walk(Rig(detectors, controls, objective), handling)
+    walk = Walk(Rig(detectors, controls, objective, ["mode", "amplitude", "predicted"]), handling)
     basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
     n = len(basis.start)
     if not isinstance(modes, Iterable):

@@ -1,12 +1,11 @@
 """A strategy that is written as a plain generator."""
 
-import math
 from collections.abc import Callable, Generator, Mapping
 from typing import Any, TypeVar
 
 from bluesky.utils import MsgGenerator
 
-from focal_orch._shots import CENTRE, Request
+from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._executor import Executor, Strategy
@@ -17,7 +16,7 @@ Steps = Generator[Request, Taken, T]  # yields a request, and is sent its good o
 
 
 class Script(Strategy):
-    """Runs `steps`, which return what they found. The best is the last centre, or else `start`.
+    """Runs `steps`, which return what they found. `best` picks a setting from their good outcomes.
 
     After a suspension it makes the steps afresh and sends them the outcomes that still count, so
     they must do nothing but yield. A shot beyond the limits stops the run, unless there is a
@@ -28,20 +27,18 @@ class Script(Strategy):
         self,
         executor: Executor,
         steps: Callable[[], Steps[Mapping[str, Any]]],
-        start: Array,
+        best: Callable[[list[Taken]], Array],
         retreat: Callable[[Request], None] | None = None,
     ) -> None:
         self._executor, self._make_steps, self._retreat = executor, steps, retreat
-        self._best, self._breaches = start, 0
+        self._best, self._breaches = best, 0
         self._begin([])
 
     def best(self) -> Array:
-        return self._best
+        return self._best([taken for taken in self._outcomes if not taken.fault])
 
     def ask(self) -> MsgGenerator[list[Request]]:
         yield from ()
-        if self._request and self._request.role == CENTRE:
-            self._best = self._request.point
         return [self._request] if self._request else []
 
     def tell(self, taken: Taken) -> MsgGenerator[None]:
@@ -50,10 +47,10 @@ class Script(Strategy):
             return self._send(taken)
         self._breaches += 1
         most = self._executor.guard.policy.max_failures
-        if not (self._retreat and self._request and self._breaches < most):
+        if not self._retreat or self._breaches >= most:
             count = f"{self._breaches} shots" if self._breaches > 1 else "a shot"
             raise Fault(f"Stopped after {count} beyond the limits. {taken.fault}")
-        self._retreat(self._request)
+        self._retreat(taken.request)
         self._begin([])
 
     def forget(self, count: int) -> MsgGenerator[None]:
@@ -69,7 +66,7 @@ class Script(Strategy):
 
     def _send(self, taken: Taken) -> None:
         self._outcomes.append(taken)
-        if not math.isnan(taken.value):  # Otherwise the same request is made again.
+        if not taken.fault:  # Otherwise the same request is made again.
             self.evaluations += 1
             try:
                 self._request = self._steps.send(taken)

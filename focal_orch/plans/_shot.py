@@ -37,6 +37,7 @@ _LONGEST_EXPOSURE = 120.0  # seconds to wait for an abandoned shot's frame, unle
 class Taken(Outcome):
     """An outcome, and how the shot went. Times are in seconds."""
 
+    request: Request
     fault: str
     move_time: float  # of the last move
     waited: float  # from its end to the trigger
@@ -54,6 +55,7 @@ class Shooter:
         self._cameras = [] if engine.dry else [Camera(device) for device in rig.cameras]
         self._stand_ins: list[StandIn] = []
         self._labels: dict[str, Any] = {}  # of the last shot that was begun
+        self._target = rig.present  # of the last move that was begun
         self._left = self._arrived = self._triggered = 0.0
         self.discards = Discards(engine, guard.policy.retake)
         self.rows = 0
@@ -79,6 +81,7 @@ class Shooter:
         yield from self._save()
         return Taken(
             *(request.id, value, self._record.time, self._rig.readback(readings), beyond),
+            request=request,
             fault=fault,
             move_time=self._arrived - self._left,
             waited=self._triggered - self._arrived,
@@ -103,7 +106,8 @@ class Shooter:
         yield from drop(self._engine)
         with _logged("The controls did not reach their on_abort setting."):
             self._guard.vouch(0, self.discards.rows)
-            if (point := self._guard.parking(best)) is not None:
+            here = best if self._target is None else self._target
+            if (point := self._guard.parking(best, here)) is not None:
                 yield from self._actor.outwait(self._actor.statuses, PATIENCE)
                 yield from self.move(point)
         yield from self._tidy()
@@ -143,8 +147,8 @@ class Shooter:
         return readings, *((math.nan, problem) if problem else rig.evaluate(readings)), beyond
 
     def _set(self, point: Array) -> MsgGenerator[None]:
-        self._left = time.perf_counter()
-        for moves in self._rig.moves(self._guard.passed(point)):
+        self._left, self._target = time.perf_counter(), self._guard.checked(point)
+        for moves in self._rig.moves(self._target):
             yield from self._actor.act("set", moves)
         self._arrived = time.perf_counter()
 

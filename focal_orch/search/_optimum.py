@@ -10,7 +10,7 @@ from focal_orch._shots import Shots
 from focal_orch._space import Array
 from focal_orch.fit._edge import EDGE
 from focal_orch.hessian import Finding, HessianResult
-from focal_orch.hessian._figures import has_found, judged
+from focal_orch.hessian._figures import has_fault, judged
 
 from ._fence import Fence
 from ._settings import Settings
@@ -30,7 +30,7 @@ def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> Hes
         result = judged(result, [*result.findings, Finding("too_tight", _TOO_TIGHT, fault=False)])
     if settings.restricted and settings.allowed is None:
         result = _from_shots_alone(result, settings, centres[-1] if fitted else None)
-    elif shots.beyond.any() and has_found(result, EDGE.code):
+    elif shots.beyond.any() and has_fault(result, EDGE.code):
         # Where the limits begin is only a guess, so stay on a shot that kept to them.
         good = shots.points[np.isfinite(shots.values)]
         result = replace(result, optimum=good[np.abs(_costs(result, settings, good)).argmin()])
@@ -40,7 +40,7 @@ def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> Hes
 def where_it_ended(result: HessianResult, ended: HessianResult) -> HessianResult:
     """A fit that lacks the run's `allowed`, with the optimum of the fit that had it."""
     findings = [f for f in result.findings if f.code not in ("unchecked", EDGE.code)]
-    if edge := has_found(ended, EDGE.code) or (has_found(result, EDGE.code) and not ended.trusted):
+    if edge := has_fault(ended, EDGE.code) or (has_fault(result, EDGE.code) and not ended.trusted):
         result = replace(result, signal=ended.signal)
     return judged(replace(result, optimum=ended.optimum), [EDGE] * edge + findings)
 

@@ -68,6 +68,12 @@ def test_rewording_every_finding_changes_no_behaviour(code, monkeypatch):
     assert behaviour(after) == behaviour(before)
 
 
+def test_only_a_run_is_told_to_go_on():
+    for result, budget in (CASES["still_rising"](), True), (fit_hessian(X, X[:, 0] + NOISE), False):
+        assert "still_rising" in [finding.code for finding in result.findings]
+        assert ("`resume`" in str(result)) == budget
+
+
 def test_a_run_at_the_edge_of_its_limits_ends_on_a_shot_that_kept_to_them():
     assert (beyond_limits().optimum == X[X[:, 0] <= 0.2]).all(axis=1).any()
 

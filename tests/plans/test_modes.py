@@ -218,3 +218,19 @@ def test_rubidium_is_regained_after_a_random_knock(RE, rng):
     assert bench.true_signal(old.optimum) < 0.99 * before
     RE(reoptimise(old, bench.detectors, bench.controls))
     assert bench.true_signal(bench.slm.read()["slm"]["value"]) > 0.99 * before
+
+
+def test_a_device_may_have_the_name_of_one_of_the_plans_fields(RE, lab, known):
+    shine(lab)
+    lab.knobs.name = "amplitude"
+    RE(reoptimise(known, *lab.devices, sweeps=1))
+    assert lab.column("amplitude") == lab.column("focal_setpoint")
+    assert any(lab.column("focal_amplitude"))
+
+
+def test_an_abort_goes_to_no_centre_that_gave_only_bad_readings(RE, lab, known):
+    shine(lab, centre=(0.3, -0.2))
+    lab.diode.faults = dict.fromkeys(range(9, 20), np.nan)
+    with pytest.raises(RuntimeError, match="bad readings"):
+        RE(reoptimise(known, *lab.devices, max_failures=2, on_abort="best"))
+    assert np.array_equal(lab.knobs.value, known.optimum)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -11,12 +12,21 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
-from focal_orch import recover_hessian
+from focal_orch import plans, recover_hessian
 from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes, survey
 from seeds import fresh
 
 NAMES = "xyz"
 TRAVEL = 3.0
+# About how many messages each plan sends here, which an interruption must fall among.
+MESSAGES = {
+    focal: 2000,
+    survey: 2000,
+    resume: 1000,
+    characterise: 250,
+    scan_modes: 1200,
+    reoptimise: 300,
+}
 
 
 class Motor(SoftPositioner):
@@ -69,7 +79,7 @@ class Trial:
         """Returns whether the plan got to its end."""
         RE, numbers, sent = self.RE, itertools.count(), defaultdict(dict)
         kinds = ["none", "pause", "suspension", "abort", "halt", "fault"]
-        kind, at = self.rng.choice(kinds), self.rng.integers(1, 1500)
+        kind, at = self.rng.choice(kinds), self.rng.integers(1, MESSAGES[plan])
         if plan is not characterise:
             keywords |= {"on_abort": self.parkings[self.rng.integers(len(self.parkings))]}
 
@@ -97,8 +107,10 @@ class Trial:
                 {"pause": RE.resume, "abort": RE.abort, "halt": RE.halt}[kind]()
         except RuntimeError as error:
             assert "Stopped after" in str(error)
-        except (ValueError, TypeError):
+        except ValueError as error:
             assert not sent, "a refusal comes before the first move"
+            assert plan in (scan_modes, reoptimise), error
+            assert re.search("no room along|too few shots|curvature", str(error)), error
         RE.unsubscribe(token)
         for setting in sent.values():
             for name, value in setting.items():
@@ -111,7 +123,11 @@ class Trial:
         elif self.limits and documents and plan is not characterise:
             keys = [doc["data_keys"] for name, doc in documents if doc.get("name") == "primary"]
             assert all("beyond_limits" in fields for fields in keys), "the limits were forgotten"
-        return any(doc.get("name") == "result" for _, doc in documents) and kind != "halt"
+        return any("optimum" in doc.get("data", ()) for _, doc in documents)
+
+
+def test_every_plan_is_tried():
+    assert {plan.__name__ for plan in MESSAGES} == set(plans.__all__)
 
 
 @pytest.mark.parametrize(

@@ -219,9 +219,9 @@ def test_no_shot_strands_an_ophyd_async_motor_on_its_soft_limit(RE, lab, rng):
     core = pytest.importorskip("ophyd_async.core")
     from ophyd_async.epics.motor import Motor
 
-    motor, sent = Motor("NOWHERE:", name="arm"), [0.0]
+    motor, sent = Motor("NOWHERE:", name="arm"), [1.0]
     call_in_bluesky_event_loop(motor.connect(mock=True))
-    for signal in motor.high_limit_travel, motor.dial_high_limit_travel:
+    for signal in motor.high_limit_travel, motor.dial_high_limit_travel, motor.user_readback:
         core.set_mock_value(signal, 1)
     core.set_mock_value(motor.deadband, 0.01)
 
@@ -233,7 +233,7 @@ def test_no_shot_strands_an_ophyd_async_motor_on_its_soft_limit(RE, lab, rng):
     light = SynSignal(lambda: np.exp(-((sent[-1] - 1.05) ** 2)), name="light")
     RE(focal([light], [motor], evaluations=150, bounds=(0, 1), on_abort=[1]))  # from its limit
     assert not any(lab.column("fault"))
-    assert min(sent[1:]) >= 0.01 and max(sent) == 0.99
+    assert min(sent) >= 0.01 and max(sent[1:]) == 0.99
     assert lab.start["focal"]["handling"]["on_abort"] == [0.99]
     RE(mv(motor, 0.5))
 
