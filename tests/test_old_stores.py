@@ -47,6 +47,8 @@ KILLED_2 = {
     "finished": ("835ad8c5", 200, "307619db54a010f7"),
 }
 
+KILLED_3 = {"later round": ("66635460", 428, "8c88bc9b9b00ed82")}
+
 
 class Mirror:
     """Simulated motors with encoders, and a noisy diode that peaks at `PEAK`."""
@@ -93,7 +95,7 @@ def error(result, bench):
 def killed(request, tmp_path):
     """A store of the run that was killed in this stage, and that run, checked to be whole."""
     stage, number = request.param if isinstance(request.param, tuple) else (request.param, 1)
-    uid, shots, expected = (KILLED, KILLED_2)[number - 1][stage]
+    uid, shots, expected = (KILLED, KILLED_2, KILLED_3)[number - 1][stage]
     folder = shutil.copytree(FIXTURES / f"format-{number}-killed", tmp_path / "store")
     for journal in (folder / "journal").iterdir():
         if not journal.name.startswith(uid):
@@ -230,11 +232,12 @@ def stages(request, monkeypatch):
         pytest.param((stage, 2), id=stage, marks=() if stage == "later round" else pytest.mark.slow)
         for stage in KILLED_2
         if stage not in ("paper's climb", "finished")
-    ],
+    ]
+    + [pytest.param(("later round", 3), id="format 3", marks=pytest.mark.slow)],
     indirect=True,
 )
 @usually
-def test_a_format_2_run_killed_in_any_stage_recovers_and_resumes(killed, stages):
+def test_a_run_with_a_held_control_and_limits_recovers_and_resumes(killed, stages):
     _, run = killed
     always(recover_hessian(run).evaluations == run.stop["num_events"]["primary"], "it is whole")
     bench, documents = resumed_2(run)
@@ -290,3 +293,14 @@ def test_shots_of_format_2_get_the_roles_that_their_points_show(killed):
     (centre,) = np.unique(batch.points[batch.roles == "centre"], axis=0)
     np.testing.assert_allclose(np.sin((up + down) / 2 - centre), 0, atol=1e-9)
     assert (up != down).any(axis=1).all() and np.all(np.diff(shots.times) > 0)
+
+
+@pytest.mark.parametrize("killed", [("later round", 3)], indirect=True)
+def test_format_3_keeps_its_roles_and_refuses_a_setting_that_it_does_not_know(killed):
+    _, run = killed
+    shots, documents = read_history(run).shots, list(run.documents())
+    assert set(shots.roles) == {"centre", "step", "held out"}
+    assert shots.ids[-3:].tolist() == [13, 14, 15]
+    documents[0][1]["focal"]["settings"]["of a later release"] = [1, 2]
+    with pytest.raises(ValueError, match="of a later release"):
+        recover_hessian(documents)
