@@ -74,8 +74,6 @@ class Link:
     def suited_to(self, size: float) -> Link:
         """Nearly the same function, with the span of a typical q, or less if it bends sooner."""
         span = size / np.clip(2 * abs(self.coefficients[0]) * size / self.span, 1, _FINEST)
-        if 0.8 < span / self.span < 1.25:
-            return self
         q = 3 * size * np.linspace(0.05, 1, 20) ** 2
         terms, logs = _terms(np.log1p(q / span)), np.log(self.slope(q))
         gram = terms @ terms.T + np.diag((0.003 / Link().prior()[1]) ** 2)

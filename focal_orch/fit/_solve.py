@@ -28,7 +28,7 @@ def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Solu
     found = _iterate(sample, model, _first_guess(sample), most_passes, hold_out)
     if not sample.regime.dense or found[2].solution.nonlinearity < _STRONGLY_NONLINEAR:
         return found
-    # In a curved valley a link fitted early takes up what belongs to the higher orders.
+    # In a curved valley, such as Rosenbrock's, a link fitted early takes up the higher orders.
     model = replace(model, link_from=most_passes - 2)
     rival = _iterate(sample, model, _first_guess(sample), most_passes, hold_out)
     return min(found, rival, key=lambda one: _scatter(sample, one[2].solution))

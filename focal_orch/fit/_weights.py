@@ -16,9 +16,7 @@ UNSEEN = 1e-8  # the weight of a shot that is only predicted
 _MAX_LEVERAGE = 0.95
 _NEAR = 4.0  # times the recent shots' drop, or their squared radius
 _MAX_BENT = 0.25  # share of q in higher terms, past which a shot that is not near is left out
-_CHANCE_VARIATION = (
-    0.05  # of the link. Noise bends it so far, and wide shots would then be left out.
-)
+_CHANCE_VARIATION = 0.05  # of the link: noise alone bends it so far
 _NEXT_ORDER, _UNSEEN_BIAS = 0.3, 1.0  # of the higher orders, and of the misfit
 _LEFT_OVER = 0.6  # of the misfit: so much passed for curvature on strongly curved tops
 _MIXING = 0.45, 1.2  # A link that steepens may only be covering for them near the top.

@@ -127,7 +127,7 @@ class Strategy(Saved):
         return self.mean + self.sigma * self.scale * self._rotate(normal * np.sqrt(self.variances))
 
     def _adapt_sigma(self, step: Array) -> bool:
-        """Cumulative step-size adaptation. Returns H_σ."""
+        """Cumulative step-size adaptation, with Hansen and Kern's constants. Returns H_σ."""
         n, mu = len(step), self.mu_eff
         rate = (mu + 2) / (n + mu + 3)
         damping = 1 + rate + 2 * max(0, np.sqrt((mu - 1) / (n + 1)) - 1)

@@ -235,7 +235,7 @@ def test_a_measured_spectrum_shapes_the_hessian(benches):
     ("mistake", "message"),
     [
         (lambda: simulated_bench("sgh"), "choose shg"),
-        (lambda: simulated_bench("shg", 641), "limit of 640"),
+        (lambda: simulated_bench("shg", 641), "to 640"),
         (lambda: simulated_bench("shg", noise=np.nan), "noise"),
         (lambda: simulated_bench("shg", misfires=3), "misfires must be a share"),
         (lambda: simulated_bench("shg", backlash=-1), "backlash must be finite"),

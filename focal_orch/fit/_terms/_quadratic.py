@@ -30,18 +30,12 @@ class Gradient(Term):
 
 
 class DenseMatrix(Term):
-    """Every entry, for few controls. Those among flat modes have a prior of their own."""
+    """Every entry, for few controls."""
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        frame, n = at.frame, len(at.frame.whitening)
-        i, j = np.triu_indices(n)
-        flat = i >= _curved_modes(at)
-        if flat.sum() < 6:
-            flat[:] = False
-        for name, rows in (("dense", ~flat), ("flat modes", flat)):
-            if rows.any():
-                prior = Learnt(floor=1) if name == "flat modes" else Normal(0, 10 * _size(at))
-                yield _products(name, frame.modes, frame.whitening, i[rows], j[rows], prior)
+        frame, prior = at.frame, Normal(0, 10 * _size(at))
+        i, j = np.triu_indices(len(frame.whitening))
+        yield _products("dense", frame.modes, frame.whitening, i, j, prior)
 
 
 class StructuredMatrix(Term):
@@ -80,13 +74,6 @@ class StructuredMatrix(Term):
         )
         if at.last.passes:
             yield from _unexplained(at)
-
-
-def _curved_modes(at: Linearisation) -> int:
-    """How many of the frame's leading axes have a curvature above the noise."""
-    if not at.last.passes:
-        return len(at.frame.shares)
-    return max(1, int((np.abs(at.frame.shares) > at.last.resolution.curvature).sum()))
 
 
 def _size(at: Linearisation) -> float:
