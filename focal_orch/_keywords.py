@@ -120,8 +120,9 @@ def read_start(x0: Any, names: Any = None, default: Array | None = None) -> tupl
 def whole_number(name: str, value: Any, low: int, high: float = np.inf) -> int:
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
-        span = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
-        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+        span = f"from {low} to {high:,}" if high < np.inf else f"of at least {low}"
+        over = ", which is over the limit" * (is_whole and value > high)
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}{over}")
     return int(value)
 
 

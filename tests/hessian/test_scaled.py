@@ -86,7 +86,7 @@ def test_no_device_is_driven_from_a_scaled_result(in_fs):
 
 @pytest.mark.parametrize("scales", [0, [1, -1, 1], [1, 2], np.inf, "wide", {"dealy": 2}])
 def test_senseless_scales_are_refused(in_fs, scales):
-    with pytest.raises(ValueError, match=r"positive number|gap, angle, delay"):
+    with pytest.raises(ValueError, match=r"positive number|each of 3 controls|gap, angle, delay"):
         in_fs.scaled(scales)
 
 

@@ -39,7 +39,8 @@ def test_a_terminal_gets_a_sentence_a_stage_and_a_line_that_never_wraps(
     documents, encoding, monkeypatch
 ):
     monkeypatch.setattr("focal_orch.live._progress._REDRAW", 0)
-    text = shown(documents, Terminal(io.BytesIO(), encoding, newline=""))
+    paced = [(name, doc | {"time": tick / 10}) for tick, (name, doc) in enumerate(documents)]
+    text = shown(paced, Terminal(io.BytesIO(), encoding, newline=""))
     *sentences, last = re.findall(r"\r([^\r]*?) *\n", text)
     assert len(set(sentences)) == len(sentences) > 2 and "on purpose" in sentences[-1]
     assert last.startswith("done") and text.endswith("\n")
