@@ -68,7 +68,7 @@ def test_shuffled_shots_give_as_good_a_hessian(problem, shuffled):
 def test_a_search_goes_on_from_part_of_a_shuffled_batch(shuffled):
     whole = searched("no bounds", shuffled, until=600)
     shots = whole.shots
-    for rows in shots.batches()[10::7]:
+    for rows in shots.batches()[10:-1:7]:  # The last may still await a retry.
         half, rest = np.array_split(rows, 2)
         asked = resumed(whole.settings, shots[: rest[0]], None).ask()
         assert {request.id for request in asked} == set(shots.ids[rest]), len(half)
