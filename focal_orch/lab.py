@@ -9,9 +9,11 @@ from typing import Any, Self
 from bluesky import RunEngine
 
 from focal_orch._bluesky import hide_abort_tracebacks, new_run_engine
+from focal_orch._runs import StoredRun
 from focal_orch._signals import aborting_first
 from focal_orch.devices import load_bench, simulated_bench
 from focal_orch.live import Broadcast, Progress, _network
+from focal_orch.plans._resume import safety_of_today
 from focal_orch.store import Store, open_store
 
 __all__ = ["Lab", "open_lab"]
@@ -25,6 +27,10 @@ class Lab:
     store: Store
     bench: Any
     _cleanup: contextlib.ExitStack
+
+    def safety_for(self, run: Any) -> dict[str, Any]:
+        """The keywords with which `resume` keeps to both the run's limits and today's bench."""
+        return safety_of_today(self.bench.options, StoredRun(run).latest())
 
     def close(self) -> None:
         atexit.unregister(self.close)

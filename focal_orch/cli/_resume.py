@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> None:
     with waiting("Loading Bluesky, and opening the store"):
         from focal_orch._runs import StoredRun
         from focal_orch.devices import load_bench
-        from focal_orch.plans import resume
+        from focal_orch.plans._resume import resume, safety_of_today
         from focal_orch.store import open_store
 
         store = open_store(args.store, create=False)
@@ -35,19 +35,10 @@ def run(args: argparse.Namespace) -> None:
         options = given(args, ["evaluations", "force", *HANDLING])
         if callable(objective := bench.options.get("objective")):
             options["objective"] = objective if last.entry["objective"].endswith("()") else None
-        options = _safety(bench.options, last.entry["handling"]) | options
+        options = safety_of_today(bench.options, last) | options
         node = store.catalog[last.uid]
         plan = resume(node, bench.detectors, bench.controls, md=dict(args.md), **options)
         report(args, acquire(args, engine, store, plan))
-
-
-def _safety(file: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
-    """What the bench file says today. It can tighten the run's limits, and never loosens them."""
-    from focal_orch.plans._limits import checked_limits, tighter
-
-    options = {key: file[key] for key in ("allowed", "bounds", "on_abort") if key in file}
-    limits = tighter(before.get("limits"), checked_limits(file.get("limits"), None))
-    return options | ({"limits": limits} if limits != before.get("limits") else {})
 
 
 def _simulation(run: Any, spectrum: str | None) -> Any:

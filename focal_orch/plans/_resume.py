@@ -13,6 +13,7 @@ from focal_orch._space import Allowed, Array
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Handling
+from focal_orch.plans._limits import checked_limits, tighter
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import plain, start_document
 from focal_orch.plans._searching import Searching
@@ -99,6 +100,14 @@ def resume(
     start = kept | start_document("resume", rig, args, md)
     searching = Searching(executor, search, best)
     return (yield from searching.run(start, sorted(given | set(md or ())), last.uid))
+
+
+def safety_of_today(bench: Mapping[str, Any], last: StoredRun) -> dict[str, Any]:
+    """A bench's options, as keywords of `resume`. They tighten its limits, and loosen none."""
+    options = {key: bench[key] for key in ("allowed", "bounds", "on_abort") if key in bench}
+    before = last.entry["handling"].get("limits")
+    limits = tighter(before, checked_limits(bench.get("limits"), None))
+    return options | ({"limits": limits} if limits != before else {})
 
 
 def allowed_again(allowed: Any, before: Settings | None) -> Allowed | None:

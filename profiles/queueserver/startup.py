@@ -73,7 +73,7 @@ def resume(
     stored, objective = _store.catalog[run], _bench.options.get("objective")
     if callable(objective) and stored.start.get("focal", {}).get("objective", "").endswith("()"):
         keywords["objective"] = objective
-    keywords = _from_bench("bounds", "allowed", "limits", "on_abort") | keywords
+    keywords = _lab.safety_for(stored) | keywords
     return (yield from _plans.resume(stored, *_devices(detectors, controls), md=md, **keywords))
 
 
@@ -87,16 +87,12 @@ def characterise(
 ):
     """Measure the detector's noise and the settle time, and estimate a run's duration."""
     keywords |= {"objective": objective or _bench.options.get("objective"), "md": md}
-    keywords = _from_bench("bounds", "allowed", "limits") | keywords
+    keywords = {key: _bench.options.get(key) for key in ("bounds", "allowed", "limits")} | keywords
     return (yield from _plans.characterise(*_devices(detectors, controls), **keywords))
 
 
 def _devices(detectors, controls):
     return detectors or _bench.detectors, controls or _bench.controls
-
-
-def _from_bench(*keys):
-    return {key: _bench.options[key] for key in keys if key in _bench.options}
 
 
 def _given(**keywords):

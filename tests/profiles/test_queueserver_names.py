@@ -1,5 +1,6 @@
 """The profile in the RE Manager's own loader and parser, which need no Redis."""
 
+import runpy
 import warnings
 from pathlib import Path
 
@@ -75,3 +76,20 @@ def test_parts_are_named_by_their_paths_and_keywords_stay_text(queued, controls,
     start = queued(["light"], controls, evaluations=4, survey=0, climb="focal", objective="light")
     assert start["motors"] == motors
     assert start["plan_args"]["climb"] == "focal"
+
+
+@pytest.mark.slow
+def test_a_resume_keeps_the_tighter_of_its_latest_limits_and_the_bench_files(tmp_path, monkeypatch):
+    pytest.importorskip("ophyd_async")
+    options = 'options = {"limits": {"light": (-9, 5)}, "on_abort": "best"}'
+    (tmp_path / "bench.py").write_text(BENCH + options)
+    monkeypatch.setenv("FOCAL_BENCH", str(tmp_path / "bench.py"))
+    monkeypatch.setenv("FOCAL_STORE", str(tmp_path / "runs"))
+    names = runpy.run_path(str(STARTUP))
+    with names["_lab"] as lab:
+        short = {"evaluations": 2, "survey": 0, "on_abort": "stay", "limits": None}
+        (first,) = lab.RE(names["focal"](**short))
+        lab.RE(names["resume"](first, evaluations=4, on_abort="stay", limits={"light": (-8, 7)}))
+        (last,) = lab.RE(names["resume"](first, evaluations=6))
+        handling = lab.store.catalog[last].start["focal"]["handling"]
+    assert (handling["limits"], handling["on_abort"]) == ({"light": [-8, 5]}, "best")
