@@ -9,7 +9,6 @@ import numpy as np
 from ophyd import EpicsSignal, EpicsSignalRO, FormattedComponent, get_cl
 
 from focal_orch._extras import require
-from focal_orch._keywords import real_number
 from focal_orch._ophyd import is_staged
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
@@ -86,7 +85,7 @@ class EpicsSLM(Shaper):
         self._pv_names = handshake.pv_names(prefix, suffixes)
         # The handshake times out by itself, and says which PV is at fault.
         super().__init__(mask, settle_time, None, prefix=prefix, name=name)
-        self._wait = real_number("timeout", timeout, 0, np.inf)
+        self._wait = handshake.checked_timeout(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.phase, self.readback, self.done)]
         self._loop = _own_loop(self)
 
@@ -136,7 +135,7 @@ class EpicsPhotodiode(Detector):
         _prepare_client()
         self._pv_names = handshake.pv_names(prefix, suffixes)
         super().__init__(shots, None, prefix=prefix, name=name)
-        self._wait = real_number("timeout", timeout, 0, np.inf)
+        self._wait = handshake.checked_timeout(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.acquire, self.value, self.done)]
         self._loop = _own_loop(self)
 

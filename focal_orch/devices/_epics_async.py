@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ophyd_async.core import AsyncStatus, Device, soft_signal_rw
 from ophyd_async.epics.core import epics_signal_r, epics_signal_rw
 
-from focal_orch._keywords import real_number, whole_number
+from focal_orch._keywords import whole_number
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._drive import TURN
@@ -45,7 +45,7 @@ class _OneField(Device):
     _value: Any
 
     def __init__(self, signals: tuple[Any, ...], setting: Any, timeout: float, name: str) -> None:
-        self._wait = real_number("timeout", timeout, 0, np.inf)
+        self._wait = handshake.checked_timeout(timeout)
         self._channels = [_Channel(signal, timeout) for signal in signals]
         self._configured = [setting]  # In a list, or the signal would be a child twice.
         self._busy = asyncio.Lock()  # A pause abandons a request, which must still end first.

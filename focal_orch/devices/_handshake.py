@@ -6,6 +6,7 @@ Every look is a fresh get, because monitors of different PVs can arrive out of o
 """
 
 import asyncio
+import math
 import os
 import time
 from collections.abc import Awaitable, Callable
@@ -13,6 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from focal_orch._keywords import real_number
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._mask import Mask, checked_controls
 
@@ -37,6 +39,12 @@ def search_loopback_by_default() -> None:
     """Keep Channel Access from broadcasting, unless the user has said where to search."""
     if not {"EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST"} & os.environ.keys():
         os.environ.update(EPICS_CA_ADDR_LIST="127.0.0.1", EPICS_CA_AUTO_ADDR_LIST="NO")
+
+
+def checked_timeout(seconds: float) -> float:
+    if seconds is None:  # Other devices take that for no limit.
+        raise TypeError("timeout must be a number of seconds, as an IOC may never answer")
+    return float(real_number("timeout", seconds, 0, math.inf))
 
 
 def pv_names(prefix: str, suffixes: tuple[str, str, str]) -> list[str]:

@@ -56,6 +56,11 @@ def test_both_kinds_take_the_same_arguments(name):
     assert inspect.signature(plain) == inspect.signature(asynchronous)
 
 
+def test_a_wait_without_end_is_refused(connect):
+    with pytest.raises(TypeError, match="timeout must be a number"):
+        connect(timeout=None)
+
+
 def test_each_reading_belongs_to_its_own_settled_and_quantised_mask(engine, ioc, connect):
     ioc.start("-n", N, "--noise", 0, "--settle-time", 0.05, "--lag", 0.03, "--bits", 4)
     slm, photodiode = connect(shots=2)
