@@ -94,13 +94,15 @@ def stored_result(run: StoredRun) -> HessianResult | None:
 
 
 def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
-    prefix, limited = run.entry["prefix"], bool(run.entry["handling"].get("limits"))
-    own = {"values": "objective", "stages": "stage", "generations": "generation"}
-    own |= {"roles": "role", "ids": "request", "pairs": "pair"} if run.entry["format"] > 2 else {}
-    own |= {"points": "setpoint"} | ({"beyond": BEYOND} if limited else {})
-    names = {name: prefix + field for name, field in own.items()} | {
-        "times": f"ts_{prefix}objective"
-    }
+    prefix = run.entry["prefix"]
+    own = {"points": "setpoint", "values": "objective"}
+    own |= {"stages": "stage", "generations": "generation"}
+    if run.entry["format"] > 2:
+        own |= {"roles": "role", "ids": "request", "pairs": "pair"}
+    if run.entry["handling"].get("limits"):
+        own["beyond"] = BEYOND
+    names = {name: prefix + field for name, field in own.items()}
+    names["times"] = f"ts_{prefix}objective"
     counter = prefix + "evaluation"
     columns = run.read("primary", [*names.values(), *filter(None, readbacks), counter, "seq_num"])
     shots = Shots.blank(len(columns.get(counter, ())), len(run.settings.x0), bool(readbacks))

@@ -22,10 +22,13 @@ from focal_orch.search._settings import Settings
 class Strategy:
     """What chooses a plan's shots. Its methods may send messages, but move nothing."""
 
-    evaluations: int  # the shots that count so far
     found: Mapping[str, Any]  # numbers, arrays and texts, once it asks for no more
     stream = "findings"  # in which that is stored
     advice = ""  # after bad readings
+
+    def evaluations(self) -> int:
+        """The shots that count so far."""
+        raise NotImplementedError
 
     def best(self) -> Array:
         """Where the run ends, and where ``on_abort="best"`` goes."""
@@ -82,7 +85,7 @@ class Executor:
                 queue += yield from strategy.ask()
                 if not (queue or engine.suspended):
                     return
-            elif taken := (yield from self.shooter.take(queue[0], strategy.evaluations + 1)):
+            elif taken := (yield from self.shooter.take(queue[0], strategy.evaluations() + 1)):
                 queue.popleft()
                 if taken.beyond:
                     queue.clear()

@@ -34,6 +34,9 @@ class Script(Strategy):
         self._best, self._breaches = best, 0
         self._begin([])
 
+    def evaluations(self) -> int:
+        return self._good
+
     def best(self) -> Array:
         return self._best([taken for taken in self._outcomes if not taken.fault])
 
@@ -58,7 +61,7 @@ class Script(Strategy):
         self._begin(self._outcomes[:-count])
 
     def _begin(self, outcomes: list[Taken]) -> None:
-        self._steps, self.evaluations = self._make_steps(), 0
+        self._steps, self._good = self._make_steps(), 0
         self._outcomes: list[Taken] = []
         self._request: Request | None = next(self._steps)
         for taken in outcomes:
@@ -67,7 +70,7 @@ class Script(Strategy):
     def _send(self, taken: Taken) -> None:
         self._outcomes.append(taken)
         if not taken.fault:  # Otherwise the same request is made again.
-            self.evaluations += 1
+            self._good += 1
             try:
                 self._request = self._steps.send(taken)
             except StopIteration as end:

@@ -30,7 +30,7 @@ class Searching(Strategy):
     def __init__(self, executor: Executor, search: Search, best: Array) -> None:
         self._executor, self._engine, self._search = executor, executor.engine, search
         self._best, self._ended = best, False  # the optimum, as far as is known
-        shots, self.evaluations = search.shots, search.evaluations
+        shots = search.shots
         if len(good := np.flatnonzero(np.isfinite(shots.values))):
             executor.guard.refuge = search.nearest_safe(shots.points[good[-1]])
         self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
@@ -58,6 +58,9 @@ class Searching(Strategy):
         start = {"num_points": search.settings.evaluations - search.evaluations, **start}
         return (yield from self._executor.run(self, start | {KEY: entry}))
 
+    def evaluations(self) -> int:
+        return self._search.evaluations
+
     def best(self) -> Array:
         with contextlib.suppress(Exception):  # `allowed` itself may be what failed.
             return self._best if self._ended else self._search.nearest_safe(self._best)
@@ -78,7 +81,6 @@ class Searching(Strategy):
 
     def tell(self, taken: Taken) -> MsgGenerator[None]:
         search, generation = self._search, self._search.position.generation
-        self.evaluations += 1
         if len(search.waiting(2)) > 1:
             return search.tell(taken)
         # The last value of a batch updates the covariance, which is slow for many controls.
@@ -93,7 +95,7 @@ class Searching(Strategy):
         self._search = yield from self._engine.compute(
             lambda: resumed(old.settings, old.shots[:kept], self._states[-1][1])
         )
-        self._search.run, self.evaluations = old.run, kept
+        self._search.run = old.run
         self._search.generations = [g for g in old.generations if g.evaluations <= kept]
 
     def _checkpoint(self) -> MsgGenerator[None]:

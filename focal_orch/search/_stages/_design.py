@@ -23,10 +23,8 @@ _REACHES = (0.4, 0.6, 0.8, 1, 1.3, 3)
 _SIZES = np.geomspace(0.1, 1.7, 40)[:, None]
 
 _HORIZON = 3  # times the survey so far: a run may be stopped at any moment, and must be good then
-_MAX_VARIATIONS = (
-    1.3,
-    0.9,
-)  # of the link, for a faint peak and a clear one: a Gaussian is then at 40%
+# Of the link, for a faint peak and a clear one: a Gaussian is then at 40%.
+_MAX_VARIATIONS = 1.3, 0.9
 _MAX_INFLATION = 6  # of the error's variance, by the terms that are fitted beside the matrix
 _TIP = 0.6  # of the variation that its first bend would make, had it gone on
 _MAX_NONLINEARITY, _OVERSHAPED = 0.3, 20  # Past that share of q, higher orders unsettle the fit.
@@ -151,9 +149,8 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     of_matrix = 1 / (to_come / (calibration * of_matrix) + _EARLIER_WORTH / so_far)
     of_spectrum = 2 * calibration * variance / to_come * (drops**-2.0 @ seen) / max(1, seen.sum())
     of_bias = (solution.bias * higher / growth) ** 2
-    of_bias += (_LINK_BIAS * variation**2) ** 2 + 10 / n * misfit / slope**2 / np.square(drops).sum(
-        1
-    )
+    of_misfit = 10 / n * misfit / slope**2 / np.square(drops).sum(axis=1)
+    of_bias += (_LINK_BIAS * variation**2) ** 2 + of_misfit
     cost = np.log(of_matrix + _SPECTRUM_WEIGHT * of_spectrum + of_bias + _GOOD_ENOUGH**2)
     cost += _INERTIA * np.log(growth) ** 2
 
@@ -169,9 +166,8 @@ def _log_cost(widths: Array, modes: _Modes, found: Estimate, done: int, to_come:
     lost = jitter / np.minimum(drop, drop[-1])
     cost += np.log(np.maximum(1, _CLEAR_DROP * lost) ** 4)
     cost += _OVERSHAPED * np.maximum(solution.nonlinearity * higher / growth - _MAX_NONLINEARITY, 0)
-    return np.where(
-        variation < np.where(drop < _CLEAR_DROP * jitter, *_MAX_VARIATIONS), cost, np.inf
-    )[:-1]
+    most = np.where(drop < _CLEAR_DROP * jitter, *_MAX_VARIATIONS)
+    return np.where(variation < most, cost, np.inf)[:-1]
 
 
 def _growth_of_higher_orders(widths: Array, modes: _Modes, found: Estimate) -> Array:

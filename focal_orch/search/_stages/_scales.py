@@ -62,9 +62,9 @@ def _next_steps(progress: Progress) -> tuple[Array, bool]:
     ladder = progress.taken("probe")
     noise = Rises.of(ladder[ladder.batches()[0]], settings.sign).noise if len(ladder) else 0.0
     wanted, low, high, settled = 0.0, np.zeros(n), np.full(n, np.inf), False
-    for rows in own.batches():
-        centres = own[rows].at_centre()
-        sides = np.array([own[rows].by_pair(role, n).values for role in (UP, DOWN)])
+    for batch in (own[rows] for rows in own.batches()):
+        centres = batch.at_centre()
+        sides = np.array([batch.by_pair(role, n).values for role in (UP, DOWN)])
         up, down = sides - centres.sum() / max(len(centres), 1)
         # Where the signal is straight, a slope says as much. A failed shot was a step too long.
         bends = np.nan_to_num(np.abs(up + down) / 2 + np.abs(up - down) / 20, nan=np.inf)
