@@ -10,10 +10,13 @@ import numpy as np
 
 from focal_orch._space import Array
 
-SURVEY_STAGES = ("survey", "reference", "check")
+SURVEY_STAGES, HOME = ("survey", "reference", "check"), "home"
+# Shots that belong to no stage: on the start, on the way, after a resume, and on the last setting.
+START, TRANSIT, REPEAT, TARGET, FINAL = ASIDES = "start", "transit", "repeat", "target", "final"
 # The roles. An UP and a DOWN of one `pair` mirror each other in their batch's CENTRE.
 STEP, CENTRE, UP, DOWN, HELD_OUT = "step", "centre", "up", "down", "held out"
 
+_LOOK_BACK = 2000  # shots
 _QUICK = 0.1  # seconds a shot, below which the clock shows only the computer's own jitter
 _LEAST_WAIT, _WAITED = 2.0, 20  # seconds, and usual intervals
 
@@ -60,6 +63,11 @@ class Shots:
     @property
     def surveyed(self) -> Array:
         return np.isin(self.stages, SURVEY_STAGES)
+
+    @property
+    def about_top(self) -> Array:
+        """Those that were placed for a fit."""
+        return np.isin(self.stages, [*SURVEY_STAGES, HOME])
 
     def batches(self) -> list[Array]:
         """The rows of each generation."""
@@ -111,6 +119,20 @@ def planned(points: Array, stage: Any, role: Any = STEP, pair: Any = -1) -> Shot
     batch = replace(Shots.blank(len(points), 0), points=points)
     batch.stages[:], batch.roles[:], batch.pairs[:] = stage, role, pair
     return batch
+
+
+def scatter_of_repeats(shots: Shots) -> float:
+    """The noise, from the latest shots that share their point; 0 if none do."""
+    shots = shots[-_LOOK_BACK:]
+    shots = shots[np.lexsort(shots.points.T)]
+    same = [(shots.points[lag:] == shots.points[:-lag]).all(axis=1) for lag in (1, 2, 3)]
+    values = shots.values
+    gaps = np.abs(np.hstack([(values[k:] - values[:-k])[s] for k, s in enumerate(same, 1)]))
+    if not len(gaps := gaps[np.isfinite(gaps)]):
+        return 0.0
+    # Of four readings, one may be a misfire. Counts, such as 0 and 1, are often alike.
+    typical = np.quantile(gaps, 0.4) or np.inf
+    return float(np.mean(gaps[gaps <= 6 * typical]) * np.sqrt(np.pi) / 2)
 
 
 def timeline(times: Array, runs: Array | None = None) -> tuple[Array, Array]:

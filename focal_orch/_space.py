@@ -36,6 +36,10 @@ class Space:
     def periodic(self) -> Array:
         return self.period > 0
 
+    @property
+    def open_ended(self) -> Array:
+        return ~self.periodic & np.isinf(self.high - self.low)
+
     def steps(self, points: Array, centre: Array) -> Array:
         return shortest_arc(points - centre, self.period)
 

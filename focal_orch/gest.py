@@ -14,6 +14,7 @@ from focal_orch._keywords import PerControl, read_start, whole_number
 from focal_orch._shots import Outcome
 from focal_orch.hessian import HessianResult
 from focal_orch.search._focal import checked, new_search
+from focal_orch.search._motors import refuse_moves
 from focal_orch.search._search import Search
 from focal_orch.search._settings import Options
 
@@ -63,6 +64,7 @@ class FocalGenerator(Generator):
         super().__init__(vocs)
         for name in options.keys() & {"bounds", "maximize", "names"}:
             raise TypeError(f"the VOCS sets {name}, so drop that keyword")
+        refuse_moves(options)
         self.vocs = vocs
         ((self._objective, goal),) = vocs.objectives.items()
         variables = vocs.variables.values()
@@ -168,11 +170,12 @@ class FocalGenerator(Generator):
         return self._search.result()
 
     def _suit(self, workers: int) -> None:
-        """Begin again with a population that keeps this many workers busy, unless one was given."""
+        """Begin again with batches that keep this many workers busy. A given population stays."""
+        settings = replace(self._search.settings, workers=workers)
         if self._population_is_ours:
-            settings = self._search.settings
             size = workers * math.ceil(settings.population / workers)
-            self._search = Search(replace(settings, population=size, parents=size // 2))
+            settings = replace(settings, population=size, parents=size // 2)
+        self._search = Search(settings)
 
     def _hand_out(self, request: _Request) -> dict[str, Any]:
         number, self._next_id = self._next_id, self._next_id + 1

@@ -10,6 +10,12 @@ from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, 
 from focal_orch.cli._arguments import add_store, given, limit, numbers, texts
 from focal_orch.cli._terminal import waiting
 
+
+def _listed(text: str) -> list[str] | list[int]:
+    words = [word.strip() for word in text.split(",")]
+    return list(map(int, words)) if all(word.isdecimal() for word in words) else words
+
+
 _SWITCH = {"action": "store_true", "default": None}
 # By keyword: a type, or all of argparse's options, and the help.
 _SEARCH: dict[str, tuple[Any, str]] = {
@@ -24,6 +30,11 @@ _SEARCH: dict[str, tuple[Any, str]] = {
         {"type": limit, "action": "append", "metavar": "FIELD=LOW,HIGH"},
         "the range that a reading must keep to, such as loss=,5; give it once for each field",
     ),
+    "goal": ({"choices": ["hessian", "optimum"]}, "what the shots are for (default: hessian)"),
+    "target": (float, "stop once the signal is this good"),
+    "max_move": (numbers, "the most that a control may change in one move"),
+    "approach": (numbers, "every move ends by travelling this far, in this direction"),
+    "log": (_listed, "the controls to search by their logarithms"),
     "period": (numbers, "of the controls; 0 for none (default: as they declare)"),
     "seed": (int, "of the search (default: drawn, and recorded)"),
     "survey": (float, "the survey's share of the budget; 0 is the paper's method, 1 has no climb"),

@@ -227,7 +227,7 @@ def pose(
     gram += np.diag(precision + jitter)
     learnt = [(s, p) for s, p in zip(slices, priors, strict=True) if isinstance(p, Learnt)]
     added = _learn_precision(gram, right, learnt, norms)
-    covariance_root = _inverse_root(gram + np.diag(added))
+    covariance_root = inverse_root(gram + np.diag(added))
     precision += added
     return Problem(
         columns, norms, slices, couplings, root, precision, mean, jitter, covariance_root
@@ -243,7 +243,7 @@ def _learn_precision(
         return precision
     rest = np.concatenate([np.arange(where.start, where.stop) for where, _ in learnt])
     free = np.setdiff1d(np.arange(len(gram)), rest)
-    root = _inverse_root(gram[np.ix_(free, free)])
+    root = inverse_root(gram[np.ix_(free, free)])
     across = root @ gram[np.ix_(free, rest)]
     gram = gram[np.ix_(rest, rest)] - across.T @ across
     right = right[rest] - (root @ right[free]) @ across
@@ -257,7 +257,7 @@ def _learn_precision(
     variances = np.maximum(variances, np.where([p.hopeful for _, p in learnt], ceilings, 0))
     for _ in range(_EVIDENCE_ROUNDS):
         prior = np.repeat(1 / variances, sizes)
-        root = _inverse_root(gram + np.diag(prior))
+        root = inverse_root(gram + np.diag(prior))
         used, squared = np.zeros((2, len(sizes)))
         for k, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             part = root[start:, start : start + size]
@@ -273,7 +273,7 @@ def _learn_precision(
     return precision
 
 
-def _inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array) -> Array:
     """R, with RᵀR the inverse of a positive definite matrix.
 
     SciPy could do this, but it has its own pool of BLAS threads, which then fights NumPy's.

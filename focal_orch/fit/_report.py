@@ -17,7 +17,9 @@ from focal_orch.hessian._result import HessianResult
 from . import _verdict
 from ._model import Finding
 from ._sample import fewest_shots
-from ._uncertainty import Estimate, estimate, relative_error
+from ._uncertainty import Estimate, relative_error
+from ._windows import fit_search
+from ._terms._memory import Backlash
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
 _FEW_SHOTS = 100  # With fewer, finding no curvature may be for want of shots.
@@ -34,7 +36,7 @@ def most_shots(n: int) -> int:
 def fit_surveys(
     surveys: Sequence[tuple[Shots, Space]],
     maximize: bool,
-    fit: Callable[..., Estimate | None] = estimate,
+    fit: Callable[..., Estimate | None] = fit_search,
 ) -> HessianResult:
     """The Hessian from one run's shots, or from several runs'; the last gives the optimum."""
     last_shots, space = surveys[-1]
@@ -43,7 +45,7 @@ def fit_surveys(
     parts = []  # each fit's matrix and errors, in the signal's and the controls' own units
     for shots, its_space in surveys:
         for part in _split(shots, most_shots(n)):
-            count = int((part.surveyed & np.isfinite(part.values)).sum())
+            count = int((part.about_top & np.isfinite(part.values)).sum())
             used += count
             if found := fit(part, its_space, -1 if maximize else 1, final=True):
                 last = found
@@ -98,6 +100,7 @@ def fit_surveys(
         predicted=sample.scale * last.unseen.fitted.predicted[shown],
         measured=sample.shots.values[sample.rows[shown]],
         _matrix_errors=errors,
+        _backlash=Backlash().play(sample, last.solution, last.coefficient_errors),
         _gradient_errors=abs(sample.scale) * last.gradient_errors / sample.space.unit,
         **common,
     )
@@ -106,7 +109,10 @@ def fit_surveys(
 
 def _split(shots: Shots, most: int) -> Iterator[Shots]:
     """Parts with equal shares of the survey. The first has the shots before it too, if they fit."""
-    survey = np.flatnonzero(shots.surveyed)
+    survey = np.flatnonzero(shots.about_top)
+    if len(survey) <= most and len(shots) <= most * 5 // 4:
+        yield shots
+        return
     for k, rows in enumerate(np.array_split(survey, -(-len(survey) // most))):
         yield shots[max(0, rows[-1] + 1 - most * 5 // 4) if k == 0 else rows[0] : rows[-1] + 1]
 

@@ -40,7 +40,8 @@ class Sample:
     repeatability: float  # the scatter from one reference shot to the next
     wander: float  # the range of the reference shots on one centre
     penalty: float | None  # the reading that stood for a failed shot
-    foreign: bool = False  # whether someone else chose the shots, and so their order
+    windowed: bool = False  # whether they were picked by their readings, and have no references
+    foreign: bool = False  # whether someone else chose them, so that no run can be extended
 
     @property
     def regime(self) -> Regime:

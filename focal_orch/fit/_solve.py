@@ -67,7 +67,7 @@ def _first_guess(sample: Sample) -> Solution:
     # Earlier shots may lie far away. They join once the later ones show how well they fit.
     survey = np.flatnonzero(sample.surveyed)
     late = np.arange(count) >= survey[-max(len(survey) // 2, min(len(survey), 2 * n * n + 50))]
-    late |= sample.foreign
+    late |= sample.windowed
     ordinary = np.abs(sample.loss - level) < 5 * np.sqrt(variances)
     weights = np.where(late & sample.surveyed & ordinary, 1, UNSEEN) / variances
     zeros, ones, origin = np.zeros(count), np.ones(count), np.zeros(n)

@@ -182,7 +182,7 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)
     steep &= slopes > np.abs(values)
     # Nor does a top count that the fit only predicts, far from any shot.
-    since = 0 if estimate.sample.foreign else -estimate.sample.recent.sum()
+    since = 0 if estimate.sample.windowed else -estimate.sample.recent.sum()
     best = np.quantile(solution.fitted.q[since:], 0.02)
     unvisited = best - estimate.move.height
     return bool(steep.any() or unvisited > _MAX_UNVISITED * surface.size)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from focal_orch._regime import regime
-from focal_orch._shots import HELD_OUT, Shots, timeline
+from focal_orch._shots import HELD_OUT, HOME, STEP, Shots, timeline
 from focal_orch._space import Array, Space
 
 from ._link import GAUSSIAN
@@ -55,7 +55,21 @@ def fewest_in_window(n: int) -> int:
     return terms + max(6, terms // 2) if regime(n).dense else fewest_shots(n)
 
 
-def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
+def fit_search(shots: Shots, space: Space, sign: int, final: bool) -> Estimate | None:
+    """A survey has its own rounds to go by. Shots that were homing in are as anyone's."""
+    if shots.surveyed.sum() > (shots.stages == HOME).sum() / 2:
+        return estimate(shots, space, sign, final)
+    good = np.isfinite(shots.values)
+    if good.sum() < fewest_in_window(len(space.unit)) or not np.ptp(shots.values[good]):
+        return None
+    points = shots.points[-1] + space.steps(shots.points, shots.points[-1])
+    if spanned(points[good]).shape[1] < len(space.unit):
+        return None
+    shots = replace(shots, points=points, stages=np.full_like(shots.stages, "survey"), roles=np.full_like(shots.roles, STEP), generations=0 * shots.generations)
+    return fit_top(shots, space, sign, foreign=False)
+
+
+def fit_top(shots: Shots, space: Space, sign: int, foreign: bool = True) -> Estimate | None:
     """The best estimate that any window gives. The shots must span every direction."""
     penalty = find_penalty(shots, sign)
     loss = sign * np.where(shots.values == penalty, np.nan, shots.values)
@@ -66,7 +80,7 @@ def fit_top(shots: Shots, space: Space, sign: int) -> Estimate | None:
     for window in _windows(shots.points, loss):
         if window.drop < _CLEAR * noise:
             break
-        take = partial(_sample, window, loss, penalty)
+        take = partial(_sample, window, loss, penalty, foreign)
         if (found := estimate(shots, space, sign, final=True, take=take)) is None:
             continue
         found = _with_own_noise(found)
@@ -152,7 +166,7 @@ def _beyond_a_valley(points: Array, loss: Array, depth: float) -> Array:
 
 
 def _sample(
-    window: Window, loss: Array, penalty: float | None, shots: Shots, space: Space, sign: int
+    window: Window, loss: Array, penalty: float | None, foreign: bool, shots: Shots, space: Space, sign: int
 ) -> Sample:
     n = len(space.unit)
     origin = np.median(shots.points[window.inside[: max(n + 2, len(window.inside) // 5)]], axis=0)
@@ -191,7 +205,8 @@ def _sample(
         repeatability=0.0,
         wander=_DRIFT,
         penalty=penalty,
-        foreign=True,
+        windowed=True,
+        foreign=foreign,
     )
 
 

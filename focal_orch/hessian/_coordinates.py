@@ -16,6 +16,7 @@ from ._figures import Result
 from ._matrices import rms, signed, spectrum
 from ._modes import modes_of
 
+_MOST_RATIO = np.log(1e30)
 _INVOLVED = 0.01  # of a mode
 
 
@@ -51,10 +52,39 @@ class Coordinates:
     def points(self, settings: Array) -> Array:
         return settings if self._same else _times(settings - self.origin, self.inverse.T)
 
+    def tangent(self, point: Array) -> Coordinates:
+        """The linear map that agrees with this one about a point."""
+        return self
+
     def shots(self, shots: Shots, to_settings: bool = False) -> Shots:
         convert, places = self.settings if to_settings else self.points, shots.readbacks
         places = convert(places) if places.shape[1] else places
         return replace(shots, points=convert(shots.points), readbacks=places)
+
+
+class Logarithms(Coordinates):
+    """Holds some controls, and takes others by the logarithms of their ratios to a `start`."""
+
+    def __init__(self, logs: Array, held: Array, start: Array, bounds: tuple[Array, Array]) -> None:
+        super().__init__(np.eye(len(held))[:, ~held], start * held)
+        self._logs, self._start, self._bounds = logs, start[logs], np.array(bounds)[:, logs]
+
+    def settings(self, points: Array) -> Array:
+        settings = super().settings(points).copy()
+        ratios = np.exp(settings[..., self._logs].clip(-_MOST_RATIO, _MOST_RATIO))
+        settings[..., self._logs] = np.clip(self._start * ratios, *self._bounds)
+        return settings
+
+    def points(self, settings: Array) -> Array:
+        settings = np.array(settings, float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            settings[..., self._logs] = np.log(settings[..., self._logs] / self._start)
+        return super().points(settings)
+
+    def tangent(self, point: Array) -> Coordinates:
+        setting = self.settings(point)
+        matrix = self.matrix.toarray() * np.where(self._logs, setting, 1)[:, None]
+        return Coordinates(matrix, setting - matrix @ point)
 
 
 def carried(result: Result, way: Coordinates, unknown: float = 0.0) -> Result:
@@ -63,6 +93,7 @@ def carried(result: Result, way: Coordinates, unknown: float = 0.0) -> Result:
     The directions that the points cannot reach come last among the modes, with no curvature and
     the error `unknown`: 0 if they were held on purpose, or infinite.
     """
+    optimum, way = way.settings(result.optimum), way.tangent(result.optimum)
     inverse, out, count = way.inverse, way.unreached, way.rest.shape[1]
     new: dict[str, Any] = {"matrix": _both_sides(result.matrix, inverse)}
     if result.stderr is not None:
@@ -90,7 +121,7 @@ def carried(result: Result, way: Coordinates, unknown: float = 0.0) -> Result:
         errors = np.sqrt(_times(result.optimum_stderr**2, way.matrix.power(2).T))
         new["optimum_stderr"] = np.where(out, unknown, errors)
     period = _times(result.period, abs(way.matrix.T)) * (not way.mixes)
-    return replace(result, optimum=way.settings(result.optimum), period=period, **new)
+    return replace(result, optimum=optimum, period=period, **new)
 
 
 def _times(rows: Array, matrix: Any) -> Array:

@@ -84,6 +84,7 @@ class Figures:
     _gradient_errors: Array | None = None
     # The run's `settings` and `handling` as they are stored, for the plans that must keep to them.
     _run: Mapping[str, Any] = field(default_factory=dict)
+    _backlash: Array | None = None  # half of each free control's play, where the fit found any
     _scan: bool = False  # whether someone else chose the shots, so that no run can be extended
 
     def __post_init__(self) -> None:
@@ -96,11 +97,16 @@ class Figures:
 
 Result = TypeVar("Result", bound=Figures)
 
+# The one note that withholds trust: nothing went wrong, but the matrix is not to be quoted.
+ROUGH = Finding(
+    "optimum_only", "This run was for the best setting, so its Hessian is only rough.", fault=False
+)
+
 
 def judged(result: Result, findings: Iterable[Finding]) -> Result:
     """With these findings in the place of its own, and the verdict that follows from them."""
     found = tuple(sorted(findings, key=lambda finding: not finding.fault))
-    trusted, warnings = not any(f.fault for f in found), tuple(f.text for f in found)
+    trusted, warnings = not any(f.fault or f.code == ROUGH.code for f in found), tuple(f.text for f in found)
     return replace(result, findings=found, trusted=trusted, warnings=warnings)
 
 

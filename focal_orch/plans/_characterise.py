@@ -34,6 +34,7 @@ def characterise(
     bounds: Any = None,
     allowed: Allowed | None = None,
     limits: Mapping[str, Any] | None = None,
+    max_move: Any = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[dict[str, float]]:
     """Measure the detector's noise and the controls' settle time, and estimate a run's duration.
@@ -60,7 +61,7 @@ def characterise(
     engine = yield from inspect(rig)
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
-    settings = settings_for(rig, home, {"bounds": bounds, "allowed": allowed, "sigma0": step})
+    settings = settings_for(rig, home, {"bounds": bounds, "allowed": allowed, "sigma0": step, "max_move": max_move})
     check_budget(evaluations, len(home))
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
     executor = Executor(engine, rig, settings, handling)
@@ -69,7 +70,7 @@ def characterise(
     script = Script(executor, steps, lambda _: home)
     script.stream = "characterisation"
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
-    kept_to = {"bounds": bounds, "limits": executor.guard.policy.limits}
+    kept_to = {"bounds": bounds, "limits": executor.guard.policy.limits, "max_move": max_move}
     args |= {name: value for name, value in kept_to.items() if value is not None}
     yield from executor.run(script, start_document("characterise", rig, args, md))
     if not engine.dry:

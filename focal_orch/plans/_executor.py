@@ -52,7 +52,7 @@ class Executor:
     def __init__(
         self, engine: Engine, rig: Rig, settings: Settings, handling: Mapping[str, Any]
     ) -> None:
-        self.engine, self.rig, self.guard = engine, rig, Guard(rig, settings, handling)
+        self.engine, self.rig, self.guard = engine, rig, Guard(rig, settings, handling, engine.dry)
         self.shooter, self.streams = Shooter(engine, rig, self.guard), Streams(engine)
 
     def run(self, strategy: Strategy, start: dict[str, Any]) -> MsgGenerator[str]:

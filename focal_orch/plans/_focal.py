@@ -62,7 +62,7 @@ def focal(
         trips some time after the light goes; 10 by default.
     on_abort
         Where the controls go on an abort or a failure: ``"stay"`` (the default), ``"start"``,
-        ``"best"`` (the optimum so far) or a setting, in which controls may be left out by name.
+        ``"best"`` (the best that was measured) or a setting, in which controls may be left out by name.
     limits
         The range that each of some readings must keep to, as ``{"loss_monitor": (None, 5)}``. A
         shot outside is stored as a bad reading, and the search keeps away from there. If a run
@@ -101,5 +101,5 @@ def _search(
     engine = yield from inspect(rig)
     settings = settings_for(rig, x0, options, evaluations, engine.dry)
     executor = Executor(engine, rig, settings, handling)
-    searching = Searching(executor, new_search(settings, bool(rig.readbacks)), settings.x0)
+    searching = Searching(executor, new_search(settings, bool(rig.readbacks)))
     return (yield from searching.run(start_document(name, rig, args, md), md))

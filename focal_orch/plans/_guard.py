@@ -11,6 +11,8 @@ import numpy as np
 
 from focal_orch._keywords import real_number, whole_number
 from focal_orch._space import Array
+from focal_orch.plans._actions import Fault
+from focal_orch.search._moves import route
 from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._rig import Rig
 from focal_orch.search._settings import Settings
@@ -30,6 +32,13 @@ class Handling(TypedDict, total=False):
     limits: Mapping[str, Any] | None
 
 
+class Moving(Handling, total=False):
+    """Those, and how the controls move, for plans that would otherwise do as an earlier run did."""
+
+    max_move: Any
+    approach: Any
+
+
 @dataclass(frozen=True)
 class Policy:
     timeout: float | None = None
@@ -42,7 +51,7 @@ class Policy:
 class Guard:
     """Checks a plan's `handling` at once, and then each move."""
 
-    def __init__(self, rig: Rig, settings: Settings, handling: Mapping[str, Any]) -> None:
+    def __init__(self, rig: Rig, settings: Settings, handling: Mapping[str, Any], dry: bool = False) -> None:
         for name in handling.keys() - Handling.__annotations__.keys():
             raise TypeError(f"unknown keyword {name!r}")
         self._settings = settings
@@ -53,6 +62,15 @@ class Guard:
         self.refuge: Array | None = None  # a setting that is known to keep to the limits
         self._sound: deque[tuple[int, Array]] = deque()  # the latest good shots, with their rows
         self._exposed = False  # whether the last readings that could tell broke the limits
+        self.walks = bool(settings.max_move or settings.approach)
+        if self.walks and not dry:
+            if rig.present is None:
+                raise ValueError(f"max_move and approach need to read {rig.control_names}, and cannot")
+            if route(settings, rig.present, settings.space.confine(settings.x0), True) is None:
+                raise ValueError(
+                    f"no steps within max_move lead from where {rig.control_names} now are to the "
+                    "start, and keep to the bounds and to `allowed`. Move them first."
+                )
         given = Policy(**handling)
         real_number("timeout", given.timeout, 0, math.inf)
         self.policy = replace(  # in the form in which it is used and stored
@@ -71,6 +89,16 @@ class Guard:
         if not self._allowed(inside):
             raise ValueError(f"the setting {np.array2string(point, threshold=12)} is not allowed")
         return inside
+
+    def route(self, here: Array | None, point: Array, afresh: bool) -> list[Array]:
+        """The steps to a point, by `max_move` and `approach`."""
+        if not self.walks:
+            return [point]
+        point = self.checked(point)
+        if (steps := route(self._settings, point if here is None else here, point, afresh)) is None:
+            setting = np.array2string(point, threshold=12)
+            raise Fault(f"max_move: every way to {setting} has a step that is ruled out")
+        return steps
 
     def note(self, row: int, point: Array, bad: bool, beyond: bool) -> None:
         self._exposed = beyond or (self._exposed and bad)

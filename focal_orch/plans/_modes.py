@@ -114,9 +114,11 @@ class Walk:
                 kept, np.clip([before.low, before.high], *rig.travel(n)), [low, high]
             )
         options = {"names": controls.names, "bounds": (low, high), "period": result.period}
-        settings = settings_for(rig, start, options | {"allowed": allowed_again(allowed, before)})
         handling = {"limits": entry.get("handling", {}).get("limits"), **self._handling}
-        self.executor, space = Executor(engine, rig, settings, handling), settings.space
+        for name in "max_move", "approach":
+            options[name] = handling.pop(name, getattr(before, name, None))
+        settings = settings_for(rig, start, options | {"allowed": allowed_again(allowed, before)})
+        self.executor, space = Executor(engine, rig, settings, handling), settings.reachable.space
         reach = np.minimum(WIDEST * (before or settings).space.unit, (before or settings).max_step)
         if loss is None:  # as far down as the survey went
             loss = float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))

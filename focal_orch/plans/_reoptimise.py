@@ -10,7 +10,7 @@ from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import CENTRE, DOWN, UP, Request
 from focal_orch._space import Allowed, Array
 from focal_orch.hessian._display import measured
-from focal_orch.plans._guard import Handling
+from focal_orch.plans._guard import Moving
 from focal_orch.plans._modes import Modes, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
@@ -37,7 +37,7 @@ def reoptimise(
     allowed: Allowed | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
-    **handling: Unpack[Handling],
+    **handling: Unpack[Moving],
 ) -> MsgGenerator[dict[str, Any]]:
     """Regain the optimum after a small disturbance, moving only along the leading eigenvectors.
 
@@ -66,7 +66,7 @@ def reoptimise(
         devices' limits.
     allowed
         As for `focal`. Needed if the run had one, which is not stored.
-    objective, md, timeout, max_failures, retake, on_abort, limits
+    objective, md, timeout, max_failures, retake, on_abort, limits, max_move, approach
         As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
         begins again with shorter steps.
     """

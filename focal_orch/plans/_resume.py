@@ -19,6 +19,7 @@ from focal_orch.plans._run import plain, start_document
 from focal_orch.plans._searching import Searching
 from focal_orch.search._bounds import Bounds, read_bounds
 from focal_orch.search._fence import check_region
+from focal_orch.search._motors import read_max_move
 from focal_orch.search._resume import resumed, taken_over
 from focal_orch.search._search import Search
 from focal_orch.search._settings import Settings, predicate
@@ -42,6 +43,7 @@ def resume(
     objective: Objective = None,
     bounds: Any = None,
     allowed: Allowed | None = None,
+    max_move: Any = None,
     force: bool = False,
     md: Mapping[str, Any] | None = None,
     **handling: Unpack[Handling],
@@ -66,6 +68,8 @@ def resume(
         To narrow the run's own. They are never widened.
     allowed
         Needed if the run had one, as that is not stored either. It may be another, or a first.
+    max_move
+        In the place of the run's own.
     force
         Go on even though the controls' configuration, such as a calibration, has changed, or the
         run has no stop document, as on a server that lost its writer for good.
@@ -86,19 +90,21 @@ def resume(
         rig.readbacks, walls = history.readbacks, _narrowed(rig, last.settings, bounds)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
         search = yield from engine.compute(lambda: _restore(history, evaluations, allowed, walls))
-        best = yield from engine.compute(lambda: _best(history))
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
     args |= {} if bounds is None else {"bounds": bounds}
+    args |= {} if max_move is None else {"max_move": max_move}
+    longest = read_max_move(max_move, last.settings.controls) or last.settings.max_move
+    search.settings = replace(search.settings, max_move=longest)
     executor = Executor(engine, rig, search.settings, last.entry["handling"] | handling)
     same = executor.guard.policy.limits == last.entry["handling"].get("limits")
     since = last.settings.limits_since if same else search.evaluations
     search.settings = replace(search.settings, limits_since=since)
-    check_region(search.settings, search.nearest_safe(search.settings.x0))
+    check_region(search.settings.reachable, search.nearest_safe(search.settings.x0))
     # What the plan was given is about the run. What came from the RunEngine was about that day.
     given = set(last.entry.get("md", ())) - _ACCESS
     kept = {k: v for k, v in user_metadata(last.start).items() if k in given or k not in engine.md}
     start = kept | start_document("resume", rig, args, md)
-    searching = Searching(executor, search, best)
+    searching = Searching(executor, search)
     return (yield from searching.run(start, sorted(given | set(md or ())), last.uid))
 
 
@@ -107,6 +113,9 @@ def safety_of_today(bench: Mapping[str, Any], last: StoredRun) -> dict[str, Any]
     options = {key: bench[key] for key in ("allowed", "bounds", "on_abort") if key in bench}
     before = last.entry["handling"].get("limits")
     limits = tighter(before, checked_limits(bench.get("limits"), None))
+    if today := read_max_move(bench.get("max_move"), last.settings.controls):
+        both = np.array([today, last.settings.max_move or today], float)
+        options["max_move"] = np.nan_to_num(both, nan=np.inf).min(axis=0).tolist()
     return options | ({"limits": limits} if limits != before else {})
 
 
@@ -162,13 +171,6 @@ def _restore(
         search = taken_over(replace(search.settings, low=bounds[0], high=bounds[1]), history.shots)
     search.run = len(history.runs)
     return search
-
-
-def _best(history: History) -> Array:
-    for run in history.runs[::-1]:
-        if columns := run.read("generations", ["mean"]):
-            return columns["mean"][-1]
-    return history.settings.x0
 
 
 def check_names(rig: Rig, run: StoredRun) -> None:

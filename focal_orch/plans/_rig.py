@@ -58,6 +58,7 @@ class Rig:
         self.readings: set[str] = set()  # the names of those that are known
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
+        self.speeds: list[float | None] = []
         self._units: list[str] = []
         self._limits: list[tuple[Any, Any, float]] = []
         self._margins: Array | float = 0.0
@@ -88,6 +89,7 @@ class Rig:
             values.append(value)
             self.readbacks.append(field if field in fields else None)
             self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
+            self.speeds.append((yield from _speed(engine, device)))
             self._units.append(_unit(device, fields.get(field, {})))
         if len(values) == 1 and values[0] is not None:
             self.scalar = not np.ndim(values[0])
@@ -101,6 +103,13 @@ class Rig:
             self.readbacks = []
         if all(value is not None for value in values):
             self.present = np.hstack(values).astype(float)
+
+    def locate(self, engine: Engine) -> MsgGenerator[Array | None]:
+        """Where the controls are now."""
+        places = []
+        for device in self.axes:
+            places.append((yield from _position(engine, device))[1])
+        return None if any(place is None for place in places) else np.hstack(places).astype(float)
 
     def configuration(self, engine: Engine) -> MsgGenerator[dict[str, dict[str, Any]]]:
         found = {}
@@ -263,6 +272,13 @@ def _position(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
             return names[0], found[names[0]]
     position = getattr(device, "position", None)  # a positioner's, whatever its fields are called
     return device.name, position if isinstance(position, Real) else None
+
+
+def _speed(engine: Engine, device: Any) -> MsgGenerator[float | None]:
+    speed = getattr(device, "velocity", None)
+    if read := getattr(speed, "get_value", None) or getattr(speed, "get", None):
+        speed = yield from engine.call(read)
+    return float(speed) if isinstance(speed, Real) and 0 < float(speed) < math.inf else None
 
 
 def _unit(device: Any, key: Mapping[str, Any]) -> str:

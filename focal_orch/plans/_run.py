@@ -3,6 +3,7 @@
 import math
 import platform
 from collections.abc import Mapping, Sized
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from numbers import Real
@@ -52,7 +53,8 @@ def settings_for(
     if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
         start = np.clip(start, *bounds)
     options = {**options, **known, "bounds": bounds, "period": period}
-    return checked(rig.inset(start), evaluations, cast(Options, options))
+    settings = checked(rig.inset(start), evaluations, cast(Options, options))
+    return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
 
 
 def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from focal_orch._shots import Request, timeline
 from focal_orch._space import Allowed, Array
 from focal_orch.hessian._controls import held
 from focal_orch.hessian._display import measured
-from focal_orch.plans._guard import Handling
+from focal_orch.plans._guard import Moving
 from focal_orch.plans._modes import Modes, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
@@ -35,7 +35,7 @@ def scan_modes(
     allowed: Allowed | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
-    **handling: Unpack[Handling],
+    **handling: Unpack[Moving],
 ) -> MsgGenerator[dict[str, Any]]:
     """Measure the signal along eigenvectors, and compare each curvature with its eigenvalue.
 
@@ -63,7 +63,7 @@ def scan_modes(
         devices' limits.
     allowed
         As for `focal`. Needed if the run had one, which is not stored.
-    objective, md, timeout, max_failures, retake, on_abort, limits
+    objective, md, timeout, max_failures, retake, on_abort, limits, max_move, approach
         As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
         begins again with shorter steps.
     """

@@ -27,9 +27,9 @@ class Searching(Strategy):
     stream = "result"
     advice = " Mend that, then resume the run."
 
-    def __init__(self, executor: Executor, search: Search, best: Array) -> None:
+    def __init__(self, executor: Executor, search: Search) -> None:
         self._executor, self._engine, self._search = executor, executor.engine, search
-        self._best, self._ended = best, False  # the optimum, as far as is known
+        self._best, self._ended = search.settings.x0, False
         shots = search.shots
         if len(good := np.flatnonzero(np.isfinite(shots.values))):
             executor.guard.refuge = search.nearest_safe(shots.points[good[-1]])
@@ -63,7 +63,8 @@ class Searching(Strategy):
 
     def best(self) -> Array:
         with contextlib.suppress(Exception):  # `allowed` itself may be what failed.
-            return self._best if self._ended else self._search.nearest_safe(self._best)
+            if not self._ended:
+                return self._search.best_measured(self._executor.shooter.latest)
         return self._best
 
     def ask(self) -> MsgGenerator[list[Request]]:
@@ -76,7 +77,7 @@ class Searching(Strategy):
             configuration = yield from rig.configuration(self._engine)
             nm = wavelengths(configuration, [c.name for c in rig.controls], len(result.optimum))
             self.found = result_fields(replace(result, wavelengths=nm))
-            self._best, self._ended = result.optimum, True
+            self._best, self._ended = search.resting(result), True
         return requests
 
     def tell(self, taken: Taken) -> MsgGenerator[None]:
@@ -86,7 +87,6 @@ class Searching(Strategy):
         # The last value of a batch updates the covariance, which is slow for many controls.
         yield from self._engine.compute(lambda: search.tell(taken))
         if search.position.generation != generation:
-            self._best = search.generations[-1].mean
             yield from self._executor.streams.write("generations", vars(search.generations[-1]))
 
     def forget(self, count: int) -> MsgGenerator[None]:

@@ -56,6 +56,8 @@ class Shooter:
         self._stand_ins: list[StandIn] = []
         self._labels: dict[str, Any] = {}  # of the last shot that was begun
         self._target = rig.present  # of the last move that was begun
+        self._settled: int | None = None  # the interruptions so far, when that move ended
+        self.latest: tuple[Array, float] | None = None  # the last shot, if only half stored
         self._left = self._arrived = self._triggered = 0.0
         self.discards = Discards(engine, guard.policy.retake)
         self.rows = 0
@@ -75,6 +77,7 @@ class Shooter:
         except Interrupted:
             yield from drop(self._engine)
             return None
+        self.latest = request.point, value
         self._guard.note(self.rows + 1, request.point, bool(fault), beyond)
         self.discards.doubt(self.rows + 1)
         self._guard.vouch(self.discards.doubtful, self.discards.rows)
@@ -147,10 +150,17 @@ class Shooter:
         return readings, *((math.nan, problem) if problem else rig.evaluate(readings)), beyond
 
     def _set(self, point: Array) -> MsgGenerator[None]:
-        self._left, self._target = time.perf_counter(), self._guard.checked(point)
-        for moves in self._rig.moves(self._target):
-            yield from self._actor.act("set", moves)
-        self._arrived = time.perf_counter()
+        self._left, guard = time.perf_counter(), self._guard
+        # After a pause or a failed move, the controls may be anywhere.
+        here, afresh = self._target, self._settled != self._engine.interruptions
+        if afresh and guard.walks:
+            here = yield from self._rig.locate(self._engine)
+        self._settled = None
+        for step in guard.route(here, point, afresh):
+            self._target = guard.checked(step)
+            for moves in self._rig.moves(self._target):
+                yield from self._actor.act("set", moves)
+        self._arrived, self._settled = time.perf_counter(), self._engine.interruptions
 
     def _expose(self, devices: list[Any], cameras: list[Camera]) -> MsgGenerator[None]:
         """Trigger the devices, and fetch a frame from each of the cameras."""

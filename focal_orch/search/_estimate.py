@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._shots import Shots
+from focal_orch._shots import ASIDES, Shots
 from focal_orch.fit._report import fit_surveys
 from focal_orch.hessian import Finding
 from focal_orch.hessian._coordinates import carried
@@ -16,14 +16,15 @@ from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import spectrum
 from focal_orch.hessian._result import HessianResult
 
+from ._checks import before_final, since_moved
 from ._cma import Strategy
 from ._fence import fenced
 from ._generation import learning_rate
 from ._narrow import without_narrow
-from ._optimum import safe_optimum
+from ._optimum import as_checked, for_goal, safe_optimum
 from ._settings import Settings
 from ._stage import Progress, Region
-from ._stages import make_stages
+from ._stages._probe import FirstLadder
 
 UNBOUNDED = (
     "With periodic='unbounded' the phases wander over many turns, so the correlations that the "
@@ -37,12 +38,9 @@ def first_region(settings: Settings) -> Region:
 
 def climb_region(settings: Settings, shots: Shots) -> Region:
     """Where the first climb began. The stages before it go by their own shots alone."""
-    region, began = first_region(settings), 0
-    for name, stage in make_stages(settings).items():
-        if name == "climb":
-            break
-        ended = began + int(np.argmin(np.append(shots.stages[began:] == stage.name, False)))
-        region, began = stage.leave(Progress(settings, shots[:ended], region, began, 0)), ended
+    shots = shots[~np.isin(shots.stages, ASIDES)]
+    ladder = shots[: np.argmin(np.append(shots.stages == FirstLadder.name, False))]
+    region = FirstLadder().leave(Progress(settings, ladder, first_region(settings), 0, 0))
     return region
 
 
@@ -52,7 +50,7 @@ def replay_climb(settings: Settings, shots: Shots) -> tuple[Strategy, float]:
     region = climb_region(settings, shots[: rows[0] if len(rows) else 0])
     climb = Strategy(settings, region.centre, region.widths)
     if len(rows):  # A climb after another ladder, or in a run that was taken over, began afresh.
-        later = ~np.isin(shots.stages[rows[0] :], ["climb", "sweep"])
+        later = ~np.isin(shots.stages[rows[0] :], ["climb", "sweep", *ASIDES])
         rows = rows[rows < rows[0] + np.argmax(np.append(later, True))]
     used, conditions = [], []
     for batch in np.split(rows, np.flatnonzero(np.diff(shots.generations[rows])) + 1):
@@ -69,11 +67,12 @@ def estimate(
     *,
     regularization: str = "relative",
     epsilon: float | None = None,
+    known: tuple[int, HessianResult] | None = None,
 ) -> HessianResult:
-    """The fit where there is a survey, or the paper's estimate."""
+    """The fit where there is a survey, or the paper's estimate. One may be `known` already."""
     if method not in (None, "fit", "covariance"):
         raise ValueError(f"method must be 'fit' or 'covariance', not {method!r}")
-    survey = shots.surveyed.any()
+    survey = _has_fit(settings.reduced, shots)
     if method == "fit" and not survey:
         raise ValueError("these shots hold no survey to fit; use method='covariance'")
     if method == "covariance" and settings.survey == 1:
@@ -82,15 +81,36 @@ def estimate(
     climb, rate = replay_climb(settings, shots)
     if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
+        result = safe_optimum(result, settings, shots)
     else:
-        result = fit_surveys([(shots, fenced(settings, shots).space)], settings.maximize)
-        result = without_narrow(result, settings, shots)
-    result = safe_optimum(result, settings, shots)
-    result = judged(result, [*result.findings, *_notes(shots, climb)])
+        before = shots[: before_final(shots)]
+        result = known[1] if known and known[0] == len(before) else fitted(settings, before)
+    if method != "covariance" and settings.survey != 0:
+        result = as_checked(result, settings, shots)
+    result = for_goal(judged(result, [*result.findings, *_notes(shots, climb)]), settings, shots)
     return _in_users_terms(replace(result, evaluations=len(shots), learning_rate=rate), given)
 
 
+def fitted(settings: Settings, shots: Shots) -> HessianResult:
+    """In the search's coordinates, from the shots that are of today's peak."""
+    if not _has_fit(settings, shots):
+        result = _from_covariance(replay_climb(settings, shots)[0], shots, "relative", None)
+        return safe_optimum(result, settings, shots)
+    space, today = fenced(settings, shots).space, shots[since_moved(shots) :]
+    today = replace(today, values=np.where(settings.counts(today), today.values, np.nan))
+    result = without_narrow(fit_surveys([(today, space)], settings.maximize), settings, today)
+    return safe_optimum(result, settings, shots)
+
+
+def _has_fit(settings: Settings, shots: Shots) -> bool:
+    opening = len(shots) and np.isin(shots.stages, ["scale", *ASIDES]).all()
+    return bool(shots.about_top.any() or (opening and settings.homes and settings.regime.few))
+
+
 def _notes(shots: Shots, climb: Strategy) -> Iterator[Finding]:
+    if moved := since_moved(shots):
+        text = f"The optimum had moved when the run was resumed, so the first {moved:,} shots are"
+        yield Finding("moved", f"{text} left out, and the search began again.", fault=False)
     if bad := int((np.isnan(shots.values) & ~shots.beyond).sum()):
         text = f"{bad:,} of {len(shots):,} readings were bad, and were left out."
         yield Finding("bad_readings", text, fault=False)
@@ -108,18 +128,18 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     if len({(len(settings.x0), settings.maximize) for settings, _ in runs}) != 1:
         raise ValueError("pooled runs must have the same number of controls, and the same maximize")
     last, used = runs[-1][0], sum(len(shots) for _, shots in runs)
-    if any((settings.free != last.free).any() for settings, _ in runs):
-        raise ValueError("pooled runs must hold the same controls")
+    if any((s.free != last.free).any() or s.log != last.log for s, _ in runs):
+        raise ValueError("pooled runs must hold the same controls, and have the same log")
     parts = [(settings.reduced, settings.coordinates.shots(shots)) for settings, shots in runs]
-    surveys = [(shots, fenced(settings, shots).space) for settings, shots in parts]
-    if not all(shots.surveyed.any() for shots, _ in surveys):
+    surveys = [(s[since_moved(s) :], fenced(settings, s).space) for settings, s in parts]
+    if not all(shots.about_top.any() for shots, _ in surveys):
         raise ValueError("only runs with a survey can be pooled")
     result = safe_optimum(fit_surveys(surveys, last.maximize), *parts[-1])
     return _in_users_terms(replace(result, evaluations=used), last)
 
 
 def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
-    result = result if settings.free.all() else carried(result, settings.coordinates)
+    result = result if settings.free.all() and not settings.log else carried(result, settings.coordinates)
     run = {"settings": settings.to_json()}
     return replace(result, names=settings.names, units=settings.units, _run=run)
 
@@ -134,7 +154,7 @@ def _from_covariance(
     matrix = (matrix + matrix.T) / 2
     if settings.periodic == "unbounded":
         warnings.append(Finding("unbounded", UNBOUNDED, fault=False))
-    if settings.survey != 0 and not shots.surveyed.any():
+    if settings.survey != 0 and not shots.about_top.any():
         text = "The shots end before the survey began. Give the run a larger budget."
         warnings.append(Finding("no_survey", text))
     last = shots.values[(shots.stages == "climb") & np.isfinite(shots.values)]

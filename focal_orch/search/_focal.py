@@ -19,6 +19,7 @@ from ._estimate import UNBOUNDED
 from ._fence import check_region
 from ._generation import Generation
 from ._search import Search
+from ._walker import Walker
 from ._settings import MAX_POPULATION, Options, Settings, resolve
 
 logger = logging.getLogger("focal_orch")
@@ -55,6 +56,18 @@ class Focal:
         A number or one per control, with None for none.
     seed
         Drawn when not given.
+    goal
+        ``"hessian"``, or ``"optimum"`` to spend the budget on the best setting.
+    target
+        Stop once repeated shots read this well.
+    log
+        The controls to search by their logarithms: their names, or their places in `x0`.
+    max_move
+        The most that each control may change from one move to the next.
+    approach
+        For each control, a distance with a sign. Every move ends by travelling so far that way.
+        For this and for `max_move`, a plan moves in steps. `Focal` and `learn_hessian` ask for a
+        shot at each step, which counts toward the budget, so take their points in order.
     survey
         The survey's share of the budget. 0 is the paper's Algorithm 1 and nothing else, and 1
         surveys `x0` with no climb. By default the survey starts when the climb stalls.
@@ -82,14 +95,16 @@ class Focal:
 
     def __init__(self, x0: PerControl, *, evaluations: int, **options: Unpack[Options]) -> None:
         self._search = new_search(checked(x0, evaluations, options))
-        self.generations = self._search.generations
+        self.generations, settings = self._search.generations, self._search.settings
+        self._walker = Walker(self._search) if settings.max_move or settings.approach else None
 
     def ask(self) -> Array:
         """The points that await a value, one a row; none once the search is over.
 
         Between rounds of the survey this fits the shots so far, which can take seconds.
         """
-        points = [request.point for request in self._search.ask()]
+        walker = self._walker
+        points = walker.ask() if walker else [request.point for request in self._search.ask()]
         return np.reshape(points, (len(points), len(self._search.settings.x0)))
 
     def tell(self, values: ArrayLike) -> None:
@@ -98,11 +113,12 @@ class Focal:
         NaN or an infinity marks a bad reading. It is never ranked or fitted.
         """
         readings = np.atleast_1d(np.asarray(values, float))
-        if readings.ndim != 1 or len(ids := self._search.waiting(len(readings))) < len(readings):
-            waiting = len(self._search.waiting(MAX_POPULATION))
+        waiter = self._walker or self._search
+        if readings.ndim != 1 or len(ids := waiter.waiting(len(readings))) < len(readings):
+            waiting = len(waiter.waiting(MAX_POPULATION))
             raise ValueError(f"{waiting} points await a value each, not the shape {readings.shape}")
         for outcome in map(Outcome, ids, readings.tolist()):
-            self._search.tell(outcome)
+            waiter.tell(outcome)
 
     def result(
         self,
@@ -132,7 +148,7 @@ class Focal:
 def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
     """The settings for a user's keywords, if they leave room about the start."""
     settings = resolve(x0, evaluations, options)
-    check_region(settings, settings.space.confine(settings.x0))
+    check_region(settings.reachable, settings.reachable.space.confine(settings.x0))
     return settings
 
 
@@ -141,7 +157,8 @@ def new_search(settings: Settings, readbacks: bool = False) -> Search:
     if settings.periodic == "unbounded":
         warnings.warn(UNBOUNDED, stacklevel=3)
     n = int(settings.free.sum())
-    if settings.survey != 0 and settings.evaluations < least_budget(n, settings.survey != 1):
+    wanted = settings.survey != 0 and settings.goal == "hessian" and settings.target is None
+    if wanted and settings.evaluations < least_budget(n, settings.survey != 1):
         # Logged, as a program that takes warnings for errors may well want a short run.
         logger.warning(
             f"A budget of {settings.evaluations:,} shots is likely too small for a trusted Hessian "

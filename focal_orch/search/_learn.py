@@ -14,6 +14,7 @@ from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._figures import judged
 
 from ._focal import Focal
+from ._motors import refuse_moves
 from ._settings import Options
 
 _BAD_STREAK = 100
@@ -32,6 +33,8 @@ def learn_hessian(
     `f` takes an array of controls and returns a number; NaN marks a bad reading. An `executor`
     evaluates each batch in parallel, and does not change the result. `Focal` lists the options.
     """
+    if executor:
+        refuse_moves(options)
     search = Focal(x0, evaluations=evaluations, **options)
     streak = 0
     while streak < _BAD_STREAK and len(points := search.ask()):

@@ -6,15 +6,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._shots import Shots
+from focal_orch._shots import Shots, scatter_of_repeats
 from focal_orch._space import Array
 from focal_orch.fit._edge import EDGE
 from focal_orch.hessian import Finding, HessianResult
-from focal_orch.hessian._figures import has_fault, judged
+from focal_orch.hessian._figures import ROUGH, has_fault, judged
 
+from . import _checks as checks
 from ._fence import Fence
 from ._settings import Settings
 
+_OF_THE_HESSIAN = "too_few_shots", "not_quadratic", "poor_prediction", "failed_check"
+_OF_THE_HESSIAN += "covariance", "no_survey", "left_out"
+_WORSE = Finding(
+    "worse_than_start",
+    "A shot at the fitted optimum read worse than the start, so the optimum given is the best "
+    "setting that was measured. The peak may be moving, or may not have one smooth top.",
+)
+_CONFIRMED = 2.0  # standard errors, by which a rival must beat the fitted optimum
+_REMEMBERED = 200  # moves, that decide on which side a motor's play lies
 _UNREACHED = 0.02  # of the survey's typical drop
 _TOO_TIGHT = "The survey was held to max_step or max_drop, which may be too tight."
 _UNCHECKED = "The run's `allowed` function is not stored, so check this optimum before going there."
@@ -35,6 +45,68 @@ def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> Hes
         good = shots.points[np.isfinite(shots.values)]
         result = replace(result, optimum=good[np.abs(_costs(result, settings, good)).argmin()])
     return replace(result, optimum=Fence(settings, shots).nearest(result.optimum))
+
+
+def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer: Array) -> Array:
+    """Where to end: on the fit's optimum, or where the stage would `offer` if that is in doubt."""
+    if not _placed(result, shots):
+        return offer
+    if (play := vars(result)["_backlash"]) is None or settings.approach:
+        return result.optimum
+    load = shots.points[0]
+    for point in shots.points[-_REMEMBERED:]:
+        load = np.clip(load, point - play, point + play)
+    # A motor must take up its play, before what it drives will follow.
+    return np.clip(result.optimum + play * np.sign(result.optimum - load), settings.low, settings.high)
+
+
+def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    """With a setting that shots bear out, where they do not bear out the fit's."""
+    finals, noise = checks.final_batches(shots), _noise(result, shots)
+    if checks.target_met(settings, shots):
+        return _at(result, shots[shots.generations == shots.generations[-1]][-2:], noise)
+    if not finals:
+        if _placed(result, shots) or not len(shots) or result.method != "fit":
+            return result
+        best = Fence(settings, shots).nearest(checks.best_measured(settings, shots, noise))
+        there = shots[(shots.points == best).all(axis=1)]
+        return _at(result, there, noise) if len(there) else replace(result, optimum=best)
+    rival = finals[1] if len(finals) > 1 else checks.at_start(shots)
+    if same := len(rival) and np.array_equal(rival.points[0], finals[0].points[0]):
+        finals = [Shots.join(finals)]
+    if not same and checks.worse(settings, finals[0], rival, noise, _CONFIRMED * result.trusted):
+        return judged(_at(result, rival, noise), [_WORSE, *result.findings])
+    return result if _placed(result, shots) else _at(result, finals[0], noise)
+
+
+def for_goal(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    """Nobody needs telling why a Hessian is poor if they did not ask for one."""
+    found, met = list(result.findings), checks.target_met(settings, shots)
+    if met or (settings.goal == "optimum" and has_fault(result, *_OF_THE_HESSIAN)):
+        found = [ROUGH, *(finding for finding in found if finding.code not in _OF_THE_HESSIAN)]
+    if met:
+        text = f"The signal reached the target of {settings.target:g}, so the run stopped there."
+        found = [Finding("target_met", text, fault=False), *(f for f in found if not f.fault)]
+    elif settings.target is not None and not settings.meets_target(result.signal):
+        text = f"The signal did not reach the target of {settings.target:g}."
+        found.append(Finding("target_missed", text, fault=False))
+    return judged(result, found)
+
+
+def _placed(result: HessianResult, shots: Shots) -> bool:
+    """Whether the fit knows the optimum better than a stage does."""
+    surveyed = shots[checks.since_moved(shots) :].surveyed.any()
+    return result.trusted or (surveyed and bool(np.isfinite(result.error)))
+
+
+def _noise(result: HessianResult, shots: Shots) -> float:
+    misses = np.abs(np.subtract(result.measured, result.predicted)) if result.trusted else []
+    return max(scatter_of_repeats(shots), float(np.median(misses)) if len(misses) else 0.0)
+
+
+def _at(result: HessianResult, shots: Shots, noise: float) -> HessianResult:
+    stderr = noise / np.sqrt(max(1, np.isfinite(shots.values).sum()))
+    return replace(result, optimum=shots.points[-1].copy(), signal=checks.level(shots), signal_stderr=stderr)
 
 
 def where_it_ended(result: HessianResult, ended: HessianResult) -> HessianResult:

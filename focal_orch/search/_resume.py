@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, Shots
+from focal_orch._shots import ASIDES, CENTRE, HOME, Shots, scatter_of_repeats
 
+from ._checks import best_measured, target_met
 from ._estimate import climb_region, first_region
 from ._search import Diverged, Search
 from ._settings import Settings, check_budget
 from ._stage import Region
+from ._stages._choice import climbs
 
 _WORTH_A_CLIMB = 1.5  # times the shots so far
 
@@ -47,6 +49,11 @@ def taken_over(settings: Settings, shots: Shots, evaluations: int | None = None)
 
 def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     region, n = first_region(settings), len(settings.x0)
+    best = best_measured(settings, shots, scatter_of_repeats(shots))
+    if not len(shots := shots[~np.isin(shots.stages, ASIDES)]):
+        return region, "ladder"
+    if shots.stages[-1] in (HOME, "polish") or (shots.stages[-1] == "climb" and not climbs(settings)):
+        return replace(region, centre=best), HOME
     if shots.stages[-1] == "climb":
         return climb_region(settings, shots), "climb"
     if np.isin(shots.stages, ["probe", "scale"]).all():
@@ -59,7 +66,7 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     steps = settings.space.steps(last.points, last.points[-1])
     centre = settings.space.confine(last.points[-1] + np.median(steps, axis=0))
     if len(surveyed) <= 2 * n + 10 or "reference" not in centres.stages:
-        return replace(climb_region(settings, shots), centre=centre), "polish"
+        return replace(climb_region(settings, shots), centre=centre), HOME
     covariance = np.atleast_2d(np.cov(steps.T))
     factor = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance) + 1e-300))
     return Region(centres.points[-1], region.unit, factor), "survey"
@@ -75,5 +82,6 @@ def _extended(search: Search, evaluations: int | None) -> Search:
     cut_short = settings.survey is None and budget >= _WORTH_A_CLIMB * used >= settings.evaluations
     again = cut_short and search.shots.surveyed.any() and not search.result().trusted
     tolerance = None if search.finished_early else settings.tolerance
-    search.extend(replace(settings, evaluations=budget, tolerance=tolerance), bool(again))
+    target = None if target_met(settings, search.shots) else settings.target
+    search.extend(replace(settings, evaluations=budget, tolerance=tolerance, target=target), bool(again))
     return search

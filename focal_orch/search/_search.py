@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import Outcome, Request, Shots
+from focal_orch._shots import ASIDES, CENTRE, FINAL, REPEAT, START, TRANSIT, Outcome, Request, Shots, planned, scatter_of_repeats
 from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
-from ._estimate import estimate, first_region
+from . import _checks as checks
+from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
-from ._generation import Generation
+from ._generation import Generation, describe
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
 from ._stages import make_stages
+from ._tour import toured
+from ._optimum import last_setting
 
 
 class Diverged(ValueError):
@@ -52,6 +55,8 @@ class Search:
         self._batch = self._log[:0]  # a row for each id
         self._pending: dict[int, int] = {}  # by id, the failures so far
         self._unscreened = False  # whether those points may have become unsafe
+        self._winding_up = False  # whether the stages must stop, though the budget is not spent
+        self._fitted: tuple[int, HessianResult] | None = None  # so many shots, for the last check
 
     @property
     def shots(self) -> Shots:
@@ -65,7 +70,7 @@ class Search:
 
     def waiting(self, most: int) -> list[int]:
         """The ids of the first requests that await an outcome."""
-        return list(islice(self._pending, min(most, self.settings.evaluations - self.evaluations)))
+        return list(islice(self._pending, max(0, min(most, self._room))))
 
     def ask(self) -> list[Request]:
         """What to take next, in any order; nothing once the search is over."""
@@ -81,12 +86,12 @@ class Search:
         make = partial(Request, labels={"generation": self.position.generation})
         return list(map(make, self._coordinates.settings(asked.points), *labels))
 
-    def tell(self, outcome: Outcome) -> None:
+    def tell(self, outcome: Outcome, retry: bool = True) -> None:
         """If a reading was `beyond` its limits, the requests that wait may change: ask again."""
         row, log, batch, at = outcome.id, self._log, self._batch, self.evaluations
         tries, good = self._pending.pop(row), np.isfinite(outcome.value) and not outcome.beyond
         self._unscreened |= outcome.beyond
-        if tries < self.settings.retries and not (good or outcome.beyond):
+        if tries < self.settings.retries * retry and not (good or outcome.beyond):
             self._pending[row] = tries + 1
         for name in "points", "stages", "roles", "ids", "pairs":
             getattr(log, name)[at] = getattr(batch, name)[row]
@@ -96,11 +101,46 @@ class Search:
         if good and outcome.readback is not None and len(outcome.readback):
             log.readbacks[at] = self._coordinates.points(outcome.readback)
         self.evaluations += 1
-        if not self._pending:
+        if not self._pending or (self._room <= 0 and self.settings.reserve):
             self._close_generation()
 
+    def pass_by(self, setting: Array, value: float) -> None:
+        """Log a shot that was taken only as a step on the way to a request."""
+        shot = planned(self._coordinates.points(setting)[None], TRANSIT)
+        shot.values[:], shot.generations[:] = value if np.isfinite(value) else np.nan, self.position.generation
+        self._log[self.evaluations :].write(shot)
+        self.evaluations += 1
+
+    def wind_up(self) -> None:
+        """Drop the requests that wait, and go on to check the last setting."""
+        if self._winding_up or not (self.evaluations and self.settings.reserve):
+            self.settings = replace(self.settings, evaluations=self.evaluations)
+        self._winding_up = True
+        self._close_generation()
+
     def result(self, method: str | None = None, **inversion: Any) -> HessianResult:
-        return estimate(self.settings, self.shots, method, **inversion)
+        return estimate(self.settings, self.shots, method, known=self._fitted, **inversion)
+
+    def best_measured(self, latest: tuple[Array, float] | None = None) -> Array:
+        """Of all good shots, and a `latest` setting and reading that have not been told."""
+        shots = self._log[: self.evaluations]
+        if latest is not None and np.isfinite(latest[1]) and latest[1] not in shots.values[-1:]:
+            more = Shots.blank(1, shots.points.shape[1], bool(shots.readbacks.shape[1]))
+            more.points[:], more.values[:] = self._coordinates.points(latest[0]), latest[1]
+            shots = Shots.join([shots, more])
+        settings, last = self.settings.reduced, self._log[: self._closed][-self.settings.population :]
+        best = checks.best_measured(settings, shots, self._noise)
+        if len(last) and last.stages[-1] == "climb" and not checks.worse(settings, last, checks.at_start(shots), 0):
+            best = self._stage.best(self._progress)  # A climb's centre is better than its shots.
+        return self._coordinates.settings(self._fence.nearest(best))
+
+    def resting(self, result: HessianResult) -> Array:
+        """Where the controls should end: on its optimum, but for their backlash."""
+        finals = checks.final_batches(self.shots)
+        allowed_for = vars(result)["_backlash"] is not None and len(finals) > 1
+        if allowed_for and np.array_equal(finals[0].points[0], finals[1].points[0]):
+            return finals[1].points[0]
+        return result.optimum
 
     def nearest_safe(self, setting: Array) -> Array:
         """The setting, or if that is barred, the nearest good shot."""
@@ -122,16 +162,26 @@ class Search:
                 stage.restore({name: state[f"{prefix}_{name}"] for name in stage.state()})
             self._adopt(shots[: np.searchsorted(shots.generations, self.position.generation)])
         for row in range(self.evaluations, len(shots)):
-            self._open_generation()
-            shot, batch = shots[row], self._batch
-            if (id := int(shot.ids)) < 0:
+            shot = shots[row]
+            if shot.generations != self.position.generation:
+                self._close_generation()
+            self.run = int(shot.runs)
+            if shot.stages in ASIDES and not self._pending:  # They are taken as they were stored.
+                stored = shots[shots.generations == shot.generations]
+                self._begin(self._coordinates.shots(stored), stored=True)
+            elif not self._pending:
+                self._open_generation(replaying=True)
+            batch = self._batch
+            if shot.stages in ASIDES:
+                id = next(iter(self._pending))
+            elif (id := int(shot.ids)) < 0:
                 alike = (batch.roles == shot.roles) & (batch.pairs == shot.pairs)
                 id = max(self._pending, key=alike.__getitem__, default=-1)
             if id not in self._pending or shot.stages != batch.stages[id]:
                 raise Diverged(f"stored shot {row} does not follow from the last checkpoint")
-            batch.points[id], self.run = self._coordinates.points(shot.points), int(shot.runs)
+            batch.points[id] = self._coordinates.points(shot.points)
             value, time = float(shot.values), float(shot.times)
-            self.tell(Outcome(id, value, time, shot.readbacks, bool(shot.beyond)))
+            self.tell(Outcome(id, value, time, shot.readbacks, bool(shot.beyond)), shot.stages not in ASIDES)
         self._unscreened = True  # `allowed` may not be what it was.
         self.generations = []
 
@@ -139,6 +189,7 @@ class Search:
         """Go on from shots that some other search chose, by entering `stage` in `region`."""
         self._adopt(shots)
         self.position = Position(generation=int(shots.generations[-1]) + 1)
+        self.run = int(shots.runs[-1])
         self._enter(list(self._stages).index(stage), region)
 
     def extend(self, settings: Settings, climb_again: bool) -> None:
@@ -150,11 +201,8 @@ class Search:
         self._log.write(self._coordinates.shots(shots))
         self.position.stage = min(self.position.stage, last)
         if climb_again and self.position.stage == last:
-            centre = self._stage.leave(self._progress).centre
-            self._pending.clear()
-            region = replace(first_region(settings.reduced), centre=centre)
-            self.take_over(shots, region, "ladder")
-            self.position.restarted = len(shots)
+            self._close_generation()
+            self._restart(self._stage.leave(self._progress).centre)
 
     @property
     def finished_early(self) -> bool:
@@ -162,7 +210,25 @@ class Search:
 
     @property
     def _stage(self) -> Stage:
-        return list(self._stages.values())[self.position.stage]
+        return list(self._stages.values())[min(self.position.stage, len(self._stages) - 1)]
+
+    @property
+    def _aside(self) -> bool:
+        return len(self._batch) > 0 and self._batch.stages[0] in ASIDES
+
+    @property
+    def _room(self) -> int:
+        """The shots that the open batch may still take."""
+        ending = self._aside and self._batch.stages[0] in (FINAL, START)
+        return self.settings.evaluations - self.evaluations - (not ending) * self.settings.reserve
+
+    @property
+    def _noise(self) -> float:
+        known = (stage.noise for stage in reversed(self._stages.values()))
+        if (noise := next(filter(np.isfinite, known), None)) is not None:
+            return noise
+        shots = self._log[: self.evaluations]
+        return scatter_of_repeats(shots[shots.roles == CENTRE])
 
     @property
     def _progress(self) -> Progress:
@@ -187,31 +253,96 @@ class Search:
         self.position.stage, self.position.began = stage, self._closed
         self._stage.enter(self._progress)
 
-    def _open_generation(self) -> None:
-        spent = self.evaluations >= self.settings.evaluations
-        while not (spent or self._pending or self.finished_early):
+    def _restart(self, centre: Array) -> None:
+        self.position.restarted = self._closed
+        self._stages = make_stages(self.settings.reduced)
+        self._enter(0, replace(first_region(self.settings.reduced), centre=centre))
+
+    def _open_generation(self, replaying: bool = False) -> None:
+        if self._repeats() and not replaying:
+            self._close_generation()
+        while self.evaluations < self.settings.evaluations and not self._pending:
+            progress, fence = self._progress, self._fence
+            ending = progress.left <= 0 or self.finished_early or self._winding_up
+            if not replaying and checks.target_met(progress.settings, progress.shots):
+                return
+            if not replaying and (batch := self._check(progress, ending)):
+                self._begin(replace(batch, points=fence.screen(batch)))
+                return
+            if ending:
+                return
             # A generator per generation leaves no random state to store.
             rng = np.random.default_rng([self.settings.seed, self.position.generation])
-            propose = partial(self._stage.propose, self._progress, rng)
+            propose = partial(self._stage.propose, progress, rng)
             if batch := propose():
-                points, ids = self._fence.screen(batch, propose), np.arange(len(batch))
-                self._batch = replace(batch, points=points, ids=ids)
-                self._pending = dict.fromkeys(ids.tolist(), 0)
+                self._begin(replace(batch, points=fence.screen(batch, propose)))
             elif self.position.stage + 1 < len(self._stages):
-                self._enter(self.position.stage + 1, self._stage.leave(self._progress))
+                self._enter(self.position.stage + 1, self._stage.leave(progress))
             else:
                 self.position.stage += 1
 
+    def _begin(self, batch: Shots, stored: bool = False) -> None:
+        settings = self.settings.reduced
+        batch = replace(batch, ids=np.arange(len(batch)))
+        self._batch, order = batch, batch
+        if not stored and settings.regime.few and settings.survey != 0 and self.evaluations:
+            spread = batch.points.std(axis=0) + 1e-9 * settings.space.unit
+            order = toured(batch, self._log.points[self.evaluations - 1], settings.pace(spread) / spread)
+        self._pending = dict.fromkeys(order.ids.tolist(), 0)
+
+    def _repeats(self) -> Shots | None:
+        """A resumed run first looks at whether the peak is where it was."""
+        shots = self._log[: self.evaluations]
+        if not len(shots) or shots.runs[-1] == self.run:
+            return None
+        left = self.settings.evaluations - self.settings.reserve - len(shots)
+        return checks.repeat_shots(self.settings.reduced, shots, left)
+
+    def _check(self, progress: Progress, ending: bool) -> Shots | None:
+        """The next batch that is no stage's, if one is due."""
+        settings, shots = progress.settings, progress.shots
+        if settings.survey == 0:
+            return None
+        if not len(shots):
+            return checks.start_shots(settings, settings.x0)
+        if shots.stages[-1] == REPEAT and self.position.restarted == len(shots):
+            return checks.start_shots(settings, self._region.centre)
+        if not ending:
+            return self._repeats() or checks.target_shots(settings, shots)
+        done = checks.final_batches(shots) if shots.runs[-1] == self.run else []
+        if len(done) > 1 or not settings.reserve:
+            return None
+        # A setting that no trusted fit vouches for has less benefit of the doubt.
+        doubt = 3 if self._fitted and self._fitted[1].trusted else 1
+        if not done:
+            self._fitted = len(shots), fitted(settings, shots)
+            point = last_setting(self._fitted[1], settings, shots, self._stage.best(progress))
+        elif checks.worse(settings, done[0], checks.at_start(shots), self._noise, doubt):
+            point = checks.best_measured(settings, shots[shots.stages != FINAL], self._noise)
+        else:
+            point = done[0].points[0]
+        return checks.final_shots(settings, point)
+
     def _close_generation(self) -> None:
+        """With what shots it has."""
         batch, self._closed = self._log[self._closed : self.evaluations], self.evaluations
+        self._pending.clear()
+        if not len(batch := batch[batch.stages != TRANSIT]):
+            return
+        progress, name = self._progress, str(batch.stages[0]) if self._aside else self._stage.name
+        if name == REPEAT and checks.has_moved(progress.shots, batch, self._noise):
+            self._restart(batch.points[np.nanargmin(self.settings.sign * batch.values)])
+        if self._aside:
+            learnt = describe(batch.points[0], 1.0, self._region.widths**2)
+        else:
+            learnt = self._stage.learn(progress, batch)
         good = batch.values[np.isfinite(batch.values)]
         good = good if len(good) else np.array([np.nan])
-        learnt: dict[str, Any] = {"error": np.nan} | self._stage.learn(self._progress, batch)
-        learnt["mean"] = self._coordinates.settings(learnt["mean"])
+        learnt = {"error": np.nan} | learnt | {"mean": self._coordinates.settings(learnt["mean"])}
         self.generations.append(
             Generation(
                 generation=self.position.generation,
-                stage=self._stage.name,
+                stage=name,
                 evaluations=self.evaluations,
                 yield_mean=float(good.mean()),
                 yield_std=float(good.std()),

@@ -12,11 +12,13 @@ import numpy as np
 
 from focal_orch._keywords import MAX_CONTROLS, Controls, read_start, real_number, whole_number
 from focal_orch._regime import Regime, regime
+from focal_orch._shots import TRANSIT, Shots
 from focal_orch._space import Allowed, Array, Space
 from focal_orch.hessian._budget import largest_budget
-from focal_orch.hessian._coordinates import Coordinates
+from focal_orch.hessian._coordinates import Coordinates, Logarithms
 
 from ._bounds import read_bounds, within
+from ._motors import read_approach, read_log, read_max_move
 
 MAX_POPULATION = 10_000
 
@@ -27,7 +29,10 @@ _C_COV = np.log([[0.06, 0.10, 0.08, 0.07, 0.0055], [0.06, 0.08, 0.06, 0.04, 0.00
 _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
 SIGMA0_SHARE = 0.075  # of each interval: the paper advises 5% to 10%
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
+_DECADES = np.log(100)  # stand in for the interval of a logarithm that has none
+ALL_BUT_THE_END = 0.95  # the same, where only the optimum is wanted
 _PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
+_LISTS = ("names", "units", "max_move", "approach", "log", "speeds")
 _PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}
 _PAPERS_PARAMETERS |= {"climb", "periodic"}
 
@@ -56,6 +61,11 @@ class Options(TypedDict, total=False):
     max_step: Any
     max_drop: float | None
     retries: int
+    goal: str
+    target: float | None
+    max_move: Any
+    approach: Any
+    log: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +100,35 @@ class Settings:
     allowed: Allowed | None = None  # It cannot be stored,
     restricted: bool = False  # but that there was one can.
     limits_since: int = 0  # the shots that were taken under other limits on the readings
+    homes: bool = False  # whether few controls need no climb: at most σ₀ was given
+    goal: str = "hessian"
+    target: float | None = None
+    workers: int = 1  # that a batch should keep busy
+    # Each is None, or has an entry for every control.
+    max_move: tuple[float | None, ...] | None = None
+    approach: tuple[float, ...] | None = None
+    log: tuple[bool, ...] | None = None
+    speeds: tuple[float | None, ...] | None = None
+
+    @property
+    def reserve(self) -> int:
+        """The shots that are kept for checking the last setting."""
+        if self.survey == 0 or self.evaluations < 6:
+            return 0
+        return 2 * min(1 + self.evaluations // 400, 5)
+
+    def meets_target(self, signal: float) -> bool:
+        return self.target is not None and bool(self.sign * (signal - self.target) <= 0)
+
+    def counts(self, shots: Shots) -> Array:
+        """A shot on the way may have come from the wrong side."""
+        return (shots.stages != TRANSIT) | (self.approach is None)
+
+    def pace(self, widths: Array) -> Array:
+        """The time that each control takes for its width, against the typical one's."""
+        times = widths / np.array(self.speeds or [None] * len(widths), float)
+        known = np.isfinite(times)
+        return np.where(known, times / np.mean(times[known]), 1) if known.any() else widths**0
 
     @property
     def controls(self) -> Controls:
@@ -103,22 +142,43 @@ class Settings:
     @cached_property
     def coordinates(self) -> Coordinates:
         """From the points that the stages and the fit see, to the real controls."""
-        return Coordinates.holding(~self.free, self.x0)
+        if self.log is None:
+            return Coordinates.holding(~self.free, self.x0)
+        return Logarithms(np.array(self.log), ~self.free, self.x0, (self.low, self.high))
+
+    @cached_property
+    def reachable(self) -> Settings:
+        """Without the settings that leave no room for the run-up of an `approach`."""
+        if self.approach is None:
+            return self
+        run_up, allowed = np.array(self.approach), self.allowed
+        low, high = self.low + run_up.clip(min=0), self.high + run_up.clip(max=0)
+        both = allowed and (lambda point: allowed(point) and allowed(point - run_up))
+        return replace(self, low=low, high=high, allowed=both)
 
     @cached_property
     def reduced(self) -> Settings:
-        """The same in those coordinates, as if the held controls did not exist."""
-        free, allowed = self.free, self.allowed
-        if free.all():
-            return self
-        arrays: dict[str, Any] = {name: getattr(self, name)[free] for name in _PER_CONTROL}
+        """Those in the search's coordinates, as if the held controls did not exist."""
+        real, free, way = self.reachable, self.free, self.coordinates
+        if free.all() and self.log is None:
+            return real
+        arrays: dict[str, Any] = {name: getattr(real, name)[free] for name in _PER_CONTROL}
+        arrays |= {name: way.points(getattr(real, name)) for name in ("x0", "low", "high")}
+        stretch, allowed = np.where(self.log or False, self.x0, 1)[free], real.allowed
+        arrays["sigma0"] = arrays["sigma0"] / stretch
         return replace(
-            self,
+            real,
             names=tuple(self.controls.label(i) for i in np.flatnonzero(free).tolist()),
             units=None,
-            allowed=allowed and (lambda point: allowed(self.coordinates.settings(point))),
+            allowed=allowed and (lambda point: allowed(way.settings(point))),
+            speeds=self.speeds and tuple(np.array(self.speeds, float)[free] / stretch),
+            log=None,
             **arrays,
         )
+
+    def permits(self, setting: Array) -> bool:
+        inside = np.all((self.low <= setting) & (setting <= self.high))
+        return bool(inside and (self.allowed is None or self.allowed(setting)))
 
     @property
     def regime(self) -> Regime:
@@ -160,7 +220,7 @@ class Settings:
         # A later release may add one, such as a basis. To pass over it would misread the shots.
         for name in (name for name in plain.keys() - values.keys() if plain[name] is not None):
             raise ValueError(f"this run has the setting {name}, from a newer release. Upgrade.")
-        values |= {name: tuple(plain.get(name) or ()) or None for name in ("names", "units")}
+        values |= {name: tuple(plain.get(name) or ()) or None for name in _LISTS}
         for name in _PER_CONTROL:
             missing = -np.inf if name == "low" else np.inf
             values[name] = np.array([missing if v is None else v for v in values[name]], float)
@@ -185,6 +245,10 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
 
     interval = np.where(walled, high - low, period)
     interval = np.where(np.isfinite(interval) & free, interval, np.maximum(np.abs(start), 1))
+    if (log := read_log(given, controls, start) & free).any():
+        low = np.where(log, np.maximum(low, 0), low)
+        with np.errstate(all="ignore"):
+            interval = np.where(log, start * np.nan_to_num(np.log(high / low), posinf=_DECADES), interval)
     sigma0 = controls.numbers("sigma0", given.get("sigma0"), SIGMA0_SHARE * interval)
     sigma0 = np.where(free, sigma0, SIGMA0_SHARE * interval)
     if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):
@@ -200,6 +264,8 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     tolerance = real_number("tolerance", given.get("tolerance"), 0, 1)
     if survey == 0 and tolerance is not None:
         raise ValueError("tolerance needs the survey's error bars, so it cannot go with survey=0")
+    if survey == 0 and "target" in given:
+        raise ValueError("target needs shots of its own, so it cannot go with survey=0")
     if not isinstance(maximize := given.get("maximize", True), bool | np.bool_):
         raise ValueError(f"maximize must be True or False, not {maximize!r}")
     periodic = _choice("periodic", given, "wrap", "reject", "unbounded")
@@ -231,6 +297,12 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
         max_drop=real_number("max_drop", given.get("max_drop"), 0, np.inf),
         retries=whole_number("retries", given.get("retries", 2), 0, 100),
         automatic=survey is None and not given.keys() & _PAPERS_PARAMETERS,
+        homes=survey in (None, 1) and not given.keys() & _PAPERS_PARAMETERS - {"sigma0"},
+        goal=_choice("goal", given, "hessian", "optimum"),
+        target=real_number("target", given.get("target"), -np.inf, np.inf),
+        max_move=read_max_move(given.get("max_move"), controls),
+        approach=read_approach(given.get("approach"), controls, high - low),
+        log=tuple(log.tolist()) if log.any() else None,
         names=controls.names,
         units=controls.units(given.get("units")),
         allowed=predicate(given.get("allowed")),

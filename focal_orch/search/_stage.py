@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import Shots
+from focal_orch._shots import ASIDES, Shots
 from focal_orch._space import Array
 
 from ._settings import Settings
@@ -38,7 +38,8 @@ class Progress:
 
     @property
     def own(self) -> Shots:
-        return self.shots[self.began :]
+        shots = self.shots[self.began :]
+        return shots[~aside] if (aside := np.isin(shots.stages, ASIDES)).any() else shots
 
     @property
     def labels(self) -> Array:
@@ -56,7 +57,8 @@ class Progress:
 
     @property
     def left(self) -> int:
-        return self.settings.evaluations - len(self.shots)
+        """Of the budget, but for the shots that check the last setting."""
+        return self.settings.evaluations - self.settings.reserve - len(self.shots)
 
     def spent(self, more: int = 0) -> float:
         """The share of the budget that will be gone after `more` shots."""
@@ -86,6 +88,7 @@ class Stage(Saved):
     """
 
     name: str  # in the records of its generations
+    noise = np.nan  # of one reading near the top, once it has fitted any
 
     def enter(self, progress: Progress) -> None:
         """Get ready to begin."""
@@ -103,3 +106,7 @@ class Stage(Saved):
 
     def leave(self, progress: Progress) -> Region:
         return progress.region
+
+    def best(self, progress: Progress) -> Array:
+        """Where to end, if the shots give no trusted fit."""
+        return self.leave(progress).centre

@@ -148,7 +148,7 @@ class Backlash(_ControlMemory):
         # Each move clamps the lag to a range. Clamps compose into clamps, so double them up.
         play, shift = np.abs(amounts).astype(moves.dtype), -moves
         low, high = np.zeros_like(moves) - play, np.zeros_like(moves) + play
-        for span in 1, 2, 4, 8:
+        for span in 1, 2, 4, 8, 16, 32:
             now, before = slice(span, None), slice(None, -span)
             low[now], high[now] = [
                 np.minimum(np.maximum(end[before] + shift[now], low[now]), high[now])
@@ -156,6 +156,12 @@ class Backlash(_ControlMemory):
             ]
             shift[now] += shift[before].copy()
         return np.sign(amounts).astype(moves.dtype) * np.clip(shift, low, high)
+
+    def play(self, sample: Sample, solution: Solution, errors: Mapping[str, Array]) -> Array | None:
+        """Half of each control's, in its own unit, if any is clear."""
+        if not self.found(sample, solution, errors).any():
+            return None
+        return self.amounts(sample, solution.coefficients).clip(0) * sample.space.unit
 
     def findings(
         self, sample: Sample, solution: Solution, errors: Mapping[str, Array]

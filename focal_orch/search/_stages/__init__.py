@@ -2,14 +2,14 @@
 
 from .._settings import Settings
 from .._stage import Stage
-from ._climb import Climb, Polish
+from ._climb import Climb
+from ._home import Home
 from ._probe import FirstLadder, TopLadder
-from ._scales import Scales
 from ._survey import Survey
 from ._sweep import Sweep
 
 # Raise this when a stage chooses otherwise or saves another state. Older runs are then taken over.
-STRATEGY = 2
+STRATEGY = 3
 
 
 def make_stages(settings: Settings) -> dict[str, Stage]:
@@ -17,11 +17,10 @@ def make_stages(settings: Settings) -> dict[str, Stage]:
     climb = Climb(settings)
     return {
         "ladder": FirstLadder(),
-        "scales": Scales(),
         "climb": climb,
         "sweep": Sweep(settings),
         "climb_again": climb,  # if the sweep did not suit the landscape
-        "polish": Polish(settings),
+        "home": Home(settings),
         "top": TopLadder(),
         "survey": Survey(settings),
     }

@@ -14,12 +14,12 @@ from .._generation import describe
 from .._sampling import on_shells, place
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
+from ._choice import climbs
 
 WIDEST = 0.25  # of each control's interval
 _RUNGS = 12
 _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
-_GENTLE_RISE = 200  # times the noise of a rung's median
-_GENTLE_RUNG = 5  # where there is no noise to go by
+_LOWEST_RUNG = 5  # of a valley's walls
 _NOISY_RISE = 10  # times the noise
 _CLEAR_RISE, _LEAST_RISE = 4, 3  # times the noise: for the widest rung, and for the one chosen
 _POOLED_SIGMAS, _BETTER_SIGMAS = 3.5, 5
@@ -52,23 +52,17 @@ class Rises:
         noise = 1.5 * middle(np.abs(inner - top)) * np.sqrt(6 / len(inner))
         return Rises(np.nan_to_num(sign * (levels - top)), float(noise), top)
 
-    def width(self, gentle: bool = False) -> float:
-        """The width, in units of the interval, at which the signal has fallen usefully far.
-
-        A `gentle` width only clears the noise well: far up a valley's wall, a fit can mislead.
-        """
+    def width(self) -> float:
+        """The width, in units of the interval, at which the signal has fallen usefully far."""
         rises, noise = self.rises, self.noise
         widths = np.array([_rung_width(rung) for rung in range(len(rises))])
         if len(rises) < _RUNGS or rises[-1] <= _CLEAR_RISE * noise:
             return float(widths[-1])
         wanted = max(_WANTED_RISE * rises[-1], _LEAST_RISE * noise)
-        for rung in range(_RUNGS - 2, _GENTLE_RUNG, -1):  # Come down from a valley's steep walls.
+        for rung in range(_RUNGS - 2, _LOWEST_RUNG, -1):  # Come down from a valley's steep walls.
             if not rises[rung + 1] > _STEEP * rises[rung] > _STEEP * _NOISY_RISE * noise:
                 break
             wanted = rises[rung]
-        if gentle:
-            least = rises[_GENTLE_RUNG:].min(initial=np.inf, where=rises[_GENTLE_RUNG:] > 0)
-            wanted = min(wanted, max(_GENTLE_RISE * noise, least))
         below = max(1, int(np.flatnonzero(np.append(0, rises[1:]) < wanted)[-1]))
         pair = slice(below, below + 2)
         return float(np.exp(np.interp(wanted, rises[pair], np.log(widths[pair]))))
@@ -118,7 +112,8 @@ class FirstLadder(_Ladder):
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings = progress.settings
-        return self.rung(progress, rng, np.inf) if settings.probe and settings.survey != 1 else None
+        wanted = settings.probe and settings.survey != 1 and climbs(settings)
+        return self.rung(progress, rng, np.inf) if wanted else None
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region
@@ -136,6 +131,8 @@ class TopLadder(_Ladder):
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings, own = progress.settings, progress.own
+        if settings.regime.few:
+            return None
         if (rungs := len(own.batches())) >= 2:
             found = Rises.of(own, settings.sign)
             allowed = (settings.max_drop or np.inf) * max(abs(found.top), found.noise)
@@ -147,19 +144,20 @@ class TopLadder(_Ladder):
 
     def leave(self, progress: Progress) -> Region:
         settings, region = progress.settings, progress.region
+        if settings.regime.few:
+            return region
         if not len(progress.own):
             blind = SIGMA0_SHARE / (20 if settings.max_drop else 1)
             return replace(region, factor=blind * self.shape(region))
-        found, few = Rises.of(progress.own, settings.sign), settings.regime.few
+        found = Rises.of(progress.own, settings.sign)
         first = progress.taken(self.name)  # It did not keep to `max_drop`.
-        if len(first) and not (few or settings.max_drop):  # With many, a climb can lose ground.
+        if len(first) and not settings.max_drop:  # A climb can lose ground.
             start = Rises.of(first, settings.sign)
             if _clearly_better(start, found, settings):
                 return Region(first.points[0], region.unit, start.width() * np.diag(region.unit))
         if len(found.rises) == _RUNGS and found.rises[-1] < _NOISY_RISE * found.noise:
             return replace(region, factor=found.pooled_width() * self.shape(region))
-        # With few controls, short rounds can widen a gentle start soon enough.
-        return replace(region, factor=found.width(gentle=few) * self.shape(region))
+        return replace(region, factor=found.width() * self.shape(region))
 
 
 def scatter_at_start(progress: Progress) -> float:

@@ -40,13 +40,13 @@ class Survey(Stage):
     """Shots are ``centre + radius · factor @ normal``, with a spread of radii."""
 
     name = "survey"
-    saved = ("centre", "factor", "checks", "round_end", "error")
+    saved = ("centre", "factor", "checks", "round_end", "error", "noise")
 
     def __init__(self, settings: Settings) -> None:
         self.centre, self.factor = settings.x0.copy(), np.diag(settings.sigma0)
         self.checks = np.zeros((_CHECKED_MODES, len(settings.x0)))  # steps along leading modes
         self.round_end = 0
-        self.error = np.nan
+        self.error = self.noise = np.nan
 
     def enter(self, progress: Progress) -> None:
         region, settings = progress.region, progress.settings
@@ -97,6 +97,7 @@ class Survey(Stage):
         elif found := estimate(latest, settings.space, settings.sign, final=False):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
                 growth = _SLOW_GROWTH if self._move(found, progress) > _ON_THE_MOVE else growth
+                self.noise = _noise(found)
                 self.error = found.error * np.sqrt(min(1, _MOST_SHOTS / done))
         size = done * growth
         if settings.tolerance:
@@ -141,6 +142,11 @@ class Survey(Stage):
     def _schedule(self, progress: Progress, size: int) -> None:
         size, left = max(_FEWEST, _FEWEST_A_CONTROL * len(self.centre), size), progress.left
         self.round_end = len(progress.shots) + (left if left < _LAST_ROUND * size else size)
+
+
+def _noise(found: Estimate) -> float:
+    sample, variances = found.sample, found.solution.fitted.variances
+    return abs(sample.scale) * max(sample.repeatability, np.median(variances[sample.recent]) ** 0.5)
 
 
 def _rescue(last: Shots, sign: int) -> float:

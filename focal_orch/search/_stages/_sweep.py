@@ -17,8 +17,9 @@ from focal_orch._space import Array
 
 from .._generation import describe
 from .._sampling import mirrored
-from .._settings import Settings
+from .._settings import ALL_BUT_THE_END, Settings
 from .._stage import Progress, Region, Stage
+from ._choice import suits_a_sweep
 from ._probe import scatter_at_start
 
 _PAIRS = 10
@@ -43,10 +44,6 @@ _MAX_END = 0.5  # of the budget
 _TAU = 2 * np.pi
 
 
-def suits_a_sweep(settings: Settings) -> bool:
-    return bool(settings.automatic and not settings.regime.dense and settings.space.periodic.all())
-
-
 class Sweep(Stage):
     """Phases are in radians. The filter's arrays are by group, and filled from the front."""
 
@@ -69,7 +66,8 @@ class Sweep(Stage):
             self._begin_level(1, progress)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        if not self.group or progress.spent(_SIZE) > _MAX_END:
+        end = _MAX_END if progress.settings.goal == "hessian" else ALL_BUT_THE_END
+        if not self.group or progress.spent(_SIZE) > end:
             return None
         space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())
         testing = done < _TEST_BATCHES and _coarsest(n) > 1

@@ -1,0 +1,151 @@
+"""Shots between the stages' own, which keep a run from ending worse or on an old optimum."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from focal_orch._shots import CENTRE, FINAL, REPEAT, START, TARGET, TRANSIT, Shots, planned
+from focal_orch._space import Array
+
+from ._settings import Settings
+
+_MEMORY = 2000  # shots among which the best is sought
+_REPEATS, _FEWEST_REPEATS = 10, 5
+_CHANCE = 2.2  # times the noise of a difference, which so many repeats pass once in a thousand
+_SLIGHT = 0.12  # of the repeats' spread
+_SOURCE = 0.5, 2.0  # the factors by which the source may have changed
+
+
+def start_shots(settings: Settings, start: Array) -> Shots:
+    count = max(2, settings.reserve // 2)
+    return _at(settings.space.confine(start), count, START)
+
+
+def target_shots(settings: Settings, shots: Shots) -> Shots | None:
+    """More shots where the last batch reached the target, if no better reading has proved luck."""
+    if settings.target is None or shots.stages[-1] in (TARGET, FINAL):
+        return None
+    losses = np.nan_to_num(settings.sign * shots.values, nan=np.inf)
+    best = (last := _last_batch(shots))[losses[last].argmin()]
+    tried = np.flatnonzero(shots.stages == TARGET)
+    luck = losses[: tried[-1]].min() if len(tried) else np.inf
+    if not settings.meets_target(shots.values[best]):
+        return None
+    if losses[best] >= luck and len(shots) < 1.2 * tried[-1]:
+        return None
+    return _at(shots.points[best], max(2, settings.reserve // 2), TARGET)
+
+
+def target_met(settings: Settings, shots: Shots) -> bool:
+    if not len(shots) or shots.stages[-1] != TARGET:
+        return False
+    return settings.meets_target(level(shots[_last_batch(shots)]))
+
+
+def before_final(shots: Shots) -> int:
+    """How many shots came before the check of the last setting."""
+    ending = np.isin(shots.stages, [FINAL, TRANSIT]) & (shots.runs == shots.runs[-1:])
+    return len(shots) - int(np.argmin(np.append(ending[::-1], False)))
+
+
+def final_batches(shots: Shots) -> list[Shots]:
+    """At the optimum, and then there again or at a rival."""
+    ending = shots[before_final(shots) :]
+    ending = ending[ending.stages == FINAL]
+    return [ending[rows] for rows in ending.batches()]
+
+
+def final_shots(settings: Settings, point: Array) -> Shots:
+    return _at(point, max(1, settings.reserve // 2), FINAL)
+
+
+def worse(settings: Settings, these: Shots, those: Shots, noise: float, sigmas: float = 1) -> bool:
+    """Whether these readings are clearly worse than those. To have none is worst."""
+    counts = np.array([np.isfinite(shots.values).sum() for shots in (these, those)])
+    if not counts.all():
+        return bool(counts[1])
+    gap = settings.sign * (level(these) - level(those))
+    return bool(gap > sigmas * noise * np.sqrt((1 / counts).sum()))
+
+
+def at_start(shots: Shots) -> Shots:
+    """The readings at the setting from which the latest search began."""
+    starts = shots[shots.stages == START]
+    if not len(starts):
+        return starts
+    shots = shots[np.isin(shots.stages, [START, "scale"]) & (shots.generations >= starts.generations[-1])]
+    return shots[(shots.points == starts.points[-1]).all(axis=1)]
+
+
+def best_measured(settings: Settings, shots: Shots, noise: float) -> Array:
+    """The setting with the best readings, once luck is allowed for; on a tie, the start."""
+    shots = shots[since_moved(shots) :]
+    recent = (np.arange(len(shots)) >= len(shots) - _MEMORY) | (shots.stages == START)
+    shots = shots[np.isfinite(shots.values) & settings.counts(shots) & recent]
+    if not len(shots):
+        return settings.x0
+    points, place, counts = np.unique(shots.points, axis=0, return_inverse=True, return_counts=True)
+    means = np.bincount(place, settings.sign * shots.values) / counts
+    means[place[shots.stages == START]] = settings.sign * level(at_start(shots))
+    luck = np.sqrt(2 * np.log(len(points))) * noise / np.sqrt(counts)
+    luck[place[shots.stages == START]] = 0
+    return points[np.argmin(means + luck)]
+
+
+def repeat_shots(settings: Settings, shots: Shots, room: int) -> Shots | None:
+    """Some of the latest shots again, spread over the peak."""
+    rows = np.flatnonzero(shots.about_top & np.isfinite(shots.values))
+    rows = rows[rows >= since_moved(shots)]
+    rows = rows[-min(max(len(rows) // 2, 2 * _REPEATS), 20 * _REPEATS) :]
+    if (count := min(_REPEATS, room, len(rows) // 2)) < _FEWEST_REPEATS:
+        return None
+    steps = settings.space.steps(shots.points[rows], shots.points[rows[-1]])
+    steps, chosen = steps / (steps.std(axis=0) + 1e-300), []
+    gaps = 1e9 * (np.arange(len(rows)) == np.argmin(settings.sign * shots.values[rows])) + 1e9
+    for _ in range(count):  # The best, and then each as far from the others as can be.
+        chosen.append(np.argmax(gaps))
+        gaps = np.minimum(gaps, np.linalg.norm(steps - steps[chosen[-1]], axis=1))
+    rows = rows[chosen]
+    return planned(settings.space.confine(shots.points[rows]), REPEAT, pair=rows)
+
+
+def has_moved(shots: Shots, repeats: Shots, noise: float) -> bool:
+    """Whether the repeats differ by more than noise, and a brighter or dimmer source, explain."""
+    repeats = repeats[np.isfinite(repeats.values)]
+    repeats = repeats[(repeats.points == shots.points[repeats.pairs]).all(axis=1)]
+    if len(repeats) < _FEWEST_REPEATS:
+        return False
+    then, now = shots.values[repeats.pairs], repeats.values
+    size = np.abs(then).max() or 1.0
+    then, now, scatters = then / size, now / size, []
+    for kept in ~np.eye(len(now), dtype=bool):  # One may be a misfire.
+        gain = np.clip(now[kept] @ then[kept] / (then[kept] @ then[kept] + 1e-300), *_SOURCE)
+        scatters += [np.std((now - gain * then)[kept]) , np.std((now - then)[kept])]
+        scatters[-2] = np.sqrt(np.mean((now - gain * then)[kept] ** 2))
+    limit = np.hypot(_CHANCE * np.sqrt(2) * noise / size * 0.8, _SLIGHT * np.std(then))
+    return bool(min(scatters) > limit)
+
+
+def since_moved(shots: Shots) -> int:
+    """The first row that is of today's peak. A search that finds it moved measures a new start."""
+    starts = np.flatnonzero(shots.stages == START)
+    if not len(starts):
+        return 0
+    earlier = np.flatnonzero((shots.stages != REPEAT)[: starts[-1]] & (shots.stages != START)[: starts[-1]] & (shots.stages != "transit")[: starts[-1]])
+    return int(earlier[-1]) + 1 if len(earlier) else 0
+
+
+def level(shots: Shots) -> float:
+    """The mean of repeated readings, without the furthest of three or more."""
+    good = shots.values[np.isfinite(shots.values)]
+    good = good[np.argsort(np.abs(good - np.median(good)))[:-1]] if len(good) > 2 else good
+    return float(np.mean(good)) if len(good) else np.nan
+
+
+def _last_batch(shots: Shots) -> Array:
+    rows = np.arange(np.searchsorted(shots.generations, shots.generations[-1]), len(shots))
+    return rows[shots.stages[rows] == shots.stages[-1]]
+
+
+def _at(point: Array, count: int, label: str) -> Shots:
+    return planned(np.tile(point, (count, 1)), label, CENTRE)

@@ -1,0 +1,112 @@
+"""Where a fitted peak says that the top is, and where the next shots would tell most."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from focal_orch._space import Array
+
+from ._peak import Peak, Posterior
+from ._sampling import on_shells
+
+_CANDIDATES = 300
+_WIDEST = 1.55  # widths from the top, where a Gaussian is at 30%
+_WIDENING = 2.0  # of the recent shots' radius, in one round
+_LONGEST_MOVE = 1.2  # of the centre in one round, in widths
+_POWER = 1
+_DOUBT = 0.5  # standard deviations that a gain must show, for the centre to move
+_EXTRA = 0.0
+_DRIFT = 1.0  # of the noise's variance
+_PLACE = 4.0  # what the optimum counts for, beside the Hessian
+_TRAVEL = 2.0  # the cost of moving by a width, in shots
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """Where steps from the centre may go."""
+
+    low: Array
+    high: Array
+    allows: Callable[[Array], bool] | None
+
+    def keep(self, steps: Array) -> Array:
+        steps = np.clip(steps, self.low, self.high)
+        return steps if self.allows is None else steps[np.fromiter(map(self.allows, steps), bool)]
+
+
+def uphill(found: Posterior, room: Room, rng: np.random.Generator) -> Array:
+    """The step to the best place that the shots bear out."""
+    peak, n = found.peak, len(room.low)
+    ways = []
+    for damping in 0.1, 1, 5:
+        metric = np.linalg.cholesky(peak.matrix + damping * peak.flatness * np.eye(n)).T
+        target = np.linalg.solve(metric.T, peak.matrix @ peak.centre)
+        way = np.linalg.solve(metric, target)
+        if np.any((way < room.low) | (way > room.high)):
+            way = lsq_linear(metric, target, (room.low, room.high), method="bvls").x
+        ways.append(way / max(1, np.linalg.norm(peak.radii(way)) / _LONGEST_MOVE))
+    along = np.multiply.outer([1, 0.7, 0.45, 0.2], ways).reshape(-1, n)
+    best = surest(found, np.vstack([0 * ways[0], room.keep(np.vstack([along, found.steps[-30:]]))]))
+    # Only a search finds the way round a bend, or along the edge of what is allowed.
+    size = min(np.linalg.norm(peak.radii(ways[0])), _reach(found)) / np.sqrt(n)
+    for share in 0.4, 0.15:
+        near = best + on_shells(rng, share * size * rng.random(40), n) @ peak.widths.T
+        best = surest(found, np.vstack([0 * best, best, room.keep(near)]))
+    return best
+
+
+def surest(found: Posterior, steps: Array, doubt: float = _DOUBT) -> Array:
+    """The step that gains most on the first of them, less so many standard deviations."""
+    loss, covariance, _ = found.forecast(steps)
+    variances = np.diag(covariance) + covariance[0, 0] - 2 * covariance[0]
+    return steps[np.argmin(loss + doubt * np.sqrt(np.abs(variances)))]
+
+
+def telling(
+    found: Posterior,
+    room: Room,
+    centre: Array,
+    here: Array,
+    count: int,
+    pace: Array,
+    most_drop: float,
+    hessian: bool,
+    rng: np.random.Generator,
+) -> Array:
+    """The shots that most cut the doubt in the optimum and the `hessian`, for their travel.
+
+    `pace` is each control's time for a width.
+    """
+    peak, n = found.peak, len(centre)
+    radii = _reach(found, centre) * rng.random(max(_CANDIDATES, 2 * count)) ** _POWER / np.sqrt(n)
+    steps = np.vstack([centre, room.keep(centre + on_shells(rng, radii, n) @ peak.widths.T)])
+    loss, covariance, across = found.forecast(steps)
+    of_hessian, of_place = peak.aims()
+    aims = np.vstack([of_hessian * hessian, of_place * np.sqrt(_PLACE)]) @ across
+    noise, chosen = found.noise(steps) + (_EXTRA * peak.depth) ** 2, []
+    permitted = loss - loss[0] + np.sqrt(np.abs(np.diag(covariance))) <= most_drop
+    # The source may differ from round to round, so each round must show the peak's shape itself.
+    covariance = covariance + _DRIFT * np.median(noise)
+    travel = (np.abs(steps - here) * pace).max(axis=1)
+    for _ in range(count):
+        variances = np.abs(np.diag(covariance)) + noise
+        worth = np.square(aims).sum(axis=0) / variances / (1 + _TRAVEL * travel)
+        chosen.append(best := np.argmax(worth * permitted))
+        shared = covariance[best] / variances[best]
+        aims, covariance = aims - np.outer(aims[:, best], shared), covariance - np.outer(covariance[best], shared)
+        travel = (np.abs(steps - steps[best]) * pace).max(axis=1)
+    return steps[chosen]
+
+
+def recent_radius(peak: Peak, steps: Array) -> float:
+    """In widths."""
+    recent = steps[-max(12, 3 * steps.shape[1]) :]
+    return float(np.quantile(np.linalg.norm(peak.radii(recent), axis=1), 0.8))
+
+
+def _reach(found: Posterior, centre: Array | float = 0.0) -> float:
+    return min(_WIDEST, _WIDENING * recent_radius(found.peak, found.steps - centre) + 1e-9)
