@@ -82,5 +82,15 @@ def tagged(bench: Any, campaign: str) -> dict[str, Any]:
 
 def shot_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those of a search's options that `scan_modes` and `reoptimise` take too."""
-    names = ("md", "objective", "allowed", "timeout", "max_move", "approach", "max_failures", "retake", "on_abort")
+    names = (
+        "md",
+        "objective",
+        "allowed",
+        "timeout",
+        "max_move",
+        "approach",
+        "max_failures",
+        "retake",
+        "on_abort",
+    )
     return {name: options[name] for name in names if name in options}

@@ -17,9 +17,9 @@ from focal_orch.hessian._result import HessianResult
 from . import _verdict
 from ._model import Finding
 from ._sample import fewest_shots
+from ._terms._memory import Backlash
 from ._uncertainty import Estimate, relative_error
 from ._windows import fit_search
-from ._terms._memory import Backlash
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
 _FEW_SHOTS = 100  # With fewer, finding no curvature may be for want of shots.

@@ -55,9 +55,14 @@ def fewest_in_window(n: int) -> int:
     return terms + max(6, terms // 2) if regime(n).dense else fewest_shots(n)
 
 
+def still_homing(shots: Shots) -> bool:
+    """Whether any survey is too young to be fitted on its own terms."""
+    return bool(shots.surveyed.sum() <= (shots.stages == HOME).sum() / 2)
+
+
 def fit_search(shots: Shots, space: Space, sign: int, final: bool) -> Estimate | None:
     """A survey has its own rounds to go by. Shots that were homing in are as anyone's."""
-    if shots.surveyed.sum() > (shots.stages == HOME).sum() / 2:
+    if not still_homing(shots):
         return estimate(shots, space, sign, final)
     good = np.isfinite(shots.values)
     if good.sum() < fewest_in_window(len(space.unit)) or not np.ptp(shots.values[good]):
@@ -65,7 +70,13 @@ def fit_search(shots: Shots, space: Space, sign: int, final: bool) -> Estimate |
     points = shots.points[-1] + space.steps(shots.points, shots.points[-1])
     if spanned(points[good]).shape[1] < len(space.unit):
         return None
-    shots = replace(shots, points=points, stages=np.full_like(shots.stages, "survey"), roles=np.full_like(shots.roles, STEP), generations=0 * shots.generations)
+    shots = replace(
+        shots,
+        points=points,
+        stages=np.full_like(shots.stages, "survey"),
+        roles=np.full_like(shots.roles, STEP),
+        generations=0 * shots.generations,
+    )
     return fit_top(shots, space, sign, foreign=False)
 
 
@@ -166,7 +177,13 @@ def _beyond_a_valley(points: Array, loss: Array, depth: float) -> Array:
 
 
 def _sample(
-    window: Window, loss: Array, penalty: float | None, foreign: bool, shots: Shots, space: Space, sign: int
+    window: Window,
+    loss: Array,
+    penalty: float | None,
+    foreign: bool,
+    shots: Shots,
+    space: Space,
+    sign: int,
 ) -> Sample:
     n = len(space.unit)
     origin = np.median(shots.points[window.inside[: max(n + 2, len(window.inside) // 5)]], axis=0)

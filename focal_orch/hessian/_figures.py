@@ -106,7 +106,10 @@ ROUGH = Finding(
 def judged(result: Result, findings: Iterable[Finding]) -> Result:
     """With these findings in the place of its own, and the verdict that follows from them."""
     found = tuple(sorted(findings, key=lambda finding: not finding.fault))
-    trusted, warnings = not any(f.fault or f.code == ROUGH.code for f in found), tuple(f.text for f in found)
+    trusted, warnings = (
+        not any(f.fault or f.code == ROUGH.code for f in found),
+        tuple(f.text for f in found),
+    )
     return replace(result, findings=found, trusted=trusted, warnings=warnings)
 
 

@@ -61,7 +61,9 @@ def characterise(
     engine = yield from inspect(rig)
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
-    settings = settings_for(rig, home, {"bounds": bounds, "allowed": allowed, "sigma0": step, "max_move": max_move})
+    settings = settings_for(
+        rig, home, {"bounds": bounds, "allowed": allowed, "sigma0": step, "max_move": max_move}
+    )
     check_budget(evaluations, len(home))
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
     executor = Executor(engine, rig, settings, handling)

@@ -12,9 +12,9 @@ import numpy as np
 from focal_orch._keywords import real_number, whole_number
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
-from focal_orch.search._moves import route
 from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._rig import Rig
+from focal_orch.search._moves import route
 from focal_orch.search._settings import Settings
 
 logger = logging.getLogger("focal_orch")
@@ -51,7 +51,9 @@ class Policy:
 class Guard:
     """Checks a plan's `handling` at once, and then each move."""
 
-    def __init__(self, rig: Rig, settings: Settings, handling: Mapping[str, Any], dry: bool = False) -> None:
+    def __init__(
+        self, rig: Rig, settings: Settings, handling: Mapping[str, Any], dry: bool = False
+    ) -> None:
         for name in handling.keys() - Handling.__annotations__.keys():
             raise TypeError(f"unknown keyword {name!r}")
         self._settings = settings
@@ -65,7 +67,9 @@ class Guard:
         self.walks = bool(settings.max_move or settings.approach)
         if self.walks and not dry:
             if rig.present is None:
-                raise ValueError(f"max_move and approach need to read {rig.control_names}, and cannot")
+                raise ValueError(
+                    f"max_move and approach need to read {rig.control_names}, and cannot"
+                )
             if route(settings, rig.present, settings.space.confine(settings.x0), True) is None:
                 raise ValueError(
                     f"no steps within max_move lead from where {rig.control_names} now are to the "

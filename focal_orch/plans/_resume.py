@@ -9,7 +9,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
 from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
-from focal_orch._space import Allowed, Array
+from focal_orch._space import Allowed
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Handling

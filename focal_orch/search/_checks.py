@@ -4,11 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, FINAL, REPEAT, START, TARGET, TRANSIT, Shots, planned
+from focal_orch._shots import (
+    CENTRE,
+    FINAL,
+    REPEAT,
+    START,
+    TARGET,
+    TRANSIT,
+    Shots,
+    planned,
+    scatter_of_repeats,
+)
 from focal_orch._space import Array
 
 from ._settings import Settings
 
+_WORSE = 3  # times the noise
 _MEMORY = 2000  # shots among which the best is sought
 _REPEATS, _FEWEST_REPEATS = 10, 5
 _CHANCE = 2.2  # times the noise of a difference, which so many repeats pass once in a thousand
@@ -59,13 +70,25 @@ def final_shots(settings: Settings, point: Array) -> Shots:
     return _at(point, max(1, settings.reserve // 2), FINAL)
 
 
-def worse(settings: Settings, these: Shots, those: Shots, noise: float, sigmas: float = 1) -> bool:
-    """Whether these readings are clearly worse than those. To have none is worst."""
+def second_look(
+    settings: Settings, shots: Shots, first: Shots, noise: float, trusted: bool
+) -> Array:
+    """The same setting again, or if that read worse than the start, the best that was measured."""
+    # A setting that no trusted fit vouches for has less benefit of the doubt.
+    repeats = scatter_of_repeats(shots)
+    margin = _WORSE * noise if trusted else min(noise, repeats) / 2
+    if worse(settings, first, at_start(shots), margin):
+        return best_measured(settings, shots[shots.stages != FINAL], max(noise, repeats))
+    return first.points[0]
+
+
+def worse(settings: Settings, these: Shots, those: Shots, margin: float) -> bool:
+    """Whether these readings are worse than those, by a `margin` for one shot. To have none is worst."""
     counts = np.array([np.isfinite(shots.values).sum() for shots in (these, those)])
     if not counts.all():
         return bool(counts[1])
     gap = settings.sign * (level(these) - level(those))
-    return bool(gap > sigmas * noise * np.sqrt((1 / counts).sum()))
+    return bool(gap > margin * np.sqrt((1 / counts).sum()))
 
 
 def at_start(shots: Shots) -> Shots:
@@ -73,7 +96,9 @@ def at_start(shots: Shots) -> Shots:
     starts = shots[shots.stages == START]
     if not len(starts):
         return starts
-    shots = shots[np.isin(shots.stages, [START, "scale"]) & (shots.generations >= starts.generations[-1])]
+    shots = shots[
+        np.isin(shots.stages, [START, "scale"]) & (shots.generations >= starts.generations[-1])
+    ]
     return shots[(shots.points == starts.points[-1]).all(axis=1)]
 
 
@@ -120,7 +145,7 @@ def has_moved(shots: Shots, repeats: Shots, noise: float) -> bool:
     then, now, scatters = then / size, now / size, []
     for kept in ~np.eye(len(now), dtype=bool):  # One may be a misfire.
         gain = np.clip(now[kept] @ then[kept] / (then[kept] @ then[kept] + 1e-300), *_SOURCE)
-        scatters += [np.std((now - gain * then)[kept]) , np.std((now - then)[kept])]
+        scatters += [np.std((now - gain * then)[kept]), np.std((now - then)[kept])]
         scatters[-2] = np.sqrt(np.mean((now - gain * then)[kept] ** 2))
     limit = np.hypot(_CHANCE * np.sqrt(2) * noise / size * 0.8, _SLIGHT * np.std(then))
     return bool(min(scatters) > limit)
@@ -131,7 +156,11 @@ def since_moved(shots: Shots) -> int:
     starts = np.flatnonzero(shots.stages == START)
     if not len(starts):
         return 0
-    earlier = np.flatnonzero((shots.stages != REPEAT)[: starts[-1]] & (shots.stages != START)[: starts[-1]] & (shots.stages != "transit")[: starts[-1]])
+    earlier = np.flatnonzero(
+        (shots.stages != REPEAT)[: starts[-1]]
+        & (shots.stages != START)[: starts[-1]]
+        & (shots.stages != "transit")[: starts[-1]]
+    )
     return int(earlier[-1]) + 1 if len(earlier) else 0
 
 

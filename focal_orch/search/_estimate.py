@@ -22,6 +22,7 @@ from ._fence import fenced
 from ._generation import learning_rate
 from ._narrow import without_narrow
 from ._optimum import as_checked, for_goal, safe_optimum
+from ._second_opinion import with_second_opinion
 from ._settings import Settings
 from ._stage import Progress, Region
 from ._stages._probe import FirstLadder
@@ -85,6 +86,7 @@ def estimate(
     else:
         before = shots[: before_final(shots)]
         result = known[1] if known and known[0] == len(before) else fitted(settings, before)
+        result = with_second_opinion(result, settings, shots[since_moved(shots) :])
     if method != "covariance" and settings.survey != 0:
         result = as_checked(result, settings, shots)
     result = for_goal(judged(result, [*result.findings, *_notes(shots, climb)]), settings, shots)
@@ -139,7 +141,11 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
 
 
 def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
-    result = result if settings.free.all() and not settings.log else carried(result, settings.coordinates)
+    result = (
+        result
+        if settings.free.all() and not settings.log
+        else carried(result, settings.coordinates)
+    )
     run = {"settings": settings.to_json()}
     return replace(result, names=settings.names, units=settings.units, _run=run)
 

@@ -19,8 +19,8 @@ from ._estimate import UNBOUNDED
 from ._fence import check_region
 from ._generation import Generation
 from ._search import Search
-from ._walker import Walker
 from ._settings import MAX_POPULATION, Options, Settings, resolve
+from ._walker import Walker
 
 logger = logging.getLogger("focal_orch")
 

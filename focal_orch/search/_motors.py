@@ -32,7 +32,9 @@ def read_log(options: Mapping[str, Any], controls: Controls, start: Array) -> Ar
     """Which controls go by their logarithms: names, places, or a True or False for each."""
     given = options.get("log", False)
     if not isinstance(given, Mapping | bool | np.bool_):
-        listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        listed = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
         if not listed or all(isinstance(entry, bool | np.bool_) for entry in listed):
             given = listed or False
         elif all(isinstance(entry, Integral) for entry in listed):
@@ -45,7 +47,9 @@ def read_log(options: Mapping[str, Any], controls: Controls, start: Array) -> Ar
     if (barred := log & (start <= 0)).any():
         raise ValueError(f"log needs a start above 0, which {controls.listed(barred)} lacks")
     for keyword, default in ("period", 0.0), ("max_step", np.inf):
-        if (barred := log & (controls.numbers(keyword, options.get(keyword), default) != default)).any():
+        if (
+            barred := log & (controls.numbers(keyword, options.get(keyword), default) != default)
+        ).any():
             raise ValueError(f"{controls.listed(barred)} cannot have both log and a {keyword}")
     return log
 

@@ -57,7 +57,9 @@ def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer:
     for point in shots.points[-_REMEMBERED:]:
         load = np.clip(load, point - play, point + play)
     # A motor must take up its play, before what it drives will follow.
-    return np.clip(result.optimum + play * np.sign(result.optimum - load), settings.low, settings.high)
+    return np.clip(
+        result.optimum + play * np.sign(result.optimum - load), settings.low, settings.high
+    )
 
 
 def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
@@ -74,7 +76,7 @@ def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
     rival = finals[1] if len(finals) > 1 else checks.at_start(shots)
     if same := len(rival) and np.array_equal(rival.points[0], finals[0].points[0]):
         finals = [Shots.join(finals)]
-    if not same and checks.worse(settings, finals[0], rival, noise, _CONFIRMED * result.trusted):
+    if not same and checks.worse(settings, finals[0], rival, noise * _CONFIRMED * result.trusted):
         return judged(_at(result, rival, noise), [_WORSE, *result.findings])
     return result if _placed(result, shots) else _at(result, finals[0], noise)
 
@@ -106,7 +108,9 @@ def _noise(result: HessianResult, shots: Shots) -> float:
 
 def _at(result: HessianResult, shots: Shots, noise: float) -> HessianResult:
     stderr = noise / np.sqrt(max(1, np.isfinite(shots.values).sum()))
-    return replace(result, optimum=shots.points[-1].copy(), signal=checks.level(shots), signal_stderr=stderr)
+    return replace(
+        result, optimum=shots.points[-1].copy(), signal=checks.level(shots), signal_stderr=stderr
+    )
 
 
 def where_it_ended(result: HessianResult, ended: HessianResult) -> HessianResult:

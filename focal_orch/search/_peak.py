@@ -21,6 +21,7 @@ from focal_orch.fit._least_squares import inverse_root
 # The priors: of the top, and the logarithms of the depth and the tail; of the centre; and of the
 # logarithms of the curvatures, all alike and each on its own.
 _OUTER, _CENTRE, _ALL_BENDS, _EACH_BEND = np.array([2.0, 1.0, 1.2]), 1.5, 1.2, 1.2
+_LEAST_NOISE = 0.01  # of the depth, until the shots show less
 _TAIL = 0.22  # 0 for a Gaussian, 1/2 for a Lorentzian, and 2 for a hyperbola
 _LENGTH = 1.4  # over which departures are alike
 _DEPARTURE, _FAR = 0.05, 0.05  # of the depth, and of a far shot's drop
@@ -44,6 +45,18 @@ class Peak:
         outer = np.array([top, np.log(depth), np.log(_TAIL)])
         variances = np.array([noise**2, noise**2 / 4, _DEPARTURE**2])
         return Peak(outer, np.zeros(n), np.zeros((n, n)), variances, _REACH**-2)
+
+    @staticmethod
+    def suited_to(n: int, loss: Array, noise: float, height: float = 0.0) -> Peak:
+        """A prior for shots that read so, on a peak that may be known to reach this `height`."""
+        top, spread = np.quantile(loss, 0.1), np.ptp(np.quantile(loss, [0.05, 0.9])) + 1e-12
+        # Most signals fall to nothing, unless they stand on a background that dwarfs them.
+        depth = np.clip(max(abs(top), 0.85 * height), 1.3 * spread, 10 * spread)
+        return Peak.guess(n, top, depth, max(noise, _LEAST_NOISE * depth))
+
+    @property
+    def hessian(self) -> Array:
+        return self.depth * self.matrix
 
     @property
     def depth(self) -> float:
@@ -289,10 +302,14 @@ class Posterior:
         return precision
 
     def _whiten(self, rows: Array) -> Array:
-        return np.concatenate([(rows[: self._old].T * self._old_root).T, self._root @ rows[self._old :]])
+        return np.concatenate(
+            [(rows[: self._old].T * self._old_root).T, self._root @ rows[self._old :]]
+        )
 
     def _back(self, rows: Array) -> Array:
-        return np.concatenate([(rows[: self._old].T * self._old_root).T, self._root.T @ rows[self._old :]])
+        return np.concatenate(
+            [(rows[: self._old].T * self._old_root).T, self._root.T @ rows[self._old :]]
+        )
 
 
 def _nudge(count: int) -> Array:

@@ -17,9 +17,7 @@ _CANDIDATES = 300
 _WIDEST = 1.55  # widths from the top, where a Gaussian is at 30%
 _WIDENING = 2.0  # of the recent shots' radius, in one round
 _LONGEST_MOVE = 1.2  # of the centre in one round, in widths
-_POWER = 1
 _DOUBT = 0.5  # standard deviations that a gain must show, for the centre to move
-_EXTRA = 0.0
 _DRIFT = 1.0  # of the noise's variance
 _PLACE = 4.0  # what the optimum counts for, beside the Hessian
 _TRAVEL = 2.0  # the cost of moving by a width, in shots
@@ -82,13 +80,14 @@ def telling(
     `pace` is each control's time for a width.
     """
     peak, n = found.peak, len(centre)
-    radii = _reach(found, centre) * rng.random(max(_CANDIDATES, 2 * count)) ** _POWER / np.sqrt(n)
+    radii = _reach(found, centre) * rng.random(max(_CANDIDATES, 2 * count)) / np.sqrt(n)
     steps = np.vstack([centre, room.keep(centre + on_shells(rng, radii, n) @ peak.widths.T)])
     loss, covariance, across = found.forecast(steps)
     of_hessian, of_place = peak.aims()
     aims = np.vstack([of_hessian * hessian, of_place * np.sqrt(_PLACE)]) @ across
-    noise, chosen = found.noise(steps) + (_EXTRA * peak.depth) ** 2, []
-    permitted = loss - loss[0] + np.sqrt(np.abs(np.diag(covariance))) <= most_drop
+    noise, chosen = found.noise(steps), []
+    worst = loss + np.sqrt(np.abs(np.diag(covariance)))
+    permitted = worst <= max(peak.outer[0] + most_drop, np.quantile(worst, 0.15))
     # The source may differ from round to round, so each round must show the peak's shape itself.
     covariance = covariance + _DRIFT * np.median(noise)
     travel = (np.abs(steps - here) * pace).max(axis=1)
@@ -97,7 +96,10 @@ def telling(
         worth = np.square(aims).sum(axis=0) / variances / (1 + _TRAVEL * travel)
         chosen.append(best := np.argmax(worth * permitted))
         shared = covariance[best] / variances[best]
-        aims, covariance = aims - np.outer(aims[:, best], shared), covariance - np.outer(covariance[best], shared)
+        aims, covariance = (
+            aims - np.outer(aims[:, best], shared),
+            covariance - np.outer(covariance[best], shared),
+        )
         travel = (np.abs(steps - steps[best]) * pace).max(axis=1)
     return steps[chosen]
 

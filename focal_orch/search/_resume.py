@@ -52,7 +52,9 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     best = best_measured(settings, shots, scatter_of_repeats(shots))
     if not len(shots := shots[~np.isin(shots.stages, ASIDES)]):
         return region, "ladder"
-    if shots.stages[-1] in (HOME, "polish") or (shots.stages[-1] == "climb" and not climbs(settings)):
+    if shots.stages[-1] in (HOME, "polish") or (
+        shots.stages[-1] == "climb" and not climbs(settings)
+    ):
         return replace(region, centre=best), HOME
     if shots.stages[-1] == "climb":
         return climb_region(settings, shots), "climb"
@@ -83,5 +85,7 @@ def _extended(search: Search, evaluations: int | None) -> Search:
     again = cut_short and search.shots.surveyed.any() and not search.result().trusted
     tolerance = None if search.finished_early else settings.tolerance
     target = None if target_met(settings, search.shots) else settings.target
-    search.extend(replace(settings, evaluations=budget, tolerance=tolerance, target=target), bool(again))
+    search.extend(
+        replace(settings, evaluations=budget, tolerance=tolerance, target=target), bool(again)
+    )
     return search

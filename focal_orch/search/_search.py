@@ -9,7 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, CENTRE, FINAL, REPEAT, START, TRANSIT, Outcome, Request, Shots, planned, scatter_of_repeats
+from focal_orch._shots import (
+    ASIDES,
+    CENTRE,
+    FINAL,
+    REPEAT,
+    START,
+    TRANSIT,
+    Outcome,
+    Request,
+    Shots,
+    planned,
+    scatter_of_repeats,
+)
 from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
@@ -17,11 +29,11 @@ from . import _checks as checks
 from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
 from ._generation import Generation, describe
+from ._optimum import last_setting
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
 from ._stages import make_stages
 from ._tour import toured
-from ._optimum import last_setting
 
 
 class Diverged(ValueError):
@@ -107,7 +119,10 @@ class Search:
     def pass_by(self, setting: Array, value: float) -> None:
         """Log a shot that was taken only as a step on the way to a request."""
         shot = planned(self._coordinates.points(setting)[None], TRANSIT)
-        shot.values[:], shot.generations[:] = value if np.isfinite(value) else np.nan, self.position.generation
+        shot.values[:], shot.generations[:] = (
+            value if np.isfinite(value) else np.nan,
+            self.position.generation,
+        )
         self._log[self.evaluations :].write(shot)
         self.evaluations += 1
 
@@ -128,9 +143,16 @@ class Search:
             more = Shots.blank(1, shots.points.shape[1], bool(shots.readbacks.shape[1]))
             more.points[:], more.values[:] = self._coordinates.points(latest[0]), latest[1]
             shots = Shots.join([shots, more])
-        settings, last = self.settings.reduced, self._log[: self._closed][-self.settings.population :]
+        settings, last = (
+            self.settings.reduced,
+            self._log[: self._closed][-self.settings.population :],
+        )
         best = checks.best_measured(settings, shots, self._noise)
-        if len(last) and last.stages[-1] == "climb" and not checks.worse(settings, last, checks.at_start(shots), 0):
+        if (
+            len(last)
+            and last.stages[-1] == "climb"
+            and not checks.worse(settings, last, checks.at_start(shots), 0)
+        ):
             best = self._stage.best(self._progress)  # A climb's centre is better than its shots.
         return self._coordinates.settings(self._fence.nearest(best))
 
@@ -181,7 +203,10 @@ class Search:
                 raise Diverged(f"stored shot {row} does not follow from the last checkpoint")
             batch.points[id] = self._coordinates.points(shot.points)
             value, time = float(shot.values), float(shot.times)
-            self.tell(Outcome(id, value, time, shot.readbacks, bool(shot.beyond)), shot.stages not in ASIDES)
+            self.tell(
+                Outcome(id, value, time, shot.readbacks, bool(shot.beyond)),
+                shot.stages not in ASIDES,
+            )
         self._unscreened = True  # `allowed` may not be what it was.
         self.generations = []
 
@@ -287,7 +312,9 @@ class Search:
         self._batch, order = batch, batch
         if not stored and settings.regime.few and settings.survey != 0 and self.evaluations:
             spread = batch.points.std(axis=0) + 1e-9 * settings.space.unit
-            order = toured(batch, self._log.points[self.evaluations - 1], settings.pace(spread) / spread)
+            order = toured(
+                batch, self._log.points[self.evaluations - 1], settings.pace(spread) / spread
+            )
         self._pending = dict.fromkeys(order.ids.tolist(), 0)
 
     def _repeats(self) -> Shots | None:
@@ -312,15 +339,12 @@ class Search:
         done = checks.final_batches(shots) if shots.runs[-1] == self.run else []
         if len(done) > 1 or not settings.reserve:
             return None
-        # A setting that no trusted fit vouches for has less benefit of the doubt.
-        doubt = 3 if self._fitted and self._fitted[1].trusted else 1
         if not done:
             self._fitted = len(shots), fitted(settings, shots)
             point = last_setting(self._fitted[1], settings, shots, self._stage.best(progress))
-        elif checks.worse(settings, done[0], checks.at_start(shots), self._noise, doubt):
-            point = checks.best_measured(settings, shots[shots.stages != FINAL], self._noise)
         else:
-            point = done[0].points[0]
+            trusted = bool(self._fitted and self._fitted[1].trusted)
+            point = checks.second_look(settings, shots, done[0], self._noise, trusted)
         return checks.final_shots(settings, point)
 
     def _close_generation(self) -> None:

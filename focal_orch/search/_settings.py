@@ -117,6 +117,11 @@ class Settings:
             return 0
         return 2 * min(1 + self.evaluations // 400, 5)
 
+    @property
+    def least_batch(self) -> int:
+        """A short run learns from each shot. A long one can spare some, to keep workers busy."""
+        return self.workers * -(-int(np.clip(self.evaluations // 100, 1, 16)) // self.workers)
+
     def meets_target(self, signal: float) -> bool:
         return self.target is not None and bool(self.sign * (signal - self.target) <= 0)
 
@@ -248,7 +253,9 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     if (log := read_log(given, controls, start) & free).any():
         low = np.where(log, np.maximum(low, 0), low)
         with np.errstate(all="ignore"):
-            interval = np.where(log, start * np.nan_to_num(np.log(high / low), posinf=_DECADES), interval)
+            interval = np.where(
+                log, start * np.nan_to_num(np.log(high / low), posinf=_DECADES), interval
+            )
     sigma0 = controls.numbers("sigma0", given.get("sigma0"), SIGMA0_SHARE * interval)
     sigma0 = np.where(free, sigma0, SIGMA0_SHARE * interval)
     if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):

@@ -52,9 +52,16 @@ class Walker:
                 return True
             left, kept = left - len(steps), 0
             if request.stage != FINAL and settings.reserve:
-                kept = settings.reserve + _SPARE + len(route(settings, request.point, best, False) or ())
+                kept = (
+                    settings.reserve
+                    + _SPARE
+                    + len(route(settings, request.point, best, False) or ())
+                )
             if left < kept:
                 break
-            self._queue += [*((step, _ON_THE_WAY) for step in steps[:-1]), (request.point, request.id)]
+            self._queue += [
+                *((step, _ON_THE_WAY) for step in steps[:-1]),
+                (request.point, request.id),
+            ]
             here = request.point
         return bool(self._queue)

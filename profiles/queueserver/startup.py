@@ -87,7 +87,9 @@ def characterise(
 ):
     """Measure the detector's noise and the settle time, and estimate a run's duration."""
     keywords |= {"objective": objective or _bench.options.get("objective"), "md": md}
-    keywords = {key: _bench.options.get(key) for key in ("bounds", "allowed", "limits", "max_move")} | keywords
+    keywords = {
+        key: _bench.options.get(key) for key in ("bounds", "allowed", "limits", "max_move")
+    } | keywords
     return (yield from _plans.characterise(*_devices(detectors, controls), **keywords))
 
 

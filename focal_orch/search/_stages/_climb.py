@@ -62,7 +62,9 @@ class Climb(Stage):
         settings, size, n = progress.settings, progress.settings.population, len(self.strategy.mean)
         if settings.survey is not None:
             return settings.survey > 0 and progress.spent(size) > 1 - settings.survey
-        if progress.spent(size) > (MAX_CLIMB_SHARE if settings.goal == "hessian" else ALL_BUT_THE_END):
+        if progress.spent(size) > (
+            MAX_CLIMB_SHARE if settings.goal == "hessian" else ALL_BUT_THE_END
+        ):
             return True
         values = progress.shots.values[progress.restarted :][progress.labels == self.name]
         losses, swept = settings.sign * values[np.isfinite(values)], "sweep" in progress.labels

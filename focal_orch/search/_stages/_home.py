@@ -24,7 +24,6 @@ _WIDENING = 1.3  # of the scatter in the dark, in one round
 _RESCALING = 1.4  # of a control's width, in one round
 _STANDS_OUT = 4  # times the noise
 _DEEPEST, _TELLING = 0.68, 4  # a shot's drop: its most of the signal, and least of the noise
-_LEAST_NOISE = 0.01  # of the depth, until the shots show less
 _STEADY = 0.08  # of the signal: two readings further apart call for two more
 _SURE = 1.5  # standard deviations, by which a setting must beat the start to be offered
 _LONG = 40  # shots for each control and two more. The survey takes over if so many are left.
@@ -57,20 +56,31 @@ class Home(Stage):
         if not settings.regime.few or settings.survey == 0 or self._done(progress):
             return None
         if len(self.steps.open):
-            points, levels = self.steps.points(settings, self.centre), _readings_at(self.centre, shots)
+            points, levels = (
+                self.steps.points(settings, self.centre),
+                _readings_at(self.centre, shots),
+            )
             unsteady = len(levels) < 2 or np.ptp(levels) > _STEADY * np.abs(levels).max()
-            rounds = int(self.steps.tries.max())  # The longer this takes, the more the noise matters.
-            again = max(0, 2 + 2 * unsteady - len(levels)) if not rounds else int(rounds > 1 and len(levels) < 6)
+            rounds = int(
+                self.steps.tries.max()
+            )  # The longer this takes, the more the noise matters.
+            again = (
+                max(0, 2 + 2 * unsteady - len(levels))
+                if not rounds
+                else int(rounds > 3 and len(levels) < 6 and self.steps.tries.sum() % 3 == 0)
+            )
             roles = np.repeat([CENTRE, STEP], [again, len(points)])
             points = np.vstack([np.tile(self.centre, (again, 1)), points])
             return planned(points, self.name, roles, np.r_[[-1] * again, : len(points) - again])
         if self.lead >= 0:
             return planned(progress.shots.points[[self.lead] * 2], HOME, CENTRE)
         n, space = len(self.centre), settings.space
-        count = max(2, n // 2, len(shots) // 12, min(settings.evaluations // 80, 16))
+        count = max(2, n // 2, len(shots) // 12, settings.least_batch)
         count = min(settings.workers * -(-min(count, 100) // settings.workers), progress.left)
         if self.reach.any():
-            shares = np.minimum(1, 30 ** rng.uniform(-1, 1, (count, 1)))  # A faint peak shows from within.
+            shares = np.minimum(
+                1, 30 ** rng.uniform(-1, 1, (count, 1))
+            )  # A faint peak shows from within.
             ends = np.clip(self.centre + [-self.reach, self.reach], space.low, space.high)
             steps = shares * (rng.uniform(*ends, (count, n)) - self.centre)
             return planned(space.confine(self.centre + steps), HOME)
@@ -81,7 +91,17 @@ class Home(Stage):
         drop = (settings.max_drop or np.inf) * max(abs(top), 1e-300)
         if top < 0:  # There is a signal to keep.
             drop = min(drop, max(-_DEEPEST * top, _TELLING * self.noise / self.size))
-        steps = telling(found, self._room(settings), 0 * here, here, count, pace, drop, settings.goal == "hessian", rng)
+        steps = telling(
+            found,
+            self._room(settings),
+            0 * here,
+            here,
+            count,
+            pace,
+            drop,
+            settings.goal == "hessian",
+            rng,
+        )
         if settings.meets_target(settings.sign * self.size * self.peak.loss(0 * steps[:1])[0]):
             steps[0] = 0
         return planned(space.confine(self.centre + steps * self.widths), HOME)
@@ -144,7 +164,7 @@ class Home(Stage):
         gains = np.nan_to_num(settings.sign * (level - batch.values))
         if gains.max() > max(_STANDS_OUT * self.noise, abs(level) / 20):
             self.centre = self.offer = batch.points[gains.argmax()]
-            if settings.sign * level <= 0 < gains.max() - 3 * max(abs(level), 2 * self.noise):
+            if self.steps.tries.max() > 2 and abs(level) < 2 * self.noise < gains.max() / 3:
                 # The other controls were tried in the dark.
                 self._open(settings, self.centre, progress.region.widths, self.since)
         if not len(self.steps.open):
@@ -166,8 +186,12 @@ class Home(Stage):
 
     def _stands_out(self, progress: Progress, loss: float) -> bool:
         origin = np.zeros((1, len(self.centre)))
-        level = np.median(self._data(progress)[1]) if self.reach.any() else self.peak.loss(origin)[0]
-        return bool(level - loss > max(_STANDS_OUT * self.noise / self.size, 0.05 * self.peak.depth))
+        level = (
+            np.median(self._data(progress)[1]) if self.reach.any() else self.peak.loss(origin)[0]
+        )
+        return bool(
+            level - loss > max(_STANDS_OUT * self.noise / self.size, 0.05 * self.peak.depth)
+        )
 
     def _refit(self, progress: Progress, batch: Shots) -> None:
         settings, turn = progress.settings, int(batch.generations[0])
@@ -189,16 +213,22 @@ class Home(Stage):
             self._advance(progress, found, np.random.default_rng([settings.seed, turn, 1]), longest)
         losses = np.nan_to_num(settings.sign * batch.values / self.size, nan=np.inf)
         if batch.roles[0] != CENTRE and self._stands_out(progress, losses.min()):
-            self.lead = int(np.flatnonzero(progress.shots.values == batch.values[losses.argmin()])[-1])
+            self.lead = int(
+                np.flatnonzero(progress.shots.values == batch.values[losses.argmin()])[-1]
+            )
 
     def _dark(self, found: Posterior) -> bool:
         if self.reach.any():
             return not found.evidence() > _EVIDENCE
         noise = np.median(found.noise(found.steps))
-        lost = len(found.loss) > 20 + 5 * len(self.centre) and noise > _ALL_NOISE * np.var(found.loss)
+        lost = len(found.loss) > 20 + 5 * len(self.centre) and noise > _ALL_NOISE * np.var(
+            found.loss
+        )
         return bool(lost and not found.evidence() > 0)
 
-    def _advance(self, progress: Progress, found: Posterior, rng: np.random.Generator, longest: Array) -> None:
+    def _advance(
+        self, progress: Progress, found: Posterior, rng: np.random.Generator, longest: Array
+    ) -> None:
         """Move the centre toward the top, and the widths toward the peak's own."""
         settings, peak, space = progress.settings, found.peak, progress.settings.space
         room = self._room(settings)
@@ -233,10 +263,8 @@ class Home(Stage):
 
     def _prior(self, progress: Progress) -> Peak:
         loss = self._data(progress)[1][-max(30, 6 * len(self.centre)) :]
-        top, spread = np.quantile(loss, 0.1), np.ptp(np.quantile(loss, [0.05, 0.9])) + 1e-12
-        depth = np.clip(abs(top), 1.3 * spread, 6 * spread)
-        noise = max(scatter_of_repeats(progress.shots) / self.size, _LEAST_NOISE * depth)
-        return Peak.guess(len(self.centre), top, depth, noise)
+        noise = scatter_of_repeats(progress.shots) / self.size
+        return Peak.suited_to(len(self.centre), loss, noise, -self.peak.outer[0])
 
     def _posterior(self, progress: Progress) -> Posterior:
         with np.errstate(all="ignore"):

@@ -1,0 +1,82 @@
+"""The steering peak, fitted afresh, as a second opinion on the matrix of a short run.
+
+The two fits err in different ways, so their mean is better than either. The verdict and the error
+bars stay the full fit's, unless the shots are too few for that to answer at all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from focal_orch._shots import HOME, Shots
+from focal_orch._space import Array
+from focal_orch.fit._uncertainty import relative_error
+from focal_orch.fit._windows import still_homing
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._modes import modes_of
+
+from ._peak import Peak, refit
+from ._settings import Settings
+
+_TURNS, _DRAWS = 5, 80
+_MOST_SHOTS = 600  # With more, the full fit needs no help.
+_MOST_SHARE = 0.6  # of a trusted matrix
+_MARGIN = 1.3  # on the peak's own errors, which allow for no fault of the apparatus
+
+
+def with_second_opinion(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    shots = shots[np.isfinite(shots.values) & settings.counts(shots)]
+    if any(finding.code == "narrow_range" for finding in result.findings):
+        return result
+    few = len(settings.x0) + 2 < (shots.stages == HOME).sum() <= len(shots) <= _MOST_SHOTS
+    if not (few and still_homing(shots) and np.ptp(shots.values)):
+        return result
+    try:
+        with np.errstate(all="ignore"):
+            matrix, errors, widths = _fit(settings, shots, result)
+    except np.linalg.LinAlgError:
+        return result
+    own, scales = vars(result)["_matrix_errors"], np.outer(widths, widths)
+    if not np.isfinite(matrix + errors).all():
+        return result
+    if own is not None:
+        full, peak = (
+            np.square(rms(e) * scales / np.abs(matrix * scales).max()).sum() for e in (own, errors)
+        )
+        share = min(full / (full + peak), _MOST_SHARE if result.trusted else 1)
+        matrix, errors = result.matrix + share * (matrix - result.matrix), own
+    error = relative_error(matrix, errors)
+    return replace(
+        result,
+        matrix=matrix,
+        stderr=rms(errors),
+        error=error,
+        _matrix_errors=errors,
+        **modes_of(matrix, errors),
+    )
+
+
+def _fit(settings: Settings, shots: Shots, result: HessianResult) -> tuple[Array, Array, Array]:
+    """The matrix, draws of its error, and each control's width."""
+    space, n, size = settings.space, len(settings.x0), np.ptp(shots.values)
+    late, loss = shots[len(shots) // 2 :], settings.sign * shots.values / size
+    best = late.points[np.argsort(settings.sign * late.values)[: max(2, len(late) // 4)]]
+    centre = result.optimum if result.trusted else best[0] + space.steps(best, best[0]).mean(axis=0)
+    widths = np.sqrt(n) * rms(space.steps(late.points, centre))
+    peak = prior = Peak.suited_to(n, loss[len(shots) // 2 :], 0.0)
+    for turn in range(_TURNS):
+        found = refit(peak, prior, space.steps(shots.points, centre) / widths, loss, turn)
+        step = found.peak.centre / max(1, 3 * np.linalg.norm(found.peak.centre))
+        centre, peak = centre + step * widths, replace(found.peak, centre=found.peak.centre - step)
+    changes = (
+        np.random.default_rng(0).standard_normal((_DRAWS, len(found.covariance)))
+        @ np.linalg.cholesky(found.covariance).T
+    )
+    errors = (
+        np.array([peak.moved(1e-3 * change).hessian - peak.hessian for change in changes]) * 1e3
+    )
+    unit = size / np.outer(widths, widths)
+    return unit * peak.hessian, _MARGIN * unit * errors, widths
