@@ -33,6 +33,7 @@ class _Request:
 
     id: int
     point: list[float]
+    generation: int
     out: int = 0
     values: list[float] = field(default_factory=list)  # the good ones
 
@@ -110,7 +111,9 @@ class FocalGenerator(Generator):
         ):
             self._suit(int(num_points))
         room = self._budget - self._next_id
-        ready = self._search.ask()[len(self._requests) :]
+        asked = self._search.ask()
+        self._drop_stale()
+        ready = asked[len(self._requests) :]
         count = len(ready) if num_points is None else int(num_points)
         if count and not (room and (len(ready) or self._requests)):
             raise ValueError("the search is over; its Hessian is in result()")
@@ -119,7 +122,8 @@ class FocalGenerator(Generator):
                 f"the search is over but for {room} of its evaluations, and so cannot suggest "
                 f"{count} points. Its Hessian is in result()."
             )
-        new = [_Request(request.id, request.point.tolist()) for request in ready[:count]]
+        generation = self._search.position.generation
+        new = [_Request(r.id, r.point.tolist(), generation) for r in ready[:count]]
         self._requests.extend(new)
         points = [self._hand_out(request) for request in new]
         while len(points) < count:
@@ -162,12 +166,18 @@ class FocalGenerator(Generator):
         while self._requests and (self._requests[0].values or not self._requests[0].out):
             request = self._requests.popleft()
             self._search.tell(Outcome(request.id, float(np.mean(request.values or [math.nan]))))
+            self._drop_stale()
         if foreign := len(results) - len(values):
             warnings.warn(f"left out {foreign} points that FOCAL did not suggest", stacklevel=2)
 
     def result(self) -> HessianResult:
         """The optimum and the Hessian so far, with the controls in the variables' order."""
         return self._search.result()
+
+    def _drop_stale(self) -> None:
+        """A batch is cut short when only the shots for the last check are left."""
+        if self._requests and self._requests[0].generation != self._search.position.generation:
+            self._requests.clear()
 
     def _suit(self, workers: int) -> None:
         """Begin again with batches that keep this many workers busy. A given population stays."""

@@ -50,7 +50,7 @@ def _gain(run: Any, result: Any) -> list[str]:
     )
     stderr, after = spread / math.sqrt(max(1, count - 1)), result.signal
     unit = f" {run.unit(run.entry['objective'])}".rstrip()
-    place = "at" if stage == "probe" else "about"  # A probe's first shots stay on the start.
+    place = "at" if stage in ("start", "probe") else "about"
     lines = [
         f"Signal before: {measured(before, stderr)}{unit}, {place} the starting setting",
         f"Signal after:  {measured(after, result.signal_stderr)}{unit}",

@@ -146,7 +146,10 @@ def _opening(args: argparse.Namespace, start: dict[str, Any]) -> str:
 
     settings = entry_of(start)["settings"]
     bench = args.bench or f"Simulated {args.simulation.replace('shg', 'SHG')}"
-    n, most = len(settings["x0"]), "up to " * (settings["tolerance"] is not None)
+    n, most = (
+        len(settings["x0"]),
+        "up to " * any(settings[k] is not None for k in ("tolerance", "target")),
+    )
     return f"{bench}: {n:,} control{'s' * (n != 1)}, {most}{settings['evaluations']:,} shots."
 
 

@@ -15,11 +15,16 @@ from focal_orch.hessian._display import printable
 PROBES = ("probe", "scale")  # Stages that try wild widths, so that their yield says nothing.
 _MARKS = 600  # a second or more apart, that set the pace
 _REPEATS = 3, 7  # the fewest and the most readings at the best setting whose median is shown
+_AT_LEAST = {"climb": "yield_mean", "polish": "yield_mean", "home": "yield_best"}
 _DOINGS = {
     "probe": "Trying small and large steps, to find the width of the peak.",
     "scale": "Trying each control alone, to find how far it can move.",
     "climb": "Climbing toward the best setting.",
     "sweep": "Tuning all the phases at once, toward the best setting.",
+    "home": "Homing in on the peak. Each shot goes where the last ones left most doubt.",
+    "repeat": "Repeating some earlier shots, to see whether the peak has moved.",
+    "target": "Checking that the signal has reached the target.",
+    "final": "Checking the last setting against the start.",
     "polish": "Closing in on the best setting.",
     "survey": "Measuring the curvature. The shots step off the top on purpose.",
 }
@@ -36,7 +41,9 @@ class Status:
         self.stage = "start"
         self.signal = self.error = math.nan  # the signal is that at the best setting so far
         self.time = float(start["time"])
-        self._may_end_early = entry["settings"]["tolerance"] is not None
+        self._may_end_early = any(
+            entry["settings"].get(k) is not None for k in ("tolerance", "target")
+        )
         self._prefix = entry["prefix"]
         self._faulty_rows: set[int] = set()
         self._discarded_rows: set[int] = set()
@@ -126,8 +133,8 @@ class Status:
         elif stream == "generations" and data["stage"] not in PROBES:
             self.error = float(data["error"])
             # These stages never read their centre, and do at least as well there as about it.
-            if data["stage"] in ("climb", "polish"):
-                known = filter(math.isfinite, (self.signal, float(data["yield_mean"])))
+            if field := _AT_LEAST.get(data["stage"]):
+                known = filter(math.isfinite, (self.signal, float(data[field])))
                 self.signal = self._better(known, default=math.nan)
         elif stream == "result":
             self.signal, self.error = float(data["signal"]), float(data["error"])

@@ -62,7 +62,8 @@ def focal(
         trips some time after the light goes; 10 by default.
     on_abort
         Where the controls go on an abort or a failure: ``"stay"`` (the default), ``"start"``,
-        ``"best"`` (the best that was measured) or a setting, in which controls may be left out by name.
+        ``"best"`` (the best that was measured) or a setting, in which controls may be left out
+        by name.
     limits
         The range that each of some readings must keep to, as ``{"loss_monitor": (None, 5)}``. A
         shot outside is stored as a bad reading, and the search keeps away from there. If a run

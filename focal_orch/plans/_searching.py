@@ -15,6 +15,7 @@ from focal_orch._space import Array
 from focal_orch.plans._executor import Executor, Strategy
 from focal_orch.plans._run import plain
 from focal_orch.plans._shot import Taken
+from focal_orch.search._optimum import resting_place
 from focal_orch.search._resume import resumed
 from focal_orch.search._search import Search
 from focal_orch.search._stages import STRATEGY
@@ -77,7 +78,7 @@ class Searching(Strategy):
             configuration = yield from rig.configuration(self._engine)
             nm = wavelengths(configuration, [c.name for c in rig.controls], len(result.optimum))
             self.found = result_fields(replace(result, wavelengths=nm))
-            self._best, self._ended = search.resting(result), True
+            self._best, self._ended = resting_place(result, search.shots), True
         return requests
 
     def tell(self, taken: Taken) -> MsgGenerator[None]:

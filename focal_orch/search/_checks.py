@@ -1,4 +1,4 @@
-"""Shots between the stages' own, which keep a run from ending worse or on an old optimum."""
+"""Shots between the stages' own: on the start, on the last setting, and where a target is met."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import numpy as np
 from focal_orch._shots import (
     CENTRE,
     FINAL,
-    REPEAT,
     START,
     TARGET,
     TRANSIT,
@@ -17,14 +16,11 @@ from focal_orch._shots import (
 )
 from focal_orch._space import Array
 
+from ._repeats import since_moved
 from ._settings import Settings
 
 _WORSE = 3  # times the noise
 _MEMORY = 2000  # shots among which the best is sought
-_REPEATS, _FEWEST_REPEATS = 10, 5
-_CHANCE = 2.2  # times the noise of a difference, which so many repeats pass once in a thousand
-_SLIGHT = 0.12  # of the repeats' spread
-_SOURCE = 0.5, 2.0  # the factors by which the source may have changed
 
 
 def start_shots(settings: Settings, start: Array) -> Shots:
@@ -83,7 +79,7 @@ def second_look(
 
 
 def worse(settings: Settings, these: Shots, those: Shots, margin: float) -> bool:
-    """Whether these readings are worse than those, by a `margin` for one shot. To have none is worst."""
+    """Whether these read worse than those, by a `margin` for one shot. No reading is worst."""
     counts = np.array([np.isfinite(shots.values).sum() for shots in (these, those)])
     if not counts.all():
         return bool(counts[1])
@@ -96,9 +92,8 @@ def at_start(shots: Shots) -> Shots:
     starts = shots[shots.stages == START]
     if not len(starts):
         return starts
-    shots = shots[
-        np.isin(shots.stages, [START, "scale"]) & (shots.generations >= starts.generations[-1])
-    ]
+    opening = np.isin(shots.stages, [START, "scale"])
+    shots = shots[opening & (shots.generations >= starts.generations[-1])]
     return shots[(shots.points == starts.points[-1]).all(axis=1)]
 
 
@@ -106,8 +101,7 @@ def best_measured(settings: Settings, shots: Shots, noise: float) -> Array:
     """The setting with the best readings, once luck is allowed for; on a tie, the start."""
     shots = shots[since_moved(shots) :]
     recent = (np.arange(len(shots)) >= len(shots) - _MEMORY) | (shots.stages == START)
-    shots = shots[np.isfinite(shots.values) & settings.counts(shots) & recent]
-    if not len(shots):
+    if not len(shots := settings.usable(shots[recent])):
         return settings.x0
     points, place, counts = np.unique(shots.points, axis=0, return_inverse=True, return_counts=True)
     means = np.bincount(place, settings.sign * shots.values) / counts
@@ -115,53 +109,6 @@ def best_measured(settings: Settings, shots: Shots, noise: float) -> Array:
     luck = np.sqrt(2 * np.log(len(points))) * noise / np.sqrt(counts)
     luck[place[shots.stages == START]] = 0
     return points[np.argmin(means + luck)]
-
-
-def repeat_shots(settings: Settings, shots: Shots, room: int) -> Shots | None:
-    """Some of the latest shots again, spread over the peak."""
-    rows = np.flatnonzero(shots.about_top & np.isfinite(shots.values))
-    rows = rows[rows >= since_moved(shots)]
-    rows = rows[-min(max(len(rows) // 2, 2 * _REPEATS), 20 * _REPEATS) :]
-    if (count := min(_REPEATS, room, len(rows) // 2)) < _FEWEST_REPEATS:
-        return None
-    steps = settings.space.steps(shots.points[rows], shots.points[rows[-1]])
-    steps, chosen = steps / (steps.std(axis=0) + 1e-300), []
-    gaps = 1e9 * (np.arange(len(rows)) == np.argmin(settings.sign * shots.values[rows])) + 1e9
-    for _ in range(count):  # The best, and then each as far from the others as can be.
-        chosen.append(np.argmax(gaps))
-        gaps = np.minimum(gaps, np.linalg.norm(steps - steps[chosen[-1]], axis=1))
-    rows = rows[chosen]
-    return planned(settings.space.confine(shots.points[rows]), REPEAT, pair=rows)
-
-
-def has_moved(shots: Shots, repeats: Shots, noise: float) -> bool:
-    """Whether the repeats differ by more than noise, and a brighter or dimmer source, explain."""
-    repeats = repeats[np.isfinite(repeats.values)]
-    repeats = repeats[(repeats.points == shots.points[repeats.pairs]).all(axis=1)]
-    if len(repeats) < _FEWEST_REPEATS:
-        return False
-    then, now = shots.values[repeats.pairs], repeats.values
-    size = np.abs(then).max() or 1.0
-    then, now, scatters = then / size, now / size, []
-    for kept in ~np.eye(len(now), dtype=bool):  # One may be a misfire.
-        gain = np.clip(now[kept] @ then[kept] / (then[kept] @ then[kept] + 1e-300), *_SOURCE)
-        scatters += [np.std((now - gain * then)[kept]), np.std((now - then)[kept])]
-        scatters[-2] = np.sqrt(np.mean((now - gain * then)[kept] ** 2))
-    limit = np.hypot(_CHANCE * np.sqrt(2) * noise / size * 0.8, _SLIGHT * np.std(then))
-    return bool(min(scatters) > limit)
-
-
-def since_moved(shots: Shots) -> int:
-    """The first row that is of today's peak. A search that finds it moved measures a new start."""
-    starts = np.flatnonzero(shots.stages == START)
-    if not len(starts):
-        return 0
-    earlier = np.flatnonzero(
-        (shots.stages != REPEAT)[: starts[-1]]
-        & (shots.stages != START)[: starts[-1]]
-        & (shots.stages != "transit")[: starts[-1]]
-    )
-    return int(earlier[-1]) + 1 if len(earlier) else 0
 
 
 def level(shots: Shots) -> float:

@@ -91,15 +91,19 @@ class Strategy(Saved):
         real_step = float(np.linalg.norm(move))
         return describe(self.mean, self.sigma, self.variances, self.mu_eff, real_step)
 
+    def resemble(self, points: Array, values: Array) -> None:
+        """Take the mean and the covariance of the better half of shots that no climb chose."""
+        space, count = self.settings.space, (np.isfinite(values).sum() + 1) // 2
+        best = points[np.argsort(self.settings.sign * values)[:count]]
+        if count > len(self.mean) + 1 and self.settings.kernel == "full":
+            steps = space.steps(best, best[0])
+            self.mean = space.confine(best[0] + steps.mean(axis=0))
+            self.covariance = np.atleast_2d(np.cov((steps / (self.sigma * self.scale)).T))
+            self._decompose()
+
     @property
     def wraps(self) -> bool:
         return self.settings.periodic == "wrap"
-
-    @property
-    def factor(self) -> Array:
-        """Turns standard normals into its steps."""
-        axes = np.eye(len(self.mean)) if self.axes is None else self.axes
-        return self.sigma * self.scale[:, None] * axes * np.sqrt(self.variances)
 
     def state(self) -> dict[str, Any]:
         axes = np.ones(len(self.mean)) if self.axes is None else self.axes

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, Shots
+from focal_orch._shots import ASIDES, HOME, Shots
 from focal_orch.fit._report import fit_surveys
 from focal_orch.hessian import Finding
 from focal_orch.hessian._coordinates import carried
@@ -16,12 +16,13 @@ from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import spectrum
 from focal_orch.hessian._result import HessianResult
 
-from ._checks import before_final, since_moved
+from ._checks import before_final
 from ._cma import Strategy
 from ._fence import fenced
 from ._generation import learning_rate
 from ._narrow import without_narrow
 from ._optimum import as_checked, for_goal, safe_optimum
+from ._repeats import since_moved
 from ._second_opinion import with_second_opinion
 from ._settings import Settings
 from ._stage import Progress, Region
@@ -38,11 +39,10 @@ def first_region(settings: Settings) -> Region:
 
 
 def climb_region(settings: Settings, shots: Shots) -> Region:
-    """Where the first climb began. The stages before it go by their own shots alone."""
+    """Where the first climb began. The ladder before it goes by its own shots alone."""
     shots = shots[~np.isin(shots.stages, ASIDES)]
     ladder = shots[: np.argmin(np.append(shots.stages == FirstLadder.name, False))]
-    region = FirstLadder().leave(Progress(settings, ladder, first_region(settings), 0, 0))
-    return region
+    return FirstLadder().leave(Progress(settings, ladder, first_region(settings), 0, 0))
 
 
 def replay_climb(settings: Settings, shots: Shots) -> tuple[Strategy, float]:
@@ -50,6 +50,9 @@ def replay_climb(settings: Settings, shots: Shots) -> tuple[Strategy, float]:
     rows = np.flatnonzero(shots.stages == "climb")
     region = climb_region(settings, shots[: rows[0] if len(rows) else 0])
     climb = Strategy(settings, region.centre, region.widths)
+    if not len(rows):  # Few controls have no climb, and their shots stand in for its last cloud.
+        late = shots[shots.about_top]
+        climb.resemble(late.points[len(late) // 3 :], late.values[len(late) // 3 :])
     if len(rows):  # A climb after another ladder, or in a run that was taken over, began afresh.
         later = ~np.isin(shots.stages[rows[0] :], ["climb", "sweep", *ASIDES])
         rows = rows[rows < rows[0] + np.argmax(np.append(later, True))]
@@ -119,7 +122,7 @@ def _notes(shots: Shots, climb: Strategy) -> Iterator[Finding]:
     if beyond := int(shots.beyond.sum()):
         text = f"{beyond:,} of {len(shots):,} shots broke the limits, and were left out."
         yield Finding("beyond_limits", text, fault=False)
-    if climb.repairs:
+    if climb.repairs and climb.updates:
         text = "The climb's covariance became singular or left the range of floating point, and was"
         text += f" repaired in {climb.repairs:,} generations. A lower c_cov avoids that."
         yield Finding("repaired", text, fault=False)
@@ -163,7 +166,7 @@ def _from_covariance(
     if settings.survey != 0 and not shots.about_top.any():
         text = "The shots end before the survey began. Give the run a larger budget."
         warnings.append(Finding("no_survey", text))
-    last = shots.values[(shots.stages == "climb") & np.isfinite(shots.values)]
+    last = shots.values[np.isin(shots.stages, ["climb", HOME]) & np.isfinite(shots.values)]
     eigenvalues, eigenvectors = spectrum(matrix)
     result = HessianResult(
         method="covariance",

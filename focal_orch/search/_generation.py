@@ -16,7 +16,7 @@ class Generation:
 
     generation: int
     stage: str
-    """``"probe"``, ``"scale"``, ``"climb"``, ``"sweep"``, ``"polish"`` or ``"survey"``."""
+    """Such as ``"start"``, ``"home"``, ``"climb"``, ``"survey"`` or ``"final"``."""
     evaluations: int
     """How many the search had used by the end of this generation."""
     mean: Array

@@ -10,7 +10,8 @@ from scipy.optimize import lsq_linear
 
 from focal_orch._space import Array
 
-from ._peak import Peak, Posterior
+from ._peak import Peak
+from ._posterior import Posterior
 from ._sampling import on_shells
 
 _CANDIDATES = 300
@@ -67,7 +68,6 @@ def surest(found: Posterior, steps: Array, doubt: float = _DOUBT) -> Array:
 def telling(
     found: Posterior,
     room: Room,
-    centre: Array,
     here: Array,
     count: int,
     pace: Array,
@@ -79,9 +79,9 @@ def telling(
 
     `pace` is each control's time for a width.
     """
-    peak, n = found.peak, len(centre)
-    radii = _reach(found, centre) * rng.random(max(_CANDIDATES, 2 * count)) / np.sqrt(n)
-    steps = np.vstack([centre, room.keep(centre + on_shells(rng, radii, n) @ peak.widths.T)])
+    peak, n = found.peak, len(here)
+    radii = _reach(found) * rng.random(max(_CANDIDATES, 2 * count)) / np.sqrt(n)
+    steps = np.vstack([0 * here, room.keep(on_shells(rng, radii, n) @ peak.widths.T)])
     loss, covariance, across = found.forecast(steps)
     of_hessian, of_place = peak.aims()
     aims = np.vstack([of_hessian * hessian, of_place * np.sqrt(_PLACE)]) @ across
@@ -104,11 +104,18 @@ def telling(
     return steps[chosen]
 
 
+def scattered(room: Room, reach: Array, count: int, rng: np.random.Generator) -> Array:
+    """Steps at random, for want of a peak. Half are short, as a faint one shows from within."""
+    shares = np.minimum(1, 30 ** rng.uniform(-1, 1, (count, 1)))
+    low, high = np.maximum(room.low, -reach), np.minimum(room.high, reach)
+    return shares * rng.uniform(low, high, (count, len(reach)))
+
+
 def recent_radius(peak: Peak, steps: Array) -> float:
     """In widths."""
     recent = steps[-max(12, 3 * steps.shape[1]) :]
     return float(np.quantile(np.linalg.norm(peak.radii(recent), axis=1), 0.8))
 
 
-def _reach(found: Posterior, centre: Array | float = 0.0) -> float:
-    return min(_WIDEST, _WIDENING * recent_radius(found.peak, found.steps - centre) + 1e-9)
+def _reach(found: Posterior) -> float:
+    return min(_WIDEST, _WIDENING * recent_radius(found.peak, found.steps) + 1e-9)

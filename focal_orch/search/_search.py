@@ -15,6 +15,7 @@ from focal_orch._shots import (
     FINAL,
     REPEAT,
     START,
+    SURVEY_STAGES,
     TRANSIT,
     Outcome,
     Request,
@@ -30,6 +31,7 @@ from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
 from ._generation import Generation, describe
 from ._optimum import last_setting
+from ._repeats import has_moved, repeat_shots
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
 from ._stages import make_stages
@@ -119,10 +121,8 @@ class Search:
     def pass_by(self, setting: Array, value: float) -> None:
         """Log a shot that was taken only as a step on the way to a request."""
         shot = planned(self._coordinates.points(setting)[None], TRANSIT)
-        shot.values[:], shot.generations[:] = (
-            value if np.isfinite(value) else np.nan,
-            self.position.generation,
-        )
+        shot.values[:] = value if np.isfinite(value) else np.nan
+        shot.generations[:] = self.position.generation
         self._log[self.evaluations :].write(shot)
         self.evaluations += 1
 
@@ -137,32 +137,20 @@ class Search:
         return estimate(self.settings, self.shots, method, known=self._fitted, **inversion)
 
     def best_measured(self, latest: tuple[Array, float] | None = None) -> Array:
-        """Of all good shots, and a `latest` setting and reading that have not been told."""
-        shots = self._log[: self.evaluations]
-        if latest is not None and np.isfinite(latest[1]) and latest[1] not in shots.values[-1:]:
+        """Of all good shots, and a `latest` setting and reading that may not have been told."""
+        settings, shots = self.settings.reduced, self._log[: self.evaluations]
+        last = self._log[: self._closed][-settings.population :]
+        if "climb" in last.stages[-1:] and not checks.worse(
+            settings, last, checks.at_start(shots), 0
+        ):
+            # A climb never reads its centre, which is better than the shots about it.
+            return self.nearest_safe(self._coordinates.settings(self._stage.offer(self._progress)))
+        if latest is not None and latest[1] not in shots.values[-1:]:
             more = Shots.blank(1, shots.points.shape[1], bool(shots.readbacks.shape[1]))
             more.points[:], more.values[:] = self._coordinates.points(latest[0]), latest[1]
             shots = Shots.join([shots, more])
-        settings, last = (
-            self.settings.reduced,
-            self._log[: self._closed][-self.settings.population :],
-        )
         best = checks.best_measured(settings, shots, self._noise)
-        if (
-            len(last)
-            and last.stages[-1] == "climb"
-            and not checks.worse(settings, last, checks.at_start(shots), 0)
-        ):
-            best = self._stage.best(self._progress)  # A climb's centre is better than its shots.
         return self._coordinates.settings(self._fence.nearest(best))
-
-    def resting(self, result: HessianResult) -> Array:
-        """Where the controls should end: on its optimum, but for their backlash."""
-        finals = checks.final_batches(self.shots)
-        allowed_for = vars(result)["_backlash"] is not None and len(finals) > 1
-        if allowed_for and np.array_equal(finals[0].points[0], finals[1].points[0]):
-            return finals[1].points[0]
-        return result.optimum
 
     def nearest_safe(self, setting: Array) -> Array:
         """The setting, or if that is barred, the nearest good shot."""
@@ -203,10 +191,8 @@ class Search:
                 raise Diverged(f"stored shot {row} does not follow from the last checkpoint")
             batch.points[id] = self._coordinates.points(shot.points)
             value, time = float(shot.values), float(shot.times)
-            self.tell(
-                Outcome(id, value, time, shot.readbacks, bool(shot.beyond)),
-                shot.stages not in ASIDES,
-            )
+            outcome = Outcome(id, value, time, shot.readbacks, bool(shot.beyond))
+            self.tell(outcome, retry=shot.stages not in ASIDES)
         self._unscreened = True  # `allowed` may not be what it was.
         self.generations = []
 
@@ -284,7 +270,7 @@ class Search:
         self._enter(0, replace(first_region(self.settings.reduced), centre=centre))
 
     def _open_generation(self, replaying: bool = False) -> None:
-        if self._repeats() and not replaying:
+        if (self._repeats() and not replaying) or (self._room <= 0 and self.settings.reserve):
             self._close_generation()
         while self.evaluations < self.settings.evaluations and not self._pending:
             progress, fence = self._progress, self._fence
@@ -320,10 +306,8 @@ class Search:
     def _repeats(self) -> Shots | None:
         """A resumed run first looks at whether the peak is where it was."""
         shots = self._log[: self.evaluations]
-        if not len(shots) or shots.runs[-1] == self.run:
-            return None
-        left = self.settings.evaluations - self.settings.reserve - len(shots)
-        return checks.repeat_shots(self.settings.reduced, shots, left)
+        resumed = len(shots) and shots.runs[-1] != self.run
+        return repeat_shots(self.settings.reduced, shots) if resumed else None
 
     def _check(self, progress: Progress, ending: bool) -> Shots | None:
         """The next batch that is no stage's, if one is due."""
@@ -341,7 +325,7 @@ class Search:
             return None
         if not done:
             self._fitted = len(shots), fitted(settings, shots)
-            point = last_setting(self._fitted[1], settings, shots, self._stage.best(progress))
+            point = last_setting(self._fitted[1], settings, shots, self._stage.offer(progress))
         else:
             trusted = bool(self._fitted and self._fitted[1].trusted)
             point = checks.second_look(settings, shots, done[0], self._noise, trusted)
@@ -353,16 +337,21 @@ class Search:
         self._pending.clear()
         if not len(batch := batch[batch.stages != TRANSIT]):
             return
-        progress, name = self._progress, str(batch.stages[0]) if self._aside else self._stage.name
-        if name == REPEAT and checks.has_moved(progress.shots, batch, self._noise):
+        progress, label = self._progress, str(batch.stages[0])
+        name = "survey" if label in SURVEY_STAGES else label
+        learnt: dict[str, Any]
+        if name == REPEAT and has_moved(progress.shots, batch, self._noise):
             self._restart(batch.points[np.nanargmin(self.settings.sign * batch.values)])
         if self._aside:
+            errors = (stage.error for stage in reversed(self._stages.values()))
             learnt = describe(batch.points[0], 1.0, self._region.widths**2)
+            learnt["error"] = next(filter(np.isfinite, errors), np.nan)
         else:
             learnt = self._stage.learn(progress, batch)
         good = batch.values[np.isfinite(batch.values)]
         good = good if len(good) else np.array([np.nan])
-        learnt = {"error": np.nan} | learnt | {"mean": self._coordinates.settings(learnt["mean"])}
+        learnt["mean"] = self._coordinates.settings(learnt["mean"])
+        learnt.setdefault("error", np.nan)
         self.generations.append(
             Generation(
                 generation=self.position.generation,

@@ -18,7 +18,8 @@ from focal_orch.hessian import HessianResult
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._modes import modes_of
 
-from ._peak import Peak, refit
+from ._peak import Peak
+from ._posterior import refit
 from ._settings import Settings
 
 _TURNS, _DRAWS = 5, 80
@@ -28,7 +29,7 @@ _MARGIN = 1.3  # on the peak's own errors, which allow for no fault of the appar
 
 
 def with_second_opinion(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
-    shots = shots[np.isfinite(shots.values) & settings.counts(shots)]
+    shots = settings.usable(shots)
     if any(finding.code == "narrow_range" for finding in result.findings):
         return result
     few = len(settings.x0) + 2 < (shots.stages == HOME).sum() <= len(shots) <= _MOST_SHOTS

@@ -29,6 +29,7 @@ _C_COV = np.log([[0.06, 0.10, 0.08, 0.07, 0.0055], [0.06, 0.08, 0.06, 0.04, 0.00
 _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
 SIGMA0_SHARE = 0.075  # of each interval: the paper advises 5% to 10%
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
+_OVERLOAD = 1e19  # such as 9.9e37, or a penalty of 1e20
 _DECADES = np.log(100)  # stand in for the interval of a logarithm that has none
 ALL_BUT_THE_END = 0.95  # the same, where only the optimum is wanted
 _PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
@@ -128,6 +129,12 @@ class Settings:
     def counts(self, shots: Shots) -> Array:
         """A shot on the way may have come from the wrong side."""
         return (shots.stages != TRANSIT) | (self.approach is None)
+
+    def usable(self, shots: Shots) -> Shots:
+        """Those that count, and are neither bad nor an instrument's code for an overload."""
+        shots = shots[np.isfinite(shots.values) & self.counts(shots)]
+        sizes = np.abs(shots.values)
+        return shots[sizes < max(_OVERLOAD, 1e6 * np.median(sizes))] if len(shots) else shots
 
     def pace(self, widths: Array) -> Array:
         """The time that each control takes for its width, against the typical one's."""

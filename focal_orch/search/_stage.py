@@ -87,8 +87,7 @@ class Stage(Saved):
     from the generator that it is given, and lists in `saved` what it remembers between batches.
     """
 
-    name: str  # in the records of its generations
-    noise = np.nan  # of one reading near the top, once it has fitted any
+    noise = error = np.nan  # of one reading near the top, and of the Hessian, once it has a fit
 
     def enter(self, progress: Progress) -> None:
         """Get ready to begin."""
@@ -107,6 +106,6 @@ class Stage(Saved):
     def leave(self, progress: Progress) -> Region:
         return progress.region
 
-    def best(self, progress: Progress) -> Array:
+    def offer(self, progress: Progress) -> Array:
         """Where to end, if the shots give no trusted fit."""
         return self.leave(progress).centre

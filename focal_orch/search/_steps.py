@@ -4,89 +4,123 @@ from __future__ import annotations
 
 import numpy as np
 
-from focal_orch._shots import STEP, Shots
+from focal_orch._shots import CENTRE, STEP, Shots, planned, scatter_of_repeats
 from focal_orch._space import Array
 
-from ._settings import Settings
+from ._settings import SIGMA0_SHARE, Settings
 from ._stage import Saved
 
-_LONGEST = 0.3  # of the interval
+_FIRST, _LONGEST = 1 / 48, 0.3  # of the interval: bounds are limits, and say little of the peak
 # With no bounds: in stand-in intervals, with no signal and with one; or in steps that have worked.
 _IN_THE_DARK, _UNBOUNDED = 30, 1e4
 _GROWTH, _SHRINKAGE, _MOST_SHRINKS = 2.5, 4.0, 6
-_SHARE = 0.35  # of a width: the step that makes a useful change
+_USUAL = 0.35  # of a width: the step that makes a useful change
 _CLEAR = 4  # times the noise
 _USEFUL, _LOST, _BLOWN_UP = 0.1, 0.75, 10  # changes, as shares of the signal
+_STEADY = 0.08  # of the signal: two readings further apart call for two more
+_MOST_REPEATS = 6
 
 
 class Steps(Saved):
-    """All open controls are tried in each round, to one side and in the next to the other."""
+    """A control is tried to one side and then the other. The centre follows any clear gain."""
 
-    saved = ("first", "steps", "drops", "tries", "shrinks", "widths")
+    label = "scale"
+    saved = ("centre", "first", "steps", "drops", "taken", "tries", "shrinks", "widths")
 
-    def __init__(self, first: Array) -> None:
-        self.first, self.steps = first.copy(), first.copy()
-        self.drops = np.zeros((2, len(first)))  # of the signal, by the last step to each side
-        self.tries, self.shrinks = np.zeros((2, len(first)))
-        self.widths = np.zeros(len(first))  # about one σ; 0 until known, and infinite if idle
+    def __init__(self, settings: Settings, centre: Array, sigma0: Array) -> None:
+        space, size, n = settings.space, np.abs(centre), len(centre)
+        first = sigma0 * (_FIRST / SIGMA0_SHARE if settings.probe else 1)
+        # A start such as 1e-11 farads is the only hint that the steps must be that small.
+        first = np.where(space.open_ended & (size > 0) & (size < first), size / 10, first)
+        self.centre, self.first = space.confine(centre), np.minimum(first, settings.max_step)
+        self.steps = self.first.copy()
+        self.drops, self.taken = np.zeros(
+            (2, 2, n)
+        )  # by the last step to each side, and its length
+        self.tries, self.shrinks = np.zeros((2, n))
+        self.widths = np.zeros(n)  # about one σ; 0 until known, and infinite if a control is idle
 
     @property
-    def open(self) -> Array:
-        return np.flatnonzero(self.widths == 0)
+    def settled(self) -> bool:
+        return bool(self.widths.all())
 
-    def due(self, settings: Settings) -> Array:
-        """The controls to try next: both sides of one, and then the next."""
-        open = self.open
-        return open[np.argsort(self.tries[open] // 2, kind="stable")[: settings.least_batch]]
-
-    def points(self, settings: Settings, centre: Array) -> Array:
-        space, steps = settings.space, self.steps * (-1) ** self.tries
-        room = np.abs(np.clip(centre + [steps, -steps], space.low, space.high) - centre)
+    def propose(self, settings: Settings, shots: Shots) -> Shots:
+        space, steps, due = settings.space, self.steps * (-1) ** self.tries, self._due(settings)
+        room = np.abs(
+            np.clip(self.centre + np.outer([1, -1], steps), space.low, space.high) - self.centre
+        )
         steps[(room[0] < self.steps / 2) & (room[1] > room[0])] *= -0.6
-        return space.confine(centre + np.diag(steps)[self.due(settings)])
+        levels = self._levels(shots)
+        if not (self.tries.any() and len(levels)):
+            unsteady = len(levels) > 1 and np.ptp(levels) > _STEADY * np.abs(levels).max()
+            again = max(0, 2 + 2 * unsteady - len(levels))
+        else:  # The longer this takes, the more chances noise has to pass for a change.
+            again = int(self.tries[due[0]] > 2 and len(levels) < _MOST_REPEATS)
+        points = space.confine(
+            self.centre + np.vstack([np.zeros((again, len(steps))), np.diag(steps)[due]])
+        )
+        roles = np.repeat([CENTRE, STEP], [again, len(due)])
+        return planned(points, self.label, roles, np.r_[[-1] * again, : len(due)])
 
-    def learn(self, settings: Settings, batch: Shots, level: float, noise: float) -> None:
-        """`level` is the reading at the centre."""
-        size, longest = abs(level), self.longest(settings, abs(level) > _CLEAR * noise)
-        clear = min(_CLEAR * noise, size / 2) if size > 2 * noise else _CLEAR * noise
-        useful = max(clear, min(_USEFUL, (settings.max_drop or 1) / 4) * size, 1e-300)
-        due = self.due(settings)
-        for i, value in zip(due, batch.by_pair(STEP, len(due)).values, strict=True):
-            side, drop = int(self.tries[i] % 2), settings.sign * (value - level)
-            before, self.drops[side, i] = (
-                self.drops[side, i],
-                np.nan_to_num(drop, nan=np.inf) + 1e-300,
-            )
-            self.tries[i] += 1
-            most = (_LOST if settings.sign * level < 0 else _BLOWN_UP) * size
-            too_long = self.drops[:, i].min() > most > 2 * noise or np.isnan(drop)
-            if too_long and self.shrinks[i] < _MOST_SHRINKS:
-                self.shrinks[i], self.drops[:, i] = self.shrinks[i] + 1, 0
-                self.steps[i] /= _SHRINKAGE
-                continue
-            change = min(np.abs(self.drops[:, i]).max(), 1e300)
-            if change > useful or self.shrinks[i]:
-                if self.drops[:, i].all():
-                    # About so many σ from a point near the top make that change in a Gaussian.
-                    away = np.sqrt(1.3 * change / max(size, 1.5 * change))
-                    self.widths[i] = self.steps[i] / max(away, 0.3)
-                    # The controls' intervals are often alike, in widths of the peak.
-                    hint = np.clip(_SHARE * self.widths[i] / self.first[i], 1 / _GROWTH, _GROWTH)
-                    untried = self.tries == 0
-                    self.steps[untried] = np.sqrt(self.steps * self.first * hint)[untried]
-                    self.steps = np.minimum(self.steps, longest)
-            elif (
-                2 * _CLEAR * noise < min(before, abs(drop)) and abs(drop) < 1.5 * before
-            ):  # a peak on a high background
-                self.widths[i] = self.steps[i] / _GROWTH**2
-            elif self.steps[i] >= longest[i] and self.drops[:, i].all():
-                self.widths[i] = self.steps[i] if change > _CLEAR * noise else np.inf
-            else:
-                hurried = settings.space.open_ended[i] and self.tries[i] > 3
-                self.steps[i] = min(self.steps[i] * _GROWTH ** (1 + hurried), longest[i])
+    def learn(self, settings: Settings, shots: Shots, batch: Shots) -> None:
+        if not len(levels := self._levels(shots)):
+            return
+        level, noise, due = float(np.median(levels)), scatter_of_repeats(shots), self._due(settings)
+        tried = batch.by_pair(STEP, len(due))
+        drops = np.nan_to_num(settings.sign * (tried.values - level), nan=np.inf)
+        lengths = np.abs(settings.space.steps(tried.points, self.centre))
+        lengths[np.isinf(drops)] = self.steps
+        for i, drop, length in zip(due, drops, lengths, strict=True):
+            self._adapt(settings, i, drop or 1e-300, length[i], level, noise)
+        if -drops.min() > max(_CLEAR * noise, abs(level) / 20):
+            self.centre = tried.points[drops.argmin()]
+            if self.tries.max() > 2 and abs(level) < 2 * noise < -drops.min() / 3:
+                # So far the controls were tried in the dark.
+                self.steps = self.first.copy()
+                for record in self.drops, self.tries, self.shrinks, self.widths:
+                    record[:] = 0
 
-    def longest(self, settings: Settings, lit: bool = True) -> Array:
+    def longest(self, settings: Settings, lit: bool) -> Array:
         space = settings.space
         worked = np.max(self.widths / space.unit, where=np.isfinite(self.widths), initial=1)
         shares = np.where(space.open_ended, _UNBOUNDED * worked if lit else _IN_THE_DARK, _LONGEST)
         return np.minimum(shares * space.unit, settings.max_step)
+
+    def _due(self, settings: Settings) -> Array:
+        unknown = np.flatnonzero(self.widths == 0)
+        return unknown[np.argsort(self.tries[unknown] // 2, kind="stable")[: settings.least_batch]]
+
+    def _levels(self, shots: Shots) -> Array:
+        return shots.values[(shots.points == self.centre).all(axis=1) & np.isfinite(shots.values)]
+
+    def _adapt(
+        self, settings: Settings, i: int, drop: float, length: float, level: float, noise: float
+    ) -> None:
+        """Shrink a control's step, grow it, or settle on its width. A failure's drop is inf."""
+        side, size = int(self.tries[i] % 2), abs(level)
+        before, longest = self.drops[side, i], self.longest(settings, size > _CLEAR * noise)
+        self.drops[side, i], self.taken[side, i], self.tries[i] = drop, length, self.tries[i] + 1
+        change, both = min(np.abs(self.drops[:, i]).max(), 1e300), self.drops[:, i].all()
+        clear = min(_CLEAR * noise, size / 2) if size > 2 * noise else _CLEAR * noise
+        useful = max(clear, min(_USEFUL, (settings.max_drop or 1) / 4) * size, 1e-300)
+        most = (_LOST if settings.sign * level < 0 else _BLOWN_UP) * size
+        too_long = self.drops[:, i].min() > (most if most > 2 * noise else 1e300)
+        step = min(self.steps[i], self.taken[:, i].max() or np.inf)  # `allowed` may have cut it.
+        if too_long and self.shrinks[i] < _MOST_SHRINKS:
+            self.shrinks[i], self.drops[:, i] = self.shrinks[i] + 1, 0
+            self.steps[i] /= _SHRINKAGE
+        elif change > useful or self.shrinks[i]:
+            # About so many σ from a point near the top make that change in a Gaussian.
+            away = np.sqrt(1.3 * change / max(size, 1.5 * change))
+            self.widths[i] = both * step / max(away, 0.3)
+            if both:  # The controls' intervals are often alike, in widths of the peak.
+                hint = np.clip(_USUAL * self.widths[i] / self.first[i], 1 / _GROWTH, _GROWTH)
+                hinted = np.minimum(np.sqrt(self.steps * self.first * hint), longest)
+                self.steps = np.where(self.tries == 0, hinted, self.steps)
+        elif 2 * _CLEAR * noise < min(before, abs(drop)) and abs(drop) < 1.5 * before:
+            self.widths[i] = step / _GROWTH**2  # It has left a peak on a high background.
+        elif both and (self.steps[i] >= longest[i] or step < self.steps[i] / _GROWTH**2):
+            self.steps[i], self.widths[i] = step, step if change > _CLEAR * noise else np.inf
+        else:
+            hurried = settings.space.open_ended[i] and self.tries[i] > 3
+            self.steps[i] = min(self.steps[i] * _GROWTH ** (1 + hurried), longest[i])

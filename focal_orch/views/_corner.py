@@ -84,7 +84,7 @@ def _shots(subject: Subject) -> tuple[Array, Array]:
     found, shots = subject.result, subject.shots
     if shots is None:
         return np.empty((0, len(found.optimum))), np.empty(0)
-    rows = np.flatnonzero(shots.surveyed & np.isfinite(shots.values))
+    rows = np.flatnonzero(shots.about_top & np.isfinite(shots.values))
     if len(rows) > _MOST_SHOTS:  # A stride could fall in step with a grid.
         rows = np.random.default_rng(0).choice(rows, _MOST_SHOTS, replace=False)
     return shortest_arc(shots.points[rows] - found.optimum, found.period), shots.values[rows]

@@ -10,6 +10,7 @@ from focal_orch._runs._schema import SPARE_FRAME
 from focal_orch.live._status import clock
 
 _DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
+_DERIVED |= {"homes", "workers", "speeds"}
 
 
 def provenance(history: History) -> dict[str, Any]:

@@ -16,7 +16,10 @@ from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 
 _CURVES, _FRAMES = 12, 100
-_LONG_NAMES = {"survey": ("survey: off the top on purpose", "survey: off the top")}
+_LONG_NAMES = {
+    "survey": ("survey: off the top on purpose", "survey: off the top"),
+    "home": ("homing in: off the top on purpose", "homing in"),
+}
 
 
 def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
-from focal_orch._shots import CENTRE, Shots
+from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._controls import moving_units
@@ -119,9 +119,9 @@ class Subject:
             rows = getattr(self._source, "generations", self._source)
             names = [field.name for field in fields(Generation)]
             columns = {name: np.array([getattr(row, name) for row in rows]) for name in names}
-        if not len(columns.get("stage", ())):
+        if not (rows := ~np.isin(columns.get("stage", []), ASIDES)).any():
             raise NothingToShow("the search has not finished a generation")
-        return columns
+        return {name: column[rows] for name, column in columns.items()}
 
     @cached_property
     def at_best(self) -> tuple[Array, Array]:
@@ -129,13 +129,14 @@ class Subject:
         if (shots := self.shots) is None:
             return np.empty(0), np.empty(0)
         rows = np.flatnonzero(
-            (shots.roles == CENTRE) & np.isin(shots.stages, ["sweep", "reference"])
+            (shots.roles == CENTRE) & np.isin(shots.stages, ["sweep", "reference", START, FINAL])
         )
         return rows + 1, shots.values[rows]
 
     @cached_property
     def climb(self) -> dict[str, Array]:
-        rows = self.generations["stage"] == "climb"
+        stages = self.generations["stage"]
+        rows = stages == ("climb" if "climb" in stages else HOME)
         if not rows.any():
             raise NothingToShow("the search has no climb")
         return {name: column[rows] for name, column in self.generations.items()}

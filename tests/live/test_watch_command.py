@@ -19,7 +19,7 @@ def watch(address, documents, *flags):
 def test_it_logs_the_stages_draws_and_ends_with_the_result(address, documents, tmp_path, capsys):
     assert watch(address, documents, "-o", str(tmp_path / "live.png")) == 0
     text = capsys.readouterr().out
-    assert "climb:" in text and "Leading eigenvalues" in text and "\x1b" not in text
+    assert "home:" in text and "Leading eigenvalues" in text and "\x1b" not in text
     with Image.open(tmp_path / "live.png") as image:
         assert len(image.getcolors(10**6)) > 300
     assert len(list(tmp_path.iterdir())) == 1

@@ -29,7 +29,7 @@ def test_the_plan_is_the_same_search_as_learn_hessian(RE, lab):
     assert lab.column("evaluation") == list(range(1, 401))
     assert lab.column("setpoint") == lab.column("knobs")
     assert lab.column("objective") == lab.column("diode")
-    assert {"climb", "survey"} <= set(lab.column("stage"))
+    assert {"start", "home", "survey", "final"} <= set(lab.column("stage"))
     numbers = lab.column("generation", "generations")
     assert numbers == list(range(len(numbers))) and numbers[-1] >= lab.column("generation")[-1] - 1
 

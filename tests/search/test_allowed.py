@@ -124,7 +124,7 @@ def test_a_region_that_cannot_be_searched_is_refused_at_once(allowed, error, mes
 
 def test_points_stay_finite_when_every_step_of_an_unbounded_control_fails():
     light, search = peak(), Search(resolve([0, 0], 400, {"seed": SEED + 1}))
-    while (shot := search.ask()[0]).stage != "climb":
+    while (shot := search.ask()[0]).stage != "home":
         beyond = shot.stage == "scale" and shot.point.sum() > 0
         search.tell(Outcome(shot.id, light(shot.point), beyond=beyond))
     assert np.isfinite([*search.shots.points, *(asked.point for asked in search.ask())]).all()

@@ -113,13 +113,13 @@ def test_a_search_goes_on_from_any_checkpoint_as_if_it_had_never_stopped():
         value = np.nan if whole.evaluations % 37 == 5 else peak(asked[0].point)
         whole.tell(Outcome(asked[0].id, value))
     shots = whole.shots
-    assert set(shots.stages) >= {"probe", "climb", "survey", "reference", "check"}
+    assert set(shots.stages) >= {"start", "scale", "home", "survey", "reference", "check", "final"}
     settings = Settings.from_json(json.loads(json.dumps(whole.settings.to_json())))
     for saved, stopped in [(0, 30), (20, 100), (101, 200), (180, 400), (420, 470), (560, 599)]:
         search = resumed(settings, shots[:stopped], states[saved])
         assert np.array_equal(search.ask()[0].point, shots.points[stopped])
-    strange = replace(shots[:30], stages=np.full(30, "climb"))
-    assert resumed(settings, strange, None).ask()[0].stage == "climb"
+    strange = replace(shots[:30], stages=np.full(30, "polish"))
+    assert resumed(settings, strange, None).ask()[0].stage == "scale"
     for method in ("fit", "covariance"):
         assert np.array_equal(estimate(settings, shots, method).matrix, whole.result(method).matrix)
 

@@ -8,7 +8,7 @@ from ophyd.sim import SynAxis, SynSignal
 from designs import TRUE, miss, peak
 from focal_orch import recover_hessian
 from focal_orch._runs import read_history
-from focal_orch._shots import Outcome
+from focal_orch._shots import SURVEY_STAGES, Outcome
 from focal_orch.physics import SHG
 from focal_orch.plans import focal, resume
 from focal_orch.search._resume import resumed
@@ -48,7 +48,8 @@ def test_the_stages_choose_the_same_points_whatever_the_order(problem, stage, sh
     found = []
     for order in list, shuffled:
         shots = searched(problem, order, until=500).shots
-        shots = shots[~shots.surveyed & np.isfinite(shots.values)]
+        # The others start from where the last shot left the controls.
+        shots = shots[~np.isin(shots.stages, ["home", *SURVEY_STAGES]) & np.isfinite(shots.values)]
         assert stage in shots.stages
         found.append((shots.ids, shots.points[np.lexsort([shots.ids, shots.generations])]))
     assert not np.array_equal(found[0][0], found[1][0])

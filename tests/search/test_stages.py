@@ -40,10 +40,12 @@ def test_many_phases_climb_on_their_values(rng):
 
 
 @usually
-def test_a_polish_gets_closer_than_the_forced_step_can():
+def test_few_controls_need_no_climb_but_get_one_with_the_papers_parameters():
     options = {"bounds": (-4, 4), "maximize": False, "evaluations": 3000}
-    search = until_the_survey(lambda x: x**2 @ [100, 10, 1], [1, 1, 2], **options)
-    assert np.linalg.norm(search.generations[-1].mean) < 0.15
+    for given, climbs in ({}, False), ({"sigma0": 0.2}, False), ({"c_cov": 0.05}, True):
+        search = until_the_survey(lambda x: x**2 @ [100, 10, 1], [1, 1, 2], **options, **given)
+        assert ("climb" in {g.stage for g in search.generations}) == climbs
+        assert search.generations[-1].mean ** 2 @ [100, 10, 1] < 2  # from 114
 
 
 @pytest.mark.parametrize("given", [{"c_cov": 0.05}, {"sigma0": 0.4}, {"survey": 0.8}])

@@ -76,12 +76,11 @@ def test_a_run_that_is_still_open(tmp_path):
 
 def test_any_generation_and_any_regularization(lab):
     _, run, shots, *_ = lab
-    generation = max(shot["generation"] for shot in shots if shot["stage"] == "climb")
-    early = recover_hessian(run, generation=generation)
+    generation = max(shot["generation"] for shot in shots if shot["stage"] == "home")
+    early = recover_hessian(run, "covariance", generation=generation)
     assert early.method == "covariance"
     assert early.evaluations == sum(shot["generation"] <= generation for shot in shots)
-    np.testing.assert_array_equal(recover_hessian(run, "covariance").matrix, early.matrix)
-    filtered = recover_hessian(run, regularization="tikhonov", epsilon=1.0)
+    filtered = recover_hessian(run, generation=generation, regularization="tikhonov", epsilon=1.0)
     assert filtered.eigenvalues[0] < early.eigenvalues[0]
     with pytest.raises(ValueError, match="generation must be from 0 to"):
         recover_hessian(run, generation=10_000)
