@@ -92,10 +92,12 @@ def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
         best = Fence(settings, shots).nearest(checks.best_measured(settings, shots, noise))
         there = shots[(shots.points == best).all(axis=1)]
         return _at(result, there, noise) if len(there) else replace(result, optimum=best)
-    rival = finals[1] if len(finals) > 1 else checks.at_start(shots)
+    start = checks.at_start(shots)
+    rival = finals[1] if len(finals) > 1 else start
     if same := len(rival) and np.array_equal(rival.points[0], finals[0].points[0]):
         finals = [Shots.join(finals)]
     if not same and checks.worse(settings, finals[0], rival, noise * _CONFIRMED * result.trusted):
+        rival = start if checks.worse(settings, rival, start, 0) else rival
         return judged(_at(result, rival, noise), [_WORSE, *result.findings])
     # A resume that has no room to repeat shots has only these to show that all is as it was.
     today = shots.stages[shots.runs == shots.runs[-1]]

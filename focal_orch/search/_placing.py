@@ -14,14 +14,14 @@ from ._peak import Peak
 from ._posterior import Posterior
 from ._sampling import on_shells
 
-_CANDIDATES = 300
-_WIDEST = 1.55  # widths from the top, where a Gaussian is at 30%
+_CANDIDATES = 600
+_WIDEST = 1.65  # widths from the top, where a Gaussian is at a quarter
 _WIDENING = 2.0  # of the recent shots' radius, in one round
 _LONGEST_MOVE = 1.2  # of the centre in one round, in widths
 _DOUBT = 0.5  # standard deviations that a gain must show, for the centre to move
 _DRIFT = 1.0  # of the noise's variance
-_PLACE = 4.0  # what the optimum counts for, beside the Hessian
-_TRAVEL = 2.0  # the cost of moving by a width, in shots
+_PLACE = 2.5  # what the optimum counts for, beside the Hessian
+_TRAVEL = 1.6  # the cost of moving by a width, in shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,8 @@ def uphill(found: Posterior, room: Room, rng: np.random.Generator) -> Array:
 
 def surest(found: Posterior, steps: Array, doubt: float = _DOUBT) -> Array:
     """The step that gains most on the first of them, less so many standard deviations."""
-    loss, covariance, _ = found.forecast(steps)
-    variances = np.diag(covariance) + covariance[0, 0] - 2 * covariance[0]
+    loss, variances, covariances, _ = found.forecast(steps)
+    variances = variances + variances[0] - 2 * covariances(0)
     return steps[np.argmin(loss + doubt * np.sqrt(np.abs(variances)))]
 
 
@@ -82,25 +82,23 @@ def telling(
     peak, n = found.peak, len(here)
     radii = _reach(found) * rng.random(max(_CANDIDATES, 2 * count)) / np.sqrt(n)
     steps = np.vstack([0 * here, room.keep(on_shells(rng, radii, n) @ peak.widths.T)])
-    loss, covariance, across = found.forecast(steps)
+    loss, variances, covariances, across = found.forecast(steps)
     of_hessian, of_place = peak.aims()
     aims = np.vstack([of_hessian * hessian, of_place * np.sqrt(_PLACE)]) @ across
-    noise, chosen = found.noise(steps), []
-    worst = loss + np.sqrt(np.abs(np.diag(covariance)))
+    worst, noise = loss + np.sqrt(variances), found.noise(steps)
     permitted = worst <= max(peak.outer[0] + most_drop, np.quantile(worst, 0.15))
     # The source may differ from round to round, so each round must show the peak's shape itself.
-    covariance = covariance + _DRIFT * np.median(noise)
-    travel = (np.abs(steps - here) * pace).max(axis=1)
-    for _ in range(count):
-        variances = np.abs(np.diag(covariance)) + noise
-        worth = np.square(aims).sum(axis=0) / variances / (1 + _TRAVEL * travel)
-        chosen.append(best := np.argmax(worth * permitted))
-        shared = covariance[best] / variances[best]
-        aims, covariance = (
-            aims - np.outer(aims[:, best], shared),
-            covariance - np.outer(covariance[best], shared),
-        )
-        travel = (np.abs(steps - steps[best]) * pace).max(axis=1)
+    drift = _DRIFT * np.median(noise)
+    variances, told = variances + drift, np.zeros((count, len(steps)))
+    chosen: list[int] = []
+    for k in range(count):
+        travel = (np.abs(steps - here) * pace).max(axis=1)
+        worth = np.square(aims).sum(axis=0) / (variances + noise) / (1 + _TRAVEL * travel)
+        chosen.append(best := int(np.argmax(worth * permitted)))
+        spread, here = np.sqrt(variances[best] + noise[best]), steps[best]
+        told[k] = (covariances(best) + drift - told[:, best] @ told) / spread
+        aims -= np.outer(aims[:, best] / spread, told[k])
+        variances = np.abs(variances - told[k] ** 2)
     return steps[chosen]
 
 

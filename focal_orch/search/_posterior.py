@@ -6,8 +6,10 @@ the origin. So the peak is the landscape's own there, and distant shots count fo
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +48,15 @@ def _own_variances(peak: Peak, steps: Array) -> tuple[Array, Array]:
     level = np.minimum(loss**2 / (peak.outer[0] ** 2 + peak.depth**2 / 4), 4)
     far = (_FAR * (loss - peak.outer[0]) * squares**2 / (25 + squares**1.5)) ** 2
     return np.array([np.ones(len(loss)), level, departure]), far
+
+
+class Forecast(NamedTuple):
+    """Of the loss at some steps."""
+
+    loss: Array
+    variances: Array
+    covariances: Callable[[int], Array]  # of one of them with all
+    across: Array  # the parameters' covariances with them
 
 
 class Posterior:
@@ -99,15 +110,21 @@ class Posterior:
         odd = self._outliers()
         return Posterior(replace(peak, variances=variances), self.prior, self.steps, self.loss, odd)
 
-    def forecast(self, steps: Array) -> tuple[Array, Array, Array]:
-        """The loss at these steps, its covariance, and that of the parameters with it."""
-        weighing, old = self._weighing, self._old
-        shared = self._root @ _departures(weighing, self.steps[old:], steps) * weighing.variances[2]
+    def forecast(self, steps: Array) -> Forecast:
+        weighing, old, size = self._weighing, self._old, self._weighing.variances[2]
+        shared = self._root @ _departures(weighing, self.steps[old:], steps) * size
         columns = self.peak.columns(steps) - shared.T @ self._columns[old:]
         across = self.covariance @ columns.T
-        covariance = weighing.variances[2] * _departures(weighing, steps, steps) - shared.T @ shared
-        mean = self.peak.loss(steps) + self._residuals[old:] @ shared
-        return mean, covariance + columns @ across, across
+        variances = size * _own_variances(weighing, steps)[0][2] - np.square(shared).sum(axis=0)
+
+        def covariances(row: int) -> Array:
+            own = size * _departures(weighing, steps[row, None], steps)[0] - shared[:, row] @ shared
+            return own + columns[row] @ across
+
+        loss = self.peak.loss(steps) + self._residuals[old:] @ shared
+        return Forecast(
+            loss, np.abs(variances + (columns * across.T).sum(axis=1)), covariances, across
+        )
 
     def noise(self, steps: Array) -> Array:
         """The variance of a shot at each step."""

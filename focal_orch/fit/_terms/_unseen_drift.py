@@ -45,7 +45,7 @@ class UnseenDrift(Term):
     first_pass = 2
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        if at.sample.windowed:
+        if at.sample.foreign:
             shapes, (offset, gain) = slow_shapes(at.sample), allowance(at.sample, at.last)
             yield Block("unseen offset", "offset", shapes, Normal(0, offset))
             yield Block("unseen gain", "gain", shapes, Normal(0, gain))
