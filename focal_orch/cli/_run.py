@@ -19,7 +19,7 @@ def _listed(text: str) -> list[str] | list[int]:
 _SWITCH = {"action": "store_true", "default": None}
 # By keyword: a type, or all of argparse's options, and the help.
 _SEARCH: dict[str, tuple[Any, str]] = {
-    "evaluations": (int, "the budget in shots (default: 75 for each control, and at least 2000)"),
+    "evaluations": (int, "the budget in shots (default: 240 for 4 controls, and 6000 for 80)"),
     "objective": (str, "the field to optimise (default: the hinted one)"),
     "maximize": ({"action": argparse.BooleanOptionalAction}, "default: as the bench says"),
     "names": (texts, "of the controls (default: the devices')"),

@@ -16,12 +16,13 @@ _MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memo
 
 def usual_budget(n: int) -> int:
     """Shots that most often give a trusted result for `n` controls, climb included."""
-    return _round_up(max(2000, 75 * n))
+    return _round_up(min((n + 2) * max(40, 3.5 * n), max(2000, 75 * n)))
 
 
 def least_budget(n: int, climbs: bool) -> int:
     """Shots below which a trusted result is all but out of reach."""
-    return 15 * n + 25 if climbs else 6 * n + 20
+    terms = (n + 1) * (n + 2) // 2  # of a parabola. With many controls, patterns save most of them.
+    return min(terms * 3 // 2 + 6, 15 * n + 25 if climbs else 6 * n + 20)
 
 
 def largest_budget(n: int) -> int:

@@ -31,7 +31,6 @@ SIGMA0_SHARE = 0.075  # of each interval: the paper advises 5% to 10%
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
 _OVERLOAD = 1e19  # such as 9.9e37, or a penalty of 1e20
 _DECADES = np.log(100)  # stand in for the interval of a logarithm that has none
-ALL_BUT_THE_END = 0.95  # the same, where only the optimum is wanted
 _PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
 _LISTS = ("names", "units", "max_move", "approach", "log", "speeds")
 _PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}

@@ -140,7 +140,7 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
     assert (status, err) == (1, "focal hessian: The store has no run 7.\n")
 
 
-@pytest.mark.parametrize(("n", "budget"), [(3, 2000), (80, 6000), (640, 48_000)])
+@pytest.mark.parametrize(("n", "budget"), [(3, 200), (80, 6000), (640, 48_000)])
 def test_the_default_budget_goes_by_the_controls(n, budget):
     assert _run._default_budget(RunEngine(), simulated_bench("shg", n, seed=SEED), {}) == budget
 
@@ -262,7 +262,7 @@ def test_a_stopped_run_says_where_the_controls_are(monkeypatch, choice, said, pl
     monkeypatch.setattr("focal_orch._bluesky.new_run_engine", lambda: engine)
     status, out, err = focal("run", "bench.py", "--on-abort", choice, "--seed", SEED + 1, "--json")
     assert (status, out) == (130, "") and said in err
-    assert "bench.py: 1 control, 2,000 shots." in err
+    assert "bench.py: 1 control, 120 shots." in err
     assert x.position == (shots[-1] if place is None else place)
 
 

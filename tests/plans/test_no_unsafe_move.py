@@ -62,6 +62,8 @@ class Trial:
         self.allowed = (lambda x: normal @ (x - start) < edge) if self.chance() else None
         self.limits = {"heat": (None, rng.uniform(0.2, 0.8))} if self.chance() else None
         self.parkings = ["stay", "start", "best", start.tolist(), {"z": start[2]}]
+        self.max_move = rng.uniform(0.15, 0.6) if self.chance() else None
+        self.approach = {"z": rng.choice([-0.05, 0.05])} if self.chance() else None
         self.moves = 0
 
     def chance(self):
@@ -77,7 +79,7 @@ class Trial:
 
     def run(self, plan, *before, **keywords):
         """Returns whether the plan got to its end."""
-        RE, numbers, sent = self.RE, itertools.count(), defaultdict(dict)
+        RE, numbers, sent, jumps = self.RE, itertools.count(), defaultdict(dict), [0]
         kinds = ["none", "pause", "suspension", "abort", "halt", "fault"]
         kind, at = self.rng.choice(kinds), self.rng.integers(1, MESSAGES[plan])
         if plan is not characterise:
@@ -86,6 +88,7 @@ class Trial:
         def hook(msg):
             if msg.command == "set":
                 sent[msg.kwargs["group"]][msg.obj.name] = msg.args[0]
+                jumps.append(abs(msg.args[0] - msg.obj.position))
             if next(numbers) == at and kind != "none":
                 if kind == "fault":
                     self.broken = True
@@ -117,6 +120,7 @@ class Trial:
                 assert self.bounds[name][0] <= value <= self.bounds[name][1], (plan, kind)
             if self.allowed and len(setting) == 3:
                 assert self.allowed(np.array(list(setting.values()))), (plan, kind)
+        assert max(jumps) <= (self.max_move or np.inf), (plan, kind)
         self.moves += len(sent)
         if plan in (focal, survey, resume):
             self.documents += documents
@@ -136,9 +140,9 @@ def test_every_plan_is_tried():
 def test_no_forbidden_setting_reaches_a_device(RE, trial):
     rng = np.random.default_rng([fresh(), trial])
     lab = Trial(RE, rng)
-    safe = {"bounds": lab.bounds, "limits": lab.limits}
+    safe = {"bounds": lab.bounds, "limits": lab.limits, "max_move": lab.max_move}
     lab.run(characterise, shots=10, max_wait=1e-3, step=rng.uniform(0.1, 3), **safe)
-    finished = False
+    finished, safe["approach"] = False, lab.approach
     while not lab.documents:
         finished = lab.run(survey if lab.chance() else focal, evaluations=200, **safe)
     for _ in range(30):

@@ -144,9 +144,10 @@ def test_a_saddle_is_not_hidden_by_the_log_scale(result):
     assert points(views.plot_spectrum(saddle), "negative")[0].get_xydata().tolist() == [[5, 2]]
 
 
-def test_the_learning_rate_is_that_of_the_result(search, result):
+def test_the_learning_rate_is_that_of_the_result():
+    search = searched(SHG(5), np.ones(5), evaluations=300, period=2 * np.pi, survey=0)
     (x0, y0), (x1, y1) = views.plot_learning_rate(search).lines[1].get_xydata()
-    assert (y1 - y0) / (x1 - x0) == pytest.approx(result.learning_rate)
+    assert (y1 - y0) / (x1 - x0) == pytest.approx(search.result().learning_rate)
 
 
 def test_runs_share_axes_under_labels_that_stay_text(search):

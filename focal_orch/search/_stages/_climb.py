@@ -11,12 +11,13 @@ from focal_orch._shots import Shots, planned
 from focal_orch._space import Array
 
 from .._cma import Strategy
-from .._settings import ALL_BUT_THE_END, MAX_CLIMB_SHARE, Settings
+from .._settings import MAX_CLIMB_SHARE, Settings
 from .._stage import Progress, Region, Stage
 from ._choice import climbs, suits_a_sweep
 
 _FEWEST_GENERATIONS = 12
 _TRIAL_GENERATIONS = 6  # where a sweep follows, and does better
+_FEWEST_A_CONTROL, _NO_SURVEY = 9, 0.8  # shots that leave a survey no hope, and the share then
 _STALL = 0.1  # of all that the climb has gained
 
 
@@ -62,9 +63,8 @@ class Climb(Stage):
         settings, size, n = progress.settings, progress.settings.population, len(self.strategy.mean)
         if settings.survey is not None:
             return settings.survey > 0 and progress.spent(size) > 1 - settings.survey
-        if progress.spent(size) > (
-            MAX_CLIMB_SHARE if settings.goal == "hessian" else ALL_BUT_THE_END
-        ):
+        hopeless = settings.evaluations < _FEWEST_A_CONTROL * n
+        if progress.spent(size) > (_NO_SURVEY if hopeless else MAX_CLIMB_SHARE):
             return True
         values = progress.shots.values[progress.restarted :][progress.labels == self.name]
         losses, swept = settings.sign * values[np.isfinite(values)], "sweep" in progress.labels

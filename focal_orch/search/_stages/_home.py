@@ -203,11 +203,15 @@ class Home(Stage):
 
     def _done(self, progress: Progress) -> bool:
         """Whether the survey, which costs less to plan, should take the rest of a long run."""
-        used, bridled = len(progress.shots) - self.since, _unbridled(progress) is not progress
-        long = progress.left >= max(used, _LONG * (len(self.centre) + 2))
-        if not (self.steps.settled and (long or bridled)) or self.reach.any() or self.lead >= 0:
+        if not self.steps.settled or self.reach.any() or self.lead >= 0:
             return False
-        return (self.doubt < _FOUND and self.error < _KNOWN) or progress.spent() > _MOST_SHARE
+        settings, used = progress.settings, len(progress.shots) - self.since
+        # A matrix that is fitted by its patterns needs the survey's random steps, and many of them.
+        dense = settings.regime.dense or settings.goal == "optimum"
+        long = progress.left >= max(used, (_LONG if dense else _LONG / 4) * (len(self.centre) + 2))
+        found = self.doubt < _FOUND and self.error < _KNOWN if dense else self.doubt < 5 * _FOUND
+        ready = found or progress.spent() > _MOST_SHARE
+        return ready and (long or _unbridled(progress) is not progress)
 
     def _level(self) -> float:
         return float(self.peak.loss(0 * self.centre[None])[0])

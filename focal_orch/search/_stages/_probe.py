@@ -23,7 +23,7 @@ _LOWEST_RUNG = 5  # of a valley's walls
 _NOISY_RISE = 10  # times the noise
 _CLEAR_RISE, _LEAST_RISE = 4, 3  # times the noise: for the widest rung, and for the one chosen
 _POOLED_SIGMAS, _BETTER_SIGMAS = 3.5, 5
-_MOST_A_RUNG, _BUDGET_SHARE = 10, 12  # A ladder gets at most one part in so many.
+_MOST_A_RUNG, _BUDGET_SHARE = 10, 12  # A long run gives a ladder one part in so many.
 _OUTLYING = 10  # times the median miss
 _STEEP = 9  # from one rung to the next, where a parabola rises fourfold
 
@@ -90,9 +90,11 @@ class _Ladder(Stage):
         self, progress: Progress, rng: np.random.Generator, reach: Array | float
     ) -> Shots | None:
         settings, region = progress.settings, progress.region
-        size = min(_MOST_A_RUNG, settings.evaluations // (_BUDGET_SHARE * _RUNGS))
+        size = int(np.clip(settings.evaluations // (_BUDGET_SHARE * _RUNGS), 2, _MOST_A_RUNG))
         rung = len(progress.own.batches())
-        if size < 2 or rung >= _RUNGS:  # The budget may not spare a ladder.
+        if (
+            settings.evaluations < 10 * _RUNGS or rung >= _RUNGS
+        ):  # The budget may not spare a ladder.
             return None
         factor = _rung_width(rung) * self.shape(region)
         steps = on_shells(rng, np.ones(size), len(factor)) @ factor.T

@@ -17,7 +17,7 @@ from focal_orch._space import Array
 
 from .._generation import describe
 from .._sampling import mirrored
-from .._settings import ALL_BUT_THE_END, Settings
+from .._settings import Settings
 from .._stage import Progress, Region, Stage
 from ._choice import suits_a_sweep
 from ._probe import scatter_at_start
@@ -40,7 +40,7 @@ _FEWEST_BATCHES = 12  # likewise, in all
 _GAIN_SIGMAS, _LOSS_SIGMAS = 3, 5  # to keep what the sweep found, and to end a level that loses
 _OUTLYING = 12  # times the median miss
 _STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
-_MAX_END = 0.5  # of the budget
+_MAX_END = {"hessian": 0.5, "optimum": 0.95}  # of the budget
 _TAU = 2 * np.pi
 
 
@@ -66,7 +66,7 @@ class Sweep(Stage):
             self._begin_level(1, progress)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        end = _MAX_END if progress.settings.goal == "hessian" else ALL_BUT_THE_END
+        end = _MAX_END[progress.settings.goal]
         if not self.group or progress.spent(_SIZE) > end:
             return None
         space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())

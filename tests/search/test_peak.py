@@ -1,0 +1,74 @@
+"""The parts that steer a short run, each against an exact answer."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+import pytest
+
+from designs import normals
+from focal_orch._shots import CENTRE, STEP, planned
+from focal_orch.search._moves import route
+from focal_orch.search._peak import Peak
+from focal_orch.search._posterior import refit
+from focal_orch.search._settings import resolve
+from focal_orch.search._tour import toured
+
+BENDS = np.array([[0.6, 0.3, 0], [0.3, -0.4, 0.2], [0, 0.2, 0.1]])
+PEAK = replace(Peak.guess(3, -1, 0.8, 0.01), centre=np.array([0.1, -0.2, 0.1]), bends=BENDS)
+STEPS = 0.6 * normals(60, 3)
+
+
+@pytest.mark.parametrize(
+    ("tail", "exact"),
+    [
+        (1e-3, lambda q: 1 - np.exp(-q)),
+        (1 / 2, lambda q: 2 - 2 / (1 + q / 2)),
+        (1, np.log1p),
+        (2, lambda q: np.sqrt(1 + 2 * q) - 1),
+    ],
+)
+def test_the_tail_gives_the_textbook_shapes(tail, exact):
+    peak = replace(PEAK, outer=np.array([0, 0, np.log(tail)]))
+    np.testing.assert_allclose(peak.loss(STEPS), exact(peak.q(STEPS)), atol=2e-3)
+
+
+def test_the_columns_are_the_derivatives():
+    columns = PEAK.columns(STEPS)
+    changes = [PEAK.moved(1e-6 * e).loss(STEPS) - PEAK.loss(STEPS) for e in np.eye(12)]
+    np.testing.assert_allclose(columns, np.transpose(changes) / 1e-6, atol=1e-4)
+
+
+def test_a_fit_finds_the_peak_beside_a_misfire_and_a_skew():
+    loss = PEAK.loss(STEPS) + 0.002 * normals(60, 4)[:, 3]
+    loss += 0.02 * (STEPS[:, 0] - 0.1) ** 3 * np.exp(-PEAK.q(STEPS))
+    loss[7], peak = 0, Peak.guess(3, -0.9, 1, 0.01)
+    for turn in range(4):
+        found = refit(peak, Peak.guess(3, -0.9, 1, 0.01), STEPS - PEAK.centre, loss, turn)
+        peak = found.peak
+    assert np.argmax(found.odd) == 7 and found.evidence() > 100
+    np.testing.assert_allclose(peak.centre, 0, atol=0.01)
+    np.testing.assert_allclose(peak.hessian, PEAK.hessian, atol=0.05)
+
+
+def test_a_tour_is_short_by_the_slowest_motor_and_keeps_the_centres_turns():
+    points, pace = normals(9, 2), np.array([10, 1])
+    batch = replace(planned(points, "survey", [CENTRE, *[STEP] * 7, CENTRE]), ids=np.arange(9))
+
+    def time(order):
+        return np.abs(np.diff(points[order] * pace, axis=0)).max(axis=1).sum()
+
+    order = toured(batch, points[0], pace).ids
+    assert sorted(order) == list(range(9)) and order[[0, -1]].tolist() == [0, 8]
+    assert time(order) < 1.1 * min(time([0, *p, 8]) for p in permutations(range(1, 8)))
+
+
+def test_a_route_goes_round_what_is_not_allowed_or_is_refused():
+    def ways(allowed):
+        settings = resolve([-1, 0], 10, {"bounds": (-2, 2), "max_move": 0.2, "allowed": allowed})
+        return route(settings, settings.x0, np.array([1.0, 0]), afresh=False)
+
+    steps = np.array(ways(lambda x: x @ x > 0.25))
+    assert np.square(steps).sum(axis=1).min() > 0.25 and steps[-1].tolist() == [1, 0]
+    assert np.abs(np.diff([[-1, 0], *steps], axis=0)).max() <= 0.2
+    assert ways(lambda x: abs(x[0]) > 0.5) is None
