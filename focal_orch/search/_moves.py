@@ -33,8 +33,12 @@ def _ways(settings: Settings, here: Array, target: Array, afresh: bool) -> Itera
     """The corners of each, the most direct first."""
     run_up = np.array(settings.approach or 0 * target)
     short = (target - here) * np.sign(run_up) < np.abs(run_up)
-    split = len(_leg(settings, here, target)) > 1
-    needed = (run_up != 0) & (afresh | ((target != here) & (short | split)))
+    moving = (run_up != 0) & (afresh | (target != here))
+    needed = moving & (short | afresh)
+    if (
+        len(_leg(settings, here, target - run_up * needed)) > 1
+    ):  # The last step must be long enough.
+        needed = moving
 
     def ending(controls: Array) -> list[Array]:
         before = np.clip(target - run_up * controls, settings.low, settings.high)

@@ -21,6 +21,7 @@ _LONGEST_MOVE = 1.2  # of the centre in one round, in widths
 _DOUBT = 0.5  # standard deviations that a gain must show, for the centre to move
 _DRIFT = 1.0  # of the noise's variance
 _PLACE = 2.5  # what the optimum counts for, beside the Hessian
+_SCEPTICAL = 0.15  # the share of shots that go part of the way down, whatever the peak says
 _TRAVEL = 1.6  # the cost of moving by a width, in shots
 
 
@@ -94,6 +95,11 @@ def telling(
     for k in range(count):
         travel = (np.abs(steps - here) * pace).max(axis=1)
         worth = np.square(aims).sum(axis=0) / (variances + noise) / (1 + _TRAVEL * travel)
+        if rng.random() < _SCEPTICAL:  # The best design for one shape would never show another.
+            drops = (loss - loss[0]) / (
+                np.max(loss, where=permitted, initial=loss[0]) - loss[0] + 1e-300
+            )
+            worth *= np.exp(-np.square((drops - rng.uniform(0.1, 0.6)) / 0.1)) + 1e-6
         chosen.append(best := int(np.argmax(worth * permitted)))
         spread, here = np.sqrt(variances[best] + noise[best]), steps[best]
         told[k] = (covariances(best) + drift - told[:, best] @ told) / spread

@@ -7,6 +7,7 @@ bars stay the full fit's, unless the shots are too few for that to answer at all
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,39 +26,40 @@ from ._settings import Settings
 _TURNS, _DRAWS = 5, 80
 _MOST_SHOTS = 600  # With more, the full fit needs no help.
 _MOST_SHARE = 0.6  # of a trusted matrix
+# What the full fit has allowed for, and a bare peak cannot.
+_BEYOND_A_PEAK = {
+    "backlash",
+    "unsettled",
+    "slow_detector",
+    "readbacks",
+    "wandering",
+    "narrow_range",
+}
 _MARGIN = 1.3  # on the peak's own errors, which allow for no fault of the apparatus
 
 
 def with_second_opinion(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
-    shots = settings.usable(shots)
-    if any(finding.code == "narrow_range" for finding in result.findings):
-        return result
+    shots, codes = settings.usable(shots), {finding.code for finding in result.findings}
     few = len(settings.x0) + 2 < (shots.stages == HOME).sum() <= len(shots) <= _MOST_SHOTS
-    if not (few and still_homing(shots) and np.ptp(shots.values)):
+    if not (few and still_homing(shots) and np.ptp(shots.values)) or codes & _BEYOND_A_PEAK:
         return result
     try:
         with np.errstate(all="ignore"):
             matrix, errors, widths = _fit(settings, shots, result)
     except np.linalg.LinAlgError:
         return result
-    own, scales = vars(result)["_matrix_errors"], np.outer(widths, widths)
     if not np.isfinite(matrix + errors).all():
         return result
-    if own is not None:
-        full, peak = (
-            np.square(rms(e) * scales / np.abs(matrix * scales).max()).sum() for e in (own, errors)
-        )
-        share = min(full / (full + peak), _MOST_SHARE if result.trusted else 1)
-        matrix, errors = result.matrix + share * (matrix - result.matrix), own
-    error = relative_error(matrix, errors)
-    return replace(
-        result,
-        matrix=matrix,
-        stderr=rms(errors),
-        error=error,
-        _matrix_errors=errors,
-        **modes_of(matrix, errors),
-    )
+    if (known := vars(result)["_matrix_errors"]) is not None:
+        gap, scales = matrix - result.matrix, np.outer(widths, widths) / np.ptp(shots.values)
+        full, peak, apart = (np.square(m * scales).sum() for m in (rms(known), rms(errors), gap))
+        # Where they differ by more than their errors, the simpler is the likelier to be wrong.
+        share = full / (full + max(peak, apart if result.trusted else 0))
+        share = min(share, _MOST_SHARE if result.trusted else 1)
+        matrix, errors = result.matrix + share * gap, known
+    figures: dict[str, Any] = {"stderr": rms(errors), "error": relative_error(matrix, errors)}
+    figures |= modes_of(matrix, errors)
+    return replace(result, matrix=matrix, _matrix_errors=errors, **figures)
 
 
 def _fit(settings: Settings, shots: Shots, result: HessianResult) -> tuple[Array, Array, Array]:
