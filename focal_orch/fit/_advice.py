@@ -123,7 +123,7 @@ def of_a_scan(
         yield _INVERTED
     elif (vague or result.error > MAX_ERROR) and not explained:
         yield Finding("poor_scan", _why_imprecise(result, found, points, falls, names))
-    elif not explained and _unresolved(found):
+    elif not explained and unresolved(found):
         yield _SHARP
     for finding in (finding for finding in result.findings if finding not in vague):
         yield _HOLLOW if finding.code == "still_rising" and _surrounded(found) else finding
@@ -151,7 +151,7 @@ def _surrounded(found: Estimate) -> bool:
     return bool(np.linalg.norm(np.linalg.solve(covariance_root(steps), away)) < 1)
 
 
-def _unresolved(found: Estimate) -> bool:
+def unresolved(found: Estimate) -> bool:
     """A fit can round off a cusp, or miss a narrow core, in the gap between the shots."""
     q, places = found.solution.fitted.q, np.unique(found.sample.steps, axis=0, return_index=True)[1]
     nearest = np.sort(q[places])[: 2 * len(found.matrix) + 1][-1]

@@ -15,6 +15,7 @@ from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
 
 from . import _verdict
+from ._advice import unresolved
 from ._model import Finding
 from ._sample import fewest_shots
 from ._terms._memory import Backlash
@@ -76,6 +77,8 @@ def fit_surveys(
     worst = max(error, relative_error(matrix * intervals, errors * intervals))
     if worst > _verdict.MAX_ERROR and (rank or used < max(n * n, _FEW_SHOTS)):
         findings.append(_verdict.too_few(used, n, worst))
+    elif sample.windowed and not sample.foreign and unresolved(last):
+        findings.append(_verdict.UNRESOLVED)
     if unfitted:
         text = f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out."
         findings.append(Finding("left_out", f"{text} Extend it, or pool the runs without it."))

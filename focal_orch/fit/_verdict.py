@@ -45,6 +45,10 @@ NO_CURVATURE = Finding(
     "There is no curvature above the noise. Check that the signal responds to the controls "
     "and is not saturated, start nearer the peak, or average more shots per evaluation.",
 )
+UNRESOLVED = Finding(
+    "too_few_shots",
+    "Too few shots lie near the top to show how sharp it is. Extend the run with more evaluations.",
+)
 _POINTED = (
     "it comes to a point, like a cusp, where there is no Hessian. Use a smoother signal, or reduce "
     "the noise to resolve a rounded tip."

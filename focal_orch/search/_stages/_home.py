@@ -133,12 +133,14 @@ class Home(Stage):
             self.peak = self._prior(progress)
 
     def _telling(self, progress: Progress, count: int, rng: np.random.Generator) -> Array:
-        settings, top = progress.settings, self.peak.outer[0]
+        settings, top, noise = progress.settings, self.peak.outer[0], self.noise / self.size
         found = Posterior.of(self.peak, self._prior(progress), *self._data(progress))
         here = settings.space.steps(progress.shots.points[-1], self.centre) / self.widths
         drop = (settings.max_drop or np.inf) * max(abs(top), 1e-300)
         if top < 0:  # There is a signal to keep.
-            drop = min(drop, max(-_DEEPEST * top, _TELLING * self.noise / self.size))
+            drop = min(drop, max(-_DEEPEST * top, _TELLING * noise))
+        elif top > _TELLING * noise:  # A size, or any root of squares, is a cone beyond that.
+            drop = min(drop, max(top, _TELLING**2 * noise))
         room, pace = self._room(settings), settings.pace(self.widths)
         steps = telling(found, room, here, count, pace, drop, settings.goal == "hessian", rng)
         if settings.meets_target(settings.sign * self.size * self._level()):
