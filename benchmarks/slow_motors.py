@@ -152,7 +152,8 @@ def table(seeds: int) -> None:
         print(
             f"{shots:2} shots a control, of {len(rows)} runs: {worse:.0f} end worse, {reached:.0f} "
             f"reach the top, {trusted:.0f} trusted, {wrong:.0f} wrong; median error "
-            f"{np.median(np.array(rows)[:, -1]):.1%}; {np.median(times):.1f} ms a shot with 8 controls",
+            f"{np.median(np.array(rows)[:, -1]):.1%}; "
+            f"{np.median(times):.1f} ms a shot with 8 controls",
             flush=True,
         )
 

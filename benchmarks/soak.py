@@ -29,12 +29,12 @@ from focal_orch.plans import focal, resume
 
 Shot = tuple[str, int, bytes, bytes]  # the run's uid, evaluation, setpoint and objective
 
-# A bench, its controls, its noise and the budget. Controls with no limits, as the ellipse's are
-# here, bring the stage `scale`. A sweep that is lost in the noise brings a second climb.
+# A bench, its controls, its noise and the budget.
+# A sweep that is lost in the noise brings a second climb.
 SEARCHES = [("ellipse", 4, 0.01, 600), ("shg", 21, 0.01, 1000), ("shg", 21, 10.0, 3000)]
 # By stage, the mean number of shots to a kill. The fit comes after the last shot.
 SHOTS_A_KILL = {"probe": 50, "scale": 6, "climb": 80, "sweep": 100, "climb again": 30}
-SHOTS_A_KILL |= {"polish": 50, "top probe": 50, "survey": 300, "fit": 1}
+SHOTS_A_KILL |= {"start": 3, "home": 30, "repeat": 10, "survey": 300, "final": 3, "fit": 1}
 SETTLE_SECONDS = 0.005  # slow enough that the catalog is written while the run goes on
 EARLY_SHARE = 0.15
 PRELOAD = ["focal_orch.devices", "focal_orch.plans", "focal_orch.store._embedded", "zarr"]
@@ -85,7 +85,7 @@ class Chain:
     noise: float
     evaluations: int
     emitted: list[Shot] = field(default_factory=list)
-    stage: str = "probe"  # of the last shot
+    stage: str = "start"  # of the last shot
     opening: float = 1.0  # seconds that the last life took to its first shot
 
     def live(self, rng: np.random.Generator | None) -> str | None:
@@ -126,8 +126,6 @@ class Chain:
         self.emitted.append(emitted)
         if emitted[1] == self.evaluations:
             label = "fit"
-        elif label == "probe" and self.stage != "probe":
-            label = "top probe"
         elif label == "climb" and self.stage in ("sweep", "climb again"):
             label = "climb again"
         self.stage = "survey" if label in ("reference", "check") else label

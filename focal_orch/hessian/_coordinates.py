@@ -16,7 +16,6 @@ from ._figures import Result
 from ._matrices import rms, signed, spectrum
 from ._modes import modes_of
 
-_MOST_RATIO = np.log(1e30)
 _INVOLVED = 0.01  # of a mode
 
 
@@ -71,7 +70,7 @@ class Logarithms(Coordinates):
 
     def settings(self, points: Array) -> Array:
         settings = super().settings(points).copy()
-        ratios = np.exp(settings[..., self._logs].clip(-_MOST_RATIO, _MOST_RATIO))
+        ratios = np.exp(settings[..., self._logs])
         settings[..., self._logs] = np.clip(self._start * ratios, *self._bounds)
         return settings
 

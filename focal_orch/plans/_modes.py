@@ -120,6 +120,8 @@ class Walk:
         settings = settings_for(rig, start, options | {"allowed": allowed_again(allowed, before)})
         self.executor, space = Executor(engine, rig, settings, handling), settings.reachable.space
         reach = np.minimum(WIDEST * (before or settings).space.unit, (before or settings).max_step)
+        if before and before.log:  # Its Hessian holds only for steps that are a small share of it.
+            reach = np.where(before.log, np.minimum(reach, WIDEST * settings.x0), reach)
         if loss is None:  # as far down as the survey went
             loss = float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))
         loss = real_number("loss", loss, 0, math.inf)

@@ -19,7 +19,7 @@ from focal_orch.plans._run import plain, start_document
 from focal_orch.plans._searching import Searching
 from focal_orch.search._bounds import Bounds, read_bounds
 from focal_orch.search._fence import check_region
-from focal_orch.search._motors import read_max_move
+from focal_orch.search._motors import read_approach, read_max_move
 from focal_orch.search._resume import resumed, taken_over
 from focal_orch.search._search import Search
 from focal_orch.search._settings import Settings, predicate
@@ -144,6 +144,8 @@ def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Bounds:
             "the run's own, or less than its period. That takes a new run."
         )
     low, high = rig.bounds(low, high)
+    if settings.approach:  # There must still be room for it.
+        read_approach(settings.approach, settings.controls, np.full(len(low), np.nan), (low, high))
     if (narrower := (low > settings.low) | (high < settings.high)).any():
         logger.warning("The bounds of %s are now narrower.", settings.controls.listed(narrower))
     return low, high

@@ -15,7 +15,7 @@ from focal_orch._space import Array
 from focal_orch.plans._executor import Executor, Strategy
 from focal_orch.plans._run import plain
 from focal_orch.plans._shot import Taken
-from focal_orch.search._optimum import resting_place
+from focal_orch.search._ending import resting_place
 from focal_orch.search._resume import resumed
 from focal_orch.search._search import Search
 from focal_orch.search._stages import STRATEGY

@@ -24,7 +24,7 @@ _MEMORY = 2000  # shots among which the best is sought
 
 
 def start_shots(settings: Settings, start: Array) -> Shots:
-    count = max(2, settings.reserve // 2)
+    count = max(2, settings.reserve // 2, settings.workers)
     return _at(settings.space.confine(start), count, START)
 
 
@@ -33,7 +33,7 @@ def target_shots(settings: Settings, shots: Shots) -> Shots | None:
     if settings.target is None or shots.stages[-1] in (TARGET, FINAL):
         return None
     losses = np.nan_to_num(settings.sign * shots.values, nan=np.inf)
-    best = (last := _last_batch(shots))[losses[last].argmin()]
+    best = (last := _last_rows(shots))[losses[last].argmin()]
     tried = np.flatnonzero(shots.stages == TARGET)
     luck = losses[: tried[-1]].min() if len(tried) else np.inf
     if not settings.meets_target(shots.values[best]):
@@ -46,7 +46,8 @@ def target_shots(settings: Settings, shots: Shots) -> Shots | None:
 def target_met(settings: Settings, shots: Shots) -> bool:
     if not len(shots) or shots.stages[-1] != TARGET:
         return False
-    return settings.meets_target(level(shots[_last_batch(shots)]))
+    last = last_batch(shots)
+    return bool(np.isfinite(last.values).sum() > 1) and settings.meets_target(level(last))
 
 
 def before_final(shots: Shots) -> int:
@@ -118,7 +119,11 @@ def level(shots: Shots) -> float:
     return float(np.mean(good)) if len(good) else np.nan
 
 
-def _last_batch(shots: Shots) -> Array:
+def last_batch(shots: Shots) -> Shots:
+    return shots[_last_rows(shots)]
+
+
+def _last_rows(shots: Shots) -> Array:
     rows = np.arange(np.searchsorted(shots.generations, shots.generations[-1]), len(shots))
     return rows[shots.stages[rows] == shots.stages[-1]]
 

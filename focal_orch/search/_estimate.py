@@ -18,10 +18,11 @@ from focal_orch.hessian._result import HessianResult
 
 from ._checks import before_final
 from ._cma import Strategy
+from ._ending import as_checked, for_goal
 from ._fence import fenced
 from ._generation import learning_rate
 from ._narrow import without_narrow
-from ._optimum import as_checked, for_goal, safe_optimum
+from ._optimum import safe_optimum
 from ._repeats import since_moved
 from ._second_opinion import with_second_opinion
 from ._settings import Settings
@@ -113,7 +114,7 @@ def _has_fit(settings: Settings, shots: Shots) -> bool:
 
 
 def _notes(shots: Shots, climb: Strategy) -> Iterator[Finding]:
-    if moved := since_moved(shots):
+    if shots[: (moved := since_moved(shots))].about_top.any():
         text = f"The optimum had moved when the run was resumed, so the first {moved:,} shots are"
         yield Finding("moved", f"{text} left out, and the search began again.", fault=False)
     if bad := int((np.isnan(shots.values) & ~shots.beyond).sum()):

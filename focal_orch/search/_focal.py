@@ -148,6 +148,11 @@ class Focal:
 def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
     """The settings for a user's keywords, if they leave room about the start."""
     settings = resolve(x0, evaluations, options)
+    start = settings.space.confine(settings.x0)
+    if settings.approach and settings.permits(start) and not settings.reachable.permits(start):
+        raise ValueError(
+            "the run-up of approach to the start is not allowed. Start further inside."
+        )
     check_region(settings.reachable, settings.reachable.space.confine(settings.x0))
     return settings
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class Generation:
     yield_best: float
     error: float
     """The Hessian's relative uncertainty so far; NaN until a survey has one."""
+
+
+def recorded(stage: str, values: Array, sign: int, fields: dict[str, Any]) -> Generation:
+    """With the yields of these values. `sign` turns them into losses."""
+    good = values[np.isfinite(values)] if np.isfinite(values).any() else np.array([np.nan])
+    yields: dict[str, Any] = {"error": np.nan}
+    yields |= {"yield_mean": float(good.mean()), "yield_std": float(good.std())}
+    yields["yield_best"] = float(sign * np.min(sign * good))
+    return Generation(stage=stage, **yields | fields)
 
 
 def describe(

@@ -150,9 +150,10 @@ class Posterior:
         return bool(enough and np.median(self.noise(self.steps)) > share * np.var(self.loss))
 
     def doubts(self, step: Array) -> tuple[float, float]:
-        """The Hessian's relative error, and the share of the depth that this step may lose."""
+        """The Hessian's relative error, and what this step may lose, of the latest shots' drop."""
         hessian, place = (np.sum(aim @ self.covariance * aim) for aim in self.peak.aims())
-        return float(np.sqrt(hessian)), float(place + self.peak.q(step[None])[0])
+        drop = min(1, 2 * np.quantile(self.peak.q(self.steps[-20:]), 0.7)) + 1e-300
+        return float(np.sqrt(hessian)), float((place + self.peak.q(step[None])[0]) / drop)
 
     def _pulls(self) -> tuple[Array, Array, Array]:
         """The residuals over their covariance; its inverse, for the correlated; its diagonal."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import islice
@@ -27,10 +28,10 @@ from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
 from . import _checks as checks
+from ._ending import last_setting
 from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
-from ._generation import Generation, describe
-from ._optimum import last_setting
+from ._generation import Generation, describe, recorded
 from ._repeats import has_moved, repeat_shots
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
@@ -224,6 +225,10 @@ class Search:
         return list(self._stages.values())[min(self.position.stage, len(self._stages) - 1)]
 
     @property
+    def _resuming(self) -> bool:
+        return bool(self.evaluations and self._log.runs[self.evaluations - 1] != self.run)
+
+    @property
     def _aside(self) -> bool:
         return len(self._batch) > 0 and self._batch.stages[0] in ASIDES
 
@@ -275,7 +280,7 @@ class Search:
         while self.evaluations < self.settings.evaluations and not self._pending:
             progress, fence = self._progress, self._fence
             ending = progress.left <= 0 or self.finished_early or self._winding_up
-            if not replaying and checks.target_met(progress.settings, progress.shots):
+            if checks.target_met(progress.settings, progress.shots) and not self._resuming:
                 return
             if not replaying and (batch := self._check(progress, ending)):
                 self._begin(replace(batch, points=fence.screen(batch)))
@@ -286,7 +291,9 @@ class Search:
             rng = np.random.default_rng([self.settings.seed, self.position.generation])
             propose = partial(self._stage.propose, progress, rng)
             if batch := propose():
-                self._begin(replace(batch, points=fence.screen(batch, propose)))
+                with suppress(*[ValueError] * replaying):  # Today's `allowed` may bar them all.
+                    batch = replace(batch, points=fence.screen(batch, propose))
+                self._begin(batch)
             elif self.position.stage + 1 < len(self._stages):
                 self._enter(self.position.stage + 1, self._stage.leave(progress))
             else:
@@ -298,16 +305,14 @@ class Search:
         self._batch, order = batch, batch
         if not stored and settings.regime.few and settings.survey != 0 and self.evaluations:
             spread = batch.points.std(axis=0) + 1e-9 * settings.space.unit
-            order = toured(
-                batch, self._log.points[self.evaluations - 1], settings.pace(spread) / spread
-            )
+            here = self._log.points[self.evaluations - 1]
+            order = toured(batch, here, settings.pace(spread) / spread)
         self._pending = dict.fromkeys(order.ids.tolist(), 0)
 
     def _repeats(self) -> Shots | None:
         """A resumed run first looks at whether the peak is where it was."""
         shots = self._log[: self.evaluations]
-        resumed = len(shots) and shots.runs[-1] != self.run
-        return repeat_shots(self.settings.reduced, shots) if resumed else None
+        return repeat_shots(self.settings.reduced, shots) if self._resuming else None
 
     def _check(self, progress: Progress, ending: bool) -> Shots | None:
         """The next batch that is no stage's, if one is due."""
@@ -320,7 +325,7 @@ class Search:
             return checks.start_shots(settings, self._region.centre)
         if not ending:
             return self._repeats() or checks.target_shots(settings, shots)
-        done = checks.final_batches(shots) if shots.runs[-1] == self.run else []
+        done = [] if self._resuming else checks.final_batches(shots)
         if len(done) > 1 or not settings.reserve:
             return None
         if not done:
@@ -339,8 +344,7 @@ class Search:
             return
         progress, label = self._progress, str(batch.stages[0])
         name = "survey" if label in SURVEY_STAGES else label
-        learnt: dict[str, Any]
-        if name == REPEAT and has_moved(progress.shots, batch, self._noise):
+        if name == REPEAT and has_moved(progress.settings, progress.shots, batch, self._noise):
             self._restart(batch.points[np.nanargmin(self.settings.sign * batch.values)])
         if self._aside:
             errors = (stage.error for stage in reversed(self._stages.values()))
@@ -348,19 +352,7 @@ class Search:
             learnt["error"] = next(filter(np.isfinite, errors), np.nan)
         else:
             learnt = self._stage.learn(progress, batch)
-        good = batch.values[np.isfinite(batch.values)]
-        good = good if len(good) else np.array([np.nan])
-        learnt["mean"] = self._coordinates.settings(learnt["mean"])
-        learnt.setdefault("error", np.nan)
-        self.generations.append(
-            Generation(
-                generation=self.position.generation,
-                stage=name,
-                evaluations=self.evaluations,
-                yield_mean=float(good.mean()),
-                yield_std=float(good.std()),
-                yield_best=float(good.max() if self.settings.maximize else good.min()),
-                **learnt,
-            )
-        )
+        learnt["mean"] = self._coordinates.settings(np.asarray(learnt["mean"]))
+        place = {"generation": self.position.generation, "evaluations": self.evaluations}
+        self.generations.append(recorded(name, batch.values, self.settings.sign, place | learnt))
         self.position.generation += 1

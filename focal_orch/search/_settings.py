@@ -30,7 +30,7 @@ _ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10
 SIGMA0_SHARE = 0.075  # of each interval: the paper advises 5% to 10%
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
 _OVERLOAD = 1e19  # such as 9.9e37, or a penalty of 1e20
-_DECADES = np.log(100)  # stand in for the interval of a logarithm that has none
+_RATIO = 1e3  # to its start, beyond which a logarithm does not go unless its bounds say so
 _PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
 _LISTS = ("names", "units", "max_move", "approach", "log", "speeds")
 _PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}
@@ -115,7 +115,8 @@ class Settings:
         """The shots that are kept for checking the last setting."""
         if self.survey == 0 or self.evaluations < 6:
             return 0
-        return 2 * min(1 + self.evaluations // 400, 5)
+        spare = self.workers if self.evaluations >= 12 * self.workers else 1
+        return 2 * max(min(1 + self.evaluations // 400, 5), spare)
 
     @property
     def least_batch(self) -> int:
@@ -257,11 +258,9 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     interval = np.where(walled, high - low, period)
     interval = np.where(np.isfinite(interval) & free, interval, np.maximum(np.abs(start), 1))
     if (log := read_log(given, controls, start) & free).any():
-        low = np.where(log, np.maximum(low, 0), low)
-        with np.errstate(all="ignore"):
-            interval = np.where(
-                log, start * np.nan_to_num(np.log(high / low), posinf=_DECADES), interval
-            )
+        low = np.where(log & (low <= 0), start / _RATIO, low)
+        high = np.where(log & np.isinf(high), start * _RATIO, high)
+        interval[log] = start[log] * np.log(high[log] / low[log])
     sigma0 = controls.numbers("sigma0", given.get("sigma0"), SIGMA0_SHARE * interval)
     sigma0 = np.where(free, sigma0, SIGMA0_SHARE * interval)
     if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):
@@ -314,7 +313,7 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
         goal=_choice("goal", given, "hessian", "optimum"),
         target=real_number("target", given.get("target"), -np.inf, np.inf),
         max_move=read_max_move(given.get("max_move"), controls),
-        approach=read_approach(given.get("approach"), controls, high - low),
+        approach=read_approach(given.get("approach"), controls, start, (low, high)),
         log=tuple(log.tolist()) if log.any() else None,
         names=controls.names,
         units=controls.units(given.get("units")),

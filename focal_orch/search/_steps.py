@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, STEP, Shots, planned, scatter_of_repeats
+from focal_orch._shots import CENTRE, HELD_OUT, STEP, Shots, planned, scatter_of_repeats
 from focal_orch._space import Array
 
 from ._settings import SIGMA0_SHARE, Settings
@@ -44,7 +44,7 @@ class Steps(Saved):
     def settled(self) -> bool:
         return bool(self.widths.all())
 
-    def propose(self, settings: Settings, shots: Shots) -> Shots:
+    def propose(self, settings: Settings, shots: Shots, rng: np.random.Generator) -> Shots:
         space, steps, due = settings.space, self.steps * (-1) ** self.tries, self._due(settings)
         room = np.abs(
             np.clip(self.centre + np.outer([1, -1], steps), space.low, space.high) - self.centre
@@ -56,11 +56,12 @@ class Steps(Saved):
             again = max(0, 2 + 2 * unsteady - len(levels))
         else:  # The longer this takes, the more chances noise has to pass for a change.
             again = int(self.tries[due[0]] > 2 and len(levels) < _MOST_REPEATS)
-        points = space.confine(
-            self.centre + np.vstack([np.zeros((again, len(steps))), np.diag(steps)[due]])
-        )
-        roles = np.repeat([CENTRE, STEP], [again, len(due)])
-        return planned(points, self.label, roles, np.r_[[-1] * again, : len(due)])
+        # Workers that would be idle step at random, for the fit that follows.
+        spare, n = -(again + len(due)) % settings.workers, len(steps)
+        moves = [np.zeros((again, n)), np.diag(steps)[due], rng.uniform(-1, 1, (spare, n)) * steps]
+        roles = np.repeat([CENTRE, STEP, HELD_OUT], [again, len(due), spare])
+        pairs = np.r_[[-1] * again, : len(due), [-1] * spare]
+        return planned(space.confine(self.centre + np.vstack(moves)), self.label, roles, pairs)
 
     def learn(self, settings: Settings, shots: Shots, batch: Shots) -> None:
         if not len(levels := self._levels(shots)):

@@ -86,9 +86,9 @@ def test_the_time_left_follows_from_the_rate(documents):
 
 
 def test_the_time_left_counts_the_fits_so_far_and_the_last_one_shows_its_own_clock(documents):
-    quick, slow = (next(s for s in replayed(documents, 1, t) if s.shots == 697) for t in (0, 60))
+    quick, slow = (next(s for s in replayed(documents, 1, t) if s.shots == 695) for t in (0, 60))
     assert slow.seconds_left() > 1.05 * quick.seconds_left() > 0
-    last = next(s for s in replayed(documents, 0.01, 60) if s.shots == 698)
+    last = next(s for s in replayed(documents, 0.01, 60) if s.shots == 696)
     assert last.state == "fitting" and "1:00:00 so far" in last.figures(waited=3600)
 
 

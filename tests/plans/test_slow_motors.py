@@ -51,6 +51,16 @@ class Table:
         record = [lambda *pair: self.documents.append(pair), also]
         self.RE(plan(*before, *self.devices, **keywords), record)
 
+    def stop_at(self, due, **keywords):
+        """A search that fails on the first shot whose row is `due`."""
+
+        def stop(name, doc):
+            if "flux" in doc.get("data", ()) and due(doc["data"]):
+                raise RuntimeError("enough")
+
+        with pytest.raises(RuntimeError, match="enough"):
+            self.run(focal, also=stop, **keywords)
+
     @property
     def result(self):
         return recover_hessian(self.documents)
@@ -129,13 +139,7 @@ def test_the_slowest_motor_is_spared(RE, rng):
 @usually
 def test_on_abort_best_goes_to_the_best_shot_even_if_that_one_stopped_the_run(RE, rng):
     table = Table(RE, rng)
-
-    def enough(name, doc):
-        if doc.get("data", {}).get("flux", 0) > 0.85:
-            raise RuntimeError("enough")
-
-    with pytest.raises(RuntimeError, match="enough"):
-        table.run(focal, evaluations=100, on_abort="best", also=enough)
+    table.stop_at(lambda row: row["flux"] > 0.85, evaluations=100, on_abort="best")
     assert table.flux > 0.82
 
 
@@ -160,7 +164,36 @@ def test_a_resume_finds_an_optimum_that_has_moved_and_no_other(RE, rng, first, s
     assert ("moved" in table.codes) == bool(shift) and table.flux > 0.98
     stored = [doc["data"] for _, doc in table.documents if "optimum" in doc.get("data", ())]
     always(stored[-1]["optimum"] == table.result.optimum.tolist(), "the shots alone give it")
-    assert not shift or table.result.signal == pytest.approx(power, abs=0.03)
+    assert table.result.signal == pytest.approx(power, abs=0.04)
+
+
+@pytest.mark.parametrize("shots", [1, 4, 9, 14])
+@usually
+def test_a_run_that_had_hardly_begun_goes_on_under_a_weaker_source(RE, rng, shots):
+    table = Table(RE, rng)
+    table.stop_at(lambda row: row["evaluation"] == shots, evaluations=80)
+    table.power = 0.4
+    table.run(resume, list(table.documents))
+    assert table.flux > 0.95 and table.result.signal == pytest.approx(0.4, abs=0.04)
+
+
+@usually
+def test_a_target_that_was_met_before_a_resume_is_not_met_now(RE, rng):
+    table = Table(RE, rng)
+    table.stop_at(lambda row: row["stage"] == "target", evaluations=100, target=0.8)
+    table.top = -START
+    table.run(resume, list(table.documents))
+    assert table.flux > 0.77
+
+
+def test_a_resume_may_rule_out_the_old_start_but_not_the_room_for_a_run_up(RE, rng):
+    table = Table(RE, rng)
+    table.run(focal, evaluations=60, approach={"y": 0.3})
+    with pytest.raises(ValueError, match="less than half the range of y"):
+        table.run(resume, list(table.documents), evaluations=90, bounds={"y": (-0.2, 0.2)})
+    before = len(table.moves[0])
+    table.run(resume, list(table.documents), evaluations=90, allowed=lambda x: x[0] < 0.15)
+    assert len(table.shots) == 90 and max(table.moves[0][before:]) < 0.15
 
 
 @usually

@@ -134,6 +134,18 @@ def test_controls_with_no_bounds_find_their_scales(rng):
 def test_a_closed_shutter_does_not_send_controls_with_no_bounds_far(rng):
     _, path = run(lambda x: 0, [0.0, 0.0], rng, 0, evaluations=300)
     assert np.abs(path).max() < 110
+    result, path = run(lambda x: 0, [10.0, 0.0], rng, evaluations=300, log=[0], goal="optimum")
+    assert 0.01 <= path[:, 0].min() < path[:, 0].max() <= 1e4 and "no_curvature" in codes(result)
+
+
+@usually
+def test_a_cone_is_not_measured_from_far_up_its_walls(rng):
+    def size(x):
+        return np.sqrt(1 + x @ x)
+
+    result, path = run(size, [12, -9], rng, evaluations=40, bounds=(-50, 50), maximize=False)
+    assert np.median(list(map(size, path[-20:]))) < 3
+    assert not result.trusted or miss(result.matrix, np.eye(2)) < 2.5 * result.error
 
 
 @usually
@@ -252,6 +264,8 @@ def test_a_function_with_backlash_is_approached_from_one_side(rng):
         ({"max_move": {"c": 1}}, "not a control"),
         ({"approach": {"a": 3}}, "less than half the range of a"),
         ({"approach": np.nan}, "approach must be a distance"),
+        ({"approach": {"a": -1.5}}, "too near its bound"),
+        ({"approach": 0.5, "allowed": lambda x: x[0] > 0.8}, "run-up of approach"),
         ({"log": ["b"]}, "start above 0, which b lacks"),
         ({"log": [2]}, "places from 0 to 1"),
         ({"log": ["a"], "period": 6}, "both log and a period"),

@@ -240,7 +240,7 @@ def test_the_best_setting_is_marked_while_a_sweep_steps_off_it():
         search.tell(f(search.ask()))
     numbers, signals = line(views.plot_yield(search), "at the best").get_data()
     before_last = search.generations[-2]
-    assert len(numbers) == 16 and numbers[-1] == search.evaluations
+    assert len(numbers) == 21 and numbers[-1] == search.evaluations
     assert signals[-2:] == pytest.approx(f.signal(before_last.mean), abs=0.005)
     assert line(views.plot_steps(search), "typical").get_xdata()[-1] == search.evaluations
 

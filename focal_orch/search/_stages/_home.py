@@ -57,7 +57,7 @@ class Home(Stage):
         progress = _unbridled(progress)
         settings, shots, n = progress.settings, progress.shots[self.since :], len(self.centre)
         if not self.steps.settled:
-            return self.steps.propose(settings, shots)
+            return self.steps.propose(settings, shots, rng)
         if self.lead >= 0:
             return planned(
                 settings.space.confine(progress.shots.points[[self.lead] * 2]), HOME, CENTRE

@@ -1,0 +1,145 @@
+"""Where a run ends, and what the shots that checked that setting make of its result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from focal_orch._shots import REPEAT, Shots, scatter_of_repeats
+from focal_orch._space import Array
+from focal_orch.fit._verdict import NO_CURVATURE
+from focal_orch.hessian import Finding, HessianResult
+from focal_orch.hessian._figures import ROUGH, has_fault, judged
+
+from . import _checks as checks
+from ._fence import Fence
+from ._repeats import since_moved
+from ._settings import Settings
+
+_OF_THE_HESSIAN = {"too_few_shots", "not_quadratic", "poor_prediction", "failed_check"}
+_OF_THE_HESSIAN |= {"covariance", "no_survey", "left_out"}
+_WORSE = Finding(
+    "worse_than_start",
+    "A shot at the fitted optimum read worse than the start, so the optimum given is the best "
+    "setting that was measured. The peak may be moving, or may not have one smooth top.",
+)
+_STALE = Finding(
+    "moved",
+    "The optimum now reads worse than it did before the resume, so it may have moved. Extend the "
+    "run, which looks for it again.",
+)
+_NEW_SOURCE = Finding(
+    "source_changed",
+    "The source has changed since the run began. The signal given is that of the last shots, and "
+    "the Hessian is for the mean power of them all.",
+    fault=False,
+)
+_SLIGHT = 0.02  # of the signal
+_RESPONDS = 6  # times the noise, which alone spreads the middle four fifths of readings by 2.6
+_CONFIRMED = 2.0  # standard errors, by which a rival must beat the fitted optimum
+_BRIEF = 20  # shots since a resume
+_REMEMBERED = 200  # moves, that decide on which side a motor's play lies
+
+
+def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer: Array) -> Array:
+    """Where to end: on the fit's optimum, or where the stage would `offer` if that is in doubt."""
+    if not _placed(result, shots):
+        return offer
+    if (play := vars(result)["_backlash"]) is None or settings.approach:
+        return result.optimum
+    load = shots.points[0]
+    for point in shots.points[-_REMEMBERED:]:
+        load = np.clip(load, point - play, point + play)
+    # A motor must take up its play, before what it drives will follow.
+    return np.clip(
+        result.optimum + play * np.sign(result.optimum - load), settings.low, settings.high
+    )
+
+
+def resting_place(result: HessianResult, shots: Shots) -> Array:
+    """Where the controls should be left: on the optimum, but for their backlash."""
+    finals = checks.final_batches(shots)
+    twice = len(finals) > 1 and np.array_equal(finals[0].points[0], finals[1].points[0])
+    return (
+        finals[1].points[0] if twice and vars(result)["_backlash"] is not None else result.optimum
+    )
+
+
+def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    """With a setting that shots bear out, where they do not bear out the fit's."""
+    finals, noise = checks.final_batches(shots), _noise(result, shots)
+    if checks.target_met(settings, shots):
+        return _at(result, checks.last_batch(shots), noise)
+    if not finals:
+        if _placed(result, shots) or not len(shots) or result.method != "fit":
+            return result
+        best = Fence(settings, shots).nearest(checks.best_measured(settings, shots, noise))
+        there = shots[(shots.points == best).all(axis=1)]
+        return _at(result, there, noise) if len(there) else replace(result, optimum=best)
+    start, last = checks.at_start(shots), finals[0]
+    start = start[start.runs == shots.runs[-1]]  # The source may have changed since an earlier run.
+    rival = finals[1] if len(finals) > 1 else start
+    if len(rival) and np.array_equal(rival.points[0], last.points[0]):
+        last = Shots.join(finals)
+    elif checks.worse(settings, last, rival, noise * _CONFIRMED * result.trusted):
+        rival = start if checks.worse(settings, rival, start, 0) else rival
+        return judged(_at(result, rival, noise), [_WORSE, *result.findings])
+    if not _placed(result, shots):
+        return _at(result, last, noise)
+    return _as_of_today(result, settings, shots[since_moved(shots) :], last, noise)
+
+
+def for_goal(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    """Nobody needs telling why a Hessian is poor if they did not ask for one."""
+    found = list(result.findings)
+    if checks.target_met(settings, shots):
+        text = f"The signal reached the target of {settings.target:g}, so the run stopped there."
+        notes = (finding for finding in found if not finding.fault)
+        return judged(result, [Finding("target_met", text, fault=False), ROUGH, *notes])
+    if settings.goal == "optimum" and len(readings := settings.usable(shots).values):
+        responds = np.ptp(np.quantile(readings, [0.1, 0.9])) > _RESPONDS * _noise(result, shots)
+        spared = _OF_THE_HESSIAN | ({"no_curvature"} if responds else set())
+        if has_fault(result, *spared):
+            dead = [] if responds or has_fault(result, NO_CURVATURE.code) else [NO_CURVATURE]
+            found = [*dead, ROUGH, *(finding for finding in found if finding.code not in spared)]
+    if settings.target is not None and not settings.meets_target(result.signal):
+        text = f"The signal did not reach the target of {settings.target:g}."
+        found.append(Finding("target_missed", text, fault=False))
+    return judged(result, found)
+
+
+def _as_of_today(
+    result: HessianResult, settings: Settings, shots: Shots, last: Shots, noise: float
+) -> HessianResult:
+    """The fit's signal is the mean of all the runs of a chain, which may not be today's."""
+    today = shots.stages[shots.runs == shots.runs[-1]]
+    short = settings.sign * (checks.level(last) - result.signal)
+    clear = 2 * _CONFIRMED * np.hypot(noise / np.sqrt(len(last)), result.signal_stderr)
+    if len(today) == len(shots) or not abs(short) > max(clear, _SLIGHT * abs(result.signal)):
+        return result
+    looked = REPEAT in today or len(today) >= _BRIEF
+    found = _NEW_SOURCE if looked or short < 0 else _STALE
+    return judged(
+        replace(_at(result, last, noise), optimum=result.optimum), [found, *result.findings]
+    )
+
+
+def _placed(result: HessianResult, shots: Shots) -> bool:
+    """Whether the fit knows the optimum better than a stage does."""
+    surveyed = shots[since_moved(shots) :].surveyed.any()
+    return bool(result.trusted or (surveyed and np.isfinite(result.error)))
+
+
+def _noise(result: HessianResult, shots: Shots) -> float:
+    noise = scatter_of_repeats(shots)
+    if not result.trusted or result.measured is None or not len(result.measured):
+        return noise
+    return max(noise, float(np.median(np.abs(result.measured - np.asarray(result.predicted)))))
+
+
+def _at(result: HessianResult, shots: Shots, noise: float) -> HessianResult:
+    stderr = noise / np.sqrt(max(1, np.isfinite(shots.values).sum()))
+    return replace(
+        result, optimum=shots.points[-1].copy(), signal=checks.level(shots), signal_stderr=stderr
+    )
