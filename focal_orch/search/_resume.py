@@ -82,7 +82,7 @@ def _extended(search: Search, evaluations: int | None) -> Search:
         raise ValueError(f"{used:,} evaluations are already used, more than {budget:,}")
     # A short run's climb may have been cut short, and then its survey has found no good top.
     cut_short = settings.survey is None and budget >= _WORTH_A_CLIMB * used >= settings.evaluations
-    again = cut_short and search.shots.surveyed.any() and not search.result().trusted
+    again = cut_short and search.shots.about_top.any() and not search.result().trusted
     tolerance = None if search.finished_early else settings.tolerance
     target = None if target_met(settings, search.shots) else settings.target
     search.extend(

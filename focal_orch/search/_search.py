@@ -36,6 +36,7 @@ from ._repeats import has_moved, repeat_shots
 from ._settings import Settings
 from ._stage import Progress, Region, Stage
 from ._stages import make_stages
+from ._stages._choice import climbs
 from ._tour import toured
 
 
@@ -212,7 +213,7 @@ class Search:
         self._log = Shots.blank(settings.evaluations, n, readbacks)
         self._log.write(self._coordinates.shots(shots))
         self.position.stage = min(self.position.stage, last)
-        if climb_again and self.position.stage == last:
+        if climb_again and (self.position.stage == last or climbs(settings.reduced)):
             self._close_generation()
             self._restart(self._stage.leave(self._progress).centre)
 

@@ -105,7 +105,7 @@ def test_interruptions_all_through_a_whole_search_change_nothing(
 
     lab, count, stages, RE.msg_hook = new_lab(), itertools.count(), set(), hook
     finish(RE, lab, focal(*lab.devices, retake=2, **WHOLE))
-    assert stages >= set(unbroken.column("stage")) - {"reference", "check"}
+    assert stages >= set(unbroken.column("stage")) - {"start", "final"}
     assert bool(lab.events["discarded"]) == (kind == "suspension")
     assert_same(lab, unbroken)
 
@@ -141,8 +141,8 @@ def late_suspender(RE, lab, dark, lag, **options):
 
 @pytest.mark.slow
 def test_shots_taken_before_a_late_trip_are_discarded(RE, new_lab, store, unbroken):
-    survey_begins = unbroken.column("stage").index("survey")
-    late_suspender(RE, lab := new_lab(), dark=[survey_begins - 4, 130], lag=6)
+    midway = unbroken.column("stage").index("home") + 30
+    late_suspender(RE, lab := new_lab(), dark=[midway - 4, 130], lag=6)
     finish(RE, lab, focal(*lab.devices, **WHOLE))
     assert lab.column("diode").count(-1) == 12
     assert_same(lab, unbroken)
@@ -202,7 +202,7 @@ def test_a_trigger_that_fails_during_a_suspension_does_not_end_it(RE, new_lab):
 
 @pytest.mark.slow
 def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab, store, unbroken):
-    kept = unbroken.column("stage").index("survey") - 8
+    kept = unbroken.column("stage").index("home") + 20
 
     def give_up():
         pause(RE)
@@ -218,7 +218,7 @@ def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab,
 
     late_suspender(RE, lab := new_lab(), dark=[kept + 5], lag=6, pre_plan=give_up)
     later = aborted_and_resumed(lab)
-    assert later.told[0] == unbroken.events["primary"][kept]
+    assert later.told[0]["evaluation"] == kept + 1
     # The fit allows for a jump at a resume, so its like is a run that was broken at the same shot.
     lit = new_lab()
     RE.msg_hook = lambda msg: msg.command == "set" and lit.knobs.moves == kept and pause(RE)

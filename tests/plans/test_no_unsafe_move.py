@@ -113,7 +113,7 @@ class Trial:
         except ValueError as error:
             assert not sent, "a refusal comes before the first move"
             assert plan in (scan_modes, reoptimise), error
-            assert re.search("no room along|too few shots|curvature", str(error)), error
+            assert re.search("no room along|too few shots|curvature|run-up", str(error)), error
         RE.unsubscribe(token)
         for setting in sent.values():
             for name, value in setting.items():
@@ -143,6 +143,7 @@ def test_no_forbidden_setting_reaches_a_device(RE, trial):
     safe = {"bounds": lab.bounds, "limits": lab.limits, "max_move": lab.max_move}
     lab.run(characterise, shots=10, max_wait=1e-3, step=rng.uniform(0.1, 3), **safe)
     finished, safe["approach"] = False, lab.approach
+    safe["x0"] = lab.parkings[3] if lab.approach else None  # which has room for a run-up
     while not lab.documents:
         finished = lab.run(survey if lab.chance() else focal, evaluations=200, **safe)
     for _ in range(30):

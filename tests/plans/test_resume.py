@@ -40,7 +40,9 @@ def crash(RE, plan, after):
 
 
 @pytest.mark.slow
-def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store, unbroken):
+def test_a_chain_of_runs_takes_each_shot_once_and_looks_back_at_each_resume(
+    RE, new_lab, store, unbroken
+):
     lab = new_lab()
     first = crash(RE, focal(*lab.devices, md={"sample": "BBO"}, **RUN), after=33)
     second = crash(RE, resume(store.catalog[first], *lab.devices), after=87)
@@ -49,15 +51,10 @@ def test_a_chain_of_runs_takes_the_shots_of_an_unbroken_one(RE, new_lab, store, 
     assert (lab.start["focal"]["resumes"], lab.start["sample"]) == (second, "BBO")
     assert lab.diode.triggers == 150
     history = read_history(store.catalog[third])
-    # They are the same until a fit allows for a jump at each resume.
-    points, expected = history.shots.points, unbroken.column("setpoint")
-    first_fit = min(end for end in unbroken.column("survey_round_end", "checkpoints") if end)
-    assert first_fit > 33
-    np.testing.assert_array_equal(points[:first_fit], expected[:first_fit])
+    np.testing.assert_array_equal(history.shots.points[:33], unbroken.column("setpoint")[:33])
+    assert set(history.shots.stages[np.r_[33:43, 120:130]]) == {"repeat"}
     assert np.bincount(history.shots.runs).tolist() == [33, 87, 30]
-    assert (
-        generations(history)["generation"][-1] == unbroken.column("generation", "generations")[-1]
-    )
+    assert generations(history)["evaluations"][-1] == 150
     recovered = recover_hessian(store.catalog[third])
     np.testing.assert_array_equal(recovered.matrix, lab.events["result"][0]["matrix"])
 
