@@ -149,11 +149,15 @@ class Posterior:
         enough = len(self.loss) > 20 + 5 * self.steps.shape[1]
         return bool(enough and np.median(self.noise(self.steps)) > share * np.var(self.loss))
 
+    @property
+    def drop(self) -> float:
+        """Of the latest shots, in depths."""
+        return float(min(1, 2 * np.quantile(self.peak.q(self.steps[-20:]), 0.7)) + 1e-300)
+
     def doubts(self, step: Array) -> tuple[float, float]:
         """The Hessian's relative error, and what this step may lose, of the latest shots' drop."""
         hessian, place = (np.sum(aim @ self.covariance * aim) for aim in self.peak.aims())
-        drop = min(1, 2 * np.quantile(self.peak.q(self.steps[-20:]), 0.7)) + 1e-300
-        return float(np.sqrt(hessian)), float((place + self.peak.q(step[None])[0]) / drop)
+        return float(np.sqrt(hessian)), float((place + self.peak.q(step[None])[0]) / self.drop)
 
     def _pulls(self) -> tuple[Array, Array, Array]:
         """The residuals over their covariance; its inverse, for the correlated; its diagonal."""

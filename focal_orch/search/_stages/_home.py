@@ -27,7 +27,8 @@ _DEEPEST, _TELLING = 0.7, 4  # a shot's drop: its most of the signal, and least 
 _SURE = 1.5  # standard deviations, by which a setting must beat the start to be offered
 _LONG = 40  # shots for each control and two more. The survey takes over if so many are left,
 _FOUND, _KNOWN = 0.01, 0.3  # once the top's place and the Hessian are in so little doubt,
-_MOST_SHARE = 0.45  # or this share of the budget is gone.
+_CALM = 10  # and the centre has gained nothing for so many shots a control, and a third of all;
+_MOST_SHARE = 0.45  # or once this share of the budget is gone.
 
 
 class Home(Stage):
@@ -37,7 +38,7 @@ class Home(Stage):
     """
 
     saved: tuple[str, ...] = ("centre", "safest", "widths", "size", "reach", "lead", "since")
-    saved += ("noise", "error", "doubt")
+    saved += ("noise", "error", "doubt", "anchor", "anchored")
 
     def __init__(self, settings: Settings) -> None:
         self._open(settings, settings.x0, settings.sigma0, 0)
@@ -113,6 +114,7 @@ class Home(Stage):
         self.widths, self.size = self.steps.first, 1.0
         self.reach = 0 * self.widths  # of the scatter, in the dark only
         self.lead, self.since = -1, since  # rows: a shot that stood out, and the first that counts
+        self.anchor, self.anchored = self.centre, since  # where and when the centre last gained
         self.noise = self.error = self.doubt = np.nan
         self.peak = Peak.guess(len(centre), 0, 1, 1)
 
@@ -141,6 +143,8 @@ class Home(Stage):
             drop = min(drop, max(-_DEEPEST * top, _TELLING * noise))
         elif top > _TELLING * noise:  # A size, or any root of squares, is a cone beyond that.
             drop = min(drop, max(top, _TELLING**2 * noise))
+        else:  # A bowl has no rim, so keep to readings like the first ones.
+            drop = min(drop, max(1, _TELLING**2 * noise))
         room, pace = self._room(settings), settings.pace(self.widths)
         steps = telling(found, room, here, count, pace, drop, settings.goal == "hessian", rng)
         if settings.meets_target(settings.sign * self.size * self._level()):
@@ -177,12 +181,16 @@ class Home(Stage):
         """Move the centre toward the top, and the widths toward the peak's own."""
         settings, peak, space = progress.settings, found.peak, progress.settings.space
         step = uphill(found, self._room(settings), rng)
+        back = space.steps(self.anchor, self.centre) / self.widths
         start = progress.shots.points[progress.restarted]
         line = np.linspace(space.steps(start, self.centre) / self.widths, step, 9)
         self.safest = space.confine(self.centre + surest(found, line, _SURE) * self.widths)
         self.centre, self.reach = space.confine(self.centre + step * self.widths), 0 * self.reach
         self.noise = float(self.size * np.sqrt(found.noise(step[None])[0]))
         self.error, self.doubt = found.doubts(step)
+        gain = np.subtract(*found.forecast(np.array([back, step])).loss)
+        if gain > max(self.noise / self.size, _FOUND * peak.depth * found.drop):
+            self.anchor, self.anchored = self.centre, len(progress.shots)
         idle = np.isinf(self.steps.widths) & space.open_ended
         most = np.clip(~idle * self.steps.longest(settings, lit=True) / self.widths, 1, _RESCALING)
         factors = np.clip(np.diag(peak.matrix) ** -0.25, 1 / _RESCALING, most)
@@ -212,7 +220,8 @@ class Home(Stage):
         dense = settings.regime.dense or settings.goal == "optimum"
         long = progress.left >= max(used, (_LONG if dense else _LONG / 4) * (len(self.centre) + 2))
         found = self.doubt < _FOUND and self.error < _KNOWN if dense else self.doubt < 5 * _FOUND
-        ready = found or progress.spent() > _MOST_SHARE
+        calm = len(progress.shots) - self.anchored >= max(_CALM * len(self.centre), used / 3)
+        ready = (found and (calm or not dense)) or progress.spent() > _MOST_SHARE
         return ready and (long or _unbridled(progress) is not progress)
 
     def _level(self) -> float:
