@@ -34,9 +34,7 @@ class Steps(Saved):
         first = np.where(space.open_ended & (size > 0) & (size < first), size / 10, first)
         self.centre, self.first = space.confine(centre), np.minimum(first, settings.max_step)
         self.steps = self.first.copy()
-        self.drops, self.taken = np.zeros(
-            (2, 2, n)
-        )  # by the last step to each side, and its length
+        self.drops, self.taken = np.zeros((2, 2, n))  # each side's last drop, and its step
         self.tries, self.shrinks = np.zeros((2, n))
         self.widths = np.zeros(n)  # about one σ; 0 until known, and infinite if a control is idle
 
@@ -81,11 +79,17 @@ class Steps(Saved):
                 for record in self.drops, self.tries, self.shrinks, self.widths:
                     record[:] = 0
 
+    def reopen(self, controls: Array, centre: Array, widths: Array) -> None:
+        """Try these again about a new centre, from the widths that all are now thought to have."""
+        self.centre, self.steps = centre, np.where(controls, widths, self.steps)
+        self.widths = np.select([controls, np.isinf(self.widths)], [0, np.inf], widths)
+        self.drops[:, controls] = self.shrinks[controls] = 0
+
     def longest(self, settings: Settings, lit: bool) -> Array:
         space = settings.space
         worked = np.max(self.widths / space.unit, where=np.isfinite(self.widths), initial=1)
-        shares = np.where(space.open_ended, _UNBOUNDED * worked if lit else _IN_THE_DARK, _LONGEST)
-        return np.minimum(shares * space.unit, settings.max_step)
+        far = _UNBOUNDED * np.maximum(worked, self.first / space.unit) if lit else _IN_THE_DARK
+        return np.minimum(np.where(space.open_ended, far, _LONGEST) * space.unit, settings.max_step)
 
     def _due(self, settings: Settings) -> Array:
         unknown = np.flatnonzero(self.widths == 0)

@@ -22,6 +22,7 @@ from .._steps import Steps
 _EVIDENCE = 4  # twice the log odds of a peak against noise alone, that ends the dark
 _ALL_NOISE = 0.7  # of the readings' variance, for the dark to begin
 _WIDENING, _RESCALING = 1.3, 1.4  # in one round: of the scatter in the dark, and of a width
+_MISJUDGED = 4  # times as much as another's: the growth of a width that must be measured again
 _STANDS_OUT, _ELSEWHERE = 4, 1.5  # times the noise, and widths from the centre
 _DEEPEST, _TELLING = 0.7, 4  # a shot's drop: its most of the signal, and least of the noise
 _SURE = 1.5  # standard deviations, by which a setting must beat the start to be offered
@@ -196,6 +197,11 @@ class Home(Stage):
         factors = np.clip(np.diag(peak.matrix) ** -0.25, 1 / _RESCALING, most)
         self.peak = replace(peak, centre=peak.centre - step).rescaled(factors)
         self.widths = self.widths * factors
+        # Noise can pass for a change, and no bounds then show how short that step was.
+        grown = self.widths / self.steps.widths
+        grown /= max(1, np.min(grown, where=grown > 0, initial=np.inf))
+        if (misjudged := space.open_ended & (grown > _MISJUDGED)).any():
+            self.steps.reopen(misjudged, self.centre, self.widths)
 
     def _follow_lead(self, progress: Progress, batch: Shots) -> None:
         """Begin again on a shot that stood out far from the centre, if its repeats do too."""
@@ -203,8 +209,10 @@ class Home(Stage):
         if len(batch) and all(self._stands_out(progress, value) for value in batch.values):
             away = settings.space.steps(batch.points[0], self.centre) / self.widths
             if self.reach.any() or np.linalg.norm(self.peak.radii(away)) > _ELSEWHERE:
-                since = len(progress.shots) - len(batch)
-                self._open(settings, batch.points[0], progress.region.widths, since)
+                # With no bounds, the scales took many shots to find.
+                known = self.widths / 4 * (settings.space.open_ended & ~self.reach.any())
+                sigma0 = np.maximum(progress.region.widths, known)
+                self._open(settings, batch.points[0], sigma0, len(progress.shots) - len(batch))
 
     def _stands_out(self, progress: Progress, value: float) -> bool:
         level = np.median(self._data(progress)[1]) if self.reach.any() else self._level()
