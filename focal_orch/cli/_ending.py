@@ -40,14 +40,15 @@ def resume_line(args: argparse.Namespace, uid: str, *more: str) -> str:
 def _gain(run: Any, result: Any) -> list[str]:
     from focal_orch.hessian._display import measured
 
-    columns = run.chain()[0].read(
-        "generations", ["stage", "evaluations", "yield_mean", "yield_std"]
-    )
-    if not columns or not math.isfinite(columns["yield_mean"][0] + result.signal):
+    names = ["stage", "evaluations", "yield_mean", "yield_std"]
+    parts = filter(None, (part.read("generations", names) for part in run.chain()))
+    rows = [row for part in parts for row in zip(*map(part.get, names), strict=True)]
+    # A resume that finds the optimum moved measures a new start.
+    first = max((k for k, row in enumerate(rows) if row[0] == "start"), default=0)
+    if not rows or not math.isfinite(rows[first][2] + result.signal):
         return []
-    stage, count, before, spread = (
-        columns[name][0] for name in ("stage", "evaluations", "yield_mean", "yield_std")
-    )
+    stage, used, before, spread = rows[first]
+    count = used - (rows[first - 1][1] if first else 0)
     stderr, after = spread / math.sqrt(max(1, count - 1)), result.signal
     unit = f" {run.unit(run.entry['objective'])}".rstrip()
     place = "at" if stage in ("start", "probe") else "about"

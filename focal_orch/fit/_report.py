@@ -20,7 +20,7 @@ from ._model import Finding
 from ._sample import fewest_shots
 from ._terms._memory import Backlash
 from ._uncertainty import Estimate, relative_error
-from ._windows import fit_search
+from ._windows import fewest_in_window, fit_search
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
 _FEW_SHOTS = 100  # With fewer, finding no curvature may be for want of shots.
@@ -76,6 +76,8 @@ def fit_surveys(
         findings.insert(0, _verdict.NO_CURVATURE)
     worst = max(error, relative_error(matrix * intervals, errors * intervals))
     if worst > _verdict.MAX_ERROR and (rank or used < max(n * n, _FEW_SHOTS)):
+        if worst > 1 and used < fewest_in_window(n) and not sample.foreign:
+            findings = []  # What such a fit says of the top is chance.
         findings.append(_verdict.too_few(used, n, worst))
     elif sample.windowed and not sample.foreign and unresolved(last):
         findings.append(_verdict.UNRESOLVED)

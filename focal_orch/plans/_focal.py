@@ -1,5 +1,6 @@
 """The plans that start a search."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -13,6 +14,8 @@ from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._searching import Searching
 from focal_orch.search._focal import new_search
 from focal_orch.search._settings import Options
+
+logger = logging.getLogger("focal_orch")
 
 
 class Keywords(Options, Handling, total=False):
@@ -102,5 +105,11 @@ def _search(
     engine = yield from inspect(rig)
     settings = settings_for(rig, x0, options, evaluations, engine.dry)
     executor = Executor(engine, rig, settings, handling)
+    free = settings.reduced
+    if rig.scalar and free.homes and free.regime.few and free.space.open_ended.any():
+        logger.warning(
+            "Without bounds, the search may try %s thousands of units away.",
+            free.controls.listed(free.space.open_ended),
+        )
     searching = Searching(executor, new_search(settings, bool(rig.readbacks)))
     return (yield from searching.run(start_document(name, rig, args, md), md))

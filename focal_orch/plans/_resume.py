@@ -116,6 +116,13 @@ def safety_of_today(bench: Mapping[str, Any], last: StoredRun) -> dict[str, Any]
     if today := read_max_move(bench.get("max_move"), last.settings.controls):
         both = np.array([today, last.settings.max_move or today], float)
         options["max_move"] = np.nan_to_num(both, nan=np.inf).min(axis=0).tolist()
+    if "approach" in bench:
+        settings, anywhere = last.settings, np.full(len(last.settings.x0), np.nan)
+        today = read_approach(
+            bench["approach"], settings.controls, anywhere, (settings.low, settings.high)
+        )
+        if today != settings.approach:  # It shifts a motor with play against the earlier shots.
+            logger.warning("A resume keeps the run's own `approach`. Another takes a new run.")
     return options | ({"limits": limits} if limits != before else {})
 
 

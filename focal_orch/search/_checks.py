@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from focal_orch._shots import (
     CENTRE,
@@ -105,11 +106,12 @@ def best_measured(settings: Settings, shots: Shots, noise: float) -> Array:
     if not len(shots := settings.usable(shots[recent])):
         return settings.x0
     points, place, counts = np.unique(shots.points, axis=0, return_inverse=True, return_counts=True)
-    means = np.bincount(place, settings.sign * shots.values) / counts
-    means[place[shots.stages == START]] = settings.sign * level(at_start(shots))
+    # A spike stands out, so it was repeated, and must not lift its repeats.
+    levels = ndimage.median(settings.sign * shots.values, place, np.arange(len(points)))
+    levels[place[shots.stages == START]] = settings.sign * level(at_start(shots))
     luck = np.sqrt(2 * np.log(len(points))) * noise / np.sqrt(counts)
     luck[place[shots.stages == START]] = 0
-    return points[np.argmin(means + luck)]
+    return points[np.argmin(levels + luck)]
 
 
 def level(shots: Shots) -> float:

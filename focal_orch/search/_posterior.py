@@ -20,11 +20,13 @@ from ._peak import Peak, entries
 
 # The priors: of the top in depths, and the logarithms of the depth and the tail; of the centre;
 # and of the logarithms of the curvatures, all alike and each on its own.
-_OUTER, _CENTRE, _ALL_BENDS, _EACH_BEND = np.array([2.0, 1.0, 1.2]), 1.5, 1.2, 1.2
+_OUTER, _CENTRE, _ALL_BENDS, _EACH_BEND = np.array([2.0, 0.4, 1.2]), 1.5, 1.2, 1.2
 _LENGTH = 1.4  # widths, over which departures are alike
 _FAR = 0.05  # of a far shot's drop: how far it may miss besides
 _CORRELATED = 200  # shots. Earlier ones depart each on its own, which keeps a fit quick.
 _OUTLIER = 3.5  # standard deviations
+# Residuals' worth of each variance's prior. A departure that is held small passes for noise.
+_IMAGINED = np.array([1, 1, 0.02])
 _HELD = 3  # the most by which its prior raises a variance, in squared residuals
 _ROUNDS, _STEPS = 2, 5
 
@@ -102,10 +104,10 @@ class Posterior:
         off = self._kernel - np.diag(np.diag(self._kernel))
         found[2] += pulls[old:] @ off @ pulls[old:]
         room[2] += np.vdot(inverse, off)
-        # One imagined residual each holds a variance where the shots say nothing of it.
+        # Imagined residuals hold a variance where the shots say nothing of it.
         found, room = (np.maximum(part, 0) * peak.variances for part in (found, room))
         held = np.minimum(self.prior.variances / peak.variances, _HELD)
-        variances = peak.variances * (found + held) / (room + 1)
+        variances = peak.variances * (found + _IMAGINED * held) / (room + _IMAGINED)
         variances[0] = max(variances[0], 1e-14 * peak.depth**2)
         odd = self._outliers()
         return Posterior(replace(peak, variances=variances), self.prior, self.steps, self.loss, odd)

@@ -184,6 +184,7 @@ class Settings:
             units=None,
             allowed=allowed and (lambda point: allowed(way.settings(point))),
             speeds=self.speeds and tuple(np.array(self.speeds, float)[free] / stretch),
+            max_move=self.max_move and tuple(np.array(self.max_move, float)[free] / stretch),
             log=None,
             **arrays,
         )

@@ -13,6 +13,7 @@ from ._stage import Saved
 _FIRST, _LONGEST = 1 / 48, 0.3  # of the interval: bounds are limits, and say little of the peak
 # With no bounds: in stand-in intervals, with no signal and with one; or in steps that have worked.
 _IN_THE_DARK, _UNBOUNDED = 30, 1e4
+_MOST_MOVES = 100  # of `max_move`, which then says more of the scale
 _GROWTH, _SHRINKAGE, _MOST_SHRINKS = 2.5, 4.0, 6
 _USUAL = 0.35  # of a width: the step that makes a useful change
 _CLEAR = 4  # times the noise
@@ -89,7 +90,8 @@ class Steps(Saved):
         space = settings.space
         worked = np.max(self.widths / space.unit, where=np.isfinite(self.widths), initial=1)
         far = _UNBOUNDED * np.maximum(worked, self.first / space.unit) if lit else _IN_THE_DARK
-        return np.minimum(np.where(space.open_ended, far, _LONGEST) * space.unit, settings.max_step)
+        far = np.fmin(far * space.unit, _MOST_MOVES * np.array(settings.max_move or np.inf, float))
+        return np.minimum(np.where(space.open_ended, far, _LONGEST * space.unit), settings.max_step)
 
     def _due(self, settings: Settings) -> Array:
         unknown = np.flatnonzero(self.widths == 0)

@@ -54,12 +54,12 @@ _CAPTIONS = {
     "errors": "The error of each entry of the Hessian, on a scale of its own. Look for dark rows: "
     "those controls are the least well measured.",
     "check": "The check behind the verdict, on shots that the fit had not seen. They should lie "
-    "along the line. A dense clump near the best signal is normal: a run takes its check shots "
+    "along the line. A dense clump near the best signal is normal: a survey takes its check shots "
     "just off the top. A bend, or a cloud off the line, means that the fit misses something.",
     "signal": "The signal through the run. It should improve, and then level off. Go by the orange "
     "dots where there are any, as the other shots step off the top on purpose. In the survey, a "
     "jump is a move to a better setting, and a steady slope is drift.",
-    "error": "The error of the Hessian through the survey. If it is still falling at the end, "
+    "error": "The error of the Hessian through the run. If it is still falling at the end, "
     "more shots will help. The figures during a run, here and in the progress line, are rough, so "
     "go by the final one.",
     "steps": "How far the shots step from the centre, all controls taken together. A wide band "
