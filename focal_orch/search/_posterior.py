@@ -20,13 +20,14 @@ from ._peak import Peak, entries
 
 # The priors: of the top in depths, and the logarithms of the depth and the tail; of the centre;
 # and of the logarithms of the curvatures, all alike and each on its own.
-_OUTER, _CENTRE, _ALL_BENDS, _EACH_BEND = np.array([2.0, 0.4, 1.2]), 1.5, 1.2, 1.2
+_OUTER, _CENTRE, _ALL_BENDS, _EACH_BEND = np.array([2.0, 1.0, 1.2]), 1.5, 1.2, 1.2
+_DEEPER = 0.4  # of that doubt in the depth: a background is likelier than a fall below nothing
 _LENGTH = 1.4  # widths, over which departures are alike
 _FAR = 0.05  # of a far shot's drop: how far it may miss besides
 _CORRELATED = 200  # shots. Earlier ones depart each on its own, which keeps a fit quick.
 _OUTLIER = 3.5  # standard deviations
 # Residuals' worth of each variance's prior. A departure that is held small passes for noise.
-_IMAGINED = np.array([1, 1, 0.02])
+_IMAGINED = np.array([1, 1, 0.1])
 _HELD = 3  # the most by which its prior raises a variance, in squared residuals
 _ROUNDS, _STEPS = 2, 5
 
@@ -201,7 +202,7 @@ class Posterior:
         n = len(self.prior.centre)
         i, j, _ = entries(n)
         each = _EACH_BEND**2 * 2 / (n + 1)
-        outer = _OUTER * [self.prior.depth, 1, 1]
+        outer = _OUTER * [self.prior.depth, _DEEPER if self.peak.depth > self.prior.depth else 1, 1]
         precision = np.diag(np.r_[outer**-2.0, np.full(n, _CENTRE**-2), np.full(len(i), 1 / each)])
         alike = 3 + n + np.flatnonzero(i == j)
         precision[np.ix_(alike, alike)] -= _ALL_BENDS**2 / each / (each + n * _ALL_BENDS**2)
