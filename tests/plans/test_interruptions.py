@@ -95,19 +95,19 @@ def test_a_suspension_at_every_message_changes_nothing(RE, new_lab):
 @pytest.mark.parametrize(
     ("kind", "stride"), [("pause", 53), ("suspension", 89), ("suspension", 131)]
 )
-def test_interruptions_all_through_a_whole_search_change_nothing(
-    RE, new_lab, unbroken, kind, stride
-):
+def test_interruptions_all_through_a_whole_search_change_nothing(RE, new_lab, kind, stride):
     def hook(_):
         if next(count) % stride == 0 and not lab.events["result"]:
             stages.update(lab.column("stage")[-1:])
             pause(RE) if kind == "pause" else drop_out(RE, lab)
 
+    keywords = WHOLE | {"evaluations": 400, "retake": 2}  # long enough for a survey
+    clean, _ = uninterrupted(RE, new_lab, keywords)
     lab, count, stages, RE.msg_hook = new_lab(), itertools.count(), set(), hook
-    finish(RE, lab, focal(*lab.devices, retake=2, **WHOLE))
-    assert "home" in stages
+    finish(RE, lab, focal(*lab.devices, **keywords))
+    assert stages >= {"home", "survey"}
     assert bool(lab.events["discarded"]) == (kind == "suspension")
-    assert_same(lab, unbroken)
+    assert_same(lab, clean)
 
 
 def test_a_deferred_pause_repeats_no_shot(RE, new_lab):

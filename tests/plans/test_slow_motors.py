@@ -8,7 +8,10 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd.sim import SynAxis, SynSignal
 
 from focal_orch import recover_hessian
+from focal_orch._runs import StoredRun
+from focal_orch.cli._ending import _gain
 from focal_orch.plans import focal, reoptimise, resume
+from focal_orch.plans._resume import safety_of_today
 from seeds import always, usually
 
 H = np.array([[6.0, 2, 0], [2, 5, -1.5], [0, -1.5, 6]])
@@ -204,3 +207,32 @@ def test_a_resume_too_short_to_look_does_not_trust_an_optimum_that_now_reads_wor
     table.run(resume, list(table.documents), evaluations=104)
     assert "moved" in table.codes and not table.result.trusted
     assert table.result.signal == pytest.approx(table.flux, abs=0.04)
+
+
+@usually
+def test_the_gain_goes_by_todays_start_once_the_optimum_has_moved(RE, rng):
+    table = Table(RE, rng)
+    table.run(focal, evaluations=60)
+    table.top, table.power = START, 3
+    table.run(resume, list(table.documents), evaluations=90)
+    rows = [doc["data"] for _, doc in table.documents if "flux" in doc.get("data", ())]
+    then, now = np.array_split([row["flux"] for row in rows if row["stage"] == "start"], 2)
+    before = _gain(StoredRun(table.documents), table.result)[0].split()[2]
+    assert float(before) == pytest.approx(now.mean(), abs=0.02) != then.mean()
+
+
+def test_a_bench_with_another_approach_is_not_passed_over_in_silence(RE, rng, caplog):
+    table = Table(RE, rng)
+    table.run(focal, evaluations=20, approach={"y": 0.3})
+    for approach, warned in ({"y": 0.3}, False), ({"y": -0.3}, True):
+        caplog.clear()
+        assert not safety_of_today({"approach": approach}, StoredRun(table.documents))
+        assert ("keeps the run's own `approach`" in caplog.text) == warned
+
+
+def test_an_idle_motor_with_no_bounds_gets_a_warning_and_goes_by_max_move(RE, rng, caplog):
+    table = Table(RE, rng)
+    table.devices = [SynSignal(lambda: 1 / (1 + table.load[0] ** 2), name="flux")], table.motors[:2]
+    table.run(focal, evaluations=30, bounds={"x": (-4, 4)}, max_move={"y": 0.02})
+    assert "may try y thousands of units away" in caplog.text
+    assert 0.5 < np.abs(np.array(table.moves[1]) - START[1]).max() < 2.5

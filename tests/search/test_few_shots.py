@@ -4,9 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 
 from designs import miss
 from focal_orch import Focal, learn_hessian
+from focal_orch._shots import SURVEY_STAGES
 from focal_orch.search._focal import search_of
 from seeds import SEED, always, usually
 
@@ -129,6 +131,38 @@ def test_controls_with_no_bounds_find_their_scales(rng):
     result, _ = run(peak, [0, 0, 0], rng, evaluations=200)
     assert peak(result.optimum) > 0.99
     assert miss(result.matrix * np.outer(widths, widths), np.eye(3)) < 0.12
+
+
+@usually
+def test_a_scale_that_a_fluke_gave_is_measured_again(rng):
+    widths, flukes = np.array([1, 3e3]), iter([0.8, 0.8])
+
+    def peak(x):
+        return np.exp(-np.square(x / widths - 0.8).sum() / 2)
+
+    result, _ = run(
+        lambda x: peak(x) * (next(flukes, 1) if x[1] else 1), [0, 0], rng, 0.005, evaluations=90
+    )
+    assert peak(result.optimum) > 0.99
+
+
+@usually
+def test_a_long_run_follows_a_valley_before_it_surveys(rng):
+    search = Focal(np.zeros(3), evaluations=3000, bounds=(-5, 5), maximize=False)
+    while search_of(search).ask()[0].stage not in SURVEY_STAGES:
+        search.tell([rng.normal(rosen(x), 0.003) for x in search.ask()])
+    assert rosen(search.generations[-1].mean) < 0.2  # from 2
+    assert np.median(search_of(search).shots.values[-50:]) < 10, "its shots do not run away"
+
+
+@usually
+def test_a_fit_of_a_handful_of_shots_blames_the_budget_alone(rng):
+    def hopeless():
+        peak, options = (lambda x: np.exp(-x @ x)), {"evaluations": 16, "bounds": (-9, 9)}
+        results = (run(peak, [0.5, 0.4], rng, 0.02, **options)[0] for _ in range(25))
+        return next((result for result in results if 1 < result.error < np.inf), None)
+
+    assert (result := hopeless()) and codes(result) == {"too_few_shots"}
 
 
 def test_a_closed_shutter_does_not_send_controls_with_no_bounds_far(rng):

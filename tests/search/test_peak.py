@@ -8,6 +8,7 @@ import pytest
 
 from designs import normals
 from focal_orch._shots import CENTRE, STEP, planned
+from focal_orch.search._checks import best_measured
 from focal_orch.search._moves import route
 from focal_orch.search._peak import Peak
 from focal_orch.search._posterior import refit
@@ -49,6 +50,23 @@ def test_a_fit_finds_the_peak_beside_a_misfire_and_a_skew():
     assert np.argmax(found.odd) == 7 and found.evidence() > 100
     np.testing.assert_allclose(peak.centre, 0, atol=0.01)
     np.testing.assert_allclose(peak.hessian, PEAK.hessian, atol=0.05)
+
+
+def test_a_curved_top_is_not_taken_for_noise():
+    steps, peak = 0.2 * normals(100, 4), Peak.guess(4, -1, 1, 0.01)
+    ridge = 3 * (steps[:, 0] + 1.5 * steps[:, 1] * steps[:, 2])
+    loss = 0.01 * normals(100, 5)[:, 4] - np.exp(-(ridge**2) / 2)
+    for turn in range(3):
+        found = refit(peak, Peak.guess(4, -1, 1, 0.01), steps, loss, turn)
+        peak = found.peak
+    assert np.sqrt(found.noise(0 * steps[:1])) < 0.02
+    assert peak.hessian[0, 0] == pytest.approx(9, rel=0.05)
+
+
+def test_a_spike_that_its_repeats_belie_is_not_the_best_shot():
+    shots = planned(np.array([[0.0], [0], [1], [2], [2], [2]]), ["start"] * 2 + ["home"] * 4)
+    shots.values[:] = 0.8, 0.8, 0.95, 2.0, 0.6, 0.6
+    assert best_measured(resolve([0], 10, {}), shots, 0.01).tolist() == [1]
 
 
 def test_a_tour_is_short_by_the_slowest_motor_and_keeps_the_centres_turns():
