@@ -76,8 +76,8 @@ def fit_surveys(
         findings.insert(0, _verdict.NO_CURVATURE)
     worst = max(error, relative_error(matrix * intervals, errors * intervals))
     if worst > _verdict.MAX_ERROR and (rank or used < max(n * n, _FEW_SHOTS)):
-        if worst > 1 and used < fewest_in_window(n) and not sample.foreign:
-            findings = []  # What such a fit says of the top is chance.
+        if used < fewest_in_window(n) and not sample.foreign:  # What such a fit says is chance.
+            findings = [finding for finding in findings if finding.code in ("stalled", "penalty")]
         findings.append(_verdict.too_few(used, n, worst))
     elif sample.windowed and not sample.foreign and unresolved(last):
         findings.append(_verdict.UNRESOLVED)

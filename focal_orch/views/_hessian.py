@@ -72,7 +72,8 @@ def plot_prediction(result: Any, ax: Axes | None = None) -> Axes:
     ax, many = style.axes(ax), len(measured) > 1000
     rms = np.sqrt(np.mean((measured - predicted) ** 2))
     text = f"{len(measured):,} unseen shots, off by {rms:.2g} RMS"
-    look: dict[str, Any] = {"ms": 3 if many else 5, "alpha": 0.3 if many else 0.6, "mew": 0}
+    size = 3 if many else 5 if len(measured) > 20 else 10
+    look: dict[str, Any] = {"ms": size, "alpha": 0.3 if many else 0.6, "mew": 0}
     ax.plot(predicted, measured, ".", color=style.BLUE, rasterized=many, label=text, **look)
     ends = [predicted.min(), predicted.max()]
     ax.plot(ends, ends, color="black", lw=0.8, label="measured = predicted")

@@ -181,7 +181,7 @@ def _mark_references(ax: Axes, subject: Subject) -> None:
         marks.append((rows + 1, shots.values[rows], style.GREEN, "checks, just off the top"))
     for numbers, values, colour, text in marks:
         if np.isfinite(values).any():
-            size = 3 if len(values) > 100 else 5
+            size = 3 if len(values) > 100 else 5 if len(values) > 20 else 10
             ax.plot(numbers, values, ".", ms=size, mew=0, color=colour, label=text)
 
 

@@ -157,12 +157,10 @@ def test_a_long_run_follows_a_valley_before_it_surveys(rng):
 
 @usually
 def test_a_fit_of_a_handful_of_shots_blames_the_budget_alone(rng):
-    def hopeless():
-        peak, options = (lambda x: np.exp(-x @ x)), {"evaluations": 16, "bounds": (-9, 9)}
-        results = (run(peak, [0.5, 0.4], rng, 0.02, **options)[0] for _ in range(25))
-        return next((result for result in results if 1 < result.error < np.inf), None)
-
-    assert (result := hopeless()) and codes(result) == {"too_few_shots"}
+    few = {"evaluations": 16, "bounds": (-9, 9)}
+    for _ in range(5):
+        result, _ = run(lambda x: np.exp(-x @ x), [0.5, 0.4], rng, 0.02, **few)
+        assert result.error < 0.25 or codes(result) - {"worse_than_start"} == {"too_few_shots"}
 
 
 def test_a_closed_shutter_does_not_send_controls_with_no_bounds_far(rng):
