@@ -22,6 +22,7 @@ _DOUBT = 0.5  # standard deviations that a gain must show, for the centre to mov
 _DRIFT = 1.0  # of the noise's variance
 _PLACE = 2.5  # what the optimum counts for, beside the Hessian
 _SCEPTICAL = 0.15  # the share of shots that go part of the way down, whatever the peak says
+_GLOWS, _FEWEST = 4, 10  # standard deviations, between at least so many inner and outer shots
 _TRAVEL = 1.6  # the cost of moving by a width, in shots
 
 
@@ -113,6 +114,19 @@ def scattered(room: Room, reach: Array, count: int, rng: np.random.Generator) ->
     shares = np.minimum(1, 30 ** rng.uniform(-1, 1, (count, 1)))
     low, high = np.maximum(room.low, -reach), np.minimum(room.high, reach)
     return shares * rng.uniform(low, high, (count, len(reach)))
+
+
+def glow(steps: Array, loss: Array) -> float:
+    """The radius within which shots read clearly better than beyond it; 0 if there is none.
+
+    It has one parameter, so it shows a peak that is too faint for a fit.
+    """
+    order = np.argsort(radii := np.linalg.norm(steps, axis=1))
+    inside = np.arange(1, len(loss) + 1)
+    scatter = loss.std() * np.sqrt(inside * (1 - inside / len(loss)))
+    scores = np.cumsum(loss.mean() - loss[order]) / (scatter + 1e-300)
+    scores[(inside < _FEWEST) | (inside > len(loss) - _FEWEST)] = 0
+    return float(radii[order[scores.argmax()]]) if scores.max() > _GLOWS else 0.0
 
 
 def recent_radius(peak: Peak, steps: Array) -> float:

@@ -5,12 +5,14 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from designs import normals
 from focal_orch._shots import CENTRE, STEP, planned
 from focal_orch.search._checks import best_measured
 from focal_orch.search._moves import route
 from focal_orch.search._peak import Peak
+from focal_orch.search._placing import glow
 from focal_orch.search._posterior import refit
 from focal_orch.search._settings import resolve
 from focal_orch.search._tour import toured
@@ -61,6 +63,14 @@ def test_a_curved_top_is_not_taken_for_noise():
         peak = found.peak
     assert np.sqrt(found.noise(0 * steps[:1])) < 0.02
     assert peak.hessian[0, 0] == pytest.approx(9, rel=0.05)
+
+
+def test_sparse_counts_glow_about_their_peak_and_a_spike_does_not():
+    steps, chance = normals(400, 4), ndtr(normals(400, 5)[:, 4])
+    inside = np.linalg.norm(steps, axis=1) < 1.3
+    assert glow(steps, -1.0 * (chance < 0.4 * inside)) == pytest.approx(1.3, abs=0.15)
+    assert glow(steps, -1.0 * (chance < 0.1)) == glow(steps, 0 * chance) == 0
+    assert glow(steps, chance - 9 * (np.arange(400) == np.argmax(inside))) == 0
 
 
 def test_a_spike_that_its_repeats_belie_is_not_the_best_shot():

@@ -13,7 +13,7 @@ from focal_orch._space import Array
 
 from .._generation import describe
 from .._peak import Peak
-from .._placing import Room, recent_radius, scattered, surest, telling, uphill
+from .._placing import Room, glow, recent_radius, scattered, surest, telling, uphill
 from .._posterior import Posterior, refit
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
@@ -165,18 +165,23 @@ class Home(Stage):
             if not (found.evidence() < _EVIDENCE if dark else lost):
                 self._advance(progress, found, np.random.default_rng([settings.seed, turn, 1]))
             else:
-                self.noise = scatter_of_repeats(progress.shots)
-                self.error = self.doubt = np.nan
-                self.reach = np.minimum(
-                    np.maximum(self.reach, self.widths) * _WIDENING, 3.3 * longest
-                )
-                self.widths = np.minimum(self.reach / 2, longest) / 2.5 ** (turn % 3)  # to try next
+                self._grope(progress, longest, turn)
         except np.linalg.LinAlgError:
             self.peak = prior
         if len(batch := batch[batch.roles != CENTRE]):
             best = batch.values[np.argmin(settings.sign * batch.values)]
             if self._stands_out(progress, best):
                 self.lead = int(np.flatnonzero(progress.shots.values == best)[-1])
+
+    def _grope(self, progress: Progress, longest: Array, turn: int) -> None:
+        """Choose the next scatter in the dark, and the widths of the peak to look for in it."""
+        self.noise, self.error, self.doubt = scatter_of_repeats(progress.shots), np.nan, np.nan
+        if radius := glow(*self._data(progress)):
+            self.widths = np.minimum(self.widths * radius, longest)
+            self.reach = self.widths * 3 / np.sqrt(len(self.widths))
+        else:
+            self.reach = np.minimum(np.maximum(self.reach, self.widths) * _WIDENING, 3.3 * longest)
+            self.widths = np.minimum(self.reach / 2, longest) / 2.5 ** (turn % 3)
 
     def _advance(self, progress: Progress, found: Posterior, rng: np.random.Generator) -> None:
         """Move the centre toward the top, and the widths toward the peak's own."""
