@@ -105,7 +105,7 @@ class Status:
         words = [f"{self.shots:,}/{self.budget:,} shots"]
         if self.stop is not None:
             words.append(f"took {clock(self.time - self.start['time'])}")
-        elif (left := self.seconds_left()) >= 0.5:
+        elif (left := self.seconds_left()) >= max(0.5, waited):
             words.append("up to " * self._may_end_early + f"{clock(left)} left")
         elif self.fitting or self._has_result:
             words.append(f"{clock(waited)} so far")

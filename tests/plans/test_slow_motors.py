@@ -119,6 +119,7 @@ def test_every_move_ends_from_its_side_within_the_bounds(RE, rng, max_move):
     assert table.flux > 0.99 and table.result.trusted
 
 
+@pytest.mark.slow
 @usually
 def test_the_last_move_allows_for_backlash_that_the_fit_found(RE, rng):
     table = Table(RE, rng, play=0.1)
@@ -127,6 +128,7 @@ def test_the_last_move_allows_for_backlash_that_the_fit_found(RE, rng):
     assert table.result.optimum == pytest.approx(table.load, abs=0.03)
 
 
+@pytest.mark.slow
 @usually
 def test_the_slowest_motor_is_spared(RE, rng):
     travel = []
@@ -146,6 +148,7 @@ def test_on_abort_best_goes_to_the_best_shot_even_if_that_one_stopped_the_run(RE
     assert table.flux > 0.82
 
 
+@pytest.mark.slow
 @usually
 def test_a_run_that_met_its_target_stays_there_and_can_be_extended(RE, rng):
     table = Table(RE, rng)
@@ -156,7 +159,8 @@ def test_a_run_that_met_its_target_stays_there_and_can_be_extended(RE, rng):
     assert len(table.shots) == 100 and table.flux > 0.99 and table.result.trusted
 
 
-@pytest.mark.parametrize("first", [100, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [100, 500])
 @pytest.mark.parametrize(("shift", "power"), [(0, 1), (0, 0.7), (0.4, 1), (1, 0.8)])
 @usually
 def test_a_resume_finds_an_optimum_that_has_moved_and_no_other(RE, rng, first, shift, power):
@@ -170,6 +174,7 @@ def test_a_resume_finds_an_optimum_that_has_moved_and_no_other(RE, rng, first, s
     assert table.result.signal == pytest.approx(power, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [1, 4, 9, 14])
 @usually
 def test_a_run_that_had_hardly_begun_goes_on_under_a_weaker_source(RE, rng, shots):
@@ -180,6 +185,7 @@ def test_a_run_that_had_hardly_begun_goes_on_under_a_weaker_source(RE, rng, shot
     assert table.flux > 0.95 and table.result.signal == pytest.approx(0.4, abs=0.04)
 
 
+@pytest.mark.slow
 @usually
 def test_a_target_that_was_met_before_a_resume_is_not_met_now(RE, rng):
     table = Table(RE, rng)
@@ -199,6 +205,7 @@ def test_a_resume_may_rule_out_the_old_start_but_not_the_room_for_a_run_up(RE, r
     assert len(table.shots) == 90 and max(table.moves[0][before:]) < 0.15
 
 
+@pytest.mark.slow
 @usually
 def test_a_resume_too_short_to_look_does_not_trust_an_optimum_that_now_reads_worse(RE, rng):
     table = Table(RE, rng)

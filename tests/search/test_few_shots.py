@@ -146,6 +146,7 @@ def test_a_scale_that_a_fluke_gave_is_measured_again(rng):
     assert peak(result.optimum) > 0.99
 
 
+@pytest.mark.slow
 @usually
 def test_a_long_run_follows_a_valley_before_it_surveys(rng):
     search = Focal(np.zeros(3), evaluations=3000, bounds=(-5, 5), maximize=False)
