@@ -30,7 +30,7 @@ _LONG = 40  # shots for each control and two more. The survey takes over if so m
 _FOUND, _KNOWN = 0.01, 0.3  # once the top's place and the Hessian are in so little doubt,
 _CALM = 10  # and the centre has gained nothing for so many shots a control, and a third of all;
 _MOST_SHARE = 0.45  # or once this share of the budget is gone.
-_NARROW = 0.2  # of the last steps, to begin the survey: only shots close in show a sharp tip
+_NARROW = 0.2  # of the last steps: those with which a long survey begins
 
 
 class Home(Stage):
@@ -95,7 +95,9 @@ class Home(Stage):
         if not self.steps.settled:
             return region
         unit = np.where(space.open_ended, self.widths / SIGMA0_SHARE, space.unit)
-        return Region(self.centre, unit, _NARROW * self._factor(progress))
+        # Only shots close in show a sharp tip, but a survey needs rounds to spare to widen again.
+        share = np.clip(_LONG * (len(unit) + 2) / max(progress.left, 1), _NARROW**0.5, 1) ** 2
+        return Region(self.centre, unit, share * self._factor(progress))
 
     def offer(self, progress: Progress) -> Array:
         return self.safest
