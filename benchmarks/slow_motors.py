@@ -34,17 +34,17 @@ class Lab:
         rng = np.random.default_rng([seed, *build.__name__.encode()])
         self.case: Landscape = build(rng).with_fault({}, rng)
         self.points, self.values, self.minutes = [self.case.x0], [], [0.0]
-        self.computing, self._since = 0.0, time.perf_counter()
+        self.computing, self._since = 0.0, time.process_time()
 
     def __call__(self, point: Array) -> float:
-        self.computing += (thought := time.perf_counter() - self._since)
+        self.computing += (thought := time.process_time() - self._since)
         travel = np.max(np.abs(point - self.points[-1]) / self.case.unit)
         self.minutes.append(
             self.minutes[-1] + (thought + SHOT_SECONDS + WIDTH_SECONDS * travel) / 60
         )
         self.points.append(np.array(point))
         self.values.append(self.case.measure(self.points[-1]))
-        self._since = time.perf_counter()
+        self._since = time.process_time()
         return self.values[-1]
 
     def error(self, result: Any, near: Array) -> tuple[float, float]:
