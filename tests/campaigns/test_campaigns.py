@@ -141,7 +141,7 @@ def test_a_slip_shows_before_any_work(words, cause):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 @pytest.mark.parametrize(
-    ("budget", "cue", "ending"), [(100_000, "climb", "abort"), (100, "done", "success")]
+    ("budget", "cue", "ending"), [(100_000, "home", "abort"), (100, "done", "success")]
 )
 def test_ctrl_c_ends_a_search_or_a_wait_cleanly(budget, cue, ending):
     options = {"evaluations": budget, "seed": SEED + 7, "md": {"sample": "BBO"}}
