@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from focal_orch import fit_hessian, learn_hessian
 
 SHOT_SECONDS, WIDTH_SECONDS = 2.0, 20.0
-BUDGETS = (14, 21, 28, 42, 60, 84, 120)
+BUDGETS = (14, 21, 28, 42, 60, 84)
 PLOT = Path("slow-motors.png")
 
 

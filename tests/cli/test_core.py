@@ -174,14 +174,14 @@ def test_a_store_among_other_things_is_announced(stored, capsys):
 def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(caplog):
     caplog.clear()
     status, out, _ = focal(
-        "run", "shg", "-n", 4, "--evaluations", 40, "--bench-seed", seed := fresh()
+        "run", "shg", "-n", 4, "--evaluations", 16, "--bench-seed", seed := fresh()
     )
     assert status == 0 and "NOT trusted" in out and str(Path("focal-runs").resolve()) in out
-    assert sum("40 shots is likely too small" in message for message in caplog.messages) == 1
+    assert sum("16 shots is likely too small" in message for message in caplog.messages) == 1
     extend, *others = (shlex.split(line) for line in re.findall(r"(?m)^    focal (.*)", out))
     assert extend[0] == "resume" and others
     status, out, _ = focal(*extend)
-    assert status == 0 and "2,000 evaluations: trusted" in out and "focal resume" not in out
+    assert status == 0 and "240 evaluations: trusted" in out and "focal resume" not in out
     before, after = map(float, re.findall(r"Signal (?:before|after): +([\d.]+)", out))
     bench = simulated_bench("shg", 4, seed=seed)
     assert before == pytest.approx(bench.true_signal(bench.slm.read()["slm"]["value"]), abs=0.04)
