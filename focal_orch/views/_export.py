@@ -39,7 +39,7 @@ def export(result: Any, path: FilePath) -> list[Path]:
         tables["evaluations"] = _evaluations(subject.history.runs)
     if subject.has_search:
         with contextlib.suppress(NothingToShow):
-            scalars_first = sorted(subject.generations.items(), key=lambda item: item[1].ndim)
+            scalars_first = sorted(subject.all_generations.items(), key=lambda item: item[1].ndim)
             tables["generations"] = _table({"generation": None} | dict(scalars_first))
     return write(tables, path)
 

@@ -110,7 +110,7 @@ class Subject:
         return self.history.shots if self.run else self._shots
 
     @cached_property
-    def generations(self) -> dict[str, Array]:
+    def all_generations(self) -> dict[str, Array]:
         if not self.has_search:
             raise TypeError("a result has no record of its search; give the run or the Focal")
         if self.run is not None:
@@ -119,7 +119,15 @@ class Subject:
             rows = getattr(self._source, "generations", self._source)
             names = [field.name for field in fields(Generation)]
             columns = {name: np.array([getattr(row, name) for row in rows]) for name in names}
-        if not (rows := ~np.isin(columns.get("stage", []), ASIDES)).any():
+        if not len(columns.get("stage", ())):
+            raise NothingToShow("the search has not finished a generation")
+        return columns
+
+    @cached_property
+    def generations(self) -> dict[str, Array]:
+        """Those of the stages, without the checks between them."""
+        columns = self.all_generations
+        if not (rows := ~np.isin(columns["stage"], ASIDES)).any():
             raise NothingToShow("the search has not finished a generation")
         return {name: column[rows] for name, column in columns.items()}
 
