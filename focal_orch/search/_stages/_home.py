@@ -30,7 +30,6 @@ _LONG = 40  # shots for each control and two more. The survey takes over if so m
 _FOUND, _KNOWN = 0.01, 0.3  # once the top's place and the Hessian are in so little doubt,
 _CALM = 10  # and the centre has gained nothing for so many shots a control, and a third of all;
 _MOST_SHARE = 0.45  # or once this share of the budget is gone.
-_NARROW = 0.2  # of the last steps: those with which a long survey begins
 
 
 class Home(Stage):
@@ -95,9 +94,7 @@ class Home(Stage):
         if not self.steps.settled:
             return region
         unit = np.where(space.open_ended, self.widths / SIGMA0_SHARE, space.unit)
-        # Only shots close in show a sharp tip, but a survey needs rounds to spare to widen again.
-        share = np.clip(_LONG * (len(unit) + 2) / max(progress.left, 1), _NARROW**0.5, 1) ** 2
-        return Region(self.centre, unit, share * self._factor(progress))
+        return Region(self.centre, unit, self._factor(progress))
 
     def offer(self, progress: Progress) -> Array:
         return self.safest
@@ -256,7 +253,8 @@ class Home(Stage):
 
     def _room(self, settings: Settings) -> Room:
         space, centre, widths, allowed = settings.space, self.centre, self.widths, settings.allowed
-        reach = np.minimum(settings.max_step, np.where(space.periodic, 0.49 * space.period, np.inf))
+        # Any two shots then lie within half a turn, so that a fit can unwrap them.
+        reach = np.minimum(settings.max_step, np.where(space.periodic, 0.24 * space.period, np.inf))
         low, high = np.maximum(space.low - centre, -reach), np.minimum(space.high - centre, reach)
         allows = allowed and (lambda step: allowed(space.confine(centre + step * widths)))
         return Room(low / widths, high / widths, allows)
