@@ -162,7 +162,8 @@ def _default_budget(engine: Any, bench: Any, options: dict[str, Any]) -> int:
 
     engine(inspect(rig := Rig(bench.detectors, bench.controls, options.get("objective"))))
     x0 = options.get("x0")
-    return usual_budget(rig.size or (len(x0) if isinstance(x0, dict) else np.size(np.array(x0))))
+    n = rig.size or (len(x0) if isinstance(x0, dict) else np.size(np.array(x0)))
+    return usual_budget(n, phases=not rig.scalar and rig.period is not None)
 
 
 def _announce_new_store(location: str) -> None:

@@ -14,9 +14,13 @@ _MAX_EVALUATIONS = 2_000_000
 _MAX_NUMBERS = 200_000_000  # controls × evaluations, which a run holds in memory
 
 
-def usual_budget(n: int) -> int:
-    """Shots that most often give a trusted result for `n` controls, climb included."""
-    return _round_up(min((n + 2) * max(40, 3.5 * n), max(2000, 75 * n)))
+def usual_budget(n: int, phases: bool = False) -> int:
+    """Shots that most often give a trusted result for `n` controls, climb included.
+
+    A shaper's `phases` have flat directions, and need a survey however few they are.
+    """
+    surveyed = max(2000, 75 * n)
+    return _round_up(surveyed if phases else min((n + 2) * max(40, 3.5 * n), surveyed))
 
 
 def least_budget(n: int, climbs: bool) -> int:
@@ -36,7 +40,9 @@ def longer_budget(result: Figures) -> int | None:
         return None
     least, most = _FACTORS
     factor = min(max((result.error / _GOAL) ** 2, least), most) if result.error < 1 else least
-    wanted = max(usual_budget(int((~held(result)).sum())), _round_up(factor * result.evaluations))
+    free = ~held(result)
+    usual = usual_budget(int(free.sum()), bool((result.period[free] > 0).all()))
+    wanted = max(usual, _round_up(factor * result.evaluations))
     budget = min(wanted, largest_budget(len(result.optimum)))
     return budget if budget > result.evaluations else None
 

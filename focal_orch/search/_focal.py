@@ -164,10 +164,11 @@ def new_search(settings: Settings, readbacks: bool = False) -> Search:
     n = int(settings.free.sum())
     wanted = settings.survey != 0 and settings.goal == "hessian" and settings.target is None
     if wanted and settings.evaluations < least_budget(n, settings.survey != 1):
+        usual = usual_budget(n, bool(settings.reduced.space.periodic.all()))
         # Logged, as a program that takes warnings for errors may well want a short run.
         logger.warning(
             f"A budget of {settings.evaluations:,} shots is likely too small for a trusted Hessian "
-            f"of {n} control{'s' * (n > 1)}. About {usual_budget(n):,} usually do."
+            f"of {n} control{'s' * (n > 1)}. About {usual:,} usually do."
         )
     return Search(settings, readbacks)
 

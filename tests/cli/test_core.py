@@ -140,7 +140,7 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
     assert (status, err) == (1, "focal hessian: The store has no run 7.\n")
 
 
-@pytest.mark.parametrize(("n", "budget"), [(3, 200), (80, 6000), (640, 48_000)])
+@pytest.mark.parametrize(("n", "budget"), [(3, 2000), (80, 6000), (640, 48_000)])
 def test_the_default_budget_goes_by_the_controls(n, budget):
     assert _run._default_budget(RunEngine(), simulated_bench("shg", n, seed=SEED), {}) == budget
 
@@ -181,7 +181,7 @@ def test_a_hopeless_run_is_warned_of_once_and_its_ending_says_how_to_mend_it(cap
     extend, *others = (shlex.split(line) for line in re.findall(r"(?m)^    focal (.*)", out))
     assert extend[0] == "resume" and others
     status, out, _ = focal(*extend)
-    assert status == 0 and "240 evaluations: trusted" in out and "focal resume" not in out
+    assert status == 0 and "2,000 evaluations: trusted" in out and "focal resume" not in out
     before, after = map(float, re.findall(r"Signal (?:before|after): +([\d.]+)", out))
     bench = simulated_bench("shg", 4, seed=seed)
     assert before == pytest.approx(bench.true_signal(bench.slm.read()["slm"]["value"]), abs=0.04)
