@@ -26,7 +26,6 @@ _MISJUDGED = 4  # times as much as another's: the growth of a width that must be
 _STANDS_OUT, _ELSEWHERE = 4, 1.5  # times the noise, and widths from the centre
 _DEEPEST, _TELLING = 0.7, 4  # a shot's drop: its most of the signal, and least of the noise
 _SURE = 1.5  # standard deviations, by which a setting must beat the start to be offered
-_MOST_TURN = 0.1  # of a period: the survey's first steps
 _LONG = 40  # shots for each control and two more. The survey takes over if so many are left,
 _FOUND, _KNOWN = 0.01, 0.3  # once the top's place and the Hessian are in so little doubt,
 _CALM = 10  # and the centre has gained nothing for so many shots a control, and a third of all;
@@ -95,9 +94,7 @@ class Home(Stage):
         if not self.steps.settled:
             return region
         unit = np.where(space.open_ended, self.widths / SIGMA0_SHARE, space.unit)
-        factor = self._factor(progress)  # Along a flat mode, it may go right round a period.
-        turns = np.linalg.norm(factor, axis=1) / np.where(space.periodic, space.period, np.inf)
-        return Region(self.centre, unit, factor / max(1, turns.max() / _MOST_TURN))
+        return Region(self.centre, unit, self._factor(progress))
 
     def offer(self, progress: Progress) -> Array:
         return self.safest
@@ -235,6 +232,8 @@ class Home(Stage):
         # A matrix that is fitted by its patterns needs the survey's random steps, and many of them.
         dense = settings.regime.dense or settings.goal == "optimum"
         long = progress.left >= max(used, (_LONG if dense else _LONG / 4) * (len(self.centre) + 2))
+        # Along flat directions, these shots would spread right round the phases.
+        dense &= settings.goal == "optimum" or not settings.space.periodic.all()
         found = self.doubt < _FOUND and self.error < _KNOWN if dense else self.doubt < 5 * _FOUND
         calm = len(progress.shots) - self.anchored >= max(_CALM * len(self.centre), used / 3)
         ready = (found and (calm or not dense)) or progress.spent() > _MOST_SHARE
