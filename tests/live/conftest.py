@@ -37,4 +37,9 @@ def documents():
         RunEngine()(plan, lambda name, doc: found.append((name, doc)))
         return found
 
-    return first_that(lambda found: stored_result(StoredRun(found)).trusted, search)
+    def on_top(found):
+        rows = (doc.get("data", {}) for _, doc in found)
+        centres = [row["objective"] for row in rows if row.get("stage") == "reference"]
+        return stored_result(StoredRun(found)).trusted and min(centres, default=0) > 0.975
+
+    return first_that(on_top, search)

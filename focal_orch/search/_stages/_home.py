@@ -232,9 +232,10 @@ class Home(Stage):
         # A matrix that is fitted by its patterns needs the survey's random steps, and many of them.
         dense = settings.regime.dense or settings.goal == "optimum"
         long = progress.left >= max(used, (_LONG if dense else _LONG / 4) * (len(self.centre) + 2))
-        # Along flat directions, these shots would spread right round the phases.
-        dense &= settings.goal == "optimum" or not settings.space.periodic.all()
         found = self.doubt < _FOUND and self.error < _KNOWN if dense else self.doubt < 5 * _FOUND
+        if dense and settings.goal == "hessian" and settings.space.periodic.all():
+            # Along flat directions, more of these shots would spread right round the phases.
+            found, dense = self.doubt < _FOUND and used >= _CALM * len(self.centre), False
         calm = len(progress.shots) - self.anchored >= max(_CALM * len(self.centre), used / 3)
         ready = (found and (calm or not dense)) or progress.spent() > _MOST_SHARE
         return ready and (long or _unbridled(progress) is not progress)
