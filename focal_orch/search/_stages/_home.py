@@ -228,17 +228,19 @@ class Home(Stage):
         """Whether the survey, which costs less to plan, should take the rest of a long run."""
         if not self.steps.settled or self.reach.any() or self.lead >= 0:
             return False
-        settings, used = progress.settings, len(progress.shots) - self.since
-        # A matrix that is fitted by its patterns needs the survey's random steps, and many of them.
-        dense = settings.regime.dense or settings.goal == "optimum"
-        long = progress.left >= max(used, (_LONG if dense else _LONG / 4) * (len(self.centre) + 2))
-        found = self.doubt < _FOUND and self.error < _KNOWN if dense else self.doubt < 5 * _FOUND
-        if dense and settings.goal == "hessian" and settings.space.periodic.all():
+        settings, used, n = progress.settings, len(progress.shots) - self.since, len(self.centre)
+        hessian, least_left = settings.goal == "hessian", _LONG * (n + 2)
+        if hessian and not settings.regime.dense:
+            # A matrix that is fitted by its patterns needs the survey's random steps, and many.
+            found, least_left = self.doubt < 5 * _FOUND, least_left // 4
+        elif hessian and settings.space.periodic.all():
             # Along flat directions, more of these shots would spread right round the phases.
-            found, dense = self.doubt < _FOUND and used >= _CALM * len(self.centre), False
-        calm = len(progress.shots) - self.anchored >= max(_CALM * len(self.centre), used / 3)
-        ready = (found and (calm or not dense)) or progress.spent() > _MOST_SHARE
-        return ready and (long or _unbridled(progress) is not progress)
+            found = self.doubt < _FOUND and used >= _CALM * n
+        else:
+            calm = len(progress.shots) - self.anchored >= max(_CALM * n, used / 3)
+            found = self.doubt < _FOUND and self.error < _KNOWN and calm
+        long = progress.left >= max(used, least_left) or _unbridled(progress) is not progress
+        return long and (found or progress.spent() > _MOST_SHARE)
 
     def _level(self) -> float:
         return float(self.peak.loss(0 * self.centre[None])[0])
