@@ -25,6 +25,7 @@ _FINEST = 4  # times less than a typical q, for the span
 _RANGE = (-0.5, 50.0)  # of q, in spans. Beyond it the link goes on along its tangent.
 _MAX_LOG_SLOPE = 9.0
 _MAX_STEP = 0.5  # of the log slope, in one step: further, the link is not linear in its terms
+_CONES = np.geomspace(0.04, 80, 60)[:, None]  # how soon each leaves its parabola, in a span
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 
 
@@ -130,3 +131,18 @@ def refit_link(q: Array, loss: Array, weights: Array, link: Link) -> tuple[float
         factor = float(np.clip(covariance / (variance + 1e-300), 0.2, 5))
     top = float(np.average(loss - factor * link(q), weights=weights))
     return top, factor, replace(link, span=factor * link.span)
+
+
+def cone_excess(q: Array, rise: Array, weights: Array, link: Link) -> float:
+    """The share by which the top may be sharper, as far as a cone with a round tip fits as well.
+
+    The link's prior leans toward a Gaussian, and so blunts such a tip where noise hides it.
+    """
+    own, q = weights @ (rise - link(q)) ** 2, np.maximum(q, 0)
+    cones = 2 * q / (1 + np.sqrt(1 + _CONES * q / link.span))
+    cones -= np.average(cones, axis=1, weights=weights)[:, None]
+    rise = rise - np.average(rise, weights=weights)
+    slopes = cones @ (weights * rise) / (cones**2 @ weights + 1e-300)
+    misfits = (rise - slopes[:, None] * cones) ** 2 @ weights
+    likelihood = np.exp(min(own - misfits.min(), 0) / 2)
+    return float(np.clip(slopes[misfits.argmin()] - 1, 0, 1) * np.sqrt(likelihood))

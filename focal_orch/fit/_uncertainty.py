@@ -13,6 +13,7 @@ from focal_orch._shots import Shots
 from focal_orch._space import Array, Space
 from focal_orch.hessian._matrices import rms
 
+from ._link import cone_excess
 from ._model import Model, Solution
 from ._optimum import REACH, Move, last_step, matrix_change
 from ._pass import improve
@@ -141,7 +142,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
         gradient_errors,
         named,
         errors + surface.third(moves),
-        _biases(solution, matrix, draws),
+        _biases(sample, solution, matrix, draws),
     )
 
 
@@ -158,7 +159,7 @@ def _optimum_errors(matrix: Array, solution: Solution, slopes: Array, dense: boo
     return np.clip(moves, -REACH, REACH) @ basis.T
 
 
-def _biases(solution: Solution, matrix: Array, draws: int) -> Array:
+def _biases(sample: Sample, solution: Solution, matrix: Array, draws: int) -> Array:
     """Draws of what the model may still miss, judged by how much it has had to bend."""
     rng = np.random.default_rng(0)  # the same for every fit: bias does not average out
     n, fitted = len(matrix), solution.fitted
@@ -172,4 +173,8 @@ def _biases(solution: Solution, matrix: Array, draws: int) -> Array:
     # The matrix is for the source's mean power, which drift leaves in doubt.
     trend = np.polyfit(np.linspace(0, 1, len(fitted.gain)), fitted.gain, 1)[0]
     drift = max(abs(trend), np.std(fitted.gain)) / np.mean(fitted.gain) / 2
-    return share * biases / np.sqrt(3) + drift * of_source
+    tip = 0.0
+    if sample.regime.dense and not sample.windowed:  # Windows are set against each other instead.
+        rise = (sample.loss - fitted.offset) / fitted.gain - solution.surface.top
+        tip = cone_excess(fitted.q, rise, fitted.weights * fitted.gain**2, solution.surface.link)
+    return share * biases / np.sqrt(3) + np.hypot(drift, tip) * of_source

@@ -52,6 +52,13 @@ def test_noise_as_large_as_a_fifth_of_the_signal_and_skewed():
     assert_right(design.fit(values), 0.1)
 
 
+def test_the_error_covers_a_tip_that_noise_hides_on_a_wide_cone():
+    design = Design(400, width=1.5)
+    sizes = np.sqrt(1 + 2 * form(design.points)) * (1 + 0.1 * design.noise)
+    result = design.fit(sizes, maximize=False, bounds=(-20, 20))
+    assert result.trusted and 0.1 < miss(result.matrix) < result.error
+
+
 def test_readings_of_zero_or_one():
     design = Design(6000, width=0.6)
     values = stats.norm.cdf(design.noise) < 0.85 * peak(design.points)

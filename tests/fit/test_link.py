@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from focal_orch.fit._link import Link, refit_link
+from focal_orch.fit._link import Link, cone_excess, refit_link
 
 Q = np.linspace(0, 3, 400)
 GAUSSIAN = Link(2.0, np.array([-2.0, 0, 0, 0, 0]))
@@ -65,3 +65,9 @@ def test_a_refit_finds_the_top_the_scale_and_the_shape(name):
     assert q[-1] == pytest.approx(Q[-1], rel=0.03)
     np.testing.assert_allclose(top + link(q), loss, atol=3e-3)
     assert link.describe(1.0) == name
+
+
+def test_a_sharper_cone_counts_only_as_far_as_the_shots_allow_it():
+    cone, blunt = np.sqrt(1 + 3 * Q) - 1, Link(2.0, np.array([-0.7, 0, 0, 0, 0]))
+    assert cone_excess(Q, cone, np.ones_like(Q), blunt) == pytest.approx(0.5, abs=0.05)
+    assert cone_excess(Q, blunt(Q), np.full_like(Q, 1e6), blunt) < 1e-6
