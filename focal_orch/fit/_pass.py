@@ -190,7 +190,7 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     slope = fitted.gain * surface.link.slope(fitted.q)
     frame = make_frame(
         steps,
-        sample.space.periodic & _act_alone(last),
+        sample.space.periodic & (not sample.regime.dense and _act_alone(last)),
         sample.recent,
         weights * slope**2,
         surface.matrix,
@@ -199,7 +199,10 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
 
 
 def _act_alone(last: Solution) -> bool:
-    """Phases that act alone suit sines. Those that act through a few sums suit plain steps."""
+    """Phases that act alone suit sines. Those that act through a few sums suit plain steps.
+
+    So do few phases: each has higher orders of its own, and sines would bend their flat directions.
+    """
     sums = last.matrices.get("couplings", 0) + last.matrices.get("leading", 0)
     return bool(np.linalg.norm(sums) <= np.linalg.norm(last.surface.matrix) / 2)
 

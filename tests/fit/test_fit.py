@@ -86,6 +86,16 @@ def test_units_do_not_matter():
     assert 1e9 * scaled.signal == pytest.approx(plain.signal)
 
 
+def test_few_phases_that_act_through_one_sum_may_spread_far_along_the_others():
+    chirp = np.array([1, -2, 1])
+    design = Design(400, width=0.7)
+    design.points -= np.outer(design.points @ chirp, chirp) / 12
+    values = np.cos(design.points @ chirp) + 0.02 * design.noise
+    result = design.fit(values, period=TAU, bounds=None)
+    assert_right(result, 0.03, np.outer(chirp, chirp))
+    assert result.rank == 1
+
+
 def test_an_optimum_on_the_seam_has_the_same_hessian():
     values = peak(np.sin(X)) + np.cos(X).sum(axis=1) + NOISE
     seam, middle = (

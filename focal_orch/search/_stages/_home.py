@@ -229,13 +229,10 @@ class Home(Stage):
         if not self.steps.settled or self.reach.any() or self.lead >= 0:
             return False
         settings, used, n = progress.settings, len(progress.shots) - self.since, len(self.centre)
-        hessian, least_left = settings.goal == "hessian", _LONG * (n + 2)
-        if hessian and not settings.regime.dense:
+        least_left = _LONG * (n + 2)
+        if settings.goal == "hessian" and not settings.regime.dense:
             # A matrix that is fitted by its patterns needs the survey's random steps, and many.
             found, least_left = self.doubt < 5 * _FOUND, least_left // 4
-        elif hessian and settings.space.periodic.all():
-            # Along flat directions, more of these shots would spread right round the phases.
-            found = self.doubt < _FOUND and used >= _CALM * n
         else:
             calm = len(progress.shots) - self.anchored >= max(_CALM * n, used / 3)
             found = self.doubt < _FOUND and self.error < _KNOWN and calm
