@@ -51,8 +51,12 @@ class Window:
 
 
 def fewest_in_window(n: int) -> int:
+    return _fewest_for_each_entry(n) if regime(n).dense else fewest_shots(n)
+
+
+def _fewest_for_each_entry(n: int) -> int:
     terms = (n + 1) * (n + 2) // 2
-    return terms + max(6, terms // 2) if regime(n).dense else fewest_shots(n)
+    return terms + max(6, terms // 2)
 
 
 def still_homing(shots: Shots) -> bool:
@@ -65,7 +69,8 @@ def fit_search(shots: Shots, space: Space, sign: int, final: bool) -> Estimate |
     if not still_homing(shots):
         return estimate(shots, space, sign, final)
     good = np.isfinite(shots.values)
-    if good.sum() < fewest_in_window(len(space.unit)) or not np.ptp(shots.values[good]):
+    # They were placed by the fit so far, so they would bear out patterns that are not there.
+    if good.sum() < _fewest_for_each_entry(len(space.unit)) or not np.ptp(shots.values[good]):
         return None
     points = shots.points[-1] + space.steps(shots.points, shots.points[-1])
     if spanned(points[good]).shape[1] < len(space.unit):

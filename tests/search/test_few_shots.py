@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen
 
-from designs import miss
+from designs import miss, peak
 from focal_orch import Focal, learn_hessian
 from focal_orch._shots import SURVEY_STAGES
 from focal_orch.search._focal import search_of
@@ -57,12 +57,20 @@ def test_a_touch_up_within_wide_limits_never_ends_worse(shots, options, rng):
 
 @usually
 def test_many_controls_and_a_hopeless_budget_never_end_worse(rng):
-    def peak(x):
-        return np.exp(-x @ x / 2)
+    start, matrix = np.full(40, 0.1), np.eye(40)
+    result, _ = run(lambda x: peak(x, matrix), start, rng, evaluations=150, bounds=(-30, 30))
+    assert peak(result.optimum, matrix) > peak(start, matrix) - 0.02 and not result.trusted
 
-    start = np.full(40, 0.1)
-    result, _ = run(peak, start, rng, evaluations=150, bounds=(-30, 30))
-    assert peak(result.optimum) > peak(start) - 0.02 and not result.trusted
+
+@pytest.mark.slow
+@usually
+def test_two_dozen_controls_reach_the_top_in_a_short_run_with_honest_errors(rng):
+    n = 24
+    axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    matrix, start = (axes * np.geomspace(1, 6, n)) @ axes.T, axes.sum(axis=1) * 0.8 / np.sqrt(n)
+    result, _ = run(lambda x: peak(x, matrix), start, rng, evaluations=300, bounds=(-5, 5))
+    assert peak(result.optimum, matrix) > 0.98
+    assert miss(result.matrix, matrix) < 1.2 * result.error
 
 
 @usually
@@ -125,11 +133,11 @@ def test_controls_with_no_bounds_find_their_scales(rng):
     widths = np.array([1e-3, 400, 3e5])
     top = widths * [0.5, -0.8, 0.6]
 
-    def peak(x):
+    def height(x):
         return np.exp(-np.square((x - top) / widths).sum() / 2)
 
     result, _ = run(peak, [0, 0, 0], rng, evaluations=200)
-    assert peak(result.optimum) > 0.99
+    assert height(result.optimum) > 0.99
     assert miss(result.matrix * np.outer(widths, widths), np.eye(3)) < 0.12
 
 
@@ -137,13 +145,13 @@ def test_controls_with_no_bounds_find_their_scales(rng):
 def test_a_scale_that_a_fluke_gave_is_measured_again(rng):
     widths, flukes = np.array([1, 3e3]), iter([0.8, 0.8])
 
-    def peak(x):
+    def height(x):
         return np.exp(-np.square(x / widths - 0.8).sum() / 2)
 
     result, _ = run(
-        lambda x: peak(x) * (next(flukes, 1) if x[1] else 1), [0, 0], rng, 0.005, evaluations=90
+        lambda x: height(x) * (next(flukes, 1) if x[1] else 1), [0, 0], rng, 0.005, evaluations=90
     )
-    assert peak(result.optimum) > 0.99
+    assert height(result.optimum) > 0.99
 
 
 @pytest.mark.slow
@@ -249,12 +257,12 @@ def test_a_target_out_of_reach_costs_few_shots_and_is_reported(rng):
 @pytest.mark.parametrize("log", [["gain"], "gain", [1], {"gain": True}, [False, True, False]])
 @usually
 def test_a_gain_is_searched_by_its_logarithm_and_reported_in_its_own_unit(log, rng):
-    def peak(x):
+    def height(x):
         return np.exp(-(x[0] ** 2) / 2 - np.log(x[1] / 0.02) ** 2 / 2)
 
     bounds = {"x": (-4, 4), "gain": (1e-4, 1e3), "held": (2, 2)}
     start = {"x": 0.5, "gain": 0.07, "held": 2}
-    result, path = run(peak, start, rng, 0.005, evaluations=90, bounds=bounds, log=log)
+    result, path = run(height, start, rng, 0.005, evaluations=90, bounds=bounds, log=log)
     always(path[:, 1].min() >= 1e-4 and path[0, 1] == 0.07, "the settings are the real ones")
     assert result.trusted and result.optimum[1] == pytest.approx(0.02, rel=0.05)
     assert np.diag(result.matrix) == pytest.approx([1, 0.02**-2, 0], rel=0.15)
