@@ -33,8 +33,8 @@ Shot = tuple[str, int, bytes, bytes]  # the run's uid, evaluation, setpoint and 
 # A sweep that is lost in the noise brings a second climb.
 SEARCHES = [("ellipse", 4, 0.01, 600), ("shg", 21, 0.01, 1000), ("shg", 21, 10.0, 3000)]
 # By stage, the mean number of shots to a kill. The fit comes after the last shot.
-SHOTS_A_KILL = {"probe": 50, "scale": 6, "climb": 80, "sweep": 100, "climb again": 30}
-SHOTS_A_KILL |= {"start": 3, "home": 30, "repeat": 10, "survey": 300, "final": 3, "fit": 1}
+SHOTS_A_KILL = {"probe": 50, "scale": 15, "climb": 80, "sweep": 100, "climb again": 30}
+SHOTS_A_KILL |= {"start": 6, "home": 60, "repeat": 60, "survey": 200, "final": 3, "fit": 1}
 SETTLE_SECONDS = 0.005  # slow enough that the catalog is written while the run goes on
 EARLY_SHARE = 0.15
 PRELOAD = ["focal_orch.devices", "focal_orch.plans", "focal_orch.store._embedded", "zarr"]
