@@ -136,7 +136,7 @@ def test_controls_with_no_bounds_find_their_scales(rng):
     def height(x):
         return np.exp(-np.square((x - top) / widths).sum() / 2)
 
-    result, _ = run(peak, [0, 0, 0], rng, evaluations=200)
+    result, _ = run(height, [0, 0, 0], rng, evaluations=200)
     assert height(result.optimum) > 0.99
     assert miss(result.matrix * np.outer(widths, widths), np.eye(3)) < 0.12
 
