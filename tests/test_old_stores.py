@@ -129,6 +129,7 @@ def test_format_2_opens_and_resumes_from_its_checkpoint(tmp_path):
     assert error(result, bench) < 0.05
 
 
+@pytest.mark.slow
 def test_format_1_opens_fits_and_resumes(tmp_path):
     """A simulated SHG run in three controls, killed at shot 250 and resumed to 450."""
     folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "store")

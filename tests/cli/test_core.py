@@ -153,6 +153,7 @@ def test_a_line_to_type_names_the_whole_folder_and_no_key(store, shown):
     assert shlex.split(resume_line(args, "abcdef"))[-2:] == ["--store", shown]
 
 
+@pytest.mark.slow
 def test_a_run_opens_by_saying_what_it_does():
     status, out, err = focal("run", "shg", "-n", 2, "--evaluations", 20, "--survey", 0, "--json")
     assert status == 0 and json.loads(out)["evaluations"] == 20

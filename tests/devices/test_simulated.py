@@ -152,6 +152,7 @@ def test_an_unsettled_phase_goes_the_short_way_round():
     assert shots(bench, -x) == pytest.approx(bench.true_signal(-x / 2))
 
 
+@pytest.mark.slow
 @usually
 def test_faults_of_the_source():
     def taken(**fault):

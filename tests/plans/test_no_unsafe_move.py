@@ -135,7 +135,7 @@ def test_every_plan_is_tried():
 
 
 @pytest.mark.parametrize(
-    "trial", [n if n < 6 else pytest.param(n, marks=pytest.mark.slow) for n in range(40)]
+    "trial", [n if n < 3 else pytest.param(n, marks=pytest.mark.slow) for n in range(40)]
 )
 def test_no_forbidden_setting_reaches_a_device(RE, trial):
     rng = np.random.default_rng([fresh(), trial])

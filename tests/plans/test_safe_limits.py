@@ -238,6 +238,7 @@ def test_no_shot_strands_an_ophyd_async_motor_on_its_soft_limit(RE, lab, rng):
     RE(mv(motor, 0.5))
 
 
+@pytest.mark.slow
 def test_a_resume_narrows_the_bounds_for_good_and_never_widens_them(RE, lab, documents, settings):
     RE(focal(*lab.devices, bounds=(-1, 1), **RUN))
     with pytest.raises(ValueError, match="control 1 no room"):

@@ -107,6 +107,7 @@ def test_a_start_that_no_short_move_reaches_is_refused_before_any(RE, rng):
     assert list(map(len, table.moves)) == [1, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_move", [None, 0.3])
 @usually
 def test_every_move_ends_from_its_side_within_the_bounds(RE, rng, max_move):
@@ -195,6 +196,7 @@ def test_a_target_that_was_met_before_a_resume_is_not_met_now(RE, rng):
     assert table.flux > 0.77
 
 
+@pytest.mark.slow
 def test_a_resume_may_rule_out_the_old_start_but_not_the_room_for_a_run_up(RE, rng):
     table = Table(RE, rng)
     table.run(focal, evaluations=60, approach={"y": 0.3})
@@ -216,6 +218,7 @@ def test_a_resume_too_short_to_look_does_not_trust_an_optimum_that_now_reads_wor
     assert table.result.signal == pytest.approx(table.flux, abs=0.04)
 
 
+@pytest.mark.slow
 @usually
 def test_the_gain_goes_by_todays_start_once_the_optimum_has_moved(RE, rng):
     table = Table(RE, rng)

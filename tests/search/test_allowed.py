@@ -73,6 +73,7 @@ def test_a_top_outside_gives_the_best_point_of_the_edge_and_says_so(allowed, bes
         np.testing.assert_allclose(result.optimum, best, atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{"survey": 0}, {"survey": 1, "max_step": 0.2}])
 def test_the_function_gets_held_controls_too_in_the_papers_climb_and_a_bare_survey(keywords):
     bounds = [(-1, 1), (-1, 1), (5, 5)]

@@ -126,6 +126,7 @@ def test_the_kernels_keep_their_forms():
     assert iso == pytest.approx(np.eye(3))
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     n=st.integers(1, 5),

@@ -79,6 +79,7 @@ def test_a_search_goes_on_from_part_of_a_shuffled_batch(shuffled):
             np.testing.assert_allclose(request.point, shots.points[row], atol=1e-9)
 
 
+@pytest.mark.slow
 @usually
 def test_a_shuffled_run_is_stored_recovered_and_resumed(monkeypatch, shuffled, rng):
     ask, documents = Search.ask, []

@@ -30,6 +30,7 @@ def beams(offsets):
     return clean, lambda phases: clean(phases) + rng.normal(0, 0.002, len(phases))
 
 
+@pytest.mark.slow
 @usually
 def test_many_phases_climb_on_their_values(rng):
     shg = SHG(40, noise=0.01, seed=fresh())
@@ -48,6 +49,7 @@ def test_few_controls_need_no_climb_but_get_one_with_the_papers_parameters():
         assert search.generations[-1].mean ** 2 @ [100, 10, 1] < 2  # from 114
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"c_cov": 0.05}, {"sigma0": 0.4}, {"survey": 0.8}])
 def test_any_of_the_papers_parameters_leaves_the_climb_to_focal(given):
     search = until_the_survey(SHG(24), np.ones(24), period=TAU, evaluations=2000, **given)

@@ -151,6 +151,7 @@ def test_a_search_that_has_no_top_to_find_says_why(kind, cause, rng):
     assert cause in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluations", [1, 30, 300])
 @usually
 def test_too_small_a_budget_is_said_and_does_not_raise(evaluations, rng):
@@ -182,6 +183,7 @@ def test_the_survey_keeps_to_the_limit_on_the_drop(rng):
     assert 0.9 < np.quantile(search_of(search).shots.values, 0.03) < 0.97
 
 
+@pytest.mark.slow
 @usually
 def test_the_optimum_keeps_to_the_step_limit_too(rng):
     search = surveyed(lambda x: -form(x - 2) + rng.normal(0, 0.001), 300, max_step=0.02)
