@@ -24,7 +24,7 @@ _GOOD_ENOUGH = 3e-4  # of the matrix
 
 def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Solution, Pass]:
     """The model that suits the shots, and the start and the end of the pass in which it settled."""
-    model = make_model(sample.regime)
+    model = make_model(sample)
     found = _iterate(sample, model, _first_guess(sample), most_passes, hold_out)
     if not sample.regime.dense or found[2].solution.nonlinearity < _STRONGLY_NONLINEAR:
         return found

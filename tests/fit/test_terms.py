@@ -32,8 +32,8 @@ def with_play(points, play):
 @pytest.fixture
 def leave_out(monkeypatch):
     def leave_out(kind):
-        def model(controls):
-            whole = _terms.make_model(controls)
+        def model(sample):
+            whole = _terms.make_model(sample)
             return replace(whole, terms=tuple(t for t in whole.terms if type(t) is not kind))
 
         monkeypatch.setattr(_solve, "make_model", model)
