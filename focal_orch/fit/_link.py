@@ -57,6 +57,12 @@ class Link:
         """The derivatives of the log slope with respect to the coefficients, a row each."""
         return _terms(np.log1p(np.clip(q / self.span, *_RANGE)))
 
+    def slides(self, q: Array) -> Array:
+        """What each coefficient takes from the log slope, by moving the q that gives one reading."""
+        step = 1e-3 * self.span
+        bend = np.log(self.slope(q + step) / self.slope(q)) / step
+        return self.columns(q).T * bend / self.slope(q)
+
     def variation(self, q: Array) -> Array:
         """The total variation of the log slope on the way to q: its ups and its downs."""
         way = np.log(self.slope(np.multiply.outer(q, np.linspace(0, 1, 7))))

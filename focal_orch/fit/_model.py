@@ -143,7 +143,10 @@ class Linearisation:
     def slope_sensitivity(self) -> Array:
         """How much each of the link's coefficients raises its log slope where the shots tell."""
         information = self.weights * (self.slope * np.minimum(self.frame.radius2, 2)) ** 2
-        return self.last.surface.link.terms(self.last.fitted.q) @ information / information.sum()
+        surface, q = self.last.surface, self.last.fitted.q
+        # It is the reading that stays, so a shot also slides along the link as that changes.
+        rises = surface.link.terms(q) - surface.link.slides(np.minimum(q, surface.size))
+        return rises @ information / information.sum()
 
     def current(self, name: str, count: int) -> Array:
         return self.last.coefficients.get(name, np.zeros(count))

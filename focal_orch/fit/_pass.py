@@ -40,6 +40,13 @@ class Pass:
     weights: Array
     slope_sensitivity: Array
 
+    @property
+    def scale_error(self) -> float:
+        """The share of the matrix that the link leaves in doubt."""
+        where = self.problem.slices[[block.name for block in self.blocks].index("link")]
+        along = self.slope_sensitivity / self.problem.norms[where]
+        return float(np.linalg.norm(self.problem.covariance_root[:, where] @ along))
+
 
 def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pass:
     weights = last.fitted.weights * np.where(sample.held_out & hold_out, UNSEEN, 1)
@@ -51,6 +58,7 @@ def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pas
     promised = weights @ (sample.loss - proposal.fitted.predicted) ** 2
     for share in _STEP_SHARES:
         shorter = _part_way(at.last, proposal, share)
+        shorter = _levelled(sample, shorter, weights) if "link" in shorter.freedom else shorter
         less = weights @ (sample.loss - shorter.fitted.predicted) ** 2
         if np.isfinite(misfit) and not (_OVERSHOOT * max(less, promised) < misfit):
             break
@@ -107,13 +115,15 @@ def _solved(at: Linearisation, problem: Problem, blocks: list[Block], target: Ar
     last, link = at.last, at.last.surface.link
     change = named.get("link", link.coefficients) - link.coefficients
     shrunk = float(np.exp(-np.clip(at.slope_sensitivity @ change, -2, 2)))
-    matrices = {name: shrunk * matrix for name, matrix in matrices.items()}
+    matrix = shrunk * np.sum(list(matrices.values()), axis=0)
+    higher = [block.name for block in blocks if block.role == "higher"]
+    matrices = {name: shrunk * part for name, part in matrices.items() if name not in higher}
     surface = replace(
         last.surface,
         top=last.surface.top + float(named["top"][0]),
         link=replace(link, coefficients=link.coefficients + change),
         gradient=shrunk * np.sum([b.gradient(named[b.name]) for b in blocks if b.gradient], axis=0),
-        matrix=np.sum(list(matrices.values()), axis=0),
+        matrix=matrix,
         thirds=tuple(partial(b.third, shrunk * named[b.name]) for b in blocks if b.third),
     )
     kept = sum(named[block.name].sum() for block in blocks if block.role == "lag")
@@ -147,6 +157,27 @@ def _part_way(old: Solution, new: Solution, share: float) -> Solution:
     fitted = blended(old.fitted, new.fitted, "q", "higher", "gain", "offset")
     predicted = fitted.gain * (surface.top + surface.link(fitted.q)) + fitted.offset
     return replace(new, surface=surface, fitted=replace(fitted, predicted=predicted))
+
+
+def _levelled(sample: Sample, solution: Solution, weights: Array) -> Solution:
+    """With the top and the scale of q that suit its link. A step in that misses both, at first."""
+    surface, fitted = solution.surface, solution.fitted
+    top, link, factor = surface.top, surface.link, 1.0
+    for _ in range(3):
+        q = factor * fitted.q
+        left = sample.loss - fitted.offset - fitted.gain * (top + link(q))
+        rows = fitted.gain * np.stack([np.ones_like(q), link.slope(q) * q])
+        rise, growth = np.linalg.lstsq((rows * weights) @ rows.T, rows @ (weights * left))[0]
+        top, factor = top + rise, factor * np.exp(np.clip(growth, -0.5, 0.5))
+    q, higher = factor * fitted.q, factor * fitted.higher
+    gradient, matrix = factor * surface.gradient, factor * surface.matrix
+    predicted = fitted.gain * (top + link(q)) + fitted.offset
+    return replace(
+        solution,
+        surface=replace(surface, top=top, gradient=gradient, matrix=matrix),
+        fitted=replace(fitted, q=q, higher=higher, predicted=predicted),
+        matrices={name: factor * part for name, part in solution.matrices.items()},
+    )
 
 
 def _recentred(sample: Sample, model: Model, last: Solution, weights: Array) -> Solution:

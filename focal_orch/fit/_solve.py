@@ -48,9 +48,7 @@ def _iterate(
         elif scatter < least + _DIVERGED / 3:
             best, least = solution, min(least, scatter)
         passes = done.solution.passes
-        if passes >= most_passes or (
-            passes > model.link_from and _settled(solution, done.solution)
-        ):
+        if passes >= most_passes or (passes > model.link_from and _settled(solution, done)):
             return model, solution, done
         solution = done.solution
         del done
@@ -83,11 +81,14 @@ def _first_guess(sample: Sample) -> Solution:
     )
 
 
-def _settled(before: Solution, after: Solution) -> bool:
-    resolution = after.resolution
+def _settled(before: Solution, done: Pass) -> bool:
+    """Whether the matrix moved by less than its error, and its far surer scale did so too."""
+    after, resolution = done.solution, done.solution.resolution
     old, new = (
         resolution.colouring.T @ s.surface.matrix @ resolution.colouring for s in (before, after)
     )
     error = resolution.noise * np.sqrt(sum(after.freedom[name] for name in after.matrices))
     limit = max(error, _GOOD_ENOUGH * np.linalg.norm(new))
-    return after.passes >= _FEWEST_PASSES and bool(np.linalg.norm(new - old) < limit)
+    growth = abs(np.vdot(new - old, new)) / (np.vdot(new, new) + 1e-300)
+    scaled = growth < max(done.scale_error / 2, _GOOD_ENOUGH)
+    return after.passes >= _FEWEST_PASSES and bool(scaled and np.linalg.norm(new - old) < limit)

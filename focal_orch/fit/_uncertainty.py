@@ -122,7 +122,11 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
 
     move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)
-    slope_errors = gradient_errors + errors @ step + move.slope * rng.choice([-1, 1], (draws, 1))
+    slope_errors = gradient_errors + errors @ step
+    # The step follows the noise in the slope too, so it gains less than the fit promises.
+    misled = _optimum_errors(move.matrix, solution, slope_errors, dense=False)
+    flattery = float(np.vdot(slope_errors, misled)) / draws
+    slope_errors = slope_errors + move.slope * rng.choice([-1, 1], (draws, 1))
     moves = _optimum_errors(move.matrix, solution, slope_errors, regime.dense)
     # The last two steps are guesses if the matrix changed much along them: it had not settled.
     for way in step, surface.centre - start.surface.centre:
@@ -135,10 +139,10 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
         solution,
         unseen,
         move,
-        surface.top + float(surface.link(drop)),
+        surface.top + float(surface.link(drop)) + flattery,
         matrix,
         moves,
-        named["top"][:, 0] + gradient_errors @ step,
+        named["top"][:, 0] + gradient_errors @ step + flattery * rng.choice([-0.5, 0.5], draws),
         gradient_errors,
         named,
         errors + surface.third(moves),

@@ -35,26 +35,38 @@ class HigherOrders(Term):
             return
         q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
-        # With many controls all shots lie near one shell, where q² would vie with the link.
-        radial = None if regime.dense else _square_part(q, at.weights * at.slope**2)
+        likeness = None if regime.dense else _likeness(at).astype(dtype)
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:
                 room -= kind.width
                 columns = kind.build().reshape(len(q), -1).astype(dtype, copy=False)
                 power = np.einsum("ij,ij->i", columns, columns)[at.sample.recent].mean()
-                if radial is not None:
-                    columns -= np.outer(radial.astype(dtype) @ columns, (q * q).astype(dtype)).T
+                matrix = None
+                if likeness is not None:
+                    shares = likeness @ columns
+                    columns -= np.outer(shares, q.astype(dtype)).T
+                    matrix = partial(_taken_back, at.last.surface.matrix / size, shares)
                 if power > 1e-20:
                     ceiling = (regime.higher_ceiling * size) ** 2 / power
                     prior = Learnt(regime.higher_floor, ceiling, hopeful=regime.dense)
-                    yield Block(kind.name, "higher", columns, prior, third=kind.third)
+                    yield Block(kind.name, "higher", columns, prior, matrix=matrix, third=kind.third)
 
 
-def _square_part(q: Array, weights: Array) -> Array:
-    """The row that gives a column's coefficient of q², when it is regressed on 1, q and q²."""
-    powers = np.stack([np.ones_like(q), q, q * q])
-    return np.linalg.lstsq((powers * weights) @ powers.T, powers * weights)[0][2]
+def _likeness(at: Linearisation) -> Array:
+    """The row that gives how much of q a column holds, among shots that are equally far out.
+
+    With many controls most shots lie near one shell, where a column such as r²q is nearly q. Its
+    one coefficient would then stand in for a share of the matrix's many, only to ease their priors.
+    So that part is left to the matrix, and is taken back from it afterwards.
+    """
+    radius2, weights = at.frame.radius2, at.weights * at.slope**2
+    rows = np.stack([at.quadratic, np.ones_like(radius2), radius2, radius2 * radius2])
+    return np.linalg.lstsq((rows * weights) @ rows.T, rows * weights)[0][0]
+
+
+def _taken_back(matrix: Array, shares: Array, coefficients: Array) -> Array:
+    return -(coefficients @ shares)[:, None, None] * matrix
 
 
 def _kinds(at: Linearisation) -> Iterator[_Kind]:
@@ -72,6 +84,8 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
     yield _Kind("along the controls", 1, lambda: (even * even) @ diagonal)
     yield _Kind("nonlinear actuators", 1, lambda: np.einsum("ij,ij,ij->i", pull, odd, even))
     yield _Kind("interference", 1, lambda: np.einsum("ij,ij->i", even @ np.abs(coupling), even))
+    if not regime.dense:  # Pairs that act through their sum part ways with the others here.
+        yield _Kind("pairs", 2, lambda: _by_sign(odd, even, coupling))
     yield _Kind("along the axes", 1, lambda: np.square(along * along) @ np.square(shares))
     yield _Kind("far out", 2, lambda: np.hstack([radius2 * q, radius2 * radius2]))
     if regime.dense and surface.thirds:
@@ -102,6 +116,11 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
     if regime.full_degree < 3 and regime.motors:
         yield _Kind("cubic controls", n, lambda: odd * even)
         yield _Kind("softening controls", n, lambda: radius2 * even)
+
+
+def _by_sign(odd: Array, even: Array, coupling: Array) -> Array:
+    parts = (even @ coupling) * even, (odd @ np.abs(coupling)) * odd * even
+    return np.column_stack([part.sum(axis=1) for part in parts])
 
 
 def _completed_square(at: Linearisation) -> Array:
