@@ -24,7 +24,6 @@ _USUAL_TAIL = 0.2  # the second term over the squared bend: 0 for a Gaussian, 1 
 _FINEST = 4  # times less than a typical q, for the span
 _RANGE = (-0.5, 50.0)  # of q, in spans. Beyond it the link goes on along its tangent.
 _MAX_LOG_SLOPE = 9.0
-_MAX_STEP = 0.5  # of the log slope, in one step: further, the link is not linear in its terms
 _CONES = np.geomspace(0.04, 80, 60)[:, None]  # how soon each leaves its parabola, in a span
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 
@@ -58,7 +57,7 @@ class Link:
         return _terms(np.log1p(np.clip(q / self.span, *_RANGE)))
 
     def slides(self, q: Array) -> Array:
-        """What each coefficient takes from the log slope, by moving the q that gives one reading."""
+        """What each coefficient takes from the log slope, as it moves the q of a reading."""
         step = 1e-3 * self.span
         bend = np.log(self.slope(q + step) / self.slope(q)) / step
         return self.columns(q).T * bend / self.slope(q)
@@ -85,11 +84,6 @@ class Link:
         terms, logs = _terms(np.log1p(q / span)), np.log(self.slope(q))
         gram = terms @ terms.T + np.diag((0.003 / Link().prior()[1]) ** 2)
         return replace(self, span=float(span), coefficients=np.linalg.solve(gram, terms @ logs))
-
-    def toward(self, coefficients: Array) -> Link:
-        step = coefficients - self.coefficients
-        change = np.abs(step @ _terms(np.log1p(np.linspace(0, 3, 9)))).max()
-        return replace(self, coefficients=self.coefficients + step / max(1, change / _MAX_STEP))
 
     def describe(self, size: float) -> str:
         """In words, out to a typical q."""
@@ -118,25 +112,6 @@ def _terms(v: Array) -> Array:
     while len(terms) < _TERMS:
         terms.append(terms[-1] * v)
     return np.array(terms)
-
-
-def refit_link(q: Array, loss: Array, weights: Array, link: Link) -> tuple[float, float, Link]:
-    """The top, the factor on q and the link that explain the loss best, with q's shape held."""
-    every = slice(None, None, 1 + len(q) // 4000)
-    q, loss, weights, factor = q[every], loss[every], weights[every] * every.step, 1.0
-    for _ in range(4):
-        (means, deviations), level = link.prior(), link(q)
-        columns = np.column_stack([np.ones_like(q), level, link.columns(q)])
-        precision = np.append([0, 1], deviations**-2.0)
-        pull = precision * np.append([0, 0], means - link.coefficients)
-        weighted = columns.T * weights * factor**2
-        gram = weighted @ columns + np.diag(precision)
-        step = np.linalg.lstsq(gram, weighted @ (loss / factor - level) + pull)[0]
-        link = link.toward(link.coefficients + step[2:])
-        variance, covariance = np.cov(link(q), loss, aweights=weights, ddof=0)[0]
-        factor = float(np.clip(covariance / (variance + 1e-300), 0.2, 5))
-    top = float(np.average(loss - factor * link(q), weights=weights))
-    return top, factor, replace(link, span=factor * link.span)
 
 
 def cone_excess(q: Array, rise: Array, weights: Array, link: Link) -> float:

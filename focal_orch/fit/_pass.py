@@ -18,8 +18,7 @@ from focal_orch._space import Array
 
 from ._frame import make_frame
 from ._least_squares import Couplings, Normal, Problem, pose
-from ._link import refit_link
-from ._model import Block, Linearisation, Model, Solution, Surface
+from ._model import Block, Linearisation, Model, Solution
 from ._optimum import step_to_optimum
 from ._sample import Sample
 from ._weights import UNSEEN, weigh
@@ -54,7 +53,7 @@ def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pas
     problem, blocks, target = _posed(model, at)
     proposal = _solved(at, problem, blocks, target)
     # The link is not linear, so a whole step may overshoot.
-    solution, misfit = proposal, np.inf
+    solution, misfit, taken = proposal, np.inf, 1.0
     promised = weights @ (sample.loss - proposal.fitted.predicted) ** 2
     for share in _STEP_SHARES:
         shorter = _part_way(at.last, proposal, share)
@@ -62,9 +61,9 @@ def improve(sample: Sample, model: Model, last: Solution, hold_out: bool) -> Pas
         less = weights @ (sample.loss - shorter.fitted.predicted) ** 2
         if np.isfinite(misfit) and not (_OVERSHOOT * max(less, promised) < misfit):
             break
-        solution, misfit = shorter, less
+        solution, misfit, taken = shorter, less, share
     higher = sum(solution.freedom[block.name] for block in blocks if block.role == "higher")
-    solution = weigh(at, solution, problem, higher)
+    solution = weigh(at, solution, problem, higher, taken)
     # What was not taken of the step may yet be right.
     colouring, matrix = at.frame.colouring, solution.surface.matrix
     left, whole = np.linalg.norm(
@@ -156,7 +155,13 @@ def _part_way(old: Solution, new: Solution, share: float) -> Solution:
     surface = replace(surface, link=blended(old.surface.link, surface.link, "coefficients"))
     fitted = blended(old.fitted, new.fitted, "q", "higher", "gain", "offset")
     predicted = fitted.gain * (surface.top + surface.link(fitted.q)) + fitted.offset
-    return replace(new, surface=surface, fitted=replace(fitted, predicted=predicted))
+    none = 0 * surface.matrix
+    matrices = {
+        name: (1 - share) * old.matrices.get(name, none) + share * new.matrices.get(name, none)
+        for name in (new.matrices if share == 1 else {**old.matrices, **new.matrices})
+    }
+    fitted = replace(fitted, predicted=predicted)
+    return replace(new, surface=surface, fitted=fitted, matrices=matrices)
 
 
 def _levelled(sample: Sample, solution: Solution, weights: Array) -> Solution:
@@ -186,24 +191,11 @@ def _recentred(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     old, fitted = last.surface, last.fitted
     move = step_to_optimum(sample, old, last.resolution, _INNER_REACH)
     drop = move.height
-    q, top, link, factor = fitted.q - drop, old.top + float(old.link(np.array(drop))), old.link, 1.0
-    size = _typical(q, weights * link.slope(q) ** 2, sample.recent)
-    link = link.suited_to(size)
-    if last.passes > model.link_from:
-        level = (sample.loss - fitted.offset) / fitted.gain
-        top, factor, link = refit_link(q, level, weights, link)
-    centre = old.centre + move.step
-    surface = Surface(
-        centre,
-        top,
-        link,
-        factor * move.slope,
-        factor * old.matrix,
-        factor * size,
-        old.thirds,
-    )
-    matrices = {name: factor * matrix for name, matrix in last.matrices.items()}
-    return replace(last, surface=surface, fitted=replace(fitted, q=factor * q), matrices=matrices)
+    q, top = fitted.q - drop, old.top + float(old.link(np.array(drop)))
+    size = _typical(q, weights * old.link.slope(q) ** 2, sample.recent)
+    centre, link = old.centre + move.step, old.link.suited_to(size)
+    surface = replace(old, centre=centre, top=top, link=link, gradient=move.slope, size=size)
+    return replace(last, surface=surface, fitted=replace(fitted, q=q))
 
 
 def _typical(q: Array, information: Array, recent: Array) -> float:

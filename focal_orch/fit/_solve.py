@@ -87,7 +87,7 @@ def _settled(before: Solution, done: Pass) -> bool:
     old, new = (
         resolution.colouring.T @ s.surface.matrix @ resolution.colouring for s in (before, after)
     )
-    error = resolution.noise * np.sqrt(sum(after.freedom[name] for name in after.matrices))
+    error = resolution.noise * np.sqrt(sum(after.freedom.get(name, 0) for name in after.matrices))
     limit = max(error, _GOOD_ENOUGH * np.linalg.norm(new))
     growth = abs(np.vdot(new - old, new)) / (np.vdot(new, new) + 1e-300)
     scaled = growth < max(done.scale_error / 2, _GOOD_ENOUGH)

@@ -23,12 +23,18 @@ _MIXING = 0.45, 1.2  # A link that steepens may only be covering for them near t
 _LEAST_PASSED = 0.15  # of the noise, by any structure: one that fits may still hide a weak mode
 
 
-def weigh(at: Linearisation, solution: Solution, problem: Problem, higher: float) -> Solution:
-    """Fill in the noise and what follows from it. The higher orders have `higher` parameters."""
+def weigh(
+    at: Linearisation, solution: Solution, problem: Problem, higher: float, taken: float
+) -> Solution:
+    """Fill in the noise and what follows from it, after the share `taken` of a step.
+
+    The higher orders have `higher` parameters.
+    """
     sample, frame, surface, fitted = at.sample, at.frame, solution.surface, solution.fitted
     n, recent = len(frame.whitening), sample.recent
     written = sum(solution.freedom[name] for name in solution.matrices if name in solution.freedom)
     leverage, unwritten = _leverages(at, problem, written)
+    leverage = taken * leverage + (1 - taken) * at.last.fitted.leverage
     # A fitted shot's residual is smaller than its noise, and an unseen one's is larger.
     counted = np.minimum(at.weights * fitted.variances, 1)
     share = np.maximum(1 + leverage / counted - 2 * leverage, 1 - _MAX_LEVERAGE)

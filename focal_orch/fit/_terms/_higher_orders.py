@@ -18,6 +18,7 @@ from .._model import Block, Linearisation, Term
 _MAX_COLUMNS = 560
 _WIDE = 10  # leading axes
 _STIFF = 0.15  # of the stiffest axis
+_FLATTENED = 1.8  # survey widths, by which a quartic has turned halfway into a parabola
 _PARTIAL = {3: 6, 4: 4}  # by degree: the leading axes that have every term, where not all do
 
 
@@ -50,7 +51,9 @@ class HigherOrders(Term):
                 if power > 1e-20:
                     ceiling = (regime.higher_ceiling * size) ** 2 / power
                     prior = Learnt(regime.higher_floor, ceiling, hopeful=regime.dense)
-                    yield Block(kind.name, "higher", columns, prior, matrix=matrix, third=kind.third)
+                    yield Block(
+                        kind.name, "higher", columns, prior, matrix=matrix, third=kind.third
+                    )
 
 
 def _likeness(at: Linearisation) -> Array:
@@ -90,6 +93,8 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
     yield _Kind("far out", 2, lambda: np.hstack([radius2 * q, radius2 * radius2]))
     if regime.dense and surface.thirds:
         yield _Kind("curved floor", 1, lambda: _completed_square(at))
+    if regime.dense and surface.thirds and n > 1:
+        yield _Kind("soonest flat", 1, lambda: _soonest_flat(at))
 
     # Stiff axes leave the parabola sooner, but a flat one may be a curved valley's floor.
     stretch = np.sqrt(shares / (shares.mean() + 1e-300) + 0.5)
@@ -121,6 +126,17 @@ def _kinds(at: Linearisation) -> Iterator[_Kind]:
 def _by_sign(odd: Array, even: Array, coupling: Array) -> Array:
     parts = (even @ coupling) * even, (odd @ np.abs(coupling)) * odd * even
     return np.column_stack([part.sum(axis=1) for part in parts])
+
+
+def _soonest_flat(at: Linearisation) -> Array:
+    """A quartic that turns back into a parabola, along the axis that has flattened most so far.
+
+    Often one direction leaves the parabola long before the rest, as a high order of dispersion
+    does once the spectrum's edge has dephased. A prior that favours none would spread that out.
+    """
+    modes, pull = at.frame.modes, at.weights * at.slope**2 * at.last.fitted.higher
+    squares = np.square(modes @ np.linalg.eigh((modes.T * pull) @ modes)[1][:, 0])
+    return squares**2 / (1 + squares / _FLATTENED**2)
 
 
 def _completed_square(at: Linearisation) -> Array:

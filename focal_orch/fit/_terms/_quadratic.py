@@ -112,7 +112,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
         unit = np.diag(1 / frame.widths)
         yield _products("sparse", frame.odd, unit, i[best], j[best], Normal())
 
-    written = sum(last.freedom[name] for name in last.matrices if name not in _DENSE)
+    written = sum(last.freedom.get(name, 0) for name in last.matrices if name not in _DENSE)
     variance = scatter[rank] - noise * max(1 - written / len(i), 0)
     variance = max(variance, _FLOOR * noise * np.sqrt(2 / len(i)))
     whole = bool(variance > _WORTH_FITTING * noise)
