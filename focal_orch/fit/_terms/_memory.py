@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _SIGNIFICANT = 4  # standard errors
 _WORTH_SAYING = 0.02  # of a reading, of a step, or of the survey's width
 _MAX_KEPT = 0.9
 _LISTED = 4
+_RECALLED = 4  # moves, by which a readback may lag
 
 
 class SlowDetector(Term):
@@ -74,8 +76,12 @@ class _ControlMemory(Term):
     def blocks(self, at: Linearisation) -> Iterator[Block]:
         sample, n = at.sample, len(at.frame.whitening)
         amounts, moves, step = self.amounts(sample, at.last.coefficients), self.moves(sample), 1e-3
-        change = self.lag(moves, amounts + step * self.unit(sample)) - self.lag(moves, amounts)
-        columns = at.gradients * change[sample.rows] / step
+        columns = self.lag(moves, amounts + step * self.unit(sample))
+        columns -= self.lag(moves, amounts)  # in place, as each is as large as all the shots
+        del moves
+        columns = columns[sample.rows]
+        columns *= at.gradients
+        columns /= step
         common = columns.sum(axis=1, keepdims=True)
         yield Block(self.name, "q", common, Learnt(0.5, 0.1), at.current(self.name, 1))
         if n > 1 and sample.regime.few:
@@ -148,13 +154,15 @@ class Backlash(_ControlMemory):
         # Each move clamps the lag to a range. Clamps compose into clamps, so double them up.
         play, shift = np.abs(amounts).astype(moves.dtype), -moves
         low, high = np.zeros_like(moves) - play, np.zeros_like(moves) + play
-        for span in 1, 2, 4, 8, 16, 32:
+        span = 1
+        while span < len(moves) and (low[span:] < high[span:]).any():  # Earlier moves still matter.
             now, before = slice(span, None), slice(None, -span)
             low[now], high[now] = [
                 np.minimum(np.maximum(end[before] + shift[now], low[now]), high[now])
                 for end in (low, high)
             ]
             shift[now] += shift[before].copy()
+            span *= 2
         return np.sign(amounts).astype(moves.dtype) * np.clip(shift, low, high)
 
     def play(self, sample: Sample, solution: Solution, errors: Mapping[str, Array]) -> Array | None:
@@ -183,10 +191,10 @@ class Readbacks(Term):
     def displacement(self, sample: Sample, coefficients: Mapping[str, Array]) -> Array | float:
         if "readbacks" not in coefficients:
             return 0.0
-        return _gaps(sample) * np.clip(coefficients["readbacks"], -0.5, 1.5)
+        return _Gaps.of(sample).irregular * np.clip(coefficients["readbacks"], -0.5, 1.5)
 
     def blocks(self, at: Linearisation) -> Iterator[Block]:
-        if at.sample.shots.readbacks.size and (gaps := _gaps(at.sample)).any():
+        if at.sample.shots.readbacks.size and (gaps := _Gaps.of(at.sample).irregular).any():
             current = np.clip(at.current("readbacks", gaps.shape[1]), -0.5, 1.5)
             yield Block("readbacks", "q", at.gradients * gaps, Normal(0.5, 0.5), current)
 
@@ -196,32 +204,64 @@ class Readbacks(Term):
         if "readbacks" not in errors:
             return
         real, error = solution.coefficients["readbacks"], rms(errors["readbacks"])
-        gaps, steps = _gaps(sample)[sample.recent], sample.steps[sample.recent]
-        widths = steps.std(axis=0)
+        found, steps = _Gaps.of(sample), sample.steps[sample.recent]
+        gaps, irregular = found.whole[sample.recent], found.irregular[sample.recent]
+        widths, geared = steps.std(axis=0), rms(found.irregular) < rms(found.whole) / 4
         # Falling short of every move leaves no mean gap. Not reaching a place does.
-        stalled = (
-            np.abs(gaps.mean(axis=0)) > 0.2 * widths + 3 * rms(gaps) / np.sqrt(len(gaps))
-        ) | ((gaps + steps).std(axis=0) < 0.3 * widths)
+        short = np.abs(gaps.mean(axis=0)) > 0.2 * widths + 3 * rms(gaps) / np.sqrt(len(gaps))
+        stalled = (short & ~geared) | ((gaps + steps).std(axis=0) < 0.3 * widths)
         if (stalled := stalled & (real + 2 * error > 0.5)).any():
             yield Finding(
                 "stalled",
                 f"{_which(sample, stalled)} did not get to where it was sent, as its readback "
                 "shows. Look for a stall or a limit switch, or narrow its bounds.",
             )
-        used = (real > _SIGNIFICANT * error) & (rms(gaps) > _WORTH_SAYING * widths) & ~stalled
+        if (off := (np.abs(found.gain) > _WORTH_SAYING) & ~stalled).any():
+            yield Finding(
+                "readback_scale",
+                f"{_which(sample, off)} moved {1 + np.median(found.gain[off]):.0%} as far as it "
+                "was sent, by its readback. The result goes by the setpoints. Check the "
+                "calibration.",
+                fault=False,
+            )
+        used = (real > _SIGNIFICANT * error) & (rms(irregular) > _WORTH_SAYING * widths) & ~stalled
         if used.any():
             text = f"{_which(sample, used)} missed the setpoints, so the fit used the readbacks."
             yield Finding("readbacks", text, fault=False)
 
 
-def _gaps(sample: Sample) -> Array:
+@dataclass(frozen=True, eq=False)
+class _Gaps:
     """From each setpoint to its readback, less any offset that was there from the start."""
-    shots, space = sample.shots, sample.space
-    gaps = np.nan_to_num(space.steps(shots.readbacks, shots.points) / space.unit)
-    gaps = gaps[sample.rows] - np.median(gaps[: max(20, len(gaps) // 20)], axis=0)
-    # A readback that moves much further than its control is of something else, or in other units.
-    steps = sample.steps[sample.recent]
-    return gaps * (gaps[sample.recent].std(axis=0) < 1.5 * steps.std(axis=0))
+
+    whole: Array
+    gain: Array  # each control's gap for a unit of its setpoint, at rest
+    irregular: Array  # without that. No signal can tell it from a wider peak.
+
+    @staticmethod
+    def of(sample: Sample) -> _Gaps:
+        shots, space, steps = sample.shots, sample.space, sample.steps
+        gaps = np.nan_to_num(space.steps(shots.readbacks, shots.points) / space.unit)
+        first = slice(max(20, len(gaps) // 20))
+        start = space.steps(shots.points[first], sample.origin) / space.unit
+        gaps = gaps[sample.rows] - np.median(gaps[first], axis=0)
+        # One that moves much further than its control is of something else, or in other units.
+        gaps *= gaps[sample.recent].std(axis=0) < 1.5 * steps[sample.recent].std(axis=0)
+        moves = np.diff(shots.points, axis=0, prepend=shots.points[:1])
+        recalled = np.maximum(sample.rows[:, None] - np.arange(_RECALLED), 0)
+        gain = np.zeros(len(space.unit))
+        for i in np.flatnonzero(gaps.any(axis=0)):
+            gain[i] = _clear_slope(gaps[:, i], steps[:, i], moves[recalled, i])
+        return _Gaps(gaps, gain, gaps - gain * (steps - np.median(start, axis=0)))
+
+
+def _clear_slope(gaps: Array, steps: Array, moves: Array) -> float:
+    """Of the gaps against the steps, beyond what lag explains; 0 if it is lost in the scatter."""
+    others, pair = np.column_stack([np.ones_like(gaps), moves]), np.column_stack([gaps, steps])
+    gaps, steps = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+    slope = gaps @ steps / (steps @ steps + 1e-300)
+    clear = abs(slope) * np.linalg.norm(steps) > _SIGNIFICANT * np.std(gaps - slope * steps)
+    return float(slope * clear)
 
 
 def _which(sample: Sample, marked: Array) -> str:
