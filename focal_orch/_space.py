@@ -40,6 +40,12 @@ class Space:
     def open_ended(self) -> Array:
         return ~self.periodic & np.isinf(self.high - self.low)
 
+    @property
+    def amplitudes(self) -> Array:
+        """Controls from 0 to 1, or from 0 up beside phases. No bounds could be wider."""
+        full = (self.high == 1) | (np.isfinite(self.high) & self.periodic.any())
+        return (self.low == 0) & full
+
     def steps(self, points: Array, centre: Array) -> Array:
         return shortest_arc(points - centre, self.period)
 

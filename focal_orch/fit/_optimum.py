@@ -16,6 +16,7 @@ from ._sample import Sample
 
 REACH = 2.5  # survey widths, along each mode
 _MAX_CHANGE = 0.8
+_ON_A_BOUND = 0.1  # survey widths from it
 _FIRM = 3  # times the curvature that could hide in the noise
 _SOFT = 0.1  # of the stiffest mode
 _FAR_TURN, _NEAR_TURN = 1.2, 0.4  # radians from its top, for a strong phase and a weak one
@@ -120,6 +121,12 @@ def last_step(sample: Sample, surface: Surface, resolution: Resolution) -> Move:
     if not (turns.any() and is_allowed(sample, surface.centre + step)):
         return move
     return Move(step, height(surface, periodic, step), move.slope * (turns == 0), move.matrix)
+
+
+def on_bounds(sample: Sample, surface: Surface, resolution: Resolution, step: Array) -> Array:
+    """The controls that a step leaves on a bound."""
+    gaps = np.abs(_room(sample, surface) - step).min(axis=0)
+    return gaps < _ON_A_BOUND * np.linalg.norm(resolution.colouring, axis=1)
 
 
 def matrix_change(surface: Surface, resolution: Resolution, step: Array) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from focal_orch._shots import Shots
 from focal_orch._space import Array, Space
 from focal_orch.hessian._figures import judged
-from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._matrices import magnitude, rms
 from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
 
@@ -44,12 +45,13 @@ def fit_surveys(
     n, used, unfitted = len(space.unit), 0, 0
     last: Estimate | None = None
     parts = []  # each fit's matrix and errors, in the signal's and the controls' own units
-    for shots, its_space in surveys:
+    verdicts: dict[int, list[Finding]] = {}  # each survey's, by its last part
+    for k, (shots, its_space) in enumerate(surveys):
         for part in _split(shots, most_shots(n)):
             count = int((part.about_top & np.isfinite(part.values)).sum())
             used += count
             if found := fit(part, its_space, -1 if maximize else 1, final=True):
-                last = found
+                last, verdicts[k] = found, list(_verdict.findings(found))
                 unit = abs(found.sample.scale) / np.outer(its_space.unit, its_space.unit)
                 parts.append((unit * found.matrix, unit * found.errors))
             else:
@@ -62,14 +64,15 @@ def fit_surveys(
     sample, surface = last.sample, last.solution.surface
     intervals = np.outer(sample.space.unit, sample.space.unit)
     matrices, draws = (np.array(column) for column in zip(*parts, strict=True))
-    variances = np.square(draws * intervals).sum(axis=(2, 3)).mean(axis=1) + 1e-300
+    common_unit = intervals / magnitude(matrices * intervals)
+    variances = np.square(draws * common_unit).sum(axis=(2, 3)).mean(axis=1) + 1e-300
     weights = (1 / variances) / (1 / variances).sum()
     matrix, errors = np.tensordot(weights, matrices, 1), np.tensordot(weights, draws, 1)
     matrix = (matrix + matrix.T) / 2
     rank, negative = _inertia(matrix * intervals, errors * intervals)
     error = relative_error(matrix, errors)
 
-    findings = list(_verdict.findings(last))
+    findings = _together(verdicts, len(surveys))
     if negative:
         findings.insert(0, _verdict.saddle(sample.foreign))
     elif not rank and not any(finding.code == "not_quadratic" for finding in findings):
@@ -85,7 +88,7 @@ def fit_surveys(
         text = f"A survey of {unfitted:,} shots was too short or too odd to fit, and is left out."
         findings.append(Finding("left_out", f"{text} Extend it, or pool the runs without it."))
     if len(surveys) > 1:
-        findings += _disagreement(matrices * intervals, variances)
+        findings += _disagreement(matrices * common_unit, variances)
     shown = np.flatnonzero(sample.held_out)[-_MAX_SHOWN:]
     result = HessianResult(
         method="fit",
@@ -139,9 +142,8 @@ def _optimum_stderr(found: Estimate) -> Array:
     flat = parts @ (values < found.solution.resolution.curvature) > _FLAT_SHARE * parts.sum(axis=1)
     # What biases the matrix tilts the slope too, by as large a share over the survey's width.
     tilt = found.solution.bias * np.sqrt(parts.sum(axis=1) / len(parts)) / 3
-    return np.where(
-        flat, np.inf, np.hypot(rms(found.optimum_errors), tilt) * found.sample.space.unit
-    )
+    errors = np.hypot(rms(found.optimum_errors), tilt) * found.sample.space.unit
+    return np.select([found.held, flat], [0, np.inf], errors)
 
 
 def _structure(found: Estimate, rank: int) -> str:
@@ -161,9 +163,19 @@ def _structure(found: Estimate, rank: int) -> str:
     )
 
 
+def _together(verdicts: dict[int, list[Finding]], runs: int) -> list[Finding]:
+    """Each finding once. A fault of any run is one of the pool, and names that run."""
+    found: dict[tuple[str, int], Finding] = {}
+    for k, verdict in verdicts.items():
+        for one in verdict:
+            named = replace(one, text=f"Run {k + 1} of {runs}: {one.text}")
+            found[one.code, k * one.fault] = named if one.fault and runs > 1 else one
+    return list(found.values())
+
+
 def _disagreement(matrices: Array, variances: Array) -> Iterator[Finding]:
-    gaps = np.square(matrices[:-1] - matrices[-1]).sum(axis=(1, 2))
-    worst = np.sqrt(gaps / (variances[:-1] + variances[-1])).max(initial=0)
+    gaps = np.array([np.square(matrices - one).sum(axis=(1, 2)) for one in matrices])
+    worst = np.sqrt(gaps / np.add.outer(variances, variances)).max()
     if worst > 1.5 + 3 / len(matrices[0]):
         yield Finding(
             "runs_differ",

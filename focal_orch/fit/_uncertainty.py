@@ -11,11 +11,11 @@ import numpy as np
 
 from focal_orch._shots import Shots
 from focal_orch._space import Array, Space
-from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._matrices import norm, rms
 
 from ._link import cone_excess
 from ._model import Model, Solution
-from ._optimum import REACH, Move, last_step, matrix_change
+from ._optimum import REACH, Move, last_step, matrix_change, on_bounds
 from ._pass import improve
 from ._sample import Sample, take_sample
 from ._solve import solve
@@ -40,6 +40,7 @@ class Estimate:
     solution: Solution
     unseen: Solution  # the same, from before the held-out shots were fitted
     move: Move  # from the solution's centre to the optimum
+    held: Array  # the amplitudes that are best at a limit. Their rows of the matrix are 0.
     top: float
     matrix: Array
     optimum_errors: Array
@@ -64,7 +65,7 @@ class Estimate:
 
 
 def relative_error(matrix: Array, errors: Array) -> float:
-    return float(np.linalg.norm(rms(errors)) / np.linalg.norm(matrix)) if matrix.any() else np.inf
+    return norm(rms(errors)) / norm(matrix) if matrix.any() else np.inf
 
 
 def estimate(
@@ -122,30 +123,35 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
 
     move = last_step(sample, surface, solution.resolution)
     step, drop = move.step, np.array(move.height)
-    slope_errors = gradient_errors + errors @ step
-    # The step follows the noise in the slope too, so it gains less than the fit promises.
+    held = sample.space.amplitudes & on_bounds(sample, surface, solution.resolution, step)
+    held &= not held.all()
+    free, both_free = ~held, np.outer(~held, ~held)
+    slope_errors = free * (gradient_errors + errors @ step)
+    # The step follows the noise in the slope too, so it gains less than the fit promises. That
+    # loss is rough: along a mode that is truly flat there is none.
     misled = _optimum_errors(move.matrix, solution, slope_errors, dense=False)
     flattery = float(np.vdot(slope_errors, misled)) / draws
-    slope_errors = slope_errors + move.slope * rng.choice([-1, 1], (draws, 1))
+    slope_errors = slope_errors + free * move.slope * rng.choice([-1, 1], (draws, 1))
     moves = _optimum_errors(move.matrix, solution, slope_errors, regime.dense)
     # The last two steps are guesses if the matrix changed much along them: it had not settled.
     for way in step, surface.centre - start.surface.centre:
         guessed = min(1, matrix_change(surface, solution.resolution, way) / _UNCHECKED_CHANGE)
         moves += guessed * way / 2 * rng.choice([-1, 1], (draws, 1))
-    matrix = surface.link.slope(drop) * (surface.matrix + surface.third(step[None])[0])
+    matrix = both_free * surface.link.slope(drop) * (surface.matrix + surface.third(step[None])[0])
     return Estimate(
         sample,
         model,
         solution,
         unseen,
         move,
+        held,
         surface.top + float(surface.link(drop)) + flattery,
         matrix,
-        moves,
-        named["top"][:, 0] + gradient_errors @ step + flattery * rng.choice([-0.5, 0.5], draws),
+        free * moves,
+        named["top"][:, 0] + gradient_errors @ step + 0.7 * flattery * rng.choice([-1, 1], draws),
         gradient_errors,
         named,
-        errors + surface.third(moves),
+        both_free * (errors + surface.third(moves)),
         _biases(sample, solution, matrix, draws),
     )
 

@@ -12,6 +12,7 @@ from focal_orch.hessian._matrices import rms
 from ._edge import EDGE, on_edge
 from ._link import GAUSSIAN, PEAKS
 from ._model import Finding, Solution
+from ._optimum import on_bounds
 from ._sample import MEDIAN_SQUARE, Sample
 from ._uncertainty import Estimate
 
@@ -24,7 +25,6 @@ _CHECKED_MODES, _FEWEST_CHECKS = 3, 4
 _CHECK_SIGMAS, _CHECK_SLACK = 3.5, 0.03
 
 # A point that is no optimum. Slopes are in typical drops over the survey's width.
-_ON_A_BOUND = 0.1  # survey widths from it
 _PRESSING_SIGMAS, _LEAST_PRESSURE = 5, 0.01
 _MAX_SOFTNESS = 0.2  # share of a control's steps along flat modes, for its optimum to be defined
 _RISING_SIGMAS, _LEAST_RISE = 6, 0.035
@@ -82,7 +82,10 @@ def findings(estimate: Estimate) -> Iterator[Finding]:
     sample, solution = estimate.sample, estimate.solution
     for term in estimate.model.terms:
         yield from term.findings(sample, solution, estimate.coefficient_errors)
-    gradient, scan = estimate.move.slope, sample.foreign  # A scan has no run to extend.
+    gradient, scan = estimate.move.slope * ~estimate.held, sample.foreign
+    if listed := sample.space.controls.listed(estimate.held):
+        text = f"The signal is best at the limit of {listed}, so that counts as held."
+        yield Finding("at_limit", f"{text} The Hessian is for the other controls.", fault=False)
     if listed := sample.space.controls.listed(_walls(estimate, gradient)):
         yield Finding(
             "on_bound",
@@ -175,8 +178,8 @@ def _walls(estimate: Estimate, gradient: Array) -> Array:
         _LEAST_PRESSURE * solution.surface.size / widths,
     )
     softness = np.square(basis) @ (hidden / np.hypot(values, hidden)) / widths**2
-    touching = np.minimum(below, above) < _ON_A_BOUND * widths
-    return touching & (pressing | (softness < _MAX_SOFTNESS))
+    touching = on_bounds(estimate.sample, solution.surface, solution.resolution, estimate.move.step)
+    return touching & ~estimate.held & (pressing | (softness < _MAX_SOFTNESS))
 
 
 def _still_rising(estimate: Estimate, gradient: Array) -> bool:

@@ -97,7 +97,7 @@ def carried(result: Result, way: Coordinates, unknown: float = 0.0) -> Result:
     new: dict[str, Any] = {"matrix": _both_sides(result.matrix, inverse)}
     if result.stderr is not None:
         draws = _both_sides(matrix_draws(result), inverse)
-        stderr = np.sqrt(_both_sides(result.stderr**2, inverse.power(2)))
+        stderr = _both_sides(result.stderr, abs(inverse))
         stderr = np.where(np.isfinite(stderr) & way.mixes, rms(draws), stderr)
         modes = modes_of(*(way.spanned.T @ m @ way.spanned for m in (new["matrix"], draws)))
         # An entry that the shots left open leaves open each mode that it is a part of.

@@ -7,7 +7,7 @@ import numpy as np
 from focal_orch._space import Array
 
 from ._figures import Figures
-from ._matrices import wigner
+from ._matrices import rms, wigner
 
 _COUNT = 200  # of rebuilt draws, but no more than hold `_ENTRIES` between them
 _ENTRIES, _FEWEST = 500_000, 8
@@ -39,6 +39,6 @@ def matrix_draws(result: Figures) -> Array:
     known = (sizes > stderr) & (stderr > 0)
     factor = (stderr[known] / sizes[known]).min() / np.sqrt(2) if known.any() else 0
     draws += factor * rng.choice([-1, 1], (count, 1, 1)) * result.matrix
-    explained = np.square(((draws @ vectors) * vectors).sum(axis=1)).mean(axis=0)
-    excess = np.sqrt(np.maximum(of_values**2 - explained, 0))
+    explained = rms(((draws @ vectors) * vectors).sum(axis=1))
+    excess = np.sqrt(np.maximum(of_values - explained, 0)) * np.sqrt(of_values + explained)
     return draws + (vectors * excess * rng.standard_normal((count, 1, n))) @ vectors.T

@@ -17,7 +17,20 @@ def signed(vectors: Array) -> Array:
 
 def rms(draws: Array) -> Array:
     """The standard error, from draws of the error along the first axis."""
-    return np.sqrt(np.square(draws).mean(axis=0))
+    unit = magnitude(draws)
+    return unit * np.sqrt(np.square(draws / unit).mean(axis=0))
+
+
+def norm(matrix: Array) -> float:
+    """Frobenius's, for entries of any size."""
+    unit = magnitude(matrix)
+    return unit * float(np.linalg.norm(matrix / unit))
+
+
+def magnitude(values: Array) -> float:
+    """A power of two near the largest. Without it, a signal of 1e200 would have no square."""
+    values = np.abs(values)
+    return 2.0 ** int(np.frexp(np.max(values, initial=0, where=np.isfinite(values)))[1] - 1)
 
 
 def wigner(rng: np.random.Generator, count: int, n: int) -> Array:

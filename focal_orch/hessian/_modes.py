@@ -6,7 +6,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._matrices import rms, spectrum
+from ._matrices import magnitude, rms, spectrum
 
 _MIXED = 0.35  # a mode's error, as the sine of an angle, past which it is not known on its own
 _FLOOR_SIGMAS = 3.5
@@ -14,6 +14,8 @@ _FLOOR_SIGMAS = 3.5
 
 def modes_of(matrix: Array, errors: Array) -> dict[str, Any]:
     """The fields of a result that describe its modes."""
+    unit = magnitude(matrix)
+    matrix, errors = matrix / unit, errors / unit
     values, vectors = spectrum(matrix)
     variances = np.square(vectors.T @ errors @ vectors).mean(axis=0)
     own = np.diag(variances)
@@ -32,10 +34,10 @@ def modes_of(matrix: Array, errors: Array) -> dict[str, Any]:
     # A group ends where little is mixed across the cut.
     across = np.cumsum(np.triu(mixing).sum(axis=1) - np.tril(mixing).sum(axis=1))[:-1]
     return {
-        "eigenvalues": values,
-        "eigenvalue_stderr": value_errors,
+        "eigenvalues": unit * values,
+        "eigenvalue_stderr": unit * value_errors,
         "eigenvectors": vectors,
         "eigenvector_error": np.sqrt(odds / (1 + odds)),
         "mode_groups": np.append(0, np.cumsum(across < _MIXED**2)),
-        "noise_floor": floor,
+        "noise_floor": unit * floor,
     }

@@ -12,6 +12,7 @@ from focal_orch._space import Array
 from ._controls import SIGMAS, curved, named, units_differ
 from ._coordinates import Coordinates, carried
 from ._figures import Figures, Result
+from ._matrices import norm
 
 
 def natural_scales(result: Figures) -> Array:
@@ -34,8 +35,8 @@ def scaled(result: Result, given: Any) -> Result:
         raise ValueError(f"each of the scales must be a positive number, not {given!r:.60}")
     found = carried(result, Coordinates(np.diag(1 / scales)))
     if found.stderr is not None:
-        size = np.linalg.norm(found.matrix)
-        found = replace(found, error=float(np.linalg.norm(found.stderr) / size) if size else np.inf)
+        size = norm(found.matrix)
+        found = replace(found, error=norm(found.stderr) / size if size else np.inf)
     scales = scales if result.scales is None else scales * result.scales
     return replace(found, units=None, scales=scales)
 

@@ -14,6 +14,7 @@ from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._searching import Searching
 from focal_orch.search._focal import new_search
 from focal_orch.search._settings import Options
+from focal_orch.search._stages._choice import seeks_scales
 
 logger = logging.getLogger("focal_orch")
 
@@ -106,7 +107,7 @@ def _search(
     settings = settings_for(rig, x0, options, evaluations, engine.dry)
     executor = Executor(engine, rig, settings, handling)
     free = settings.reduced
-    if rig.scalar and free.homes and free.regime.few and free.space.open_ended.any():
+    if rig.scalar and seeks_scales(free):
         logger.warning(
             "Without bounds, the search may try %s thousands of units away.",
             free.controls.listed(free.space.open_ended),

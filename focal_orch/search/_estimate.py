@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from focal_orch._shots import ASIDES, HOME, Shots
-from focal_orch.fit._report import fit_surveys
 from focal_orch.hessian import Finding
 from focal_orch.hessian._coordinates import carried
 from focal_orch.hessian._covariance import CAVEAT, invert
@@ -19,9 +18,8 @@ from focal_orch.hessian._result import HessianResult
 from ._checks import before_final
 from ._cma import Strategy
 from ._ending import as_checked, for_goal
-from ._fence import fenced
 from ._generation import learning_rate
-from ._narrow import without_narrow
+from ._narrow import fit_without_narrow
 from ._optimum import safe_optimum
 from ._repeats import since_moved
 from ._second_opinion import with_second_opinion
@@ -102,10 +100,7 @@ def fitted(settings: Settings, shots: Shots) -> HessianResult:
     if not _has_fit(settings, shots):
         result = _from_covariance(replay_climb(settings, shots)[0], shots, "relative", None)
         return safe_optimum(result, settings, shots)
-    space, today = fenced(settings, shots).space, shots[since_moved(shots) :]
-    today = replace(today, values=np.where(settings.counts(today), today.values, np.nan))
-    result = without_narrow(fit_surveys([(today, space)], settings.maximize), settings, today)
-    return safe_optimum(result, settings, shots)
+    return safe_optimum(fit_without_narrow([(settings, shots)]), settings, shots)
 
 
 def _has_fit(settings: Settings, shots: Shots) -> bool:
@@ -137,10 +132,9 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     if any((s.free != last.free).any() or s.log != last.log for s, _ in runs):
         raise ValueError("pooled runs must hold the same controls, and have the same log")
     parts = [(settings.reduced, settings.coordinates.shots(shots)) for settings, shots in runs]
-    surveys = [(s[since_moved(s) :], fenced(settings, s).space) for settings, s in parts]
-    if not all(shots.about_top.any() for shots, _ in surveys):
+    if not all(shots[since_moved(shots) :].about_top.any() for _, shots in parts):
         raise ValueError("only runs with a survey can be pooled")
-    result = safe_optimum(fit_surveys(surveys, last.maximize), *parts[-1])
+    result = safe_optimum(fit_without_narrow(parts), *parts[-1])
     return _in_users_terms(replace(result, evaluations=used), last)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from focal_orch._space import Array
+from focal_orch.hessian._matrices import rms
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ def recorded(stage: str, values: Array, sign: int, fields: dict[str, Any]) -> Ge
     """With the yields of these values. `sign` turns them into losses."""
     good = values[np.isfinite(values)] if np.isfinite(values).any() else np.array([np.nan])
     yields: dict[str, Any] = {"error": np.nan}
-    yields |= {"yield_mean": float(good.mean()), "yield_std": float(good.std())}
+    yields |= {"yield_mean": float(good.mean()), "yield_std": float(rms(good - good.mean()))}
     yields["yield_best"] = float(sign * np.min(sign * good))
     return Generation(stage=stage, **yields | fields)
 

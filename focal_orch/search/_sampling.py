@@ -6,6 +6,7 @@ from focal_orch._shots import CENTRE, DOWN, UP, Shots, planned
 from focal_orch._space import Array, Space
 
 _WALL_PASSES = 30
+_FEWEST_WAVES, _MOST_WAVES = 3, 12
 _HALF_TURN = 0.49  # of a period: a step must not be mistaken for one the other way
 
 
@@ -13,6 +14,15 @@ def on_shells(rng: np.random.Generator, radii: Array, n: int) -> Array:
     """Rows in random directions, whose entries have `radii` as their RMS."""
     normal = rng.standard_normal((len(radii), n))
     return normal * (radii * np.sqrt(n) / np.linalg.norm(normal, axis=1))[:, None]
+
+
+def smooth_steps(rng: np.random.Generator, count: int, factor: Array) -> Array:
+    """Rows that are sums of a few slow waves, each as long as a usual step of `factor`."""
+    n, orders = len(factor), np.arange(_MOST_WAVES)
+    waves = np.cos(np.pi * np.outer(orders, np.arange(n) + 0.5) / n)
+    used = orders < rng.integers(_FEWEST_WAVES, _MOST_WAVES, (count, 1), endpoint=True)
+    steps = (rng.standard_normal(used.shape) * used) @ waves
+    return steps * np.sqrt(n) / np.linalg.norm(np.linalg.solve(factor, steps.T), axis=0)[:, None]
 
 
 def place(space: Space, centre: Array, steps: Array, factor: Array, reach: Array | float) -> Array:

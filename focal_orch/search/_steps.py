@@ -80,6 +80,14 @@ class Steps(Saved):
                 for record in self.drops, self.tries, self.shrinks, self.widths:
                     record[:] = 0
 
+    def found(self, settings: Settings) -> Array:
+        """Each control's width. What may do nothing at all must not be sent far for it."""
+        idle = np.isinf(self.widths)
+        stays = settings.space.open_ended | idle.all()
+        return np.where(
+            idle, np.minimum(self.steps, np.where(stays, 4 * self.first, np.inf)), self.widths
+        )
+
     def reopen(self, controls: Array, centre: Array, widths: Array) -> None:
         """Try these again about a new centre, from the widths that all are now thought to have."""
         self.centre, self.steps = centre, np.where(controls, widths, self.steps)

@@ -5,11 +5,12 @@ from .._stage import Stage
 from ._climb import Climb
 from ._home import Home
 from ._probe import FirstLadder, TopLadder
+from ._scales import Scales
 from ._survey import Survey
 from ._sweep import Sweep
 
 # Raise this when a stage chooses otherwise or saves another state. Older runs are then taken over.
-STRATEGY = 3
+STRATEGY = 4
 
 
 def make_stages(settings: Settings) -> dict[str, Stage]:
@@ -21,6 +22,7 @@ def make_stages(settings: Settings) -> dict[str, Stage]:
         "sweep": Sweep(settings),
         "climb_again": climb,  # if the sweep did not suit the landscape
         "home": Home(settings),
+        "scales": Scales(settings),
         "top": TopLadder(),
         "survey": Survey(settings),
     }

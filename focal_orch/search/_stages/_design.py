@@ -39,6 +39,7 @@ _FAINT_SHARE = 1 / 7  # of the seen modes, for a spectrum to run down into the n
 _CLEAR_DROP = 5  # times the noise
 _EARLIER_WORTH = 0.5  # of what the shots so far tell: they were placed less well
 _BLUR_WEIGHT, _STEADY_NOISE = 1.85, 0.7  # The trade ends once that share stays at the centre.
+_HELD_DROP = 0.1  # of a typical one, for all amplitudes at their limit together
 _CHECK_DROP = 0.3  # of a round's typical drop
 
 
@@ -80,7 +81,17 @@ def next_factor(found: Estimate, progress: Progress, factor: Array) -> Array:
         far = 1.2 * (drops.sum(axis=1) / 2 + 1.5 * np.linalg.norm(drops, axis=1))
         cost[surface.link(far) > settings.max_drop * abs(surface.top)] = np.inf
     best = np.nanargmin(cost) if np.isfinite(cost).any() else np.argmin(widths**2 @ modes.known)
-    return settings.space.unit[:, None] * modes.axes * widths[best]
+    return settings.space.unit[:, None] * _holding(found, modes.axes * widths[best])
+
+
+def _holding(found: Estimate, factor: Array) -> Array:
+    """Amplitudes at their limit move just enough to show that they still belong there."""
+    if not (held := found.held).any():
+        return factor
+    drop = _HELD_DROP * found.solution.surface.size / held.sum()
+    widths = np.minimum(drop / (np.abs(found.move.slope) + 1e-300), np.linalg.norm(factor, axis=1))
+    factor = np.hstack([factor * ~held[:, None], np.diag(widths * held)])
+    return np.linalg.qr(factor.T).R.T
 
 
 def check_steps(found: Estimate, factor: Array, count: int) -> Array:

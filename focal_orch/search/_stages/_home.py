@@ -123,15 +123,8 @@ class Home(Stage):
         steps, self.noise = self.steps, scatter_of_repeats(shots)
         self.centre = self.safest = steps.centre
         if steps.settled:
-            idle = np.isinf(steps.widths)
-            # What may do nothing at all must not be sent far for it.
-            stays = progress.settings.space.open_ended | idle.all()
-            self.widths = np.where(
-                idle,
-                np.minimum(steps.steps, np.where(stays, 4 * steps.first, np.inf)),
-                steps.widths,
-            )
-            self.reach = self.widths * idle.all()
+            self.widths = steps.found(progress.settings)
+            self.reach = self.widths * np.isinf(steps.widths).all()
             self.size = float(np.median(np.abs(shots.values))) or float(np.ptp(shots.values)) or 1.0
             self.peak = self._prior(progress)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from focal_orch._shots import CENTRE, STEP, Shots, planned
 from focal_orch._space import Array
+from focal_orch.hessian._matrices import rms
 
 from .._generation import describe
 from .._sampling import on_shells, place
@@ -168,7 +169,7 @@ def scatter_at_start(progress: Progress) -> float:
     values = ladder.values[ladder.generations < ladder.generations[:1].sum() + 3]
     values = values[np.isfinite(values)]
     misses = np.abs(values - np.median(values)) if len(values) else np.zeros(1)
-    return float(np.sqrt(np.mean(misses[misses <= _OUTLYING * np.median(misses)] ** 2)))
+    return float(rms(misses[misses <= _OUTLYING * np.median(misses)]))
 
 
 def _rung_width(rung: int) -> float:

@@ -14,7 +14,7 @@ from focal_orch.fit._sample import HELD_OUT_EVERY, Sample
 from focal_orch.fit._uncertainty import Estimate, estimate
 
 from .._generation import describe
-from .._sampling import on_shells, place
+from .._sampling import on_shells, place, smooth_steps
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
 from ._design import check_steps, next_factor
@@ -27,6 +27,7 @@ _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so m
 _MOST_WORK = 1_000_000  # shots × controls
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_RADII, _OUTER_SQUARES = (0.15, 0.8), (0.8, 1.2)
+_SMOOTH_SHARE, _SMOOTH_RADIUS = 0.1, 0.8
 _FEWEST, _FEWEST_A_CONTROL = 40, 10  # shots in a round
 _LAST_ROUND = 1.4  # times as large as planned, rather than leave a stub
 _WORSE_SIGMAS, _WORSE_DROP = 5, 0.3  # by which a move of the centre fails, and is undone
@@ -64,6 +65,10 @@ class Survey(Stage):
         radii = rng.uniform(*_INNER_RADII, count)
         squares = np.where(inner, radii**2, rng.uniform(*_OUTER_SQUARES, count))
         steps = on_shells(rng, np.sqrt(squares), n) @ self.factor.T
+        if settings.space.periodic.all() and not (settings.regime.dense or settings.max_drop):
+            # Random steps barely move along smooth shapes, such as GDD, which users care most for.
+            smooth = rng.random(count) < _SMOOTH_SHARE
+            steps[smooth] = _SMOOTH_RADIUS * smooth_steps(rng, smooth.sum(), self.factor)
         labels, place_in_turn = np.full(count, "survey", "U9"), np.arange(count) % _REFERENCE_EVERY
         steps[place_in_turn == 0], labels[place_in_turn == 0] = 0, "reference"
         if len(checks := self.checks[self.checks.any(axis=1)]):

@@ -14,6 +14,7 @@ import numpy as np
 
 from focal_orch._shots import DOWN, UP, Shots
 from focal_orch._space import Array
+from focal_orch.hessian._matrices import magnitude, rms
 
 from .._generation import describe
 from .._sampling import mirrored
@@ -121,8 +122,9 @@ class Sweep(Stage):
     def _filter(self, progress: Progress, batch: Shots) -> None:
         settings, firsts = progress.settings, slice(None, None, self.group)
         ups, downs = batch.by_pair(UP, _PAIRS), batch.by_pair(DOWN, _PAIRS)
+        unit = magnitude(progress.own.values[:_SIZE])
         up, down, centre = (
-            -settings.sign * v for v in (ups.values, downs.values, batch.at_centre())
+            -settings.sign * v / unit for v in (ups.values, downs.values, batch.at_centre())
         )
         good = np.isfinite(up + down)
         good[good] = _ordinary((up + down)[good]) & _ordinary((up - down)[good])
@@ -154,8 +156,8 @@ class Sweep(Stage):
         news = [centre.mean() - even.mean(), centre.var(), np.mean(odd**2), scatter, -even.mean()]
         self.means += max(1 - _SMOOTHING, _SIZE / shots) * (news - self.means)
         drop, noise, tilt, scatter, loss = self.means
-        if loss <= self.least:
-            self.least, self.best = float(loss), self.phases.copy()
+        if loss * unit <= self.least:
+            self.least, self.best = float(loss * unit), self.phases.copy()
 
         power = count * self._width(progress) ** 2
         amplitude = np.hypot(drop, np.sqrt(noise * (1 - _SMOOTHING))) / (power / 2) + 1e-100
@@ -228,8 +230,7 @@ def _worth_grouping(progress: Progress) -> bool:
     """Whether slopes add up in a group, as they do if neighbours act alike."""
     batches = [progress.own[rows] for rows in progress.own.batches()]
     up, down = (np.array([b.by_pair(role, _PAIRS).values for b in batches]) for role in (UP, DOWN))
-    squares = np.nan_to_num(up - down) ** 2
-    single, grouped = squares[::2].mean(), squares[1::2].mean()
+    single, grouped = (rms(np.nan_to_num(up - down)[k::2].ravel()) for k in (0, 1))
     # So many phases have no other hope if their own slopes are lost in the noise.
-    lost = single < 2 * _FAINT * scatter_at_start(progress) ** 2
-    return bool(grouped > _ALIKE * single or lost)
+    lost = single < np.sqrt(2 * _FAINT) * scatter_at_start(progress)
+    return bool(grouped > np.sqrt(_ALIKE) * single or lost)
