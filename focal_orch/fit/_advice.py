@@ -15,20 +15,19 @@ from focal_orch.hessian._result import HessianResult
 from ._link import GAUSSIAN
 from ._model import Finding
 from ._sample import covariance_root
-from ._span import levels, parabola_columns, varied
+from ._span import MOSTLY, levels, one_way, parabola_columns, varied
 from ._terms._unseen_drift import allowance, slow_shapes
 from ._uncertainty import Estimate
-from ._verdict import MAX_ERROR
+from ._verdict import MAX_ERROR, saddle
 from ._windows import fewest_in_window
 
 _LISTED = 6
-_CONFOUNDED = 0.8  # the share of a slow drift that a parabola in the controls can mimic
 _FAINT = 12  # times the noise, for the whole range of the readings
 _BEYOND = 0.05  # of a control's range
 _TIED = 4  # shots
 # Of the link's log slope, from the top to the shots nearest it. A Gaussian's may go further.
 _MAX_VARIATION = {True: 1.0, False: 0.3}
-_SHARP = Finding(
+SHARP = Finding(
     "sharp_top",
     "The top is sharper than the spacing of the shots, so its curvature is a guess, and it may "
     "come to a point. Scan more finely about the optimum.",
@@ -47,6 +46,24 @@ _SATURATED = Finding(
     "saturated",
     "Shots at different places share the very best reading, as when a detector saturates. "
     "Attenuate the signal, or lower the gain.",
+)
+UNSURE_TOP = Finding(
+    "poor_scan",
+    "The peak is plain, but the shots do not fix its curvature: its top is flat, pointed or noisy. "
+    "Scan more finely about the optimum, or average more.",
+)
+ONE_WAY = Finding(
+    "one_way",
+    "The shots crossed the peak in one direction, so a lag or backlash would pass for a shift, and "
+    "in a single pass, a drift for a skew. The fit assumes that there is none. To check, scan back "
+    "the other way, and fit both passes together.",
+    fault=False,
+)
+_PARABOLA = Finding(
+    "parabola",
+    "The shots are too few to show the peak's shape, so a parabola and a steady source were "
+    "assumed. To check, repeat them at half the distance from the optimum.",
+    fault=False,
 )
 
 
@@ -104,15 +121,7 @@ def of_a_scan(
     """The fit's own findings, and those of the scan. `explained` errors need no further cause."""
     space = found.sample.space
     names = [space.controls.label(i) for i in range(len(space.unit))]
-    margin = _BEYOND * np.ptp(points, axis=0)
-    steps = space.steps(points, result.optimum)
-    beyond = (steps.min(axis=0) > margin) | (steps.max(axis=0) < -margin)
-    if (beyond := beyond & np.isfinite(np.asarray(result.optimum_stderr))).any():
-        yield Finding(
-            "beyond_scan",
-            f"The optimum lies beyond the range of {listed(names, beyond)} that was scanned, so "
-            "the Hessian there is a guess. Scan again, centred on it.",
-        )
+    yield from _beyond(result, points, names)
     # A signal that plainly falls has a curvature, however poorly these shots tell it.
     falls = np.ptp(values) > _FAINT * found.sample.repeatability * abs(found.sample.scale)
     signs = ("too_few_shots", "no_curvature") + ("not_quadratic",) * (not falls)
@@ -124,10 +133,44 @@ def of_a_scan(
     elif (vague or result.error > MAX_ERROR) and not explained:
         yield Finding("poor_scan", _why_imprecise(result, found, points, falls, names))
     elif not explained and unresolved(found):
-        yield _SHARP
+        yield SHARP
     for finding in (finding for finding in result.findings if finding not in vague):
         yield _HOLLOW if finding.code == "still_rising" and _surrounded(found) else finding
-    yield from _order(found, names)
+    if not one_way(points):
+        yield from _order(found, names)
+
+
+def of_a_parabola(result: HessianResult, points: Array, names: Sequence[str]) -> Iterator[Finding]:
+    yield from _beyond(result, points, names)
+    if result.error > MAX_ERROR:
+        yield Finding(
+            "poor_scan",
+            f"{_opening(result.error)}: they have too few levels to tell the curvature from the "
+            "noise and the shape of the flanks. Scan five or more within the peak's upper half.",
+        )
+    elif result.eigenvalues[-1] < 0:
+        yield saddle(scan=True)
+    yield _PARABOLA
+
+
+def _beyond(result: HessianResult, points: Array, names: Sequence[str]) -> Iterator[Finding]:
+    margin, steps = _BEYOND * np.ptp(points, axis=0), points - result.optimum
+    beyond = (steps.min(axis=0) > margin) | (steps.max(axis=0) < -margin)
+    if (beyond := beyond & np.isfinite(np.asarray(result.optimum_stderr))).any():
+        yield Finding(
+            "beyond_scan",
+            f"The optimum lies beyond the range of {listed(names, beyond)} that was scanned, so "
+            "the Hessian there is a guess. Scan again, centred on it.",
+        )
+
+
+def _opening(error: float) -> str:
+    return f"The shots leave an error of {error:.0%}" if error < 1 else "The shots fix no Hessian"
+
+
+def stands_out(x: Array, values: Array) -> bool:
+    """Whether a line's readings range far more widely than neighbours differ."""
+    return bool(np.ptp(values) > _FAINT * np.median(np.abs(np.diff(values[np.argsort(x)]))))
 
 
 def _saturated(found: Estimate) -> bool:
@@ -165,9 +208,6 @@ def _why_imprecise(
 ) -> str:
     sample, error = found.sample, max(result.error, found.error)
     noise = sample.repeatability * abs(sample.scale)
-    opening = (
-        f"The shots leave an error of {error:.0%}" if error < 1 else "The shots fix no Hessian"
-    )
     diagonal, widths = np.diag(result.matrix), np.ptp(points, axis=0)
     errors = rms(np.einsum("kii->ki", found.errors))
     faint = (np.abs(diagonal) * widths**2 / 8 < _FAINT / 4 * noise) & (
@@ -195,7 +235,7 @@ def _why_imprecise(
             f"too few of them lie about the top ({len(near):,}), or too unevenly. "
             "Add shots on all sides of the optimum, where the signal has fallen by 10 to 50%"
         )
-    return f"{opening}: {cause}."
+    return f"{_opening(error)}: {cause}."
 
 
 def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
@@ -208,7 +248,7 @@ def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
     )
     offset, gain = allowance(sample, found.solution)
     drift = np.hypot(offset, gain * found.top)
-    if left[:, 0].var() < (1 - _CONFOUNDED) * shapes[:, 0].var() and drift > 1e-4:
+    if left[:, 0].var() < (1 - MOSTLY) * shapes[:, 0].var() and drift > 1e-4:
         size = float(f"{drift * abs(sample.scale):.1g}")
         slowest = int(np.abs(np.corrcoef(shapes[:, 0], sample.steps.T)[0, 1:]).argmax())
         yield Finding(

@@ -19,10 +19,14 @@ from focal_orch.hessian._result import HessianResult
 from . import _advice
 from ._model import Finding
 from ._report import fit_surveys, unmeasured
-from ._span import free_entries, spanned, without
+from ._span import free_entries, one_way, spanned, without
+from ._terms import untold
+from ._textbook import by_textbook
 from ._windows import fewest_in_window, fit_top
 
 _MOST_CHECKED = 20_000  # points, for the entries that they leave free
+_FEWEST = 6  # shots, for any fit
+_OF_THE_TOP = "optimum", "optimum_stderr", "signal", "signal_stderr"
 _LEVEL = Finding(
     "no_curvature", "Every reading is the same. Check that the signal responds to the controls."
 )
@@ -111,9 +115,11 @@ def _fit(
         best.copy(), signal=signal, evaluations=0, maximize=maximize, period=period
     )
     if good.sum() < fewest_in_window(basis.shape[1] or len(best)):
-        return nothing, [_advice.too_few(int(good.sum()), len(best))]
-    if not basis.size or not np.ptp(values[good]):
-        return nothing, found or [_LEVEL]
+        failure = [_advice.too_few(int(good.sum()), len(best))]
+    else:
+        failure = [] if basis.size and np.ptp(values[good]) else found or [_LEVEL]
+    if not (basis.size and np.ptp(values[good]) and good.sum() >= _FEWEST):
+        return nothing, failure
 
     oblique = way.unreached[own := np.abs(basis).argmax(axis=0)]
     names = tuple(f"direction {k + 1}" if oblique[k] else names[i] for k, i in enumerate(own))
@@ -122,14 +128,24 @@ def _fit(
     unit, controls = np.ptp(steps[good], axis=0), Controls(len(own), names)
     space = Space(-open_ended, open_ended, zeros, zeros, unit, controls)
     shots = replace(shots, points=steps)
-    taken = steps[good]
+    taken, loss = steps[good], sign * values[good]
     free = free_entries(taken[np.random.default_rng(0).permutation(len(taken))[:_MOST_CHECKED]])[1]
     found += _advice.unfixed(free, names)
-    if (top := fit_top(shots, space, sign)) is None:
-        return nothing, found or [_NO_FIT]
-    result = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
-    found += _advice.of_a_scan(result, top, taken, values[good], explained=bool(free.any()))
-    return carried(without(result, free), way, unknown=np.inf), found
+    local = nothing
+    if top := fit_top(shots, space, sign):
+        local = fit_surveys([(top.sample.shots, space)], maximize, fit=lambda *_, **__: top)
+        local = judged(local, _advice.of_a_scan(local, top, taken, values[good], bool(free.any())))
+    result = local if free.any() else by_textbook(local, taken, loss, names)
+    if result is nothing:
+        return nothing, failure or found or [_NO_FIT]
+    found += result.findings
+    if one_way(taken) or (top and untold(top.sample)):
+        found.append(_advice.ONE_WAY)
+    result = carried(without(result, free), way, unknown=np.inf)
+    if any(f.fault for f in found) and loss.min() - sign * result.signal > np.ptp(loss) / 2:
+        # A top that no reading came near is a guess, and the best shot is not.
+        result = replace(result, **{name: getattr(nothing, name) for name in _OF_THE_TOP})
+    return result, found
 
 
 def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ _THIN = 2e-3  # of the widest direction: what rounding in a file leaves of a str
 _ROUNDING = 1e-12
 _INVOLVED = 1e-3
 _BINS = 24
+MOSTLY = 0.8  # the share of one thing that another must mimic, to pass for it
 
 
 def varied(points: Array) -> Array:
@@ -40,7 +41,7 @@ def parabola_columns(points: Array) -> Array:
     """A constant, the whitened steps and their products. The points must span every direction."""
     steps = _standard(points)
     sizes, axes = _principal(steps)
-    return _with_products(steps @ axes / sizes)
+    return with_products(steps @ axes / sizes)
 
 
 def free_entries(points: Array) -> tuple[int, Array]:
@@ -54,7 +55,7 @@ def free_entries(points: Array) -> tuple[int, Array]:
         return 0, free
     sizes = _principal(parabola_columns(points))[0]
     if count := int((sizes < _THIN * sizes[0]).sum()):
-        null = _principal(_with_products(_standard(points)))[1][n + 1 :, -count:]
+        null = _principal(with_products(_standard(points)))[1][n + 1 :, -count:]
         free[np.triu_indices(n)] = np.square(null).sum(axis=1) > _INVOLVED
     return count, free | free.T
 
@@ -63,6 +64,12 @@ def levels(points: Array) -> Array:
     """How many settings each control took, counting as one those that differ by a jitter."""
     bins = np.round(_BINS * (points - points.min(axis=0)) / np.ptp(points, axis=0))
     return np.array([len(np.unique(column)) for column in bins.T])
+
+
+def one_way(points: Array) -> bool:
+    """Whether one control was stepped in one direction, but for an odd move back."""
+    signs = np.sign(np.diff(points, axis=0))
+    return points.shape[1] == 1 and bool(abs(signs.sum()) > MOSTLY * np.abs(signs).sum())
 
 
 def without(result: HessianResult, free: Array) -> HessianResult:
@@ -85,6 +92,6 @@ def _principal(columns: Array) -> tuple[Array, Array]:
     return np.sqrt(np.maximum(values[::-1], 0)), axes[:, ::-1]
 
 
-def _with_products(steps: Array) -> Array:
+def with_products(steps: Array) -> Array:
     i, j = np.triu_indices(steps.shape[1])
     return np.column_stack([np.ones(len(steps)), steps, steps[:, i] * steps[:, j]])
