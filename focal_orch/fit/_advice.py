@@ -49,8 +49,8 @@ _SATURATED = Finding(
 )
 UNSURE_TOP = Finding(
     "poor_scan",
-    "The peak is plain, but the shots do not fix its curvature: its top is flat, pointed or noisy. "
-    "Scan more finely about the optimum, or average more.",
+    "The shots do not fix the curvature, as the top is flat, pointed or noisy. Scan more finely "
+    "about the optimum and down both flanks, or average more.",
 )
 ONE_WAY = Finding(
     "one_way",
@@ -166,11 +166,6 @@ def _beyond(result: HessianResult, points: Array, names: Sequence[str]) -> Itera
 
 def _opening(error: float) -> str:
     return f"The shots leave an error of {error:.0%}" if error < 1 else "The shots fix no Hessian"
-
-
-def stands_out(x: Array, values: Array) -> bool:
-    """Whether a line's readings range far more widely than neighbours differ."""
-    return bool(np.ptp(values) > _FAINT * np.median(np.abs(np.diff(values[np.argsort(x)]))))
 
 
 def _saturated(found: Estimate) -> bool:

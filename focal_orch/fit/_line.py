@@ -13,6 +13,7 @@ from scipy.optimize import least_squares
 from focal_orch._space import Array
 
 from ._least_squares import inverse_root
+from ._span import MOSTLY
 
 _REACH, _MOST_SHOTS, _DRAWS = 5, 1000, 200
 _CORES = 0.8 * 0.45 ** np.arange(3)  # widths
@@ -30,12 +31,14 @@ def line_peak(x: Array, loss: Array) -> tuple[Array, Array, Array, bool] | None:
     y, best = (loss.max() - loss) / np.ptp(loss), x[loss.argmin()]
     guess = np.abs(x - best)[y < 0.5].min() or np.ptp(x)
     x = (x - best) / guess
-    centre, half, tail = least_squares(
+    height, centre, half, tail = least_squares(
         lambda p: (p[0] + p[1] * _voigt((x - p[2]) / p[3], p[4]) - y)[np.abs(x) < 2 * _REACH],
         [0, 1, 0, 0.8, 0.3],
         bounds=([-np.inf, 0, x.min(), 0.3, 0], [1, np.inf, x.max(), np.ptp(x), 1]),
-    ).x[2:]
+    ).x[1:]
     u = (x - centre) / half
+    if np.sum(y[far := np.abs(u) > 2] > 0.5) > (1 - MOSTLY) * far.sum():  # It is one bump of many.
+        return None
     near = np.random.default_rng(0).permutation(np.flatnonzero(np.abs(u) < _REACH))[:_MOST_SHOTS]
     fits = _sampled(_columns(u[near], tail), y[near], tail)
     grid, step = np.linspace(max(u.min(), -1), min(u.max(), 1), 401, retstep=True)
@@ -46,9 +49,12 @@ def line_peak(x: Array, loss: Array) -> tuple[Array, Array, Array, bool] | None:
         return None
     bend = (2 * top - left - right) / step**2
     place = centre + half * (grid[at] + np.clip((right - left) / (2 * bend * step), -step, step))
-    # A top that needs the narrowest core may be sharper still, or come to a point.
+    # A top that needs the narrowest core may be sharper still, and a flat one flatter.
+    flat = max(2 * height * (np.log(2) * (1 - tail) + tail) - bend[0], 0) / 4
     drift = _DRIFT * np.abs(loss).max() / np.ptp(loss) * (2 * np.pi / np.ptp(u)) ** 2
-    bend[1:] += np.hypot(2 * fits[0, 4 + len(_CORES)], drift) * np.resize([-1, 1], _DRAWS)
+    bend[1:] += np.hypot.reduce([2 * fits[0, 4 + len(_CORES)], flat, drift]) * np.resize(
+        [-1, 1], _DRAWS
+    )
     matrices = bend[:, None, None] * np.ptp(loss) / (half * guess) ** 2
     resolved = len(np.unique(u[np.abs(u) < 1].round(1))) >= 3  # as many as a curvature takes
     return best + guess * place[:, None], loss.max() - np.ptp(loss) * top, matrices, resolved

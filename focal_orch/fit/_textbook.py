@@ -9,7 +9,7 @@ import numpy as np
 
 from focal_orch._regime import regime
 from focal_orch._space import Array
-from focal_orch.hessian._figures import has_fault, judged
+from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import rms
 from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
@@ -17,12 +17,13 @@ from focal_orch.hessian._result import HessianResult
 from . import _advice
 from ._line import line_peak
 from ._report import unmeasured
-from ._span import one_way, with_products
+from ._span import levels, one_way, with_products
 from ._uncertainty import relative_error
 from ._verdict import MAX_ERROR
 from ._windows import fewest_in_window
 
 _DRAWS = 200
+_LEVELS = 5  # of a central composite design
 _LOCAL_ONLY = "saturated", "inverted", "slow_detector", "unsettled", "backlash", "wandering"
 
 
@@ -35,19 +36,17 @@ def by_textbook(
         return local
     if n == 1 and (line := line_peak(points[:, 0], loss)):
         peak = _from_draws(*line[:3], local.maximize)
-        sharper = local.matrix[0, 0] > peak.matrix[0, 0] * (1 + peak.error)
-        if sharper and has_fault(local, "sharp_top", "not_quadratic"):  # It may be a cusp.
-            return local
         if line[3] and peak.error < MAX_ERROR:
             return peak
-        # The local fit may have taken a narrow peak for noise.
-        surer = (
-            np.max(peak.optimum_stderr) < np.max(local.optimum_stderr) or peak.error < local.error
-        )
-        if surer and not local.trusted and _advice.stands_out(points[:, 0], loss):
+        # The local fit may have rounded off a flat top, or taken a narrow peak for noise.
+        differ = local.trusted and abs(peak.matrix / local.matrix - 1).max() > 2 * local.error
+        spreads = np.ravel([peak.optimum_stderr, local.optimum_stderr])
+        surer = not local.trusted and (peak.error < local.error or spreads[0] < spreads[1])
+        if not line[3] or differ or surer:
             return judged(peak, [_advice.UNSURE_TOP if line[3] else _advice.SHARP])
-    small = regime(n).dense and len(np.unique(points, axis=0)) < 2 * fewest_in_window(n)
-    if small and not local.trusted and (draws := _parabola(points, loss)):
+    few = regime(n).dense and len(np.unique(points, axis=0)) < 2 * fewest_in_window(n)
+    design = few and (levels(points).max() <= _LEVELS or np.isinf(local.error))
+    if design and not local.trusted and (draws := _parabola(points, loss)):
         surface = _from_draws(*draws, local.maximize)
         if surface.error < max(local.error, MAX_ERROR):
             return judged(surface, _advice.of_a_parabola(surface, points, names))
