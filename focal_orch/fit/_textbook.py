@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +35,10 @@ def by_textbook(
     n, checked = points.shape[1], local.trusted and not one_way(points)
     if checked or any(finding.code in _LOCAL_ONLY for finding in local.findings):
         return local
-    if n == 1 and (line := line_peak(points[:, 0], loss)):
+    line, coarse = None, levels(points).max() <= _LEVELS
+    with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):  # on odd shots
+        line = line_peak(points[:, 0], loss) if n == 1 and not coarse else None
+    if line:
         peak = _from_draws(*line[:3], local.maximize)
         if line[3] and peak.error < MAX_ERROR:
             return peak
@@ -45,7 +49,7 @@ def by_textbook(
         if not line[3] or differ or surer:
             return judged(peak, [_advice.UNSURE_TOP if line[3] else _advice.SHARP])
     few = regime(n).dense and len(np.unique(points, axis=0)) < 2 * fewest_in_window(n)
-    design = few and (levels(points).max() <= _LEVELS or np.isinf(local.error))
+    design = few and (coarse or np.isinf(local.error))
     if design and not local.trusted and (draws := _parabola(points, loss)):
         surface = _from_draws(*draws, local.maximize)
         if surface.error < max(local.error, MAX_ERROR):
