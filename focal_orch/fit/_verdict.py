@@ -185,7 +185,11 @@ def _walls(estimate: Estimate, gradient: Array) -> Array:
 def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     solution, surface = estimate.solution, estimate.solution.surface
     values, basis = solution.resolution.modes(estimate.matrix)
-    slopes, noise = np.abs(gradient @ basis), rms(estimate.gradient_errors @ basis)
+    errors = estimate.gradient_errors @ basis
+    # The link's bend can trade with the size of a slope, but cannot make one out of none.
+    bends = estimate.coefficient_errors.get("link", errors[:, :0])[:, :2]
+    errors = errors - bends @ np.linalg.lstsq(bends, errors)[0]
+    slopes, noise = np.abs(gradient @ basis), rms(errors)
     steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)
     steep &= slopes > np.abs(values)
     # Nor does a top count that the fit only predicts, far from any shot.

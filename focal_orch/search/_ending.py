@@ -116,13 +116,13 @@ def _as_of_today(
     today = shots.stages[shots.runs == shots.runs[-1]]
     short = settings.sign * (checks.level(last) - result.signal)
     clear = 2 * _CONFIRMED * np.hypot(noise / np.sqrt(len(last)), result.signal_stderr)
-    if len(today) == len(shots) or not abs(short) > max(clear, _SLIGHT * abs(result.signal)):
+    if not abs(short) > max(clear, _SLIGHT * abs(result.signal)):
         return result
+    measured = replace(_at(result, last, noise), optimum=result.optimum)
+    if len(today) == len(shots):  # A fit that is not trusted may put its top anywhere.
+        return result if result.trusted else measured
     looked = REPEAT in today or len(today) >= _BRIEF
-    found = _NEW_SOURCE if looked or short < 0 else _STALE
-    return judged(
-        replace(_at(result, last, noise), optimum=result.optimum), [found, *result.findings]
-    )
+    return judged(measured, [_NEW_SOURCE if looked or short < 0 else _STALE, *result.findings])
 
 
 def _placed(result: HessianResult, shots: Shots) -> bool:

@@ -176,6 +176,55 @@ def test_pooling_cuts_the_error_and_notices_a_change():
     assert "left out" in pool([runs[0], (runs[1][0], runs[1][1][:20])]).warnings[-1]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_fault_of_any_pooled_run_withholds_trust(order):
+    walled = Design(variant=1)
+    walled.points[:, 0] = -np.abs(walled.points[:, 0])
+    values = -form(walled.points - [0.3, 0, 0]) + 0.005 * walled.noise
+    runs = [walled.run(values, bounds=([-4, -4, -4], [0, 4, 4])), DESIGN.run(NOISE - Q)]
+    (fault,) = (finding for finding in pool(runs[::order]).findings if finding.fault)
+    assert fault.code == "on_bound" and fault.text.startswith(f"Run {1 if order > 0 else 2} of 2")
+
+
+def test_pooled_runs_hold_a_narrow_control_as_each_does_alone():
+    def run(variant):
+        design = Design(width=np.array([0.4, 3e-4, 0.4]), variant=variant)
+        values = peak(design.points) + 0.01 * design.noise
+        return design.run(values, bounds=[(-4, 4), (-1e-3, 1e-3), (-4, 4)])
+
+    pooled = pool(runs := [run(0), run(1)])
+    assert_right(pooled, 0.03, TRUE * np.outer([1, 0, 1], [1, 0, 1]))
+    assert pooled.error < min(pool([one]).error for one in runs)
+    assert [finding.code for finding in pooled.findings] == ["narrow_range"]
+
+
+@pytest.mark.parametrize(
+    ("options", "top"),
+    [
+        ({"bounds": [(0, 1), (-4, 4), (-4, 4)]}, 1),
+        ({"bounds": [(0, 100), (None, None), (-4, 4)], "period": [None, TAU, None]}, 100),
+    ],
+)
+def test_an_amplitude_at_its_limit_is_held_and_the_others_are_trusted(options, top):
+    design = Design(width=np.array([0.1 * top, 0.4, 0.4]), centre=[top, 0, 0])
+    design.points[:, 0] = top - np.abs(design.points[:, 0] - top)
+    free = np.array([0, 1, 1])
+    values = (design.points[:, 0] / top) ** 2 * peak(design.points * free) + 0.003 * design.noise
+    result = design.fit(values, **options)
+    assert_right(result, 0.03, TRUE * np.outer(free, free))
+    assert result.optimum[0] == top and result.signal == pytest.approx(1, abs=0.005)
+    assert [finding.code for finding in result.findings] == ["at_limit"]
+
+
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+def test_the_result_scales_with_a_signal_of_any_size(size):
+    usual, result = (DESIGN.fit(k * (PEAK + NOISE)) for k in (1, size))
+    assert result.trusted and result.rank == 3
+    assert miss(result.matrix / size, usual.matrix) < 1e-3
+    for one in result, result.scaled():
+        assert one.error == pytest.approx(usual.error, rel=0.4)
+
+
 def test_a_survey_too_long_for_one_fit_is_fitted_in_parts(monkeypatch):
     whole = DESIGN.fit(PEAK + NOISE)
     monkeypatch.setattr(_report, "most_shots", lambda n: 400)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from focal_orch.fit._link import Link, cone_excess, refit_link
+from designs import Design
+from focal_orch.fit._link import Link, cone_excess
 
 Q = np.linspace(0, 3, 400)
 GAUSSIAN = Link(2.0, np.array([-2.0, 0, 0, 0, 0]))
@@ -49,22 +50,21 @@ def test_another_span_gives_nearly_the_same_function(size):
     np.testing.assert_allclose(other(size * Q), GAUSSIAN(size * Q), rtol=2e-3)
 
 
-def test_a_step_changes_the_log_slope_by_half_at_most():
-    small = np.array([0.1, 0, 0, 0, 0])
-    np.testing.assert_array_equal(Link().toward(small).coefficients, small)
-    assert np.log(Link().toward(100 * small).slope(np.array(3.0))) == pytest.approx(0.5)
+def test_a_shot_slides_along_the_link_to_keep_its_reading():
+    for k, step in enumerate(1e-6 * np.eye(5)):
+        other = replace(CROOKED, coefficients=CROOKED.coefficients + step)
+        q = Q - (other(Q) - CROOKED(Q)) / CROOKED.slope(Q)
+        rise = np.log(other.slope(q) / CROOKED.slope(Q)) / 1e-6
+        np.testing.assert_allclose((CROOKED.terms(Q) - CROOKED.slides(Q))[k], rise, atol=0.01)
 
 
 @pytest.mark.parametrize("name", SHAPES)
-def test_a_refit_finds_the_top_the_scale_and_the_shape(name):
-    q, link, loss = Q / 1.3, Link(widening=6), 5 + SHAPES[name](Q)
-    for _ in range(12):
-        top, factor, link = refit_link(q, loss, np.full(len(q), 1e6), link)
-        q = factor * q
-    assert top == pytest.approx(5, abs=2e-3)
-    assert q[-1] == pytest.approx(Q[-1], rel=0.03)
-    np.testing.assert_allclose(top + link(q), loss, atol=3e-3)
-    assert link.describe(1.0) == name
+def test_a_fit_finds_the_top_the_scale_and_the_shape(name):
+    design = Design(n=1, width=1.4)
+    result = design.fit(5 - SHAPES[name](design.points[:, 0] ** 2 / 2) + 1e-3 * design.noise)
+    assert result.signal == pytest.approx(5, abs=2e-3)
+    assert result.matrix[0, 0] == pytest.approx(1, rel=0.03)
+    assert result.link == name
 
 
 def test_a_sharper_cone_counts_only_as_far_as_the_shots_allow_it():

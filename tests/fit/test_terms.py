@@ -89,6 +89,19 @@ def test_a_readback_that_stalls_withholds_trust():
     assert "Control 1 did not get to where it was sent" in " ".join(result.warnings)
 
 
+@pytest.mark.parametrize(("share", "kept"), [(0.85, 0), (1.1, 0), (0.85, 0.15), (1, 0.3)])
+def test_a_motor_that_goes_a_share_of_the_way_is_named_and_its_setpoints_count(share, kept):
+    gears, design = np.array([1, share, 1]), Design(centre=[0, 0.5 / share, 0])
+    places = gears * settled(design.points - design.centre, kept) + [0, 0.5, 0]
+    result = design.fit(peak(places - [0, 0.5, 0]) + NOISE, {"readbacks": places})
+    assert_right(result, 0.03, TRUE * np.outer(gears, gears))
+    np.testing.assert_allclose(result.optimum, design.centre, atol=0.02)
+    notes = [finding.text for finding in result.findings if finding.code == "readback_scale"]
+    assert [f"Control 1 moved {share:.0%} as far" in note for note in notes] == [True] * (
+        share != 1
+    )
+
+
 @pytest.mark.parametrize("short", [True, False])
 def test_a_phase_may_settle_either_way_across_the_seam(short):
     # The centre is on the seam, so the setpoints jump by a whole turn where X passes zero.
@@ -114,6 +127,10 @@ def test_the_lags_are_those_of_a_motor_stepped_one_move_at_a_time():
     np.testing.assert_allclose(
         _terms.Backlash().lag(moves, play), with_play(X, play) - X, atol=1e-9
     )
+    # A motor that creeps back within its play stays put, however many moves that takes.
+    creeping = np.append([0, 1], np.linspace(1, 0.7, 500))[:, None]
+    lag = _terms.Backlash().lag(np.diff(creeping, axis=0, prepend=0), np.array([0.1]))
+    np.testing.assert_allclose(lag, with_play(creeping, 0.1) - creeping, atol=1e-9)
     for kept in 0.1, 0.7:  # The series ends where a hundredth of a move is left.
         lag = _terms.Settling().lag(moves, np.full(3, kept))
         np.testing.assert_allclose(lag, settled(X, kept) - X, atol=0.02)
@@ -132,9 +149,9 @@ def test_the_columns_of_q_are_what_their_gradient_matrix_and_third_derivative_sa
             weights = np.cos(np.arange(block.columns.shape[1]))
             if block.gradient:
                 expected = steps @ block.gradient(weights)
-            elif block.matrix:
+            elif block.matrix and block.role == "q":
                 expected = form(steps, block.matrix(weights[None])[0])
-            elif block.third and n == 3:  # With many controls, their share of q² is taken out.
+            elif block.third and n == 3:  # With many controls, their share of q is taken out.
                 expected = np.einsum("ijk,ij,ik->i", block.third(weights, steps), steps, steps) / 6
             else:
                 continue
