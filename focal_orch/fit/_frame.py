@@ -44,6 +44,11 @@ class Frame:
         return np.einsum("ij,ij->i", self.times(matrix * self.widths / 2), self.odd, dtype=float)
 
 
+def cosine_waves(n: int, count: int) -> Array:
+    """Smooth shapes over `n` neighbouring controls, a column each, the slowest first."""
+    return np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(count)) / n)
+
+
 def odd_and_even(steps: Array, sines: Array) -> tuple[Array, Array]:
     """Sines stay right for a lone phase far from the centre."""
     if not sines.any():

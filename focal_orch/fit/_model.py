@@ -116,6 +116,12 @@ class Solution:
     bias: float = 0.0  # the share of the matrix by which the orders beyond those may err
     passes: int = 0
 
+    @property
+    def act_alone(self) -> bool:
+        """Whether the controls do, rather than through a few sums of them."""
+        sums = self.matrices.get("couplings", 0) + self.matrices.get("leading", 0)
+        return bool(np.linalg.norm(sums) <= np.linalg.norm(self.surface.matrix) / 2)
+
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:

@@ -211,23 +211,16 @@ def _linearise(sample: Sample, model: Model, last: Solution, weights: Array) -> 
     for term in model.terms:
         steps += term.displacement(sample, last.coefficients)
     slope = fitted.gain * surface.link.slope(fitted.q)
+    # Phases that act alone suit sines, and those that act through a few sums suit plain steps. So
+    # do few phases: each has higher orders of its own, and sines would bend their flat directions.
     frame = make_frame(
         steps,
-        sample.space.periodic & (not sample.regime.dense and _act_alone(last)),
+        sample.space.periodic & (not sample.regime.dense and last.act_alone),
         sample.recent,
         weights * slope**2,
         surface.matrix,
     )
     return Linearisation(sample, last, frame, weights, surface.top + surface.link(fitted.q), slope)
-
-
-def _act_alone(last: Solution) -> bool:
-    """Phases that act alone suit sines. Those that act through a few sums suit plain steps.
-
-    So do few phases: each has higher orders of its own, and sines would bend their flat directions.
-    """
-    sums = last.matrices.get("couplings", 0) + last.matrices.get("leading", 0)
-    return bool(np.linalg.norm(sums) <= np.linalg.norm(last.surface.matrix) / 2)
 
 
 def _blocks(model: Model, at: Linearisation) -> Iterator[Block | Couplings]:

@@ -13,6 +13,7 @@ from focal_orch._shots import Shots
 from focal_orch._space import Array, Space
 from focal_orch.hessian._matrices import norm, rms
 
+from ._frame import cosine_waves
 from ._link import cone_excess
 from ._model import Model, Solution
 from ._optimum import REACH, Move, last_step, matrix_change, on_bounds
@@ -27,7 +28,7 @@ _LARGE = 500_000  # shots × controls
 _DOUBTFUL = 0.3  # of the curvature that noise could hide: the least that a mode is taken to have
 _UNCHECKED_CHANGE = 0.3  # of the matrix
 _VALLEY, _CURVED = 0.05, 0.1  # of the stiffest mode, and the higher orders' share of q
-_SHAPE_MARGIN = 1.2
+_SHAPE_MARGIN, _SMOOTH_MARGIN, _SMOOTH_WAVES = 1.2, 1.5, 7
 _LEAST_ERROR = 3e-4  # of the matrix: the passes stop there
 
 
@@ -119,6 +120,10 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     if final and not regime.dense:  # The same shots chose the forms, so the shape is less sure.
         along = np.tensordot(errors, surface.matrix, 2) / np.vdot(surface.matrix, surface.matrix)
         errors = errors + (_SHAPE_MARGIN - 1) * (errors - along[:, None, None] * surface.matrix)
+        # Along smooth shapes large terms nearly cancel, so what the model lacks shows there first.
+        waves = cosine_waves(len(surface.matrix), _SMOOTH_WAVES) * sample.space.periodic[:, None]
+        smooth = waves @ np.linalg.pinv(waves)
+        errors = errors + (_SMOOTH_MARGIN - 1) * smooth @ errors @ smooth
     gradient_errors = np.sum([b.gradient(named[b.name]) for b in done.blocks if b.gradient], axis=0)
 
     move = last_step(sample, surface, solution.resolution)

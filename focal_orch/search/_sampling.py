@@ -4,6 +4,7 @@ import numpy as np
 
 from focal_orch._shots import CENTRE, DOWN, UP, Shots, planned
 from focal_orch._space import Array, Space
+from focal_orch.fit._frame import cosine_waves
 
 _WALL_PASSES = 30
 _FEWEST_WAVES, _MOST_WAVES = 3, 12
@@ -19,9 +20,8 @@ def on_shells(rng: np.random.Generator, radii: Array, n: int) -> Array:
 def smooth_steps(rng: np.random.Generator, count: int, factor: Array) -> Array:
     """Rows that are sums of a few slow waves, each as long as a usual step of `factor`."""
     n, orders = len(factor), np.arange(_MOST_WAVES)
-    waves = np.cos(np.pi * np.outer(orders, np.arange(n) + 0.5) / n)
     used = orders < rng.integers(_FEWEST_WAVES, _MOST_WAVES, (count, 1), endpoint=True)
-    steps = (rng.standard_normal(used.shape) * used) @ waves
+    steps = (rng.standard_normal(used.shape) * used) @ cosine_waves(n, _MOST_WAVES).T
     return steps * np.sqrt(n) / np.linalg.norm(np.linalg.solve(factor, steps.T), axis=0)[:, None]
 
 

@@ -36,7 +36,8 @@ class HigherOrders(Term):
             return
         q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
-        likeness = None if regime.dense else _likeness(at).astype(dtype)
+        shrunk = at.last.act_alone and not regime.dense  # The other forms have hardly a prior.
+        likeness = _likeness(at).astype(dtype) if shrunk else None
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:

@@ -9,7 +9,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from .._frame import LEADING
+from .._frame import LEADING, cosine_waves
 from .._least_squares import Couplings, Learnt, Normal, Prior
 from .._model import Block, Linearisation, Term
 
@@ -48,7 +48,7 @@ class StructuredMatrix(Term):
     def blocks(self, at: Linearisation) -> Iterator[Block | Couplings]:
         frame, n = at.frame, len(at.frame.whitening)
         odd, widths = frame.odd, frame.widths
-        waves = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(_PROFILE_SHELLS[-1])) / n)
+        waves = cosine_waves(n, _PROFILE_SHELLS[-1])
         relative = widths / np.median(widths)
         yield _band("diagonal", frame.even, widths**-2.0, 0, Learnt(_FLOOR))
         for low, high in pairwise(_PROFILE_SHELLS):

@@ -41,12 +41,13 @@ class Survey(Stage):
     """Shots are ``centre + radius · factor @ normal``, with a spread of radii."""
 
     name = "survey"
-    saved = ("centre", "factor", "checks", "round_end", "error", "noise")
+    saved = ("centre", "factor", "checks", "round_end", "error", "noise", "smooth")
 
     def __init__(self, settings: Settings) -> None:
         self.centre, self.factor = settings.x0.copy(), np.diag(settings.sigma0)
         self.checks = np.zeros((_CHECKED_MODES, len(settings.x0)))  # steps along leading modes
         self.round_end = 0
+        self.smooth = _SMOOTH_SHARE  # of the steps. Where a few modes do all, others tell more.
         self.error = self.noise = np.nan
 
     def enter(self, progress: Progress) -> None:
@@ -67,7 +68,7 @@ class Survey(Stage):
         steps = on_shells(rng, np.sqrt(squares), n) @ self.factor.T
         if settings.space.periodic.all() and not (settings.regime.dense or settings.max_drop):
             # Random steps barely move along smooth shapes, such as GDD, which users care most for.
-            smooth = rng.random(count) < _SMOOTH_SHARE
+            smooth = rng.random(count) < self.smooth
             steps[smooth] = _SMOOTH_RADIUS * smooth_steps(rng, smooth.sum(), self.factor)
         labels, place_in_turn = np.full(count, "survey", "U9"), np.arange(count) % _REFERENCE_EVERY
         steps[place_in_turn == 0], labels[place_in_turn == 0] = 0, "reference"
@@ -137,6 +138,7 @@ class Survey(Stage):
         if np.isfinite(step + factor).all():
             self.centre, self.factor = space.confine(self.centre + step), factor
             self.checks = check_steps(found, factor, _CHECKED_MODES)
+            self.smooth = _SMOOTH_SHARE * found.solution.act_alone
         return float(distance) if settings.regime.few else 0.0
 
     def _room(self, progress: Progress, scale: float) -> float:
