@@ -36,8 +36,8 @@ class HigherOrders(Term):
             return
         q = at.quadratic
         dtype, size = at.frame.odd.dtype, at.last.surface.size
-        shrunk = at.last.act_alone and not regime.dense  # The other forms have hardly a prior.
-        likeness = _likeness(at).astype(dtype) if shrunk else None
+        alone = at.last.act_alone
+        row = None if regime.dense else (_likeness if alone else _square_part)(at).astype(dtype)
         room = min(len(q) // 2, _MAX_COLUMNS)
         for kind in _kinds(at):
             if kind.width <= room:
@@ -45,10 +45,11 @@ class HigherOrders(Term):
                 columns = kind.build().reshape(len(q), -1).astype(dtype, copy=False)
                 power = np.einsum("ij,ij->i", columns, columns)[at.sample.recent].mean()
                 matrix = None
-                if likeness is not None:
-                    shares = likeness @ columns
-                    columns -= np.outer(shares, q.astype(dtype)).T
-                    matrix = partial(_taken_back, at.last.surface.matrix / size, shares)
+                if row is not None:
+                    shares = row @ columns
+                    columns -= np.outer(shares, (q if alone else q * q).astype(dtype)).T
+                    whole = at.last.surface.matrix / size
+                    matrix = partial(_taken_back, whole, shares) if alone else None
                 if power > 1e-20:
                     ceiling = (regime.higher_ceiling * size) ** 2 / power
                     prior = Learnt(regime.higher_floor, ceiling, hopeful=regime.dense)
@@ -67,6 +68,13 @@ def _likeness(at: Linearisation) -> Array:
     radius2, weights = at.frame.radius2, at.weights * at.slope**2
     rows = np.stack([at.quadratic, np.ones_like(radius2), radius2, radius2 * radius2])
     return np.linalg.lstsq((rows * weights) @ rows.T, rows * weights)[0][0]
+
+
+def _square_part(at: Linearisation) -> Array:
+    """The same for q². Under a few strong modes q varies widely, and that vies with the link."""
+    q, weights = at.quadratic, at.weights * at.slope**2
+    powers = np.stack([np.ones_like(q), q, q * q])
+    return np.linalg.lstsq((powers * weights) @ powers.T, powers * weights)[0][2]
 
 
 def _taken_back(matrix: Array, shares: Array, coefficients: Array) -> Array:
