@@ -2,10 +2,13 @@
 
 It is a pseudo-Voigt by least squares, plus narrow cores and ripples for all that a real peak adds.
 Their sizes and the noise are drawn from their posterior, so the errors cover what they may hide.
+A flat top is a negative tail, and a pointed one is a rival shape.
 Lengths are in half widths, and signals in the range of the readings.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -16,6 +19,8 @@ from ._least_squares import inverse_root
 from ._span import MOSTLY
 
 _REACH, _MOST_SHOTS, _DRAWS = 5, 1000, 200
+_PLATEAU, _FLATTEST = -4, -100  # tails: a third of a Gaussian's curvature, and a slit's sharp edges
+_POINTED = 1 / 3  # of the round top's misfit: a cusp that leaves less has no Hessian
 _CORES = 0.8 * 0.45 ** np.arange(3)  # widths
 _RIPPLES = 0.8 * np.arange(10)  # wavenumbers
 _SPECTRUM = (1 + _RIPPLES**2 / 4) ** -1.75
@@ -31,16 +36,12 @@ def line_peak(x: Array, loss: Array) -> tuple[Array, Array, Array, bool] | None:
     y, best = (loss.max() - loss) / np.ptp(loss), x[loss.argmin()]
     guess = np.abs(x - best)[y < 0.5].min() or np.ptp(x)
     x = (x - best) / guess
-    height, centre, half, tail = least_squares(
-        lambda p: (p[0] + p[1] * _voigt((x - p[2]) / p[3], p[4]) - y)[np.abs(x) < 2 * _REACH],
-        [0, 1, 0, 0.8, 0.3],
-        bounds=([-np.inf, 0, x.min(), 0.3, 0], [1, np.inf, x.max(), np.ptp(x), 1]),
-    ).x[1:]
+    (height, centre, half, tail), misfit = _fitted(_voigt, _FLATTEST, x, y)
     u = (x - centre) / half
     if np.sum(y[far := np.abs(u) > 2] > 0.5) > (1 - MOSTLY) * far.sum():  # It is one bump of many.
         return None
     near = np.random.default_rng(0).permutation(np.flatnonzero(np.abs(u) < _REACH))[:_MOST_SHOTS]
-    fits = _sampled(_columns(u[near], tail), y[near], tail)
+    fits = _sampled(_columns(u[near], tail), y[near], max(tail, 0))
     grid, step = np.linspace(max(u.min(), -1), min(u.max(), 1), 401, retstep=True)
     curves = fits @ _columns(grid, tail).T
     at = curves[:, 1:-1].argmax(axis=1) + 1
@@ -50,17 +51,41 @@ def line_peak(x: Array, loss: Array) -> tuple[Array, Array, Array, bool] | None:
     bend = (2 * top - left - right) / step**2
     place = centre + half * (grid[at] + np.clip((right - left) / (2 * bend * step), -step, step))
     # A top that needs the narrowest core may be sharper still, and a flat one flatter.
-    flat = max(2 * height * (np.log(2) * (1 - tail) + tail) - bend[0], 0) / 4
+    flat = max(2 * height * np.interp(tail, [0, 1], [np.log(2), 1]) - bend[0], 0) / 4
+    if tail < _PLATEAU:  # Its highest point and the bend there are chance. Its middle is safest.
+        place[0], flat = centre, max(flat, bend[0])
     drift = _DRIFT * np.abs(loss).max() / np.ptp(loss) * (2 * np.pi / np.ptp(u)) ** 2
     bend[1:] += np.hypot.reduce([2 * fits[0, 4 + len(_CORES)], flat, drift]) * np.resize(
         [-1, 1], _DRAWS
     )
     matrices = bend[:, None, None] * np.ptp(loss) / (half * guess) ** 2
     resolved = len(np.unique(u[np.abs(u) < 1].round(1))) >= 3  # as many as a curvature takes
+    resolved = resolved and _fitted(_cusp, -1, x, y)[1] > _POINTED * misfit
     return best + guess * place[:, None], loss.max() - np.ptp(loss) * top, matrices, resolved
 
 
+def _fitted(
+    shape: Callable[[Array, float], Array], least_tail: float, x: Array, y: Array
+) -> tuple[Array, float]:
+    """The height, the centre, the half width and the tail; and the squares that they leave."""
+    fit = least_squares(
+        lambda p: (p[0] + p[1] * shape((x - p[2]) / p[3], p[4]) - y)[np.abs(x) < 2 * _REACH],
+        [0, 1, 0, 0.8, 0.3],
+        bounds=([-np.inf, 0, x.min(), 0.3, least_tail], [1, np.inf, x.max(), np.ptp(x), 1]),
+    )
+    return fit.x[1:], fit.cost
+
+
+def _cusp(u: Array, tail: float) -> Array:
+    """A triangle at tail -1, and an exponential on both sides at 0."""
+    return np.maximum(1 + (2**tail - 1) * np.abs(u), 1e-12) ** (-1 / tail)
+
+
 def _voigt(u: Array, tail: float) -> Array:
+    """A Gaussian at tail 0 and a Lorentzian at 1. Below 0 its top flattens, as behind a slit."""
+    if tail < 0:
+        edge = np.sqrt(-tail)
+        return 2 ** -np.square(np.sinh(np.minimum(edge * np.abs(u), 50)) / np.sinh(edge))
     return (1 - tail) * 2 ** -(u * u) + tail / (1 + u * u)
 
 

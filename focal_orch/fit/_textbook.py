@@ -44,9 +44,7 @@ def by_textbook(
             return peak
         # The local fit may have rounded off a flat top, or taken a narrow peak for noise.
         differ = local.trusted and abs(peak.matrix / local.matrix - 1).max() > 2 * local.error
-        spreads = np.ravel([peak.optimum_stderr, local.optimum_stderr])
-        surer = not local.trusted and (peak.error < local.error or spreads[0] < spreads[1])
-        if not line[3] or differ or surer:
+        if not (line[3] and local.trusted) or differ:
             return judged(peak, [_advice.UNSURE_TOP if line[3] else _advice.SHARP])
     few = regime(n).dense and len(np.unique(points, axis=0)) < 2 * fewest_in_window(n)
     design = few and (coarse or np.isinf(local.error))

@@ -73,10 +73,23 @@ def test_a_peak_narrower_than_the_steps_is_found_and_gets_the_advice_to_scan_fin
     assert abs(result.optimum[0]) < 0.2 and result.signal == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize("count", [31, 101])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        pytest.param(lambda x: np.exp(-(x**6)), id="flat"),
+        pytest.param(lambda x: np.clip(1.5 - abs(x), 0, 1), id="trapezium"),
+        pytest.param(lambda x: 1 / (1 + np.exp(12 * (abs(x) - 1))), id="slit"),
+        pytest.param(lambda x: np.maximum(1 - abs(x) / 2, 0), id="triangle"),
+        pytest.param(lambda x: 2 ** -abs(x), id="cusp"),
+    ],
+)
 @usually
-def test_a_flat_top_is_not_trusted(rng):
-    x = line(rng, 0.15, 41)
-    assert not fit_hessian(x, counts(rng, np.exp(-(x**6)))).trusted
+def test_a_flat_or_pointed_top_is_found_but_not_trusted(rng, shape, count):
+    x = line(rng, 8 / count, count)
+    result = fit_hessian(x, counts(rng, shape(x)))
+    assert not result.trusted
+    assert abs(result.optimum[0]) < 0.2 and result.signal == pytest.approx(1, abs=0.15)
 
 
 @usually
