@@ -60,7 +60,7 @@ def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer:
 def resting_place(result: HessianResult, shots: Shots) -> Array:
     """Where the controls should be left: on the optimum, but for their backlash."""
     finals = checks.final_batches(shots)
-    twice = len(finals) > 1 and np.array_equal(finals[0].points[0], finals[1].points[0])
+    twice = len(finals) > 1 and _same_place(*finals[:2]) and not has_fault(result, _WORSE.code)
     return (
         finals[1].points[0] if twice and vars(result)["_backlash"] is not None else result.optimum
     )
@@ -80,11 +80,16 @@ def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
     start, last = checks.at_start(shots), finals[0]
     start = start[start.runs == shots.runs[-1]]  # The source may have changed since an earlier run.
     rival = finals[1] if len(finals) > 1 else start
-    if len(rival) and np.array_equal(rival.points[0], last.points[0]):
+    if _same_place(rival, last):
         last = Shots.join(finals)
     elif checks.worse(settings, last, rival, noise * _CONFIRMED * result.trusted):
         rival = start if checks.worse(settings, rival, start, 0) else rival
         return judged(_at(result, rival, noise), [_WORSE, *result.findings])
+    # Luck, a lag or a poor rival may have let it pass. With no trusted fit, the start is safer.
+    vouched = result.trusted or any(_same_place(final, start) for final in finals)
+    repeats = scatter_of_repeats(shots[: checks.before_final(shots)])
+    if not vouched and checks.worse(settings, last, start, repeats / 2):
+        return judged(_at(result, start, repeats), [_WORSE, *result.findings])
     if not _placed(result, shots):
         return _at(result, last, noise)
     return _as_of_today(result, settings, shots[since_moved(shots) :], last, noise)
@@ -123,6 +128,10 @@ def _as_of_today(
         return result if result.trusted else measured
     looked = REPEAT in today or len(today) >= _BRIEF
     return judged(measured, [_NEW_SOURCE if looked or short < 0 else _STALE, *result.findings])
+
+
+def _same_place(these: Shots, those: Shots) -> bool:
+    return np.array_equal(these.points[:1], those.points[:1])
 
 
 def _placed(result: HessianResult, shots: Shots) -> bool:

@@ -15,7 +15,7 @@ from seeds import SEED, always, usually
 # Four coupled motors, in full widths at half maximum.
 COUPLINGS = [[1, 0.4, 0, -0.3], [0.4, 1, 0.3, 0], [0, 0.3, 1, 0.2], [-0.3, 0, 0.2, 1]]
 H = 8 * np.log(2) * np.array(COUPLINGS)
-START = np.array([0.3, 0.25, 0.2, -0.2])  # a quarter of the peak
+START = np.array([0.3, 0.25, 0.2, -0.2])  # 39% of the peak
 
 
 def flux(x):
@@ -85,6 +85,19 @@ def test_a_last_setting_that_reads_worse_gives_way_to_the_best_measured(rng):
     always(not result.trusted and "worse_than_start" in codes(result), "it says so")
     assert not np.array_equal(result.optimum, hole) and flux(result.optimum) > 0.9
     assert result.signal == pytest.approx(flux(result.optimum), abs=0.04)
+
+
+@pytest.mark.parametrize("readings", [(0.42, 0.2), (0.3, 0.2)], ids=["lucky", "poor rival"])
+@usually
+def test_an_untrusted_setting_that_reads_worse_in_all_gives_way_to_the_start(rng, readings):
+    search, looks = Focal(START, evaluations=20, bounds=(-4, 4)), iter(readings)
+    while len(points := search.ask()):
+        final = search_of(search).ask()[0].stage == "final"
+        search.tell(
+            rng.normal([next(looks)] * len(points) if final else [*map(flux, points)], 0.01)
+        )
+    result = search.result()
+    assert "worse_than_start" in codes(result) and result.optimum == pytest.approx(START)
 
 
 @usually
