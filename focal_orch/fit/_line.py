@@ -45,7 +45,7 @@ def line_peak(x: Array, loss: Array) -> tuple[Array, Array, Array, bool] | None:
     grid, step = np.linspace(max(u.min(), -1), min(u.max(), 1), 401, retstep=True)
     curves = fits @ _columns(grid, tail).T
     at = curves[:, 1:-1].argmax(axis=1) + 1
-    left, top, right = np.take_along_axis(curves, at[:, None] + [-1, 0, 1], 1).T
+    left, top, right = np.take_along_axis(curves, at[:, None] + np.arange(-1, 2), 1).T
     if top[0] <= max(left[0], right[0]):
         return None
     bend = (2 * top - left - right) / step**2

@@ -69,7 +69,7 @@ class Survey(Stage):
         if settings.space.periodic.all() and not (settings.regime.dense or settings.max_drop):
             # Random steps barely move along smooth shapes, such as GDD, which users care most for.
             smooth = rng.random(count) < self.smooth
-            steps[smooth] = _SMOOTH_RADIUS * smooth_steps(rng, smooth.sum(), self.factor)
+            steps[smooth] = _SMOOTH_RADIUS * smooth_steps(rng, int(smooth.sum()), self.factor)
         labels, place_in_turn = np.full(count, "survey", "U9"), np.arange(count) % _REFERENCE_EVERY
         steps[place_in_turn == 0], labels[place_in_turn == 0] = 0, "reference"
         if len(checks := self.checks[self.checks.any(axis=1)]):
