@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from focal_orch.fit import fit_hessian
-    from focal_orch.hessian import HessianResult
+    from focal_orch.hessian import Basis, HessianResult
     from focal_orch.search import Focal, learn_hessian
     from focal_orch.store import open_store, recover_hessian
 
 __all__ = [
+    "Basis",
     "Focal",
     "HessianResult",
     "fit_hessian",
@@ -20,6 +21,7 @@ __all__ = [
 
 # Loaded on first use, so that `focal --help` and `learn_hessian` do not wait for Tiled.
 _HOMES = {
+    "Basis": "hessian",
     "Focal": "search",
     "HessianResult": "hessian",
     "fit_hessian": "fit",

@@ -12,6 +12,8 @@ from focal_orch._keywords import Controls
 
 Allowed = Callable[[Array], bool]  # of one point
 
+_READBACK = 4e-3  # of an interval or a move, by which a control may miss its setting
+
 
 def shortest_arc(steps: Array, period: Array) -> Array:
     """Steps taken the short way round each periodic control; a period of 0 means none."""
@@ -55,3 +57,36 @@ class Space:
         low = np.where(self.periodic, self.origin, self.low)
         high = np.where(self.periodic, self.origin + self.period, self.high)
         return np.clip(points - turns * self.period, low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """From a basis's coefficients to the real controls. Phases are wrapped into one turn."""
+
+    matrix: Array
+    origin: Array
+    space: Space  # of the real controls
+
+    def settings(self, points: Array) -> Array:
+        return self.space.confine(self.origin + points @ self.matrix.T)
+
+    def point_of(self, setting: Array) -> Array | None:
+        """The coefficients that give a setting; None if none are found to."""
+        space, sizes = self.space, np.linalg.norm(self.matrix, axis=0)
+        step, shapes = space.steps(setting, self.origin), self.matrix / sizes
+        guesses = [np.linalg.lstsq(shapes, step)[0]]
+        if space.periodic.all():  # Smooth shapes may wind round, and then the slopes tell.
+            slopes = shortest_arc(np.diff(step), space.period[1:])
+            guesses.append(np.linalg.lstsq(np.diff(shapes, axis=0), slopes)[0])
+            rest = shortest_arc(step - shapes @ guesses[1], space.period)
+            guesses.append(guesses[1] + np.linalg.lstsq(shapes, rest)[0])
+        close = _READBACK * np.minimum(space.unit, np.abs(step).max() + space.period)
+        for guess in guesses:
+            if np.all(np.abs(space.steps(shapes @ guess, step)) <= close):
+                return guess / sizes
+        return None
+
+    def permits(self, point: Array) -> bool:
+        space, setting = self.space, self.origin + self.matrix @ point
+        inside = np.all((space.low <= setting) & (setting <= space.high))
+        return bool(inside and (space.allowed is None or space.allowed(space.confine(setting))))

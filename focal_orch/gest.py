@@ -122,8 +122,8 @@ class FocalGenerator(Generator):
                 f"the search is over but for {room} of its evaluations, and so cannot suggest "
                 f"{count} points. Its Hessian is in result()."
             )
-        generation = self._search.position.generation
-        new = [_Request(r.id, r.point.tolist(), generation) for r in ready[:count]]
+        generation, setting = self._search.position.generation, self._search.settings.setting
+        new = [_Request(r.id, setting(r.point).tolist(), generation) for r in ready[:count]]
         self._requests.extend(new)
         points = [self._hand_out(request) for request in new]
         while len(points) < count:

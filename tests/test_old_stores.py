@@ -223,7 +223,7 @@ def resumed_2(run, **keywords):
 def stages(request, monkeypatch):
     """A later release with other stages takes a run over from its shots."""
     if request.param == "taken over":
-        for module in "_runs._stored", "plans._searching":
+        for module in "_runs._stored", "plans._executor":
             monkeypatch.setattr(f"focal_orch.{module}.STRATEGY", -1)
 
 

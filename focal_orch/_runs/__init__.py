@@ -1,6 +1,13 @@
 """What a FOCAL run stores, and reading it back from any catalog's run."""
 
-from focal_orch._runs._history import History, checkpoint, generations, read_history, stored_result
+from focal_orch._runs._history import (
+    History,
+    checkpoint,
+    final_result,
+    generations,
+    read_history,
+    stored_result,
+)
 from focal_orch._runs._schema import (
     FORMAT,
     KEY,
@@ -18,6 +25,7 @@ __all__ = [
     "StoredRun",
     "checkpoint",
     "entry_of",
+    "final_result",
     "generations",
     "read_history",
     "result_fields",

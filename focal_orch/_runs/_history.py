@@ -1,16 +1,17 @@
 """From a chain of stored runs to what the search was told."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from focal_orch._runs._roles import fill_in_roles
-from focal_orch._runs._schema import BEYOND, result_from, state_from, wavelengths
+from focal_orch._runs._schema import BEYOND, COEFFICIENTS, result_from, state_from, wavelengths
 from focal_orch._runs._stored import StoredRun
 from focal_orch._shots import Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
+from focal_orch.search._estimate import of_run
 from focal_orch.search._settings import Settings
 
 
@@ -37,12 +38,15 @@ class History:
     @property
     def wavelengths(self) -> Array | None:
         controls = self.runs[-1].entry["controls"]
-        return wavelengths(self.configuration, controls, len(self.settings.x0))
+        nm = wavelengths(self.configuration, controls, len(self.settings.x0))
+        return None if self.settings.basis else nm
 
 
 def read_history(run: Any) -> History:
     """The history of a catalog's run, a Header or a `StoredRun`."""
     runs = (run if isinstance(run, StoredRun) else StoredRun(run)).chain()
+    if "lock" in runs[-1].entry:
+        raise ValueError(f"run {runs[-1].uid[:8]} is a lock, which measures no Hessian")
     parts = []
     for index, link in enumerate(runs):
         part = _shots(link, index, runs[0].readbacks)
@@ -90,12 +94,26 @@ def stored_result(run: StoredRun) -> HessianResult | None:
     if not (columns := run.read("result")):
         return None
     result = result_from({name: column[-1] for name, column in columns.items()})
-    return replace(result, names=run.settings.names, units=run.settings.units, _run=run.entry)
+    return of_run(result, run.settings, run.entry | {"uid": run.uid})
+
+
+def final_result(run: Any) -> HessianResult:
+    """That of a finished search, for a later plan. A lock stands for the search that it used."""
+    stored = (run if isinstance(run, StoredRun) else StoredRun(run)).latest()
+    if lock := stored.entry.get("lock"):
+        if lock["prior"] is None:
+            raise ValueError(f"run {stored.uid[:8]} is a lock. Give the search that it went by.")
+        stored = stored.earlier(lock["prior"])
+    if (result := stored_result(stored)) is None:
+        raise ValueError(
+            f"run {stored.uid[:8]} did not finish. Resume it, or give recover_hessian(run) instead."
+        )
+    return result
 
 
 def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
     prefix = run.entry["prefix"]
-    own = {"points": "setpoint", "values": "objective"}
+    own = {"points": COEFFICIENTS if run.settings.basis else "setpoint", "values": "objective"}
     own |= {"stages": "stage", "generations": "generation"}
     if run.entry["format"] > 2:
         own |= {"roles": "role", "ids": "request", "pairs": "pair"}

@@ -23,6 +23,7 @@ SHOT_FIELDS: tuple[str, ...] = (
 )
 SHOT_FIELDS += ("role", "request", "pair")  # from format 3 on
 BEYOND = "beyond_limits"  # one more, in runs that have limits
+COEFFICIENTS = "coefficients"  # and in those that have a basis
 SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
 
 # What a start document says of its own run. The rest is the user's.
@@ -46,6 +47,8 @@ def result_fields(result: HessianResult) -> dict[str, Any]:
     """The `result` stream's one event. What is None or empty is left out."""
     values = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
     values["findings"] = [vars(finding) for finding in result.findings]
+    if vars(result)["_embedding"]:
+        values["setting"] = result.setting
     for name in _TEXTS:
         if values[name] is not None:
             values[name] = json.dumps(values[name], ensure_ascii=False)

@@ -89,14 +89,17 @@ class StoredRun:
         """The runs that this one goes on from, oldest first, and then itself."""
         runs = [self]
         while (uid := runs[-1].entry.get("resumes")) is not None:
-            try:
-                runs.append(StoredRun(self._source.fetch(uid)))
-            except KeyError:
-                raise LookupError(
-                    f"run {runs[-1].uid[:8]} goes on from run {uid}, which is not in its catalog "
-                    "or among its documents"
-                ) from None
+            runs.append(runs[-1].earlier(uid))
         return runs[::-1]
+
+    def earlier(self, uid: str) -> StoredRun:
+        try:
+            return StoredRun(self._source.fetch(uid))
+        except KeyError:
+            raise LookupError(
+                f"run {self.uid[:8]} goes on from run {uid}, which is not in its catalog or among "
+                "its documents"
+            ) from None
 
     def resumable(self, force: bool) -> StoredRun:
         """The latest run of the chain, if it has ended."""

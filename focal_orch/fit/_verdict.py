@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from focal_orch._space import Array
+from focal_orch.hessian._figures import MAX_ERROR as MAX_ERROR
 from focal_orch.hessian._matrices import rms
 
 from ._edge import EDGE, on_edge
@@ -16,7 +17,6 @@ from ._optimum import on_bounds
 from ._sample import MEDIAN_SQUARE, Sample
 from ._uncertainty import Estimate
 
-MAX_ERROR = 0.25
 _MAX_BIAS = 0.12
 _MAX_SURPRISE, _MEDIAN_SIGMAS = 1.5, 6
 

@@ -141,7 +141,9 @@ def compare(
     blur = np.concatenate([draws[0] * share, draws[1] * (1 - share)])[:, stiff > 0]
     blur = (blur / np.sqrt(stiff[stiff > 0, None] * len(blur) / 2)).reshape(-1, n)
     cost = vectors @ (np.diag(stiff) + blur.T @ blur) @ vectors.T
-    move = _unwound(later.optimum - earlier.optimum, cost, later.period)
+    move = _unwound(
+        later.optimum - earlier.optimum + _new_origin(earlier, later), cost, later.period
+    )
     slopes = [
         (slopes_a + share * errors_a @ move) @ vectors,
         (slopes_b - (1 - share) * errors_b @ move) @ vectors,
@@ -212,6 +214,18 @@ def _check_alike(a: HessianResult, b: HessianResult) -> None:
         raise ValueError("the two results have different scales: use b.scaled(a.scales)")
     if not np.allclose(a.period, b.period):
         raise ValueError("the two results' controls have different periods")
+
+
+def _new_origin(a: HessianResult, b: HessianResult) -> Array | float:
+    """Coefficients count from their own run's start. This is the later one, in the earlier's."""
+    first, second = vars(a)["_embedding"], vars(b)["_embedding"]
+    if not (first or second):
+        return 0.0
+    if not (first and second and np.array_equal(first.matrix, second.matrix)):
+        raise ValueError("the two results have different bases. Project one onto the other's.")
+    if (origin := first.point_of(second.origin)) is None:
+        raise ValueError("the two results' settings differ by more than the shapes of their basis")
+    return origin if a.scales is None else origin / a.scales
 
 
 def _padded_draws(result: HessianResult) -> tuple[Array, Array]:

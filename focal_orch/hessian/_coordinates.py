@@ -94,10 +94,10 @@ def carried(result: Result, way: Coordinates, unknown: float = 0.0) -> Result:
     """
     optimum, way = way.settings(result.optimum), way.tangent(result.optimum)
     inverse, out, count = way.inverse, way.unreached, way.rest.shape[1]
-    new: dict[str, Any] = {"matrix": _both_sides(result.matrix, inverse)}
+    new: dict[str, Any] = {"matrix": both_sides(result.matrix, inverse)}
     if result.stderr is not None:
-        draws = _both_sides(matrix_draws(result), inverse)
-        stderr = _both_sides(result.stderr, abs(inverse))
+        draws = both_sides(matrix_draws(result), inverse)
+        stderr = both_sides(result.stderr, abs(inverse))
         stderr = np.where(np.isfinite(stderr) & way.mixes, rms(draws), stderr)
         modes = modes_of(*(way.spanned.T @ m @ way.spanned for m in (new["matrix"], draws)))
         # An entry that the shots left open leaves open each mode that it is a part of.
@@ -127,5 +127,5 @@ def _times(rows: Array, matrix: Any) -> Array:
     return (rows.reshape(-1, rows.shape[-1]) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
-def _both_sides(matrices: Array, matrix: Any) -> Array:
+def both_sides(matrices: Array, matrix: Any) -> Array:
     return _times(_times(matrices, matrix).swapaxes(-1, -2), matrix)

@@ -45,6 +45,9 @@ def to_mapping(result: Figures) -> dict[str, Any]:
     """The fields. Mixed units add those of `scaled`, and a shaper its `dispersion`."""
     data = {name: value for name, value in vars(result).items() if name[0] != "_"}
     data["findings"] = [vars(finding) for finding in result.findings]
+    data["setting"] = result.setting
+    if embedding := vars(result)["_embedding"]:
+        data["basis"] = embedding.matrix
     if units_differ(result):
         scaled = vars(_scaling.scaled(result, None))
         data["scaled"] = {name: scaled[name] for name in _SCALED}
@@ -57,6 +60,11 @@ def to_dataset(result: Figures) -> Any:
     """The arrays as variables, and the rest as attributes, ready for NetCDF."""
     data, n = to_mapping(result), len(result.eigenvalues)
     variables = _variables(data, _curvature_unit(result))
+    if "basis" in data:
+        about = {"long_name": "the real controls at the optimum"}
+        variables["setting"] = ("real_control",), data["setting"], about
+        about = {"long_name": "the real controls' move for a unit of each coefficient"}
+        variables["basis"] = ("real_control", "control"), np.array(data["basis"]), about
     for name, (dims, values, about) in _variables(data.get("scaled", {}), "signal").items():
         about["long_name"] += ", in scaled controls"
         variables[f"scaled_{name}"] = dims, values, about

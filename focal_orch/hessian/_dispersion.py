@@ -15,7 +15,7 @@ from ._draws import has_errors, matrix_draws
 from ._figures import Figures
 from ._matrices import rms
 
-_TWO_PI_C = 2 * np.pi * c * 1e-6  # nm rad / fs
+TWO_PI_C = 2 * np.pi * c * 1e-6  # nm rad / fs
 _FACTORIALS = np.array([1, 1, 2, 6])
 _CORES = (0.5, 0.2, 0)  # of the largest weight: the controls that are unwrapped for a first guess
 _PASSES = 5
@@ -66,7 +66,7 @@ def dispersion_of(result: Figures) -> Dispersion | None:
     variances = np.maximum(solver**2 @ (miss / freedom / weights), solver**2 @ own)
     errors = np.sqrt(variances) * stdtrit(freedom, ndtr(2)) / 2
     return Dispersion(
-        wavelength=_TWO_PI_C / centre,
+        wavelength=TWO_PI_C / centre,
         gdd=float(best[2]),
         gdd_stderr=float(errors[2]),
         tod=float(best[3]),
@@ -93,7 +93,7 @@ def _expansion(result: Figures) -> tuple[float, Array, Array] | None:
     weights = np.diag(result.matrix).clip(0) * curved(result)
     if np.count_nonzero(weights) < _FEWEST:
         return None
-    frequencies = _TWO_PI_C / np.asarray(result.wavelengths)
+    frequencies = TWO_PI_C / np.asarray(result.wavelengths)
     centre = float(np.average(frequencies, weights=weights))
     return centre, np.vander(frequencies - centre, 4, increasing=True) / _FACTORIALS, weights
 

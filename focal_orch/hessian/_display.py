@@ -10,7 +10,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from html import escape
 
-_ASCII = str.maketrans({"±": "+/-", "²": "^2", "³": "^3"})
+_ASCII = str.maketrans({"±": "+/-"} | {sign: f"^{n}" for n, sign in enumerate("²³⁴⁵⁶⁷⁸⁹", 2)})
 _WIDTH = 80
 ROUNDING = 1e-12  # of the largest eigenvalue: what arithmetic leaves of an exact zero
 

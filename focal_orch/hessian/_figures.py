@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from focal_orch._space import Array
+from focal_orch._space import Array, Embedding
+
+MAX_ERROR = 0.25  # of a matrix that is trusted
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,14 @@ class Figures:
     # The run's `settings` and `handling` as they are stored, for the plans that must keep to them.
     _run: Mapping[str, Any] = field(default_factory=dict)
     _backlash: Array | None = None  # half of each free control's play, where the fit found any
+    _embedding: Embedding | None = None  # where the figures are of a basis's coefficients
     _scan: bool = False  # whether someone else chose the shots, so that no run can be extended
+
+    @property
+    def setting(self) -> Array:
+        """The real controls at the optimum. With a basis, `optimum` holds the coefficients."""
+        point = self.optimum if self.scales is None else self.optimum * self.scales
+        return point if self._embedding is None else self._embedding.settings(point)
 
     def __post_init__(self) -> None:
         # An earlier release's warnings, or a user's own, come with no code.

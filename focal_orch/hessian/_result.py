@@ -8,10 +8,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ._basis import Basis
 from ._card import card
 from ._dataset import to_dataset
 from ._dispersion import Dispersion, dispersion_of
 from ._figures import Figures
+from ._projection import projected
 from ._scaling import scaled
 
 
@@ -30,6 +32,13 @@ class HessianResult(Figures):
         control with no measured curvature stays near 0 there. The rank and the verdict are kept.
         """
         return scaled(self, scales)
+
+    def project(self, basis: Basis) -> HessianResult:
+        """The same Hessian along the shapes of a basis, with its errors there.
+
+        The coefficients count from this result's setting, so their optimum is 0.
+        """
+        return projected(self, basis)
 
     def dispersion(self) -> Dispersion | None:
         """A pulse shaper's optimum as GDD and TOD, in fs² and fs³.

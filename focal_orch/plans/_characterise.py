@@ -35,13 +35,15 @@ def characterise(
     allowed: Allowed | None = None,
     limits: Mapping[str, Any] | None = None,
     max_move: Any = None,
+    basis: Any = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[dict[str, float]]:
     """Measure the detector's noise and the controls' settle time, and estimate a run's duration.
 
     It takes `shots` readings where the controls are. Then, three times, it moves them by `step`
     (by default a search's first step), moves them back, and watches the signal for `max_wait`
-    seconds. The step is turned or shortened until it is in `bounds` and `allowed`, and a reading
+    seconds. With a `basis`, the step is made of its shapes. It is
+    turned or shortened until it is in `bounds` and `allowed`, and a reading
     beyond its `limits` ends the plan where it began. It prints its findings, stores them in the
     stream ``characterisation``, and returns them:
 
@@ -58,16 +60,16 @@ def characterise(
     rig = Rig(detectors, controls, objective)
     whole_number("shots", shots, 10, 100_000)
     real_number("max_wait", max_wait, 0, math.inf)
-    engine = yield from inspect(rig)
+    options = {"bounds": bounds, "allowed": allowed, "sigma0": step, "max_move": max_move}
+    engine = yield from inspect(rig, options := options | {"basis": basis})
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
-    settings = settings_for(
-        rig, home, {"bounds": bounds, "allowed": allowed, "sigma0": step, "max_move": max_move}
-    )
+    settings = settings_for(rig, home, options)
     check_budget(evaluations, len(home))
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
     executor = Executor(engine, rig, settings, handling)
-    home, away = np.asarray(executor.guard.start), _away(settings)
+    home = settings.x0 if settings.basis else np.asarray(executor.guard.start)
+    away = _away(settings.reachable)
     steps = partial(_steps, home, away, int(shots), max_wait, evaluations)
     script = Script(executor, steps, lambda _: home)
     script.stream = "characterisation"

@@ -2,11 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 from bluesky.utils import Msg, MsgGenerator
 
+from focal_orch._runs import FORMAT
 from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
@@ -14,13 +16,17 @@ from focal_orch.plans._engine import Engine
 from focal_orch.plans._guard import Guard
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
-from focal_orch.plans._run import staged_run
+from focal_orch.plans._run import plain, staged_run
 from focal_orch.plans._shot import Shooter, Taken
 from focal_orch.search._settings import Settings
+from focal_orch.search._stages import STRATEGY
 
 
 class Strategy:
-    """What chooses a plan's shots. Its methods may send messages, but move nothing."""
+    """What chooses a plan's shots. Its methods may send messages, but move nothing.
+
+    With a basis, its points are coefficients.
+    """
 
     found: Mapping[str, Any]  # numbers, arrays and texts, once it asks for no more
     stream = "findings"  # in which that is stored
@@ -55,6 +61,25 @@ class Executor:
         self.engine, self.rig, self.guard = engine, rig, Guard(rig, settings, handling, engine.dry)
         self.shooter, self.streams = Shooter(engine, rig, self.guard), Streams(engine)
 
+    def entry(
+        self, settings: Settings, md: Iterable[str] | None, resumes: str | None, earlier: int
+    ) -> dict[str, Any]:
+        """What the start document of a run that can be resumed says of it."""
+        return {
+            "format": FORMAT,
+            "strategy": STRATEGY,
+            "settings": settings.to_json(),
+            "handling": plain(asdict(self.guard.policy)),
+            "detectors": [device.name for device in self.rig.detectors],
+            "controls": [device.name for device in self.rig.controls],
+            "readbacks": self.rig.readbacks,
+            "objective": self.rig.objective_name,
+            "prefix": self.rig.prefix,
+            "resumes": resumes,
+            "earlier": earlier,
+            "md": list(md or ()),
+        }
+
     def run(self, strategy: Strategy, start: dict[str, Any]) -> MsgGenerator[str]:
         """Take its shots in a run of their own, and end at its best. Returns the run's uid."""
 
@@ -64,9 +89,9 @@ class Executor:
                 yield from self.shooter.finish()
                 if strategy.found:
                     yield from self.streams.write(strategy.stream, strategy.found)
-                yield from self.shooter.move(strategy.best())
+                yield from self.shooter.move(self.guard.setting(strategy.best()))
             except Exception:
-                yield from self.shooter.park(strategy.best())
+                yield from self.shooter.park(self.guard.setting(strategy.best()))
                 raise
 
         return (yield from staged_run(self.engine, self.rig, shots(), start))

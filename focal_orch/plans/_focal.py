@@ -10,7 +10,7 @@ from focal_orch._keywords import PerControl
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Handling
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import inspect, settings_for, start_document
+from focal_orch.plans._run import check_controls, inspect, settings_for, start_document
 from focal_orch.plans._searching import Searching
 from focal_orch.search._focal import new_search
 from focal_orch.search._settings import Options
@@ -101,11 +101,14 @@ def survey(
 def _search(
     name: str, rig: Rig, evaluations: int, x0: Any, md: Any, options: dict[str, Any]
 ) -> MsgGenerator[str]:
+    engine = yield from inspect(rig, options)
     args = {"evaluations": evaluations, "x0": x0, **options}
     handling = {key: options.pop(key) for key in Handling.__annotations__ if key in options}
-    engine = yield from inspect(rig)
+    check_controls(rig, options.get("prior"))
     settings = settings_for(rig, x0, options, evaluations, engine.dry)
     executor = Executor(engine, rig, settings, handling)
+    if settings.basis and not isinstance(args.get("basis"), str | None):
+        args["basis"] = settings.names  # The settings hold its matrix.
     free = settings.reduced
     if rig.scalar and seeks_scales(free):
         logger.warning(

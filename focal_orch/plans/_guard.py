@@ -56,7 +56,8 @@ class Guard:
     ) -> None:
         for name in handling.keys() - Handling.__annotations__.keys():
             raise TypeError(f"unknown keyword {name!r}")
-        self._settings = settings
+        self.setting, self.in_basis = settings.setting, settings.basis is not None
+        self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)
         self.start = rig.present  # or as near to that as the bounds allow
         if self.start is not None and not self._inside(self.start).all():

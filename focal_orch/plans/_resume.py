@@ -9,11 +9,13 @@ import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
 from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
+from focal_orch._shots import Shots
 from focal_orch._space import Allowed
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Handling
 from focal_orch.plans._limits import checked_limits, tighter
+from focal_orch.plans._locking import LABELS, SoFar, locking_again
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import plain, start_document
 from focal_orch.plans._searching import Searching
@@ -40,6 +42,7 @@ def resume(
     controls: Any,
     *,
     evaluations: int | None = None,
+    duration: float | None = None,
     objective: Objective = None,
     bounds: Any = None,
     allowed: Allowed | None = None,
@@ -62,6 +65,8 @@ def resume(
         The devices, which must match the run's.
     evaluations
         A new budget, which includes the shots so far. A larger one extends a finished run.
+    duration
+        For a lock, likewise: the seconds that it is to hold for in all.
     objective
         Needed only if the run's objective was a function, which is not stored.
     bounds
@@ -81,31 +86,47 @@ def resume(
     rig = Rig(detectors, controls, objective)
     engine = yield from Engine.attached()
     with engine.watching():
-        history = yield from engine.compute(lambda: read_history(StoredRun(run).resumable(force)))
+        history = yield from engine.compute(lambda: _history(StoredRun(run).resumable(force)))
         last = history.runs[-1]
+        if duration is not None and "lock" not in last.entry:
+            raise ValueError("only a lock has a duration; give a search its evaluations")
+        rig = Rig(detectors, controls, objective, LABELS) if "lock" in last.entry else rig
         check_names(rig, last)
         allowed = allowed_again(allowed, last.settings)
         yield from rig.inspect(engine)
-        rig.check_size("the run", len(last.settings.x0))
+        rig.check_size("the run", len(last.settings.real.x0))
         rig.readbacks, walls = history.readbacks, _narrowed(rig, last.settings, bounds)
         _check_settings(rig, history, (yield from rig.configuration(engine)), force)
-        search = yield from engine.compute(lambda: _restore(history, evaluations, allowed, walls))
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
     args |= {} if bounds is None else {"bounds": bounds}
     args |= {} if max_move is None else {"max_move": max_move}
-    longest = read_max_move(max_move, last.settings.controls) or last.settings.max_move
-    search.settings = replace(search.settings, max_move=longest)
-    executor = Executor(engine, rig, search.settings, last.entry["handling"] | handling)
+    args |= {} if duration is None else {"duration": duration}
+    # What the plan was given is about the run. What came from the RunEngine was about that day.
+    given = set(last.entry.get("md", ())) - _ACCESS
+    kept = {k: v for k, v in user_metadata(last.start).items() if k in given or k not in engine.md}
+    start, keys = kept | start_document("resume", rig, args, md), sorted(given | set(md or ()))
+    longest = read_max_move(max_move, last.settings.real.controls) or last.settings.real.max_move
+    policy = last.entry["handling"] | handling
+    if "lock" in last.entry:
+        settings = walls.with_real(max_move=longest, allowed=allowed, restricted=bool(allowed))
+        with engine.watching():
+            so_far = yield from engine.compute(lambda: SoFar.after(last))
+        locking = locking_again(engine, rig, settings, policy, last, so_far, evaluations, duration)
+        return (yield from locking.run(start, keys, last.entry["lock"]["prior"], last.uid))["uid"]
+    with engine.watching():
+        search = yield from engine.compute(lambda: _restore(history, evaluations, allowed, walls))
+    search.settings = search.settings.with_real(max_move=longest)
+    executor = Executor(engine, rig, search.settings, policy)
     same = executor.guard.policy.limits == last.entry["handling"].get("limits")
     since = last.settings.limits_since if same else search.evaluations
     search.settings = replace(search.settings, limits_since=since)
     check_region(search.settings.reachable, search.nearest_safe(search.settings.x0))
-    # What the plan was given is about the run. What came from the RunEngine was about that day.
-    given = set(last.entry.get("md", ())) - _ACCESS
-    kept = {k: v for k, v in user_metadata(last.start).items() if k in given or k not in engine.md}
-    start = kept | start_document("resume", rig, args, md)
-    searching = Searching(executor, search)
-    return (yield from searching.run(start, sorted(given | set(md or ())), last.uid))
+    return (yield from Searching(executor, search).run(start, keys, last.uid))
+
+
+def _history(last: StoredRun) -> History:
+    """A lock goes on from its last centre, and needs none of its shots."""
+    return History(last.chain(), Shots.blank(0, 0)) if "lock" in last.entry else read_history(last)
 
 
 def safety_of_today(bench: Mapping[str, Any], last: StoredRun) -> dict[str, Any]:
@@ -113,11 +134,12 @@ def safety_of_today(bench: Mapping[str, Any], last: StoredRun) -> dict[str, Any]
     options = {key: bench[key] for key in ("allowed", "bounds", "on_abort") if key in bench}
     before = last.entry["handling"].get("limits")
     limits = tighter(before, checked_limits(bench.get("limits"), None))
-    if today := read_max_move(bench.get("max_move"), last.settings.controls):
-        both = np.array([today, last.settings.max_move or today], float)
+    settings = last.settings.real
+    if today := read_max_move(bench.get("max_move"), settings.controls):
+        both = np.array([today, settings.max_move or today], float)
         options["max_move"] = np.nan_to_num(both, nan=np.inf).min(axis=0).tolist()
     if "approach" in bench:
-        settings, anywhere = last.settings, np.full(len(last.settings.x0), np.nan)
+        anywhere = np.full(len(settings.x0), np.nan)
         today = read_approach(
             bench["approach"], settings.controls, anywhere, (settings.low, settings.high)
         )
@@ -134,13 +156,28 @@ def allowed_again(allowed: Any, before: Settings | None) -> Allowed | None:
     return predicate(allowed)
 
 
-def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Bounds:
-    """The run's bounds, within those that are given now."""
-    floor, ceiling = rig.travel(len(settings.x0))
-    if np.any((settings.low < floor) | (settings.high > ceiling)) and bounds is None:
+def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Settings:
+    """The run's settings, with its bounds within those that are given now."""
+    real, own = settings.real, {}
+    if settings.basis and isinstance(bounds, Mapping):
+        own = {key: pair for key, pair in bounds.items() if key in (settings.names or ())}
+        bounds = {key: pair for key, pair in bounds.items() if key not in own} or None
+    floor, ceiling = rig.travel(len(real.x0))
+    if np.any((real.low < floor) | (real.high > ceiling)) and bounds is None:
         raise ValueError(
             f"{rig.control_names} now has limits that the run did not keep to. Give bounds=."
         )
+    low, high = rig.bounds(*_within(real, bounds))
+    if real.approach:  # There must still be room for it.
+        read_approach(real.approach, real.controls, np.full(len(low), np.nan), (low, high))
+    if (narrower := (low > real.low) | (high < real.high)).any():
+        logger.warning("The bounds of %s are now narrower.", real.controls.listed(narrower))
+    settings = settings.with_real(low=low, high=high)
+    low, high = _within(settings, own or None)
+    return replace(settings, low=low, high=high)
+
+
+def _within(settings: Settings, bounds: Any) -> Bounds:
     low, high = read_bounds(bounds, settings.controls, settings.x0)
     low, high = np.maximum(low, settings.low), np.minimum(high, settings.high)
     new = replace(settings, low=low, high=high)
@@ -150,16 +187,11 @@ def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Bounds:
             f"these bounds leave {settings.controls.listed(changed)} no room in "
             "the run's own, or less than its period. That takes a new run."
         )
-    low, high = rig.bounds(low, high)
-    if settings.approach:  # There must still be room for it.
-        read_approach(settings.approach, settings.controls, np.full(len(low), np.nan), (low, high))
-    if (narrower := (low > settings.low) | (high < settings.high)).any():
-        logger.warning("The bounds of %s are now narrower.", settings.controls.listed(narrower))
     return low, high
 
 
 def _restore(
-    history: History, evaluations: int | None, allowed: Allowed | None, bounds: Bounds
+    history: History, evaluations: int | None, allowed: Allowed | None, narrowed: Settings
 ) -> Search:
     last, used = history.runs[-1], len(history.shots)
     finished = bool(last.read("result", ["method"]))
@@ -169,14 +201,16 @@ def _restore(
             f"{used:,} evaluations."
         )
     settings, state = checkpoint(history)
-    settings = replace(settings, allowed=allowed, restricted=allowed is not None)
+    settings = settings.with_real(allowed=allowed, restricted=allowed is not None)
+    if settings.basis:  # For its coefficients, the controls' bounds are a part of what is allowed.
+        settings = settings.with_real(low=narrowed.real.low, high=narrowed.real.high)
     if evaluations is None and settings.evaluations != last.settings.evaluations:
         evaluations = last.settings.evaluations  # It was extended, and stopped before a checkpoint.
     if state is None and not all(run.has_our_stages for run in history.runs):
         search = taken_over(settings, history.shots, evaluations)
     else:
         search = resumed(settings, history.shots, state, evaluations)
-    if not np.array_equal(bounds, (settings.low, settings.high)):
+    if not np.array_equal(bounds := (narrowed.low, narrowed.high), (settings.low, settings.high)):
         search = taken_over(replace(search.settings, low=bounds[0], high=bounds[1]), history.shots)
     search.run = len(history.runs)
     return search

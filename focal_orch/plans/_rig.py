@@ -11,7 +11,7 @@ from bluesky.protocols import Configurable, Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
 from focal_orch._ophyd import has_idle_trigger, preparation
-from focal_orch._runs._schema import BEYOND, SHOT_FIELDS
+from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SHOT_FIELDS, wavelengths
 from focal_orch._space import Array
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
@@ -29,9 +29,9 @@ class Rig:
     def __init__(
         self, detectors: Any, controls: Any, objective: Objective, labels: Sequence[str] = ()
     ) -> None:
-        if reserved := {*labels} & {*SHOT_FIELDS, BEYOND}:
+        if reserved := {*labels} & {*SHOT_FIELDS, BEYOND, COEFFICIENTS}:
             raise ValueError(f"every shot has a field {reserved.pop()} already")
-        self._own = (*SHOT_FIELDS, BEYOND, *labels)  # the plan's fields in each row
+        self._own = (*SHOT_FIELDS, BEYOND, COEFFICIENTS, *labels)  # the plan's fields in a row
         self.detectors = _devices("detectors", detectors, Readable)
         self.controls = _devices("controls", controls, Movable)
         self.axes = axes_of(self.controls)
@@ -59,6 +59,7 @@ class Rig:
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self.speeds: list[float | None] = []
+        self.nm: Array | None = None  # the controls' wavelengths, where a plan has asked
         self._units: list[str] = []
         self._limits: list[tuple[Any, Any, float]] = []
         self._margins: Array | float = 0.0
@@ -117,6 +118,11 @@ class Rig:
             if isinstance(device, Configurable):
                 found[device.name] = values((yield from engine.call(device.read_configuration)))
         return found
+
+    def wavelengths(self, engine: Engine, n: int) -> MsgGenerator[Array | None]:
+        """Of each control in nm, if a device declares them."""
+        configuration = yield from self.configuration(engine)
+        return wavelengths(configuration, [device.name for device in self.controls], n)
 
     @property
     def size(self) -> int | None:

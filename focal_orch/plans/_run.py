@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from bluesky import plan_stubs as bps
@@ -15,27 +15,53 @@ from bluesky import preprocessors as bpp
 from bluesky.protocols import Status
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from focal_orch._keywords import name_of, read_start
+from focal_orch._keywords import Controls, name_of, read_start
 from focal_orch._runs import KEY
+from focal_orch._space import Array
+from focal_orch.hessian import HessianResult
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import drop
 from focal_orch.plans._rig import Rig
+from focal_orch.search._aids import Aids, earlier_result, read_aids
 from focal_orch.search._bounds import read_bounds
 from focal_orch.search._focal import checked
-from focal_orch.search._settings import Options, Settings
+from focal_orch.search._settings import Settings
 
 
-def inspect(rig: Rig) -> MsgGenerator[Engine]:
-    engine = yield from Engine.attached()
+def inspect(
+    rig: Rig, options: dict[str, Any] | None = None, engine: Engine | None = None
+) -> MsgGenerator[Engine]:
+    """Ask the devices what they are. A `prior` among the `options` is read, in its place."""
+    engine, options = engine or (yield from Engine.attached()), options or {}
     with engine.watching():
+        if options.get("prior") is not None:
+            options["prior"] = yield from engine.compute(lambda: earlier_result(options["prior"]))
+            entry = vars(options["prior"])["_run"]
+            options.setdefault("limits", entry.get("handling", {}).get("limits"))
+            if rig.objective is None and not entry.get("objective", "()").endswith("()"):
+                same = {device.name for device in rig.detectors} == set(entry["detectors"])
+                rig.objective = entry["objective"] if same else None
         yield from rig.inspect(engine)
+        if options.get("prior") is not None or isinstance(options.get("basis"), str):
+            rig.nm = yield from rig.wavelengths(engine, rig.size or 0)
     return engine
+
+
+def check_controls(rig: Rig, prior: HessianResult | None) -> None:
+    """A Hessian of other devices would send these to places that mean nothing for them."""
+    names = [device.name for device in rig.controls]
+    if prior is not None and (before := vars(prior)["_run"].get("controls", names)) != names:
+        raise ValueError(
+            f"the earlier run had the controls {', '.join(before)}, not {rig.control_names}"
+        )
 
 
 def settings_for(
     rig: Rig, x0: Any, options: Mapping[str, Any], evaluations: int = 1, dry: bool = False
 ) -> Settings:
     """A plan's `x0` and its keywords of the search, checked, with what the devices declare."""
+    if x0 is None and rig.present is None and options.get("prior") is not None:
+        x0 = earlier_result(options["prior"]).setting
     if x0 is None and rig.present is None and not (dry and rig.scalar):
         raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
     start = rig.present if x0 is None else x0
@@ -46,6 +72,9 @@ def settings_for(
         rig.check_size("x0", len(start))
     start, controls = read_start(start, names, rig.present)
     rig.check_size("x0", len(start))
+    given, travel = options, rig.travel(len(start))
+    aids, options = read_aids(given, controls, travel, rig.nm)
+    controls = Controls(controls.count, controls.names or options.get("names"))
     known = {"names": controls.names, "units": controls.units(options.get("units"), rig.units)}
     bounds = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
     if (period := options.get("period")) is None or isinstance(period, Mapping):
@@ -53,8 +82,22 @@ def settings_for(
     if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
         start = np.clip(start, *bounds)
     options = {**options, **known, "bounds": bounds, "period": period}
-    settings = checked(rig.inset(start), evaluations, cast(Options, options))
+    if x0 is None and aids.prior is not None and not _will_do(rig.inset(start), options, aids):
+        return settings_for(rig, np.clip(aids.prior.setting, *bounds), given, evaluations, dry)
+    settings = checked(rig.inset(start), evaluations, options, aids)
+    if settings.basis:  # What each motor reads says nothing of one coefficient.
+        rig.readbacks = []
+        return settings
     return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
+
+
+def _will_do(start: Array, options: Mapping[str, Any], aids: Aids) -> bool:
+    """Whether a warm start can begin where the controls are."""
+    try:
+        settings = checked(start, 1, options, Aids(None, None, {}))
+    except ValueError:  # One that is not about the start comes again.
+        return False
+    return aids.reaches_prior(settings)
 
 
 def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:
@@ -114,6 +157,8 @@ def _carry_out(command: str, orders: list[Any]) -> MsgGenerator[None]:
 
 def plain(value: Any) -> Any:
     """As JSON that any catalog keeps. Long integers, infinities and devices become text."""
+    if isinstance(value, HessianResult):
+        return vars(value)["_run"].get("uid", "a result")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -12,7 +12,7 @@ from focal_orch._space import Allowed, Array
 from focal_orch.hessian._controls import held
 from focal_orch.hessian._display import measured
 from focal_orch.plans._guard import Moving
-from focal_orch.plans._modes import Modes, Walk
+from focal_orch.plans._modes import Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
 
@@ -33,6 +33,7 @@ def scan_modes(
     x0: PerControl | None = None,
     bounds: Any = None,
     allowed: Allowed | None = None,
+    basis: Any = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
     **handling: Unpack[Moving],
@@ -61,6 +62,8 @@ def scan_modes(
     x0, bounds
         The centre, by default the run's optimum; and bounds, by default the run's, within the
         devices' limits.
+    basis
+        Work along the Hessian's modes within these shapes; by default, within the run's own.
     allowed
         As for `focal`. Needed if the run had one, which is not stored.
     objective, md, timeout, max_failures, retake, on_abort, limits, max_move, approach
@@ -72,10 +75,10 @@ def scan_modes(
         whole_number("repeats", repeats, 2, 1000),
     )
     walk = Walk(Rig(detectors, controls, objective, ["mode", "amplitude", "predicted"]), handling)
-    basis = yield from walk.prepare(run, x0, bounds, allowed, loss)
-    n = len(basis.start)
+    yield from walk.prepare(run, x0, loss, bounds=bounds, allowed=allowed, basis=basis)
+    n = len(walk.start)
     if not isinstance(modes, Iterable):
-        free = int((~held(basis.result)).sum())
+        free = int((~held(walk.result)).sum())
         modes = range(
             1, 1 + (min(3, free) if modes is None else whole_number("modes", modes, 1, n))
         )
@@ -84,39 +87,41 @@ def scan_modes(
         raise ValueError("modes must name at least one mode")
 
     def scans() -> dict[int, Array]:
-        return {number - 1: _amplitudes(basis, number - 1, points, repeats) for number in numbers}
+        return {number - 1: _amplitudes(walk, number - 1, points, repeats) for number in numbers}
 
     scans()  # A mode with no room must be refused before anything moves.
-    args = {"modes": numbers, "points": points, "repeats": repeats, "loss": basis.loss}
+    args = {"modes": numbers, "points": points, "repeats": repeats, "loss": walk.loss}
     args |= {"x0": x0, "bounds": bounds}
-    found = yield from walk.run("scan_modes", args, md, lambda: _steps(basis, scans()))
+    found = yield from walk.run("scan_modes", args, md, lambda: _steps(walk, scans()))
     if not walk.executor.engine.dry:
         print(_table(found))
     return found
 
 
-def _amplitudes(basis: Modes, mode: int, points: int, repeats: int) -> Array:
-    width = basis.width(mode)
-    low, high = basis.room(basis.start, mode, width)
+def _amplitudes(walk: Walk, mode: int, points: int, repeats: int) -> Array:
+    width = walk.widths()[mode]
+    low, high = walk.ways.room(walk.start, mode, width)
     if high - low < _LEAST_ROOM * width:
         raise ValueError(f"the bounds or `allowed` leave no room along mode {mode + 1}")
     one_pass = np.array(
-        [basis.permitted(basis.start, mode, a) for a in np.linspace(low, high, points)]
+        [walk.ways.permitted(walk.start, mode, a) for a in np.linspace(low, high, points)]
     )
     return np.concatenate([one_pass[:: (-1) ** i] for i in range(repeats)])
 
 
-def _steps(basis: Modes, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
-    result, fits = basis.result, []
+def _steps(walk: Walk, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
+    result, fits = walk.result, []
     for mode, amplitudes in scans.items():
         shots = []
         for amplitude in amplitudes.tolist():
-            predicted = result.signal + basis.sign * result.eigenvalues[mode] * amplitude**2 / 2
+            predicted = (
+                result.signal + walk.settings.sign * result.eigenvalues[mode] * amplitude**2 / 2
+            )
             labels = {"mode": mode + 1, "amplitude": amplitude, "predicted": float(predicted)}
-            point = basis.point(basis.start, mode, amplitude)
+            point = walk.ways.point(walk.start, mode, amplitude)
             shots.append((yield Request(point, "scan", labels=labels)))
         values, times = np.array([(shot.value, shot.time) for shot in shots]).T
-        fits.append(_curvature(amplitudes, basis.sign * values, timeline(times)[0]))
+        fits.append(_curvature(amplitudes, walk.settings.sign * values, timeline(times)[0]))
     chosen = list(scans)
     curvatures, stderr = np.array(fits).T
     expected, doubt = result.eigenvalues[chosen], np.asarray(result.eigenvalue_stderr)[chosen]

@@ -2,23 +2,21 @@
 
 import contextlib
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from focal_orch._runs import FORMAT, KEY, result_fields, wavelengths
+from focal_orch._runs import KEY, result_fields
 from focal_orch._runs._schema import checkpoint_fields
 from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._executor import Executor, Strategy
-from focal_orch.plans._run import plain
 from focal_orch.plans._shot import Taken
 from focal_orch.search._ending import resting_place
 from focal_orch.search._resume import resumed
 from focal_orch.search._search import Search
-from focal_orch.search._stages import STRATEGY
 
 _CHECKPOINT_EVERY = 2000  # shots, or more where the state is large
 _CHECKPOINT_SHARE = 0.25  # of the bulk of the setpoints, at most
@@ -33,7 +31,9 @@ class Searching(Strategy):
         self._best, self._ended = search.settings.x0, False
         shots = search.shots
         if len(good := np.flatnonzero(np.isfinite(shots.values))):
-            executor.guard.refuge = search.nearest_safe(shots.points[good[-1]])
+            executor.guard.refuge = search.settings.setting(
+                search.nearest_safe(shots.points[good[-1]])
+            )
         self._states: list[tuple[int, dict[str, Any]]] = []  # with the evaluations behind each
         self._milestone: tuple[int, ...] | None = None
         self._next_checkpoint = 0
@@ -41,21 +41,8 @@ class Searching(Strategy):
     def run(
         self, start: dict[str, Any], md: Iterable[str] | None, resumes: str | None = None
     ) -> MsgGenerator[str]:
-        search, rig = self._search, self._executor.rig
-        entry = {
-            "format": FORMAT,
-            "strategy": STRATEGY,
-            "settings": search.settings.to_json(),
-            "handling": plain(asdict(self._executor.guard.policy)),
-            "detectors": [device.name for device in rig.detectors],
-            "controls": [device.name for device in rig.controls],
-            "readbacks": rig.readbacks,
-            "objective": rig.objective_name,
-            "prefix": rig.prefix,
-            "resumes": resumes,
-            "earlier": search.evaluations,
-            "md": list(md or ()),
-        }
+        search = self._search
+        entry = self._executor.entry(search.settings, md, resumes, search.evaluations)
         start = {"num_points": search.settings.evaluations - search.evaluations, **start}
         return (yield from self._executor.run(self, start | {KEY: entry}))
 
@@ -75,8 +62,8 @@ class Searching(Strategy):
         yield from self._checkpoint()
         if not requests:
             result = yield from self._engine.compute(search.result)
-            configuration = yield from rig.configuration(self._engine)
-            nm = wavelengths(configuration, [c.name for c in rig.controls], len(result.optimum))
+            nm = yield from rig.wavelengths(self._engine, len(result.optimum))
+            nm = None if search.settings.basis else nm
             self.found = result_fields(replace(result, wavelengths=nm))
             self._best, self._ended = resting_place(result, search.shots), True
         return requests

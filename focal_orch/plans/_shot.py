@@ -15,7 +15,7 @@ from typing import Any
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch._bluesky import declared_keys
-from focal_orch._runs._schema import BEYOND, SPARE_FRAME
+from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SPARE_FRAME
 from focal_orch._shots import Outcome, Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started
@@ -71,14 +71,15 @@ class Shooter:
             yield from self._store_spare_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
             self._labels = {"evaluation": evaluation, "stage": request.stage, **request.labels}
             self._labels |= {"role": request.role, "request": request.id, "pair": request.pair}
-            self._labels["setpoint"] = request.point
-            readings, value, fault, beyond = yield from self._measure(request)
+            self._labels["setpoint"] = setting = self._guard.setting(request.point)
+            self._labels |= {COEFFICIENTS: request.point} if self._guard.in_basis else {}
+            readings, value, fault, beyond = yield from self._measure(request, setting)
             yield from self._read_record(value, fault, beyond)
         except Interrupted:
             yield from drop(self._engine)
             return None
         self.latest = request.point, value
-        self._guard.note(self.rows + 1, request.point, bool(fault), beyond)
+        self._guard.note(self.rows + 1, setting, bool(fault), beyond)
         self.discards.doubt(self.rows + 1)
         self._guard.vouch(self.discards.doubtful, self.discards.rows)
         yield from self._save()
@@ -125,12 +126,14 @@ class Shooter:
         with _logged("The discarded shots were not stored."):
             yield from self.discards.written()
 
-    def _measure(self, request: Request) -> MsgGenerator[tuple[Any, float, str, bool]]:
+    def _measure(
+        self, request: Request, setting: Array
+    ) -> MsgGenerator[tuple[Any, float, str, bool]]:
         """The readings, the objective, any fault, and whether that is a breach of the limits."""
         rig = self._rig
         try:
             if request.move:
-                yield from self._set(request.point)
+                yield from self._set(setting)
             if (early := self._arrived + request.after - time.perf_counter()) > 0:
                 yield from self._actor.step(Msg("sleep", None, early))
             self._triggered = time.perf_counter()

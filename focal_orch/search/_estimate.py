@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, HOME, Shots
+from focal_orch._shots import ASIDES, HOME, WARM, Shots
 from focal_orch.hessian import Finding
 from focal_orch.hessian._coordinates import carried
 from focal_orch.hessian._covariance import CAVEAT, invert
@@ -39,7 +40,7 @@ def first_region(settings: Settings) -> Region:
 
 def climb_region(settings: Settings, shots: Shots) -> Region:
     """Where the first climb began. The ladder before it goes by its own shots alone."""
-    shots = shots[~np.isin(shots.stages, ASIDES)]
+    shots = shots[~np.isin(shots.stages, [*ASIDES, WARM])]
     ladder = shots[: np.argmin(np.append(shots.stages == FirstLadder.name, False))]
     return FirstLadder().leave(Progress(settings, ladder, first_region(settings), 0, 0))
 
@@ -104,7 +105,7 @@ def fitted(settings: Settings, shots: Shots) -> HessianResult:
 
 
 def _has_fit(settings: Settings, shots: Shots) -> bool:
-    opening = len(shots) and np.isin(shots.stages, ["scale", *ASIDES]).all()
+    opening = len(shots) and np.isin(shots.stages, ["scale", WARM, *ASIDES]).all()
     return bool(shots.about_top.any() or (opening and settings.homes and settings.regime.few))
 
 
@@ -131,6 +132,8 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
     last, used = runs[-1][0], sum(len(shots) for _, shots in runs)
     if any((s.free != last.free).any() or s.log != last.log for s, _ in runs):
         raise ValueError("pooled runs must hold the same controls, and have the same log")
+    if len({s.basis and (s.basis.matrix.tobytes(), s.real.x0.tobytes()) for s, _ in runs}) > 1:
+        raise ValueError("pooled runs must have the same basis, and with one the same x0")
     parts = [(settings.reduced, settings.coordinates.shots(shots)) for settings, shots in runs]
     if not all(shots[since_moved(shots) :].about_top.any() for _, shots in parts):
         raise ValueError("only runs with a survey can be pooled")
@@ -144,8 +147,16 @@ def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
         if settings.free.all() and not settings.log
         else carried(result, settings.coordinates)
     )
-    run = {"settings": settings.to_json()}
-    return replace(result, names=settings.names, units=settings.units, _run=run)
+    if settings.basis and (note := settings.basis.note):
+        result = judged(result, [*result.findings, Finding("poor_basis", note, fault=False)])
+    return of_run(result, settings, {"settings": settings.to_json()})
+
+
+def of_run(result: HessianResult, settings: Settings, entry: Mapping[str, Any]) -> HessianResult:
+    """With what its run's settings and stored `entry` say."""
+    way = settings.embedding if settings.basis else None
+    way = way and replace(way, space=replace(way.space, allowed=None))  # so that it can be copied
+    return replace(result, names=settings.names, units=settings.units, _run=entry, _embedding=way)
 
 
 def _from_covariance(

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import logging
 import warnings
-from typing import Unpack
+from collections.abc import Mapping
+from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from focal_orch._keywords import PerControl
+from focal_orch._keywords import PerControl, read_start
 from focal_orch._shots import Outcome
 from focal_orch._space import Array
 from focal_orch.hessian._budget import least_budget, usual_budget
 from focal_orch.hessian._result import HessianResult
 
+from ._aids import Aids, read_aids
 from ._estimate import UNBOUNDED
 from ._fence import check_region
 from ._generation import Generation
@@ -60,6 +62,13 @@ class Focal:
         ``"hessian"``, or ``"optimum"`` to spend the budget on the best setting.
     target
         Stop once repeated shots read this well.
+    basis
+        A `Basis`, or its matrix. The search is then in its coefficients, which count from `x0`,
+        and so is the result. The other keywords are still of the real controls, but `bounds`,
+        `sigma0` and `max_step` may also name coefficients.
+    prior
+        An earlier result or run, whose optimum, widths and modes guide the shots. Its basis, and
+        where and how its controls might move, hold unless they are given anew.
     log
         The controls to search by their logarithms: their names, or their places in `x0`.
     max_move
@@ -95,7 +104,7 @@ class Focal:
 
     def __init__(self, x0: PerControl, *, evaluations: int, **options: Unpack[Options]) -> None:
         self._search = new_search(checked(x0, evaluations, options))
-        self.generations, settings = self._search.generations, self._search.settings
+        self.generations, settings = self._search.generations, self._search.settings.real
         self._walker = Walker(self._search) if settings.max_move or settings.approach else None
 
     def ask(self) -> Array:
@@ -103,9 +112,11 @@ class Focal:
 
         Between rounds of the survey this fits the shots so far, which can take seconds.
         """
-        walker = self._walker
-        points = walker.ask() if walker else [request.point for request in self._search.ask()]
-        return np.reshape(points, (len(points), len(self._search.settings.x0)))
+        walker, search = self._walker, self._search
+        points = (
+            walker.ask() if walker else [search.settings.setting(r.point) for r in search.ask()]
+        )
+        return np.reshape(points, (len(points), len(search.settings.real.x0)))
 
     def tell(self, values: ArrayLike) -> None:
         """Give values for the points last asked, in order, or for the first few of them.
@@ -145,14 +156,21 @@ class Focal:
         return self._search.settings.seed
 
 
-def checked(x0: PerControl, evaluations: int, options: Options) -> Settings:
+def checked(
+    x0: PerControl, evaluations: int, options: Mapping[str, Any], aids: Aids | None = None
+) -> Settings:
     """The settings for a user's keywords, if they leave room about the start."""
-    settings = resolve(x0, evaluations, options)
+    if aids is None:
+        aids, options = read_aids(options, read_start(x0, options.get("names"))[1])
+    settings = resolve(x0, evaluations, cast(Options, options))
     start = settings.space.confine(settings.x0)
     if settings.approach and settings.permits(start) and not settings.reachable.permits(start):
         raise ValueError(
             "the run-up of approach to the start is not allowed. Start further inside."
         )
+    if aids.basis and settings.allowed and not settings.allowed(start):
+        raise ValueError("the start is not allowed. Give an x0 for which `allowed` is true.")
+    settings = aids.applied(settings, options)
     check_region(settings.reachable, settings.reachable.space.confine(settings.x0))
     return settings
 

@@ -17,6 +17,7 @@ from focal_orch._space import Array
 
 _TAIL = 0.22  # 0 for a Gaussian, 1/2 for a Lorentzian, and 2 for a hyperbola
 _LEAST_NOISE, _DEPARTURE = 0.01, 0.05  # of the depth, until the shots show otherwise
+_SOFTEST = 0.003
 _REACH = 3.0  # along a flat mode, that counts as one width
 
 
@@ -27,6 +28,7 @@ class Peak:
     bends: Array
     variances: Array  # of the noise, of its share that goes with the signal, and of the departure
     flatness: float  # the curvature by which distances go along a flat mode
+    vagueness: float = 1.0  # of a prior's bends: less where an earlier result gave them
 
     @staticmethod
     def guess(n: int, top: float, depth: float, noise: float) -> Peak:
@@ -111,6 +113,11 @@ class Peak:
             centre=self.centre + axes @ change[3 : 3 + n],
             bends=self.bends + half + half.T,
         )
+
+    def bent_as(self, matrix: Array) -> Peak:
+        """With this matrix of q. A mode that seems flat, or worse, is taken to be soft."""
+        values, axes = np.linalg.eigh(matrix)
+        return replace(self, bends=(axes * np.log(np.maximum(values, _SOFTEST))) @ axes.T)
 
     def rescaled(self, factors: Array) -> Peak:
         """For widths that are so many times as long."""

@@ -194,18 +194,21 @@ class Posterior:
 
     def _from_prior(self, peak: Peak) -> Array:
         axes, (i, j, factors) = peak.modes[1], entries(len(peak.centre))
-        bends = (axes.T @ peak.bends @ axes)[i, j] * 2 * factors
+        bends = (axes.T @ (peak.bends - self.prior.bends) @ axes)[i, j] * 2 * factors
         return np.concatenate([peak.outer - self.prior.outer, peak.centre @ axes, bends])
 
     @cached_property
     def _precision(self) -> Array:
         n = len(self.prior.centre)
         i, j, _ = entries(n)
-        each = _EACH_BEND**2 * 2 / (n + 1)
+        each, alike_by = (
+            (_EACH_BEND * self.prior.vagueness) ** 2 * 2 / (n + 1),
+            _ALL_BENDS**2 * self.prior.vagueness,
+        )
         outer = _OUTER * [self.prior.depth, _DEEPER if self.peak.depth > self.prior.depth else 1, 1]
         precision = np.diag(np.r_[outer**-2.0, np.full(n, _CENTRE**-2), np.full(len(i), 1 / each)])
         alike = 3 + n + np.flatnonzero(i == j)
-        precision[np.ix_(alike, alike)] -= _ALL_BENDS**2 / each / (each + n * _ALL_BENDS**2)
+        precision[np.ix_(alike, alike)] -= alike_by / each / (each + n * alike_by)
         return precision
 
     def _whiten(self, rows: Array) -> Array:

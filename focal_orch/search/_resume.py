@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, CENTRE, HOME, Shots, scatter_of_repeats
+from focal_orch._shots import ASIDES, CENTRE, HOME, WARM, Shots, scatter_of_repeats
 
 from ._checks import best_measured, target_met
 from ._estimate import climb_region, first_region
@@ -51,7 +51,9 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     region, n = first_region(settings), len(settings.x0)
     best = best_measured(settings, shots, scatter_of_repeats(shots))
     if not len(shots := shots[~np.isin(shots.stages, ASIDES)]):
-        return region, "ladder"
+        return region, WARM
+    if shots.stages[-1] == WARM:
+        return replace(region, centre=best), WARM
     if shots.stages[-1] in (HOME, "polish") or (
         shots.stages[-1] == "climb" and not climbs(settings)
     ):

@@ -296,7 +296,9 @@ class Search:
                     batch = replace(batch, points=fence.screen(batch, propose))
                 self._begin(batch)
             elif self.position.stage + 1 < len(self._stages):
-                self._enter(self.position.stage + 1, self._stage.leave(progress))
+                name, stage = self._stage.successor(progress), self.position.stage + 1
+                stage = stage if name is None else list(self._stages).index(name)
+                self._enter(stage, self._stage.leave(progress))
             else:
                 self.position.stage += 1
 

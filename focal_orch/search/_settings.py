@@ -13,12 +13,13 @@ import numpy as np
 from focal_orch._keywords import MAX_CONTROLS, Controls, read_start, real_number, whole_number
 from focal_orch._regime import Regime, regime
 from focal_orch._shots import TRANSIT, Shots
-from focal_orch._space import Allowed, Array, Space
+from focal_orch._space import Allowed, Array, Embedding, Space
 from focal_orch.hessian._budget import largest_budget
 from focal_orch.hessian._coordinates import Coordinates, Logarithms
 
 from ._bounds import read_bounds, within
 from ._motors import read_approach, read_log, read_max_move
+from ._prior import Prior
 
 MAX_POPULATION = 10_000
 
@@ -66,6 +67,17 @@ class Options(TypedDict, total=False):
     max_move: Any
     approach: Any
     log: Any
+    basis: Any
+    prior: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A search's basis. The search's own settings are then those of the coefficients."""
+
+    matrix: Array
+    controls: Settings  # the real ones
+    note: str | None  # why the basis may be a poor one
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +121,29 @@ class Settings:
     approach: tuple[float, ...] | None = None
     log: tuple[bool, ...] | None = None
     speeds: tuple[float | None, ...] | None = None
+    basis: Shapes | None = None
+    prior: Prior | None = None
+
+    @property
+    def real(self) -> Settings:
+        """Those of the real controls."""
+        return self if self.basis is None else self.basis.controls
+
+    def with_real(self, **changes: Any) -> Settings:
+        real = replace(self.real, **changes)
+        if self.basis is None:
+            return real
+        return replace(self, basis=replace(self.basis, controls=real), restricted=real.restricted)
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """Of the basis, for a search that has one."""
+        assert self.basis is not None
+        return Embedding(self.basis.matrix, self.real.x0, self.real.reachable.space)
+
+    def setting(self, points: Array) -> Array:
+        """The real controls at a point."""
+        return points if self.basis is None else self.embedding.settings(points)
 
     @property
     def reserve(self) -> int:
@@ -127,8 +162,8 @@ class Settings:
         return self.target is not None and bool(self.sign * (signal - self.target) <= 0)
 
     def counts(self, shots: Shots) -> Array:
-        """A shot on the way may have come from the wrong side."""
-        return (shots.stages != TRANSIT) | (self.approach is None)
+        """A shot on the way may have come from the wrong side, or lie outside the basis."""
+        return (shots.stages != TRANSIT) | (self.approach is None and self.basis is None)
 
     def usable(self, shots: Shots) -> Shots:
         """Those that count, and are neither bad nor an instrument's code for an overload."""
@@ -160,7 +195,14 @@ class Settings:
 
     @cached_property
     def reachable(self) -> Settings:
-        """Without the settings that leave no room for the run-up of an `approach`."""
+        """Without the settings that leave no room for the run-up of an `approach`.
+
+        For coefficients, the real controls' bounds are a part of what is allowed.
+        """
+        if self.basis is not None:
+            space, lost = self.embedding.space, self.restricted and self.real.allowed is None
+            fenced = space.allowed or np.isfinite([space.low, space.high])[:, self.real.free].any()
+            return replace(self, allowed=self.embedding.permits if fenced and not lost else None)
         if self.approach is None:
             return self
         run_up, allowed = np.array(self.approach), self.allowed
@@ -225,12 +267,19 @@ class Settings:
                 plain[name] = [entry if np.isfinite(entry) else None for entry in value.tolist()]
             elif isinstance(value, tuple):
                 plain[name] = list(value)
-        return plain | {"seed": str(self.seed)}
+        if shapes := self.basis:
+            real = shapes.controls.to_json()
+            plain["basis"] = {
+                "matrix": shapes.matrix.tolist(),
+                "controls": real,
+                "note": shapes.note,
+            }
+        return plain | {"seed": str(self.seed), "prior": self.prior and self.prior.to_json()}
 
     @staticmethod
     def from_json(plain: dict[str, Any]) -> Settings:
         values = {f.name: plain[f.name] for f in fields(Settings) if f.name in plain}
-        # A later release may add one, such as a basis. To pass over it would misread the shots.
+        # A later release may add one. To pass over it would misread the shots.
         for name in (name for name in plain.keys() - values.keys() if plain[name] is not None):
             raise ValueError(f"this run has the setting {name}, from a newer release. Upgrade.")
         values |= {name: tuple(plain.get(name) or ()) or None for name in _LISTS}
@@ -238,6 +287,10 @@ class Settings:
             missing = -np.inf if name == "low" else np.inf
             values[name] = np.array([missing if v is None else v for v in values[name]], float)
         values["seed"] = int(values["seed"])
+        if shapes := plain.get("basis"):
+            real = Settings.from_json(shapes["controls"])
+            values["basis"] = Shapes(np.array(shapes["matrix"], float), real, shapes["note"])
+        values["prior"] = plain.get("prior") and Prior.from_json(plain["prior"])
         return Settings(**values)
 
 

@@ -106,6 +106,10 @@ class Stage(Saved):
     def leave(self, progress: Progress) -> Region:
         return progress.region
 
+    def successor(self, progress: Progress) -> str | None:
+        """The stage to skip to; None for the next."""
+        return None
+
     def offer(self, progress: Progress) -> Array:
         """Where to end, if the shots give no trusted fit."""
         return self.leave(progress).centre

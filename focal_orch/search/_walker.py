@@ -20,8 +20,8 @@ class Walker:
     """Adds the steps that `max_move` and `approach` need. Each is a shot, and takes the budget."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self._here = search, search.settings.x0
-        self._queue: deque[tuple[Array, int]] = deque()  # points, and their requests' ids
+        self._search, self._here = search, search.settings.real.x0
+        self._queue: deque[tuple[Array, int]] = deque()  # settings, and their requests' ids
 
     def ask(self) -> list[Array]:
         while not self._queue and (requests := self._search.ask()):
@@ -36,32 +36,32 @@ class Walker:
         """Of the first point that waits."""
         self._here, _ = self._queue.popleft()
         if outcome.id == _ON_THE_WAY:
-            self._search.pass_by(self._here, outcome.value)
+            search = self._search  # A step on the way may lie outside a basis, and never counts.
+            search.pass_by(
+                search.settings.x0 if search.settings.basis else self._here, outcome.value
+            )
         else:
             self._search.tell(outcome)
 
     def _plan(self, requests: list[Request]) -> bool:
         """Queue those that leave enough shots for the way back. False if the first does not."""
         search, settings, here = self._search, self._search.settings, self._here
-        left, best = settings.evaluations - search.evaluations, search.best_measured()
+        left, real = settings.evaluations - search.evaluations, settings.real
+        best = settings.setting(search.best_measured())
         for request in requests:
-            afresh = not (search.evaluations or self._queue)
-            if (steps := route(settings, here, request.point, afresh)) is None:
+            afresh, target = (
+                not (search.evaluations or self._queue),
+                settings.setting(request.point),
+            )
+            if (steps := route(real, here, target, afresh)) is None:
                 if not self._queue:  # It counts as a failed shot.
                     search.tell(Outcome(request.id, math.nan), retry=False)
                 return True
             left, kept = left - len(steps), 0
             if request.stage != FINAL and settings.reserve:
-                kept = (
-                    settings.reserve
-                    + _SPARE
-                    + len(route(settings, request.point, best, False) or ())
-                )
+                kept = settings.reserve + _SPARE + len(route(real, target, best, False) or ())
             if left < kept:
                 break
-            self._queue += [
-                *((step, _ON_THE_WAY) for step in steps[:-1]),
-                (request.point, request.id),
-            ]
-            here = request.point
+            self._queue += [*((step, _ON_THE_WAY) for step in steps[:-1]), (target, request.id)]
+            here = target
         return bool(self._queue)

@@ -86,4 +86,4 @@ def recover_hessian(
     ended = stored_result(last) if last.settings.restricted and generation is None else None
     if ended and ended.method == result.method:
         result = where_it_ended(result, ended)
-    return replace(result, wavelengths=history.wavelengths, _run=last.entry)
+    return replace(result, wavelengths=history.wavelengths, _run=last.entry | {"uid": last.uid})

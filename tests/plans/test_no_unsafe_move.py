@@ -13,7 +13,7 @@ from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
 from focal_orch import plans, recover_hessian
-from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes, survey
+from focal_orch.plans import characterise, focal, lock, reoptimise, resume, scan_modes, survey
 from seeds import fresh
 
 NAMES = "xyz"
@@ -26,6 +26,7 @@ MESSAGES = {
     characterise: 250,
     scan_modes: 1200,
     reoptimise: 300,
+    lock: 1500,
 }
 
 
@@ -109,10 +110,10 @@ class Trial:
             if RE.state == "paused":
                 {"pause": RE.resume, "abort": RE.abort, "halt": RE.halt}[kind]()
         except RuntimeError as error:
-            assert "Stopped after" in str(error)
+            assert re.match("Stopped|The lock stopped", str(error))
         except ValueError as error:
             assert not sent, "a refusal comes before the first move"
-            assert plan in (scan_modes, reoptimise), error
+            assert plan in (scan_modes, reoptimise, lock), error
             assert re.search("no room along|too few shots|curvature|run-up", str(error)), error
         RE.unsubscribe(token)
         for setting in sent.values():
@@ -162,4 +163,7 @@ def test_no_forbidden_setting_reaches_a_device(RE, trial):
         np.testing.assert_array_equal(result.optimum, stored["optimum"])
     for plan, given in itertools.product([scan_modes, reoptimise], [lab.documents, result]):
         lab.run(plan, given, loss=rng.uniform(0.05, 2))
+    lab.run(lock, result, evaluations=150)
+    lab.documents.clear()
+    lab.run(focal, evaluations=40, prior=result)
     assert lab.moves > 200

@@ -8,15 +8,17 @@ from ._probe import FirstLadder, TopLadder
 from ._scales import Scales
 from ._survey import Survey
 from ._sweep import Sweep
+from ._warm import Warm
 
 # Raise this when a stage chooses otherwise or saves another state. Older runs are then taken over.
-STRATEGY = 4
+STRATEGY = 5
 
 
 def make_stages(settings: Settings) -> dict[str, Stage]:
     """In order, by the names of their saved states. One that does not apply proposes nothing."""
     climb = Climb(settings)
     return {
+        "warm": Warm(settings),
         "ladder": FirstLadder(),
         "climb": climb,
         "sweep": Sweep(settings),

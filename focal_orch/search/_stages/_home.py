@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, HOME, START, Shots, planned, scatter_of_repeats
+from focal_orch._shots import CENTRE, HOME, START, WARM, Shots, planned, scatter_of_repeats
 from focal_orch._space import Array
 
 from .._generation import describe
 from .._peak import Peak
 from .._placing import Room, glow, recent_radius, scattered, surest, telling, uphill
 from .._posterior import Posterior, refit
+from .._prior import WIDEST
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
 from .._steps import Steps
@@ -29,6 +30,9 @@ _SURE = 1.5  # standard deviations, by which a setting must beat the start to be
 _LONG = 40  # shots for each control and two more. The survey takes over if so many are left,
 _FOUND, _KNOWN = 0.01, 0.3  # once the top's place and the Hessian are in so little doubt,
 _CALM = 10  # and the centre has gained nothing for so many shots a control, and a third of all;
+_COLD, _OPENING, _WARM = range(3)  # whether an earlier result guides the shots
+_FIRST_STEP, _LOST, _RESPONDS = 0.7, 0.85, 3  # widths; of the signal; and times the noise
+_DIMMER, _VAGUE = 0.7, 0.12  # of its depth, and of the doubt in the bends of a peak that is new
 _MOST_SHARE = 0.45  # or once this share of the budget is gone.
 
 
@@ -39,15 +43,22 @@ class Home(Stage):
     """
 
     saved: tuple[str, ...] = ("centre", "safest", "widths", "size", "reach", "lead", "since")
-    saved += ("noise", "error", "doubt", "anchor", "anchored")
+    saved += ("noise", "error", "doubt", "anchor", "anchored", "warm")
 
     def __init__(self, settings: Settings) -> None:
         self._open(settings, settings.x0, settings.sigma0, 0)
 
     def enter(self, progress: Progress) -> None:
-        first = np.isin(progress.labels, [START, Steps.label]).all()
+        first = np.isin(progress.labels, [START, WARM, Steps.label]).all()
         since, region = progress.restarted if first else progress.began, progress.region
         self._open(_unbridled(progress).settings, region.centre, region.widths, since)
+        prior = progress.settings.prior
+        if prior and prior.matrix.size and prior.widths.all() and first and progress.settings.probe:
+            self.warm, self.steps.widths, self.steps.steps = (
+                _OPENING,
+                prior.widths.copy(),
+                prior.widths,
+            )
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         if (
@@ -58,6 +69,8 @@ class Home(Stage):
             return None
         progress = _unbridled(progress)
         settings, shots, n = progress.settings, progress.shots[self.since :], len(self.centre)
+        if self.warm == _OPENING:
+            return self._opening(settings, rng)
         if not self.steps.settled:
             return self.steps.propose(settings, shots, rng)
         if self.lead >= 0:
@@ -75,7 +88,9 @@ class Home(Stage):
         progress, before = _unbridled(progress), self.centre
         settings, shots = progress.settings, progress.settings.usable(progress.shots[self.since :])
         batch = batch[np.isin(batch.values, shots.values)] if len(shots) else batch
-        if not self.steps.settled:
+        if self.warm == _OPENING:
+            self._warm_up(progress, shots, batch)
+        elif not self.steps.settled:
             self.steps.learn(settings, shots, batch)
             self._take_up_steps(progress, shots)
         elif self.lead >= 0:
@@ -117,7 +132,43 @@ class Home(Stage):
         self.lead, self.since = -1, since  # rows: a shot that stood out, and the first that counts
         self.anchor, self.anchored = self.centre, since  # where and when the centre last gained
         self.noise = self.error = self.doubt = np.nan
-        self.peak = Peak.guess(len(centre), 0, 1, 1)
+        self.peak, self.warm = Peak.guess(len(centre), 0, 1, 1), _COLD
+
+    def _opening(self, settings: Settings, rng: np.random.Generator) -> Shots:
+        """One shot along each of the earlier result's modes."""
+        assert settings.prior is not None
+        widths, n = settings.prior.widths, len(self.centre)
+        modes = self.peak.bent_as(settings.prior.matrix * np.outer(widths, widths)).widths
+        steps = _FIRST_STEP * rng.choice([-1, 1], (n, 1)) * modes.T * widths
+        space, reach = settings.space, np.minimum(settings.max_step, WIDEST * settings.space.unit)
+        reach = np.where(space.open_ended, settings.max_step, reach)
+        steps *= min(1, np.sqrt(settings.max_drop or 1) / _FIRST_STEP)
+        steps /= np.maximum(1, np.abs(steps / reach).max(axis=1))[:, None]
+        cut = [
+            np.abs(space.steps(space.confine(self.centre + s), self.centre) - s)
+            for s in (steps, -steps)
+        ]
+        steps[(cut[0] / widths).sum(axis=1) > (cut[1] / widths).sum(axis=1) + 1e-9] *= -1
+        return planned(space.confine(self.centre + steps), HOME)
+
+    def _warm_up(self, progress: Progress, shots: Shots, batch: Shots) -> None:
+        """Go by the earlier peak, unless these shots show that its widths are far off."""
+        settings, there = progress.settings, (shots.points == self.centre).all(axis=1)
+        assert settings.prior is not None
+        level = np.median(shots.values[there]) if there.any() else np.nan
+        changes = np.abs(np.append(batch.values, level) - level)
+        depth = min(
+            settings.prior.depth,
+            max(abs(level), 1e-300)
+            / max(abs(settings.prior.signal), 1e-300)
+            * settings.prior.depth,
+        )
+        lost = settings.sign * level < 0 and np.median(changes[:-1]) > _LOST * abs(level)
+        if lost or not changes.max() > max(_RESPONDS * scatter_of_repeats(shots), depth / 50):
+            self._open(settings, self.centre, progress.region.widths, self.since)
+        else:
+            self.warm = _WARM
+            self._take_up_steps(progress, shots)
 
     def _take_up_steps(self, progress: Progress, shots: Shots) -> None:
         steps, self.noise = self.steps, scatter_of_repeats(shots)
@@ -244,7 +295,19 @@ class Home(Stage):
     def _prior(self, progress: Progress) -> Peak:
         loss = self._data(progress)[1][-max(30, 6 * len(self.centre)) :]
         noise = scatter_of_repeats(progress.shots[self.since :]) / self.size
-        return Peak.suited_to(len(self.centre), loss, noise, -self.peak.outer[0])
+        n, earlier = len(self.centre), progress.settings.prior
+        prior = Peak.suited_to(n, loss, noise, -self.peak.outer[0])
+        if self.warm != _WARM or earlier is None:
+            return prior
+        # It counts for less and less, so that one that is stale costs only some shots.
+        shots, terms = len(progress.shots) - self.since, (n + 2) * (n + 3) / 2
+        sure = progress.settings.goal == "optimum"
+        depth = max(prior.depth, _DIMMER * earlier.depth / self.size)
+        prior = Peak.guess(n, prior.outer[0], depth, np.sqrt(prior.variances[0]))
+        prior = prior.bent_as(earlier.matrix * np.outer(self.widths, self.widths))
+        return replace(
+            prior, vagueness=min(1, _VAGUE * (1 + (shots / terms) ** 2)) if sure else 1.0
+        )
 
     def _room(self, settings: Settings) -> Room:
         space, centre, widths, allowed = settings.space, self.centre, self.widths, settings.allowed

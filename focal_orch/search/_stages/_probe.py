@@ -12,12 +12,12 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
 from .._generation import describe
+from .._prior import WIDEST as WIDEST
 from .._sampling import on_shells, place
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
 from ._choice import climbs
 
-WIDEST = 0.25  # of each control's interval
 _RUNGS = 12
 _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
 _LOWEST_RUNG = 5  # of a valley's walls

@@ -18,7 +18,7 @@ from focal_orch import open_store, recover_hessian, views
 from focal_orch.devices import load_bench, simulated_bench
 from focal_orch.hessian import compare, expected_loss, tolerances
 from focal_orch.lab import open_lab
-from focal_orch.plans import characterise, focal, reoptimise, resume, scan_modes, survey
+from focal_orch.plans import characterise, focal, lock, reoptimise, resume, scan_modes, survey
 
 _name = os.environ.get("FOCAL_BENCH") or "shg"
 lab = open_lab(_name)

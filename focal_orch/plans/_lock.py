@@ -1,0 +1,103 @@
+"""Keeping the controls on an optimum that moves."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+from bluesky.utils import MsgGenerator, plan
+
+from focal_orch._keywords import PerControl, whole_number
+from focal_orch._space import Allowed
+from focal_orch.plans._executor import Executor
+from focal_orch.plans._guard import Moving
+from focal_orch.plans._locking import LABELS, Locking, Schedule, SoFar
+from focal_orch.plans._modes import with_hessian
+from focal_orch.plans._rig import Objective, Rig
+from focal_orch.plans._run import check_controls, settings_for, start_document
+from focal_orch.search._course import Course
+
+_USUAL_MODES, _MOST_MODES = 32, 200
+
+
+@plan
+def lock(
+    prior: Any,
+    detectors: Any,
+    controls: Any,
+    *,
+    evaluations: int | None = None,
+    duration: float | None = None,
+    interval: float | None = None,
+    patience: float | None = None,
+    modes: int | None = None,
+    basis: Any = None,
+    x0: PerControl | None = None,
+    bounds: Any = None,
+    allowed: Allowed | None = None,
+    seed: int | None = None,
+    objective: Objective = None,
+    md: Mapping[str, Any] | None = None,
+    **handling: Unpack[Moving],
+) -> MsgGenerator[dict[str, Any]]:
+    """Keep the controls on a wandering optimum, with as little dither as noise and drift allow.
+
+    It holds still while the source is dark. If the peak is gone for good, or the Hessian no longer
+    fits it, the plan raises a RuntimeError that says so. Its history is in the stream ``track``.
+    At its end it stores these in ``findings``, and returns them with the run's ``uid``:
+
+    setting, signal, state
+        Where it left the controls, the signal there, and ``"held"`` or ``"dark"``.
+    moved
+        How far each control has moved; or with over 30, each shape and mode.
+    loss, outages, evaluations
+        The share of the signal that it thinks it lost, how often it was dark, and its shots.
+
+    Parameters
+    ----------
+    prior
+        A finished run from a catalog, or a `HessianResult` from a fit. Either remembers the run's
+        basis, bounds, held controls, `limits`, `max_move` and `approach`.
+    evaluations, duration
+        It ends after so many shots, or so many seconds. With neither, it runs until it is stopped.
+    interval
+        The least seconds from one shot to the next.
+    patience
+        The seconds of darkness after which the peak counts as gone. By default that is an hour,
+        or half of the lock's length if that is less.
+    modes
+        The most directions to work along; 32 by default. Only measured ones are used.
+    basis
+        Move only in these shapes.
+    x0
+        The start. By default that is where the controls are, or the prior's optimum if that
+        clearly reads better.
+    bounds, allowed, seed, objective, md, timeout, max_failures, retake, limits, max_move, approach
+        As for `focal`. `allowed` is needed if the run had one, which is not stored.
+    on_abort
+        As for `focal`, but ``"best"`` by default, which is the lock's last centre.
+    """
+    schedule = Schedule(evaluations, duration, interval, patience).checked()
+    most = whole_number("modes", _USUAL_MODES if modes is None else modes, 1, _MOST_MODES)
+    rig = Rig(detectors, controls, objective, LABELS)
+    options = {"basis": basis, "bounds": bounds, "allowed": allowed, "seed": seed}
+    own = {*options, "prior", "max_move", "approach"}
+    engine = yield from with_hessian(rig, prior, options := {**options, **handling})
+    check_controls(rig, result := options["prior"])
+    kept_to = {"on_abort": "best"} | {name: options.pop(name) for name in options.keys() - own}
+    settings = settings_for(rig, x0, options, dry=engine.dry)
+    executor = Executor(engine, rig, settings, kept_to)
+    course = yield from engine.compute(lambda: Course.of(result, settings, most))
+    assert settings.prior is not None
+    rival = settings.coordinates.settings(settings.prior.optimum) if x0 is None else None
+    so_far = SoFar(settings.x0, np.zeros(len(course.names)))
+    locking = Locking(executor, settings, course, schedule, so_far, rival)
+    args = {
+        "prior": result,
+        **vars(schedule),
+        "modes": modes,
+        "x0": x0,
+        "bounds": bounds,
+        **handling,
+    }
+    start = start_document("lock", rig, args, md)
+    return (yield from locking.run(start, md, settings.prior.uid, None))

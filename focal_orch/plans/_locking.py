@@ -1,0 +1,277 @@
+"""A lock as a plan's strategy: its pace, its end, and its history in the stream `track`."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from bluesky.utils import Msg, MsgGenerator
+
+from focal_orch._keywords import real_number, whole_number
+from focal_orch._runs import KEY, StoredRun
+from focal_orch._shots import Request
+from focal_orch._space import Array
+from focal_orch.plans._actions import Fault
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._executor import Executor, Strategy
+from focal_orch.plans._rig import Rig
+from focal_orch.plans._shot import Taken
+from focal_orch.search._course import Course
+from focal_orch.search._lock import DARK, HELD, LOST, MISFIT, Lock, Misfit
+from focal_orch.search._settings import Settings
+
+LABELS = "mode", "amplitude"
+
+_PATIENCE = 3600.0  # seconds
+_TRACK_EVERY, _CLOSELY, _TRACK_SECONDS = 20, 2000, 1.0  # shots; and after so many, the least time
+_NAP = 0.2  # seconds between checkpoints, at which Ctrl-C acts
+_DRY_SHOTS = 20
+_ELSEWHERE = 0.3  # widths, beyond which a second start is worth its shots
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A lock's keywords of time, for its whole chain of runs."""
+
+    evaluations: int | None
+    duration: float | None
+    interval: float | None
+    patience: float | None
+
+    def checked(self) -> "Schedule":
+        shots = (
+            None if self.evaluations is None else whole_number("evaluations", self.evaluations, 1)
+        )
+        duration = real_number("duration, in seconds,", self.duration, 0, math.inf)
+        interval = real_number("interval, in seconds,", self.interval, 0, 86_400, closed=True)
+        patience = real_number("patience, in seconds,", self.patience, 0, math.inf)
+        return Schedule(shots, duration, interval, patience)
+
+    def over(self, shots: float, seconds: float) -> bool:
+        return shots >= (self.evaluations or math.inf) or seconds >= (self.duration or math.inf)
+
+    def too_dark(self, shots: int, seconds: float) -> bool:
+        """Whether an outage of this length means that the peak is gone."""
+        if self.patience is not None:
+            return seconds > self.patience
+        return seconds > _PATIENCE or self.over(2 * shots, 2 * seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class SoFar:
+    """Where the earlier runs of a chain left off."""
+
+    point: Array  # the centre, as in the settings
+    moved: Array
+    evaluations: int = 0
+    elapsed: float = 0.0
+    outages: int = 0
+
+    @staticmethod
+    def after(last: StoredRun) -> "SoFar":
+        counter = last.entry["prefix"] + "evaluation"
+        shots = int(
+            [last.entry["earlier"], *last.read("primary", [counter]).get(counter, [])[-1:]][-1]
+        )
+        for run in last.chain()[::-1]:
+            if track := run.read("track", ["point", "moved", "elapsed", "outages"]):
+                point, moved = (np.array(track[name][-1], float) for name in ("point", "moved"))
+                return SoFar(
+                    point, moved, shots, float(track["elapsed"][-1]), int(track["outages"][-1])
+                )
+        return SoFar(last.settings.x0, np.zeros(len(last.entry["lock"]["names"])), shots)
+
+
+class Locking(Strategy):
+    advice = " Mend that, then resume the lock."
+
+    def __init__(
+        self,
+        executor: Executor,
+        settings: Settings,
+        course: Course,
+        schedule: Schedule,
+        so_far: SoFar,
+        rival: Array | None,
+    ) -> None:
+        """It starts where it had got to, unless the `rival` point reads better."""
+        self._executor, self._engine, self._settings = executor, executor.engine, settings
+        self._course, self._so_far, free = course, so_far, settings.reduced
+        self._schedule = replace(schedule, evaluations=_DRY_SHOTS) if self._engine.dry else schedule
+        self._origin = start = free.space.confine(settings.coordinates.points(so_far.point))
+        starts = [start]
+        if rival is not None:
+            other = free.space.confine(settings.coordinates.points(rival))
+            near = _ELSEWHERE * np.abs(course.vectors).max(axis=1)
+            apart = (np.abs(free.space.steps(other, start)) > near).any()
+            starts += [other] * bool(apart and (free.allowed is None or free.allowed(other)))
+        self._lock = Lock(free, course, starts, so_far.evaluations)
+        self._shots, self._outages = so_far.evaluations, so_far.outages
+        self._places: deque[Array] = deque(maxlen=min(executor.guard.policy.retake, 10_000) + 1)
+        self._began = self._last_shot = self._tracked_at = -math.inf
+        self._state, self._since = HELD, (0, 0.0)  # and the shots and seconds when it began
+        self._tracked, self._lost = self._shots, 0.0
+        self._interruptions: int | None = None
+        self._steps = self._lock.shots()
+        self._request = next(self._steps)
+
+    def run(
+        self,
+        start: dict[str, Any],
+        md: Iterable[str] | None,
+        prior: str | None,
+        resumes: str | None,
+    ) -> MsgGenerator[dict[str, Any]]:
+        own = asdict(self._schedule) | {"elapsed": self._so_far.elapsed, "prior": prior}
+        entry = self._executor.entry(self._settings, md, resumes, self._shots)
+        entry["lock"] = own | self._course.to_json()
+        uid = yield from self._executor.run(self, start | {KEY: entry})
+        return {**self.found, "uid": uid}
+
+    def evaluations(self) -> int:
+        return self._shots
+
+    def best(self) -> Array:
+        return self._settings.coordinates.settings(self._lock.walls.point(self._lock.place))
+
+    def ask(self) -> MsgGenerator[list[Request]]:
+        if math.isinf(self._began):
+            self._began = time.monotonic() - self._so_far.elapsed
+        due = self._last_shot + (self._schedule.interval or 0) * (not self._engine.dry)
+        while (left := due - time.monotonic()) > 0 and not self._over:
+            yield from self._engine.send(Msg("sleep", None, min(left, _NAP)))
+            yield from self._engine.send(Msg("checkpoint"))
+        if self._over:
+            track = yield from self._track()
+            self.found = {name: track[name] for name in ("setting", "moved", "signal", "outages")}
+            self.found |= {"loss": self._lost / max(1, self._shots - self._so_far.evaluations)}
+            self.found |= {"state": self._state, "evaluations": self._shots}
+            return []
+        # A wait that was cut short must not make up its time in a burst.
+        self._last_shot = due if time.monotonic() - due < _NAP / 10 else time.monotonic()
+        point = self._settings.coordinates.settings(self._request.point)
+        return [replace(self._request, point=point)]
+
+    def tell(self, taken: Taken) -> MsgGenerator[None]:
+        lock, self._shots = self._lock, self._shots + 1
+        self._places.append(lock.place)
+        paused = self._interruptions not in (None, taken.interruptions)
+        self._interruptions = taken.interruptions
+        if taken.beyond and not self._engine.suspended:
+            lock.breached()
+            if len(lock.walls.breaches) >= self._executor.guard.policy.max_failures + 2 * len(
+                lock.place
+            ):
+                raise Fault(f"Stopped, as shots keep breaking the limits. {taken.fault}")
+            self._begin()
+        elif paused:  # Anything may have happened meanwhile.
+            lock.settled = False
+            self._begin()
+        elif not taken.fault:
+            try:
+                self._request = self._steps.send(taken.value)
+            except Misfit as misfit:
+                yield from self._stop(MISFIT, f"{misfit}. Measure the Hessian again")
+        if lock.state != self._state:
+            self._state, self._since = lock.state, (self._shots, self._elapsed)
+            self._outages += lock.state == DARK
+            yield from self._track()
+        elif self._track_is_due:
+            yield from self._track()
+        shots, seconds = self._shots - self._since[0], self._elapsed - self._since[1]
+        if self._state == DARK and not self._engine.dry and self._schedule.too_dark(shots, seconds):
+            yield from self._stop(
+                LOST,
+                f"there has been no peak for {shots:,} shots and {seconds:,.0f} s. If the source "
+                "was only off, resume the lock. If not, search again",
+            )
+
+    def forget(self, count: int) -> MsgGenerator[None]:
+        yield from ()
+        lock, self._shots = self._lock, self._shots - count
+        if self._places and lock.walls.allows(
+            place := self._places[-min(count, len(self._places))]
+        ):
+            lock.place = place
+        self._places.clear()
+        lock.settled, self._interruptions = False, None
+        self._begin()
+
+    @property
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def _over(self) -> bool:
+        return self._schedule.over(self._shots, self._elapsed)
+
+    @property
+    def _track_is_due(self) -> bool:
+        often = self._shots - self._so_far.evaluations < _CLOSELY
+        late = often or self._elapsed - self._tracked_at >= _TRACK_SECONDS
+        return late and self._shots - self._tracked >= _TRACK_EVERY
+
+    def _begin(self) -> None:
+        self._steps.close()
+        self._steps = self._lock.shots()
+        self._request = next(self._steps)
+
+    def _stop(self, state: str, cause: str) -> MsgGenerator[None]:
+        self._state = state
+        yield from self._track()
+        raise Fault(f"The lock stopped, as {cause}.")
+
+    def _track(self) -> MsgGenerator[Mapping[str, Any]]:
+        figures, point = self._lock.figures, self.best()
+        self._lost += figures["loss"] * (self._shots - self._tracked)
+        self._tracked, self._tracked_at = self._shots, self._elapsed
+        event = {"evaluations": self._shots, "elapsed": self._elapsed, "state": self._state}
+        event |= {"point": point, "setting": self._settings.setting(point), "moved": self._moved()}
+        event |= figures | {"outages": self._outages}
+        yield from self._executor.streams.write("track", event)
+        return event
+
+    def _moved(self) -> Array:
+        lock, way = self._lock, self._settings.coordinates
+        if self._course.mix is not None:
+            return self._so_far.moved + self._course.mix @ lock.place
+        # A phase is followed through whole turns.
+        step = self._settings.reduced.space.steps(lock.walls.origin, self._origin)
+        step = step + self._course.vectors @ lock.place
+        return self._so_far.moved + way.settings(self._origin + step) - way.settings(self._origin)
+
+
+def locking_again(
+    engine: Engine,
+    rig: Rig,
+    settings: Settings,
+    handling: Mapping[str, Any],
+    last: StoredRun,
+    so_far: SoFar,
+    evaluations: int | None,
+    duration: float | None,
+) -> Locking:
+    """A stored lock, with any new end. Someone may have realigned the controls meanwhile."""
+    own = last.entry["lock"]
+    schedule = Schedule(own["evaluations"], own["duration"], own["interval"], own["patience"])
+    if evaluations is not None or duration is not None:
+        schedule = replace(schedule, evaluations=evaluations, duration=duration).checked()
+    if schedule.over(so_far.evaluations, so_far.elapsed):
+        raise ValueError(
+            f"lock {last.uid[:8]} is finished. To extend it, give more than its "
+            f"{so_far.evaluations:,} evaluations, or a duration of over {so_far.elapsed:,.0f} s."
+        )
+    space, here = settings.reachable.space, rig.present
+    here = settings.embedding.point_of(here) if settings.basis and here is not None else here
+    places = [space.confine(so_far.point)]
+    if here is not None and np.all((space.low <= here) & (here <= space.high)):
+        places.append(space.confine(here))
+    if not (places := [place for place in places if not space.allowed or space.allowed(place)]):
+        raise ValueError("neither the lock's last centre nor where the controls are is allowed")
+    settings = settings if settings.basis else replace(settings, x0=places[0])
+    executor, course = Executor(engine, rig, settings, handling), Course.from_json(own)
+    so_far = replace(so_far, point=places[0])
+    return Locking(executor, settings, course, schedule, so_far, places[-1])

@@ -1,0 +1,212 @@
+"""The keywords `prior` and `basis`, and what they make of a search's settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from focal_orch._keywords import Controls, name_of
+from focal_orch._space import Array, Embedding
+from focal_orch.hessian import Basis, HessianResult
+
+from ._bounds import Bounds, read_bounds
+from ._in_basis import BY_COEFFICIENT, in_basis
+from ._prior import Curvature, Prior
+from ._settings import Settings
+
+_MOST_DIRECTIONS = 100  # of a prior, which a run stores in its start document
+_TEXTS = "a Basis, a matrix, 'dispersion', 'dispersion:4', 'smooth:8' or 'modes:5'"
+
+
+@dataclass(frozen=True, eq=False)
+class Aids:
+    prior: HessianResult | None
+    basis: Basis | None
+    by_coefficient: dict[str, dict[str, Any]]  # by keyword, the entries that name one
+
+    def reaches_prior(self, settings: Settings) -> bool:
+        """Whether a search from the start of these real controls could try the prior's setting."""
+        if self.prior is None or self.basis is None:
+            return True
+        there = Embedding(self.basis.matrix, settings.x0, settings.space)
+        return there.point_of(self.prior.setting) is not None
+
+    def applied(self, real: Settings, options: Mapping[str, Any]) -> Settings:
+        """To the settings of the real controls, which came from these `options`."""
+        settings, prior = real, self.prior
+        if self.basis is not None:
+            bounds = self._earlier_bounds(real) | self.by_coefficient.get("bounds", {})
+            settings = in_basis(real, self.basis, options, self.by_coefficient | {"bounds": bounds})
+        if prior is None:
+            return settings
+        if settings.survey == 0:
+            raise ValueError("a prior needs shots of its own, so it cannot go with survey=0")
+        curvature, free = curvature_for(prior, settings), settings.reduced
+        ways = curvature.directions(0 if free.regime.dense else _MOST_DIRECTIONS)
+        matrix = curvature.matrix if free.regime.few else np.zeros(0)
+        figures = curvature.signal, curvature.depth, curvature.widths, matrix
+        uid, optimum = vars(prior)["_run"].get("uid"), _optimum(prior, settings)
+        kept = Prior(uid, optimum, *figures, ways.vectors, ways.reach, ways.smooth)
+        return replace(settings, prior=kept)
+
+    def _earlier_bounds(self, real: Settings) -> dict[str, Any]:
+        """Of the coefficients that the prior's run had too, counted from today's start."""
+        before, basis = run_of(self.prior), self.basis
+        if self.prior is None or basis is None or before is None or before.basis is None:
+            return {}
+        start = before.embedding.point_of(real.x0)
+        start = before.embedding.point_of(self.prior.setting) if start is None else start
+        start = before.x0 if start is None else start
+        low, high = (before.low - start).clip(max=0), (before.high - start).clip(min=0)
+        low, high = np.where(before.free, [low, high], 0)
+        shapes = dict(zip(basis.names, basis.matrix.T * real.free, strict=True))
+        return {
+            name: (low[k], high[k])
+            for k, name in enumerate(before.names or ())
+            if name in shapes and np.allclose(shapes[name], before.basis.matrix[:, k], atol=0)
+        }
+
+
+def read_aids(
+    given: Mapping[str, Any], controls: Controls, travel: Bounds | None = None, nm: Any = None
+) -> tuple[Aids, dict[str, Any]]:
+    """Those, and the other keywords for the real controls, with what the prior's run kept to.
+
+    `travel` and `nm` are the limits and the wavelengths that any devices declare.
+    """
+    options = {name: value for name, value in given.items() if value is not None}
+    prior = earlier_result(options.pop("prior")) if "prior" in options else None
+    if prior is not None:
+        _check_alike(prior, controls, options)
+        nm = prior.wavelengths if nm is None else nm
+    basis, own = _read_basis(options.pop("basis", None), prior, controls, nm), {}
+    for keyword in (k for k in BY_COEFFICIENT if basis and isinstance(options.get(k), Mapping)):
+        entries, names = options.pop(keyword), basis.names if basis else ()
+        own[keyword] = {k: v for k, v in entries.items() if name_of(k) in names}
+        if rest := {k: v for k, v in entries.items() if name_of(k) not in names}:
+            everything = (*names, *(controls.names or options.get("names") or ()))
+            Controls(len(everything), everything).entries(keyword, rest)  # to name a slip
+            options[keyword] = rest
+    if prior is not None:
+        options = _kept_to(prior, controls, options, travel)
+    return Aids(prior, basis, own), options
+
+
+def earlier_result(given: Any) -> HessianResult:
+    if not isinstance(given, HessianResult):
+        if isinstance(given, str | int | float | np.ndarray | Mapping):
+            raise TypeError(
+                "expected an earlier result, or a run from a catalog such as store.catalog[uid], "
+                f"not {given!r:.60}"
+            )
+        # Only a stored run needs the layer that reads it, which lies above this one.
+        given = import_module("focal_orch._runs").final_result(given)
+    if given.scales is not None:
+        raise ValueError("a scaled result is not in the devices' units. Give the one it came from.")
+    return given
+
+
+def run_of(result: HessianResult | None) -> Settings | None:
+    """The settings of its run. Someone's scan has none."""
+    entry = {} if result is None else vars(result)["_run"]
+    return Settings.from_json(entry["settings"]) if entry else None
+
+
+def in_terms_of(result: HessianResult, settings: Settings) -> HessianResult:
+    """In the coefficients of today's basis, if there is one."""
+    own, shapes = vars(result)["_embedding"], settings.basis
+    if shapes is None or (own and np.array_equal(own.matrix, shapes.matrix)):
+        return result
+    if result.method != "fit" or not np.isfinite(np.asarray(result.stderr, float)).all():
+        return replace(result, method="covariance", wavelengths=None)  # It has only its optimum.
+    return result.project(Basis(shapes.matrix, settings.names, settings.units))
+
+
+def curvature_for(result: HessianResult, settings: Settings) -> Curvature:
+    tangent = settings.coordinates.tangent(_optimum(result, settings)).matrix.toarray()
+    return Curvature(in_terms_of(result, settings), tangent, settings.reduced.space)
+
+
+def _optimum(result: HessianResult, settings: Settings) -> Array:
+    """In the search's coordinates, within today's bounds; or the start, if it is out of reach."""
+    point = settings.embedding.point_of(result.setting) if settings.basis else result.setting
+    point = settings.reachable.space.confine(settings.x0 if point is None else point)
+    return settings.coordinates.points(point)
+
+
+def _check_alike(prior: HessianResult, controls: Controls, options: Mapping[str, Any]) -> None:
+    if len(prior.setting) != controls.count:
+        raise ValueError(
+            f"the earlier result has {len(prior.setting)} controls, and there are {controls.count}"
+        )
+    before = run_of(prior)
+    names = before.real.names if before and vars(prior)["_embedding"] else prior.names
+    if names and controls.names and names != controls.names and len(names) == controls.count:
+        what = "the controls in the order" if {*names} == {*controls.names} else "the controls"
+        listed = Controls(len(names), names).listed([True] * len(names))
+        raise ValueError(f"the earlier result has {what} {listed}")
+    if options.get("maximize", prior.maximize) != prior.maximize:
+        raise ValueError(f"the earlier result is of a {'maximum' if prior.maximize else 'minimum'}")
+    if before and before.restricted and "allowed" not in options:
+        raise ValueError(
+            "the run kept to a function that cannot be stored. Give it again as allowed=."
+        )
+
+
+def _kept_to(
+    prior: HessianResult, controls: Controls, options: dict[str, Any], travel: Bounds | None
+) -> dict[str, Any]:
+    """The keywords, and in the place of any that are left out, those of the prior's run."""
+    if (before := run_of(prior)) is None:
+        own = {"period": prior.period, "names": prior.names, "units": prior.units}
+        return ({} if vars(prior)["_embedding"] else own) | {"maximize": prior.maximize} | options
+    real, bounds = before.real, options.get("bounds")
+    kept = {name: getattr(real, name) for name in ("names", "units", "max_move", "approach")}
+    kept |= {"maximize": prior.maximize, "max_step": real.max_step, "max_drop": real.max_drop}
+    kept |= {"log": real.log, "period": real.period if vars(prior)["_embedding"] else prior.period}
+    if bounds is None or isinstance(bounds, Mapping):
+        controls = Controls(controls.count, controls.names or real.names)
+        left_out = [pair is None for pair in controls.entries("bounds", bounds)]
+        walls = np.clip([real.low, real.high], *(travel or (-np.inf, np.inf)))
+        low, high = np.where(left_out, walls, read_bounds(bounds, controls, real.x0))
+        options = options | {"bounds": (low, high)}
+    return {name: value for name, value in kept.items() if value is not None} | options
+
+
+def _read_basis(
+    given: Any, prior: HessianResult | None, controls: Controls, nm: Array | None
+) -> Basis | None:
+    if given is None:
+        if prior is None or not (embedding := vars(prior)["_embedding"]):
+            return None
+        return Basis(embedding.matrix, prior.names, prior.units)
+    if isinstance(given, str):
+        given = _ready_made(given, prior, controls.count, nm)
+    basis = given if isinstance(given, Basis) else Basis(given)
+    if len(basis.matrix) != controls.count:
+        raise ValueError(f"the basis has {len(basis.matrix)} controls, and x0 has {controls.count}")
+    for name in {*basis.names} & {*(controls.names or ())}:
+        raise ValueError(f"{name!r} names both a control and a shape of the basis; rename one")
+    return basis
+
+
+def _ready_made(text: str, prior: HessianResult | None, n: int, nm: Array | None) -> Basis:
+    kind, colon, number = text.strip().lower().partition(":")
+    if kind not in ("dispersion", "smooth", "modes") or (colon and not number.isdecimal()):
+        raise ValueError(f"basis must be {_TEXTS}, not {text!r:.60}")
+    if kind == "smooth":
+        return Basis.smooth(n, int(number or min(n, 8)))
+    if kind == "modes":
+        if prior is None:
+            raise ValueError("a basis of modes needs the prior whose modes they are")
+        return Basis.modes(prior, int(number or max(1, min(prior.rank, 8))))
+    if nm is None:
+        raise ValueError(
+            "a basis of dispersion needs each control's wavelength. Give the shaper a "
+            "calibration, or use Basis.dispersion(nm)."
+        )
+    return Basis.dispersion(nm, range(2, max(2, min(int(number or 3), 10)) + 1))

@@ -1,0 +1,124 @@
+"""The directions that a lock works along, and where along them it may go."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from focal_orch._space import Array, Space
+from focal_orch.hessian import HessianResult
+from focal_orch.hessian._controls import units_of
+
+from ._aids import curvature_for, in_terms_of
+from ._settings import Settings
+from ._ways import BACK
+
+_PASSES = 50  # over the walls, for the nearest place within them
+_RETREATS = 25
+_REMEMBERED = 1000  # shots, for which a reading beyond the limits bars its side
+_GAP, _SAFE_SHARE = 0.15, 0.25  # A breach so many widths off leaves this share of the way open.
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """All that a lock keeps of a Hessian. Places along the directions are in widths of the peak."""
+
+    signal: float
+    depth: float
+    vectors: Array  # in the search's coordinates, as in `Directions`
+    doubts: Array
+    reach: Array
+    names: list[str]  # of what a history shows: the controls, or with many, shapes and modes
+    units: list[str]
+    mix: Array | None  # from places to those shapes
+
+    @staticmethod
+    def of(result: HessianResult, settings: Settings, most: int) -> Course:
+        curvature, free = curvature_for(result, settings), settings.reduced
+        found = curvature.directions(most)
+        if not len(found.reach):
+            raise ValueError("this Hessian has no curvature above the noise, so nothing to lock to")
+        steps = np.abs(found.vectors / free.max_step[:, None]).max(axis=0)
+        reach = np.minimum(found.reach, 1 / (steps + 1e-300))
+        names = [settings.controls.label(i) for i in range(len(settings.x0))]
+        units = list(settings.units or units_of(in_terms_of(result, settings)))
+        if shapes := found.shapes:
+            names, own = list(shapes.names), shapes.units or [""] * len(shapes.names)
+            units = [unit or (units[0] if len(set(units)) == 1 else "") for unit in own]
+        figures = curvature.signal, curvature.depth, found.vectors, found.doubts, reach
+        return Course(*figures, names, units, found.mix)
+
+    def to_json(self) -> dict[str, Any]:
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
+
+    @staticmethod
+    def from_json(plain: Mapping[str, Any]) -> Course:
+        arrays = (np.array(plain[name], float) for name in ("vectors", "doubts", "reach"))
+        vectors, doubts, reach = arrays
+        mix = None if plain["mix"] is None else np.array(plain["mix"], float)
+        names, units = list(plain["names"]), list(plain["units"])
+        return Course(plain["signal"], plain["depth"], vectors, doubts, reach, names, units, mix)
+
+
+class Walls:
+    """The bounds, `allowed`, and the sides on which readings have lately broken their limits."""
+
+    def __init__(self, space: Space, origin: Array, vectors: Array) -> None:
+        self._space, self.origin, self._vectors = space, origin, vectors
+        normals = np.vstack([vectors, -vectors])
+        room = np.r_[space.high - origin, origin - space.low]
+        real = np.isfinite(room) & normals.any(axis=1)
+        self._bounds = self._normals, self._room = normals[real], room[real]
+        self.breaches: deque[tuple[int, Array, float]] = deque()  # when, the side, and its room
+
+    def point(self, place: Array) -> Array:
+        return self._space.confine(self.origin + self._vectors @ place)
+
+    def allows(self, place: Array) -> bool:
+        return self._space.allowed is None or self._space.allowed(self.point(place))
+
+    def ends(self, place: Array, way: int, amplitude: float) -> tuple[float, float]:
+        """The amplitudes to either side, or as much of them as there is room for."""
+        along, left = self._normals[:, way], np.maximum(self._room - self._normals @ place, 0)
+        step, found = np.eye(len(place))[way], []
+        for side in -1, 1:
+            facing = side * along > 0
+            end = side * np.min(left[facing] / np.abs(along[facing]), initial=amplitude)
+            shorter = (float(end * BACK**times) for times in range(_RETREATS))
+            found.append(next((a for a in shorter if self.allows(place + a * step)), 0.0))
+        return found[0], found[1]
+
+    def nearest(self, wanted: Array, here: Array) -> Array:
+        """The place within the walls that loses least, by Hildreth's method; `here` is one."""
+        normals, room, place = self._normals, self._room, wanted.copy()
+        pushes = np.zeros(len(room))
+        for _ in range(_PASSES):
+            for i in (rows := np.flatnonzero((normals @ place > room) | (pushes > 0))):
+                push = max(-pushes[i], (normals[i] @ place - room[i]) / (normals[i] @ normals[i]))
+                place, pushes[i] = place - push * normals[i], pushes[i] + push
+            if len(rows) < 2 and np.all(normals @ place <= room + 1e-12 * np.abs(room)):
+                break
+        return self._retreat(here, place)
+
+    def bar(self, now: int, safe: Array, breach: Array) -> None:
+        side, gap = breach - safe, np.linalg.norm(breach - safe)
+        self.breaches.append((now, side, side @ safe + _SAFE_SHARE * gap**2 * (gap > _GAP)))
+        self._gather()
+
+    def forget(self, now: int) -> None:
+        while self.breaches and self.breaches[0][0] < now - _REMEMBERED:
+            self.breaches.popleft()
+            self._gather()
+
+    def _gather(self) -> None:
+        sides = [(side, room) for _, side, room in self.breaches if side.any()]
+        self._normals = np.vstack([self._bounds[0], *(side for side, _ in sides)])
+        self._room = np.r_[self._bounds[1], [room for _, room in sides]]
+
+    def _retreat(self, here: Array, there: Array) -> Array:
+        nearer = (here + BACK**times * (there - here) for times in range(_RETREATS))
+        return next(filter(self.allows, nearer), here)

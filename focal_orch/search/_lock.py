@@ -1,0 +1,321 @@
+"""Keeping the controls on an optimum that wanders.
+
+Places are in widths along directions of unit curvature, and losses in depths of the peak. A pair
+of shots to either side gives the optimum's place along one direction, whatever the source does
+slowly. The loss is least when the dither costs half of what the doubt in the place does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import TypeVar
+
+import numpy as np
+
+from focal_orch._shots import CENTRE, DOWN, UP, Request
+from focal_orch._space import Array
+
+from ._course import Course, Walls
+from ._drift import Drift
+from ._settings import Settings
+
+T = TypeVar("T")
+Shooting = Generator[Request, float, T]  # is sent each request's good reading
+
+HELD, DARK, LOST, MISFIT = "held", "dark", "lost", "misfit"
+
+_DITHER = 0.004, 0.6  # the least and the most, in widths
+_CHECK_DROP, _CHECK_NOISES = (0.02, 0.3), 3  # what a check's shots cost: in depths, and in noises
+_CHECK_SHARE, _CHECK_EVERY = 0.25, 500  # of what the dither costs; and the most shots between two
+_SURPRISE = 3.5  # standard deviations
+_JUMP, _JUMP_NOISES = 0.15, 5  # a change of the signal that is no drift: in depths, and in noises
+_DARK = 0.05  # of the earlier signal
+_HOLD = 6  # shots on the centre, that tell its level and the noise
+_MEMORY = 20, 100  # pairs, over which the level and the noise are averaged
+_MISSHAPEN, _RESCALED = (
+    2.2,
+    1.8,
+)  # factors on each curvature and on all, that the Hessian may be off
+_CONFIRMED, _VAGUE = 3, 0.5  # rounds before a verdict; and a curvature's doubt before them
+_NEAR, _ROUNDS = 0.35, 12  # widths from the top; and the most rounds of checks to get there
+
+
+class Misfit(Exception):
+    """The Hessian no longer describes the peak."""
+
+
+class Lock:
+    """`shots` may be begun afresh at any moment, as all that was learnt is kept here."""
+
+    def __init__(self, settings: Settings, course: Course, starts: list[Array], seed: int) -> None:
+        """It starts on the first of `starts`, unless another clearly reads better."""
+        count = len(course.reach)
+        self._course, self._space, self._rivals = course, settings.space, starts[1:]
+        self._rng, self._drift = np.random.default_rng([settings.seed, seed]), Drift(count)
+        self._unit = settings.sign * course.depth
+        self._top = course.signal / self._unit
+        # A peak that stands on little else is as deep as the source is bright.
+        self._follows_source = 0.5 < -self._top < 20
+        self.walls = Walls(settings.space, starts[0], course.vectors)
+        self.place = self._safe = self._asked = np.zeros(count)
+        self._trial: Array | None = None  # a rival start, while it is read
+        self.state, self.settled, self.count = HELD, False, 0
+        self._level, self._noise, self._last = self._top, 0.0, np.nan
+        self._curvatures, self._judged = np.ones((2, count))  # now, and when last found to fit
+        self._doubts = np.zeros(count)  # of the curvatures, as variances
+        self._spent, self._unchecked, self._checks = 0.0, 0, 0
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """In signal units, and as shares of the signal."""
+        lost = 0.0 if self.state != HELD else self._gain / max(abs(self._level), self._gain)
+        dither, doubt = self._dither**2 / 2, self._curvatures @ self._variances / 2
+        signal, noise = self._level * self._unit, self._noise * abs(self._unit)
+        figures = {"signal": signal, "noise": noise, "dither": lost * dither}
+        return {k: float(v) for k, v in (figures | {"loss": lost * (dither + doubt)}).items()}
+
+    def breached(self) -> None:
+        """The last request broke the limits."""
+        self.walls.bar(self.count, self._safe, self._asked)
+        self.place = self._safe
+
+    def shots(self) -> Shooting[None]:
+        while self._rivals:
+            yield from self._try_start(self._rivals.pop())
+        while True:
+            self.walls.forget(self.count)
+            if not self.settled:
+                yield from self._settle()
+            elif self._check_is_due:
+                yield from self._check()
+            else:
+                yield from self._track()
+
+    @property
+    def _gain(self) -> float:
+        return max(self._level / self._top, _DARK / 2) if self._follows_source else 1.0
+
+    @property
+    def _is_bright(self) -> bool:
+        return self._follows_source and self._gain > 0.5
+
+    @property
+    def _jump(self) -> float:
+        return max(_JUMP * self._gain, _JUMP_NOISES * self._noise)
+
+    @property
+    def _on_a_flank(self) -> bool:
+        """As against a bound. The curvatures are others there."""
+        return bool(np.linalg.norm(self._drift.places - self.place) > _NEAR)
+
+    @property
+    def _variances(self) -> Array:
+        return np.minimum(self._drift.variances, self._course.reach**2)
+
+    @property
+    def _dither(self) -> float:
+        return float(np.clip(np.sqrt(self._curvatures @ self._variances / 2), *_DITHER))
+
+    @property
+    def _check_drop(self) -> float:
+        return float(np.clip(_CHECK_NOISES * self._noise / self._gain, *_CHECK_DROP))
+
+    @property
+    def _check_is_due(self) -> bool:
+        return _CHECK_SHARE * self._spent > 2 * self._check_drop or self._unchecked > _CHECK_EVERY
+
+    def _along(self, way: int, amplitude: float) -> Array:
+        return self.place + amplitude * (np.arange(len(self.place)) == way)
+
+    def _read(self, stage: str, way: int = -1, amplitude: float = 0.0) -> Shooting[float]:
+        self._asked = self._along(way, amplitude)
+        role = CENTRE if not amplitude else UP if amplitude > 0 else DOWN
+        labels = {"mode": way + 1, "amplitude": amplitude}
+        point = self.walls.point(self._asked) if self._trial is None else self._trial
+        reading = yield Request(point, stage, role, labels=labels)
+        self.count, self._unchecked = self.count + 1, self._unchecked + 1
+        self._drift.waits += 1
+        return reading / self._unit
+
+    def _read_all(self, stage: str, way: int, amplitudes: list[float]) -> Shooting[Array]:
+        """Either way round by chance, so that a fading source pulls the lock to neither side."""
+        losses = np.zeros(len(amplitudes))
+        for i in range(len(amplitudes))[:: self._rng.choice([-1, 1])]:
+            losses[i] = yield from self._read(stage, way, amplitudes[i])
+        self._safe = self.place
+        return losses
+
+    def _hold(self, count: int = _HOLD) -> Shooting[tuple[float, float]]:
+        """The level at the centre, and the noise. One reading may be a misfire."""
+        losses = yield from self._read_all("hold", -1, [0.0] * count)
+        losses = losses[np.argsort(np.abs(losses - np.median(losses)))[:-1]]
+        return float(losses.mean()), max(1.4 * float(losses.std(ddof=1)), 1e-9)
+
+    def _try_start(self, rival: Array) -> Shooting[None]:
+        level, noise = yield from self._hold()
+        self._trial = rival
+        try:
+            other, scatter = yield from self._hold()
+        finally:  # It may break the limits.
+            self._trial = None
+        if level - other > 2 * max(noise, scatter):
+            self.walls = Walls(self._space, rival, self._course.vectors)
+
+    def _track(self) -> Shooting[None]:
+        """One pair, along the direction that has most to lose by waiting."""
+        drift, sizes = self._drift, self._dither / np.sqrt(self._curvatures)
+        doubts = self._curvatures * self._variances
+        needs = np.maximum(doubts, doubts.mean() / 30) * np.minimum(1, self._course.reach / sizes)
+        way = int(np.argmax(needs * (drift.waits + 1)))
+        size = min(sizes[way], self._course.reach[way])
+        ends, looks = np.array(self.walls.ends(self.place, way, size)), []
+        if (span := ends[1] - ends[0]) < size / 4:  # in a corner
+            drift.reset(way, drift.places[way], self._variances[way])
+            ends = 0 * ends
+        for _ in range(2):
+            losses = yield from self._read_all("dither", way, ends.tolist())
+            steepness, ahead = self._gain * self._curvatures[way], (drift.places - self.place)[way]
+            if not (yield from self._steady(losses - steepness * ends * (ends / 2 - ahead))):
+                return
+            self._spent += self._curvatures[way] * ends @ ends / 2
+            if not ends.any():
+                return
+            looks.append(ends.mean() - (losses[1] - losses[0]) / span / steepness - ahead)
+            variance = 2 * (self._noise / span / steepness) ** 2 + (span / 2) ** 4 / 40
+            # A step of the source between two shots looks like a slope, but does not come again.
+            if looks[-1] ** 2 < _SURPRISE**2 * (variance + self._variances[way]):
+                break
+        self._follow(way, float(np.clip(min(looks, key=abs), -1, 1)), variance)
+
+    def _follow(self, way: int, miss: float, variance: float) -> None:
+        self._drift.observe(way, self._drift.places[way] + miss, variance)
+        self.place = self.walls.nearest(self._drift.places, self.place)
+
+    def _steady(self, levels: Array) -> Shooting[bool]:
+        """Take in readings, less what their steps cost. False if the signal has jumped."""
+        if np.abs(levels - self._level).max() > (jump := self._jump):
+            self.settled = abs((yield from self._hold(3))[0] - self._level) < jump / 2  # a misfire
+            self._noise *= 1.02  # in case there are many
+            return False
+        level, self._last, last = float(levels.mean()), float(levels.mean()), self._last
+        if np.isfinite(last):
+            square = min((level - last) ** 2, (_SURPRISE * self._noise) ** 2)
+            self._noise = np.sqrt(self._noise**2 + (square - self._noise**2) / self._memory(1))
+            self._noise = max(self._noise, 1e-9)
+        self._level += (level - self._level) / self._memory(0)
+        self.settled = self._is_lit(self._level, self._noise / 2)
+        return self.settled
+
+    def _memory(self, which: int) -> float:
+        return min(_MEMORY[which], 4 + self.count / 8)
+
+    def _is_lit(self, level: float, noise: float) -> bool:
+        least = max(_DARK * -self._top, min(1.7 * noise, -self._top / 3))
+        return not self._follows_source or -level > least
+
+    def _parabola(self, way: int) -> Shooting[tuple[Array, Array, float]]:
+        """The slope and the curvature along a direction, their variances, and the level between."""
+        size = min(np.sqrt(2 * self._check_drop / self._curvatures[way]), self._course.reach[way])
+        low, high = self.walls.ends(self.place, way, size)
+        middle, half = (low + high) / 2, (high - low) / 2
+        if half < size / 8 or not self.walls.allows(self._along(way, middle)):
+            return np.zeros(2), np.full(2, np.inf), (yield from self._read("hold"))
+        down, level, up = yield from self._read_all("check", way, [low, middle, high])
+        bend = (down + up - 2 * level) / half**2
+        found = np.array([(up - down) / 2 / half - bend * middle, bend]) / self._gain
+        variances = (self._noise / self._gain / half) ** 2 * np.array([0.5, 6 / half**2])
+        variances[0] += variances[1] * middle**2
+        return found, variances, level
+
+    def _check(self) -> Shooting[None]:
+        """A wider look along one direction, at whether its curvature is what it was."""
+        way, self._spent, self._unchecked = self._checks % len(self.place), 0.0, 0
+        self._checks += 1
+        (_, bend), (_, variance), _ = yield from self._parabola(way)
+        if np.isinf(variance) or self._on_a_flank:
+            return
+        old = self._curvatures[way]
+        doubt = self._doubts[way] + (old / 10) ** 2
+        new = old + (bend - old) * doubt / (doubt + variance)
+        surprised = (bend - old) ** 2 > _SURPRISE**2 * (doubt + variance)
+        self.settled = not surprised and 1 / 2 < new / self._judged[way] < 2
+        if self.settled:
+            self._curvatures[way], self._doubts[way] = new, doubt * variance / (doubt + variance)
+
+    def _settle(self) -> Shooting[None]:
+        """Hold still until there is a signal that answers to the controls, and regain its top."""
+        deaf = np.nan  # the level at which it last did not
+        while True:
+            self._level, noise = yield from self._hold()
+            usual, before = max(noise, self._noise), self.place
+            if (
+                self._is_lit(self._level, usual)
+                and not abs(self._level - deaf) < _JUMP_NOISES * usual
+            ):
+                self._noise = max(noise, 0.7 * self._noise)
+                if (answers := (yield from self._regain())) is None:
+                    continue
+                if answers:
+                    self.state, self.settled, self._last = HELD, True, np.nan
+                    return
+                self.place, deaf = before, self._level
+                if self._is_bright:
+                    raise Misfit("the signal no longer answers to the controls")
+            self.state = DARK
+
+    def _regain(self) -> Shooting[bool | None]:
+        """Rounds of checks. Returns whether the signal answers, or None if it fell meanwhile."""
+        rounds: list[Array] = []  # near the top: each direction's curvature and its variance
+        answers = False
+        for way, place in enumerate(self.place):
+            self._drift.reset(way, place, _NEAR**2)
+        for _ in range(_ROUNDS):
+            before, seen = self.place, np.zeros((2, len(self.place)))
+            for way in range(len(self.place)):
+                found, variances, level = yield from self._parabola(way)
+                if level - self._level > self._jump:
+                    return None
+                self._level += (level - self._level) / (
+                    1 if self._level - level > self._jump else 3
+                )
+                answers |= bool((found**2 > (2 * _SURPRISE) ** 2 * variances).any())
+                seen[:, way] = found[1], variances[1]
+                self._newton_step(way, found, variances[0])
+            moved = np.abs(self.place - before).max() > _NEAR + 2 * self._noise / self._gain
+            rounds = [] if moved and answers else [*rounds, seen]
+            if not rounds:
+                continue
+            bends, variances = np.median(rounds, axis=0)
+            if self._on_a_flank or np.isinf(variances).all():
+                return True
+            weights, sure = len(rounds) / variances / 1.5, len(rounds) >= _CONFIRMED
+            bend, error = np.average(bends, weights=weights), weights.sum() ** -0.5
+            if not (answers := answers or bend > _SURPRISE * error):
+                if sure and bend + 3 * error < np.median(self._curvatures) / 2:
+                    return False
+            elif sure and not self._fits(bends, 3 * weights**-0.5):
+                raise Misfit("the peak's curvatures are no longer those of the Hessian")
+            elif self._fits(bends, weights**-0.5) or len(rounds) > _CONFIRMED + 1:
+                prior = (_VAGUE * self._curvatures) ** -2
+                self._doubts = 1 / (prior + weights)
+                found = (prior * self._curvatures + weights * bends) * self._doubts
+                self._curvatures = np.maximum(found, self._curvatures / 4)
+                self._judged = self._curvatures.copy()
+                break
+        return True
+
+    def _newton_step(self, way: int, found: Array, variance: float) -> None:
+        if np.isfinite(variance):
+            curvature = max(found[1], self._curvatures[way])  # The stiffer tames a wild shot.
+            step, variance = -found[0] / curvature, variance / curvature**2
+            share = 1 / (1 + variance / max(_NEAR**2, step**2 - 6 * variance))
+            step = np.clip(share * step, -1, 1)
+            self._drift.reset(way, self.place[way] + step, share * variance + (step / 4) ** 2)
+            self.place = self.walls.nearest(self._drift.places, self.place)
+
+    def _fits(self, bends: Array, errors: Array) -> bool:
+        """Whether one factor, within these errors, brings every curvature near the Hessian's."""
+        errors = np.hypot(errors, 2 * self._course.doubts * np.maximum(bends, 1))
+        least, most = (1 / _RESCALED, _RESCALED) if self._is_bright else (0, np.inf)
+        low, high = (bends - errors).max() / _MISSHAPEN, (bends + errors).min() * _MISSHAPEN
+        return bool(max(low, least) < min(high, most))
