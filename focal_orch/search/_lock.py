@@ -37,7 +37,7 @@ _MISSHAPEN, _RESCALED = (
     1.8,
 )  # factors on each curvature and on all, that the Hessian may be off
 _CONFIRMED, _VAGUE = 3, 0.5  # rounds before a verdict; and a curvature's doubt before them
-_NEAR, _ROUNDS = 0.35, 12  # widths from the top; and the most rounds of checks to get there
+_NEAR, _ROUNDS = 0.35, 20  # widths from the top; and the most rounds of checks to get there
 
 
 class Misfit(Exception):
@@ -64,6 +64,7 @@ class Lock:
         self._curvatures, self._judged = np.ones((2, count))  # now, and when last found to fit
         self._doubts = np.zeros(count)  # of the curvatures, as variances
         self._spent, self._unchecked, self._checks = 0.0, 0, 0
+        self._unease = 0.0  # the latest checks' misses, in standard deviations
 
     @property
     def figures(self) -> dict[str, float]:
@@ -213,17 +214,23 @@ class Lock:
         least = max(_DARK * -self._top, min(1.7 * noise, -self._top / 3))
         return not self._follows_source or -level > least
 
-    def _parabola(self, way: int) -> Shooting[tuple[Array, Array, float]]:
+    def _parabola(self, way: int, boldness: float = 1) -> Shooting[tuple[Array, Array, float]]:
         """The slope and the curvature along a direction, their variances, and the level between."""
-        size = min(np.sqrt(2 * self._check_drop / self._curvatures[way]), self._course.reach[way])
+        drop = min(boldness * self._check_drop, _CHECK_DROP[1])
+        size = min(np.sqrt(2 * drop / self._curvatures[way]), self._course.reach[way])
         low, high = self.walls.ends(self.place, way, size)
         middle, half = (low + high) / 2, (high - low) / 2
         if half < size / 8 or not self.walls.allows(self._along(way, middle)):
             return np.zeros(2), np.full(2, np.inf), (yield from self._read("hold"))
-        down, level, up = yield from self._read_all("check", way, [low, middle, high])
-        bend = (down + up - 2 * level) / half**2
+        losses = yield from self._read_all("check", way, [low, middle, high])
+        level, noise = float(losses[1]), self._noise
+        if self._follows_source:  # A peak's logarithm is nearer a parabola, far down its flanks.
+            shares = np.maximum(losses / self._level, max(_DARK, noise / abs(self._level)))
+            losses, noise = self._level * np.log(shares), noise / shares.mean()
+        down, centre, up = losses
+        bend = (down + up - 2 * centre) / half**2
         found = np.array([(up - down) / 2 / half - bend * middle, bend]) / self._gain
-        variances = (self._noise / self._gain / half) ** 2 * np.array([0.5, 6 / half**2])
+        variances = (noise / self._gain / half) ** 2 * np.array([0.5, 6 / half**2])
         variances[0] += variances[1] * middle**2
         return found, variances, level
 
@@ -237,8 +244,8 @@ class Lock:
         old = self._curvatures[way]
         doubt = self._doubts[way] + (old / 10) ** 2
         new = old + (bend - old) * doubt / (doubt + variance)
-        surprised = (bend - old) ** 2 > _SURPRISE**2 * (doubt + variance)
-        self.settled = not surprised and 1 / 2 < new / self._judged[way] < 2
+        self._unease = 0.7 * self._unease + (bend - old) / np.sqrt(doubt + variance)
+        self.settled = abs(self._unease) < 1.3 * _SURPRISE and 1 / 2 < new / self._judged[way] < 2
         if self.settled:
             self._curvatures[way], self._doubts[way] = new, doubt * variance / (doubt + variance)
 
@@ -247,16 +254,18 @@ class Lock:
         deaf = np.nan  # the level at which it last did not
         while True:
             self._level, noise = yield from self._hold()
+            if noise > 3 * self._noise > 0:  # The source may have come or gone meanwhile.
+                self._level, noise = yield from self._hold()
             usual, before = max(noise, self._noise), self.place
             if (
                 self._is_lit(self._level, usual)
                 and not abs(self._level - deaf) < _JUMP_NOISES * usual
             ):
-                self._noise = max(noise, 0.7 * self._noise)
+                self._noise = float(np.clip(self._noise, noise, 2 * noise))
                 if (answers := (yield from self._regain())) is None:
                     continue
                 if answers:
-                    self.state, self.settled, self._last = HELD, True, np.nan
+                    self.state, self.settled, self._last, self._unease = HELD, True, np.nan, 0.0
                     return
                 self.place, deaf = before, self._level
                 if self._is_bright:
@@ -265,57 +274,73 @@ class Lock:
 
     def _regain(self) -> Shooting[bool | None]:
         """Rounds of checks. Returns whether the signal answers, or None if it fell meanwhile."""
-        rounds: list[Array] = []  # near the top: each direction's curvature and its variance
-        answers = False
+        rounds: list[Array] = []  # about one place: each direction's curvature and its variance
+        start = anchor = self.place
         for way, place in enumerate(self.place):
             self._drift.reset(way, place, _NEAR**2)
         for _ in range(_ROUNDS):
-            before, seen = self.place, np.zeros((2, len(self.place)))
-            for way in range(len(self.place)):
-                found, variances, level = yield from self._parabola(way)
-                if level - self._level > self._jump:
-                    return None
-                self._level += (level - self._level) / (
-                    1 if self._level - level > self._jump else 3
-                )
-                answers |= bool((found**2 > (2 * _SURPRISE) ** 2 * variances).any())
-                seen[:, way] = found[1], variances[1]
-                self._newton_step(way, found, variances[0])
-            moved = np.abs(self.place - before).max() > _NEAR + 2 * self._noise / self._gain
-            rounds = [] if moved and answers else [*rounds, seen]
-            if not rounds:
-                continue
-            bends, variances = np.median(rounds, axis=0)
-            if self._on_a_flank or np.isinf(variances).all():
+            if (seen := (yield from self._round(1 + 2 * len(rounds)))) is None:
+                return None
+            rounds.append(seen[:, 1])
+            bends, errors = _pooled(rounds)
+            if self._on_a_flank or np.isinf(errors).all():
                 return True
-            weights, sure = len(rounds) / variances / 1.5, len(rounds) >= _CONFIRMED
-            bend, error = np.average(bends, weights=weights), weights.sum() ** -0.5
-            if not (answers := answers or bend > _SURPRISE * error):
+            bend, error = np.average(bends, weights=errors**-2), np.sum(errors**-2) ** -0.5
+            steep = (seen[0] ** 2 > (2 * _SURPRISE) ** 2 * seen[1]).any()
+            answers, sure = steep or bend > _SURPRISE * error, len(rounds) >= _CONFIRMED
+            if answers and np.abs(self.place - anchor).max() > _NEAR + 2 * self._noise / self._gain:
+                rounds, anchor = [], self.place
+            elif not answers:
                 if sure and bend + 3 * error < np.median(self._curvatures) / 2:
                     return False
-            elif sure and not self._fits(bends, 3 * weights**-0.5):
+            elif sure and not self._fits(bends, 3 * errors):
                 raise Misfit("the peak's curvatures are no longer those of the Hessian")
-            elif self._fits(bends, weights**-0.5) or len(rounds) > _CONFIRMED + 1:
+            elif (
+                self._fits(bends, errors * (1 if len(rounds) > 1 else 0.6))
+                or len(rounds) > _CONFIRMED + 1
+            ):
                 prior = (_VAGUE * self._curvatures) ** -2
-                self._doubts = 1 / (prior + weights)
-                found = (prior * self._curvatures + weights * bends) * self._doubts
+                self._doubts = 1 / (prior + errors**-2)
+                found = (prior * self._curvatures + bends / errors**2) * self._doubts
                 self._curvatures = np.maximum(found, self._curvatures / 4)
                 self._judged = self._curvatures.copy()
-                break
+                return True
+        if np.linalg.norm(self.place - start) > _ROUNDS / 2:
+            raise Misfit("the signal goes on rising, where the Hessian has a top")
         return True
 
-    def _newton_step(self, way: int, found: Array, variance: float) -> None:
-        if np.isfinite(variance):
-            curvature = max(found[1], self._curvatures[way])  # The stiffer tames a wild shot.
-            step, variance = -found[0] / curvature, variance / curvature**2
-            share = 1 / (1 + variance / max(_NEAR**2, step**2 - 6 * variance))
-            step = np.clip(share * step, -1, 1)
-            self._drift.reset(way, self.place[way] + step, share * variance + (step / 4) ** 2)
-            self.place = self.walls.nearest(self._drift.places, self.place)
+    def _round(self, boldness: float) -> Shooting[Array | None]:
+        """A Newton step along each direction. Returns their slopes and curvatures, and variances."""
+        seen = np.zeros((2, 2, len(self.place)))
+        for way in range(len(self.place)):
+            found, variances, level = yield from self._parabola(way, boldness)
+            if level - self._level > self._jump:
+                return None
+            self._level += (level - self._level) / (1 if self._level - level > self._jump else 3)
+            seen[..., way], (slope, bend), known = (found, variances), found, self._curvatures[way]
+            if np.isfinite(variances[0]):
+                # The stiffer of the two tames a wild shot. A long flank is clearly softer.
+                curvature = max(bend, np.clip(bend + 3 * variances[1] ** 0.5, known / 3, known))
+                step, variance = -slope / curvature, variances[0] / curvature**2
+                share = 1 / (1 + variance / max(_NEAR**2, step**2 - 6 * variance))
+                step = np.clip(share * step, -1, 1)
+                self._drift.reset(way, self.place[way] + step, share * variance + (step / 4) ** 2)
+                self.place = self.walls.nearest(self._drift.places, self.place)
+        return seen
 
     def _fits(self, bends: Array, errors: Array) -> bool:
         """Whether one factor, within these errors, brings every curvature near the Hessian's."""
         errors = np.hypot(errors, 2 * self._course.doubts * np.maximum(bends, 1))
-        least, most = (1 / _RESCALED, _RESCALED) if self._is_bright else (0, np.inf)
+        least, most = self._is_bright / _RESCALED, _RESCALED if self._follows_source else np.inf
         low, high = (bends - errors).max() / _MISSHAPEN, (bends + errors).min() * _MISSHAPEN
         return bool(max(low, least) < min(high, most))
+
+
+def _pooled(rounds: list[Array]) -> tuple[Array, Array]:
+    """The mean curvatures and their errors, which a misfire in one round widens."""
+    bends, variances = np.swapaxes(rounds, 0, 1)
+    weights = 1 / np.minimum(variances, 1e100)
+    means = np.average(bends, axis=0, weights=weights)
+    scatter = (weights * (bends - means) ** 2).sum(axis=0) / max(1, len(rounds) - 1)
+    errors = np.sqrt(np.maximum(scatter, 1) / weights.sum(axis=0))
+    return means, np.where(np.isinf(variances).all(axis=0), np.inf, errors)

@@ -18,8 +18,11 @@ from .._stage import Progress, Region, Stage
 from .._ways import Descent, Ways
 
 _NEAR = 0.1  # of a first step: an earlier optimum so close to the start needs no shots
-_FEWEST_WAYS = 4  # in a batch
+_MOST_WAYS = 6  # in a batch of a short run
+_FAR_OFF, _LEADS = 0.1, 0.5  # squared widths; and the share of the largest, for a way to go with it
+_GOES_ON = 1.5  # times a long step, that may still lie ahead
 _AMPLITUDE = 0.55  # widths
+_ORDERS = 0.4  # squared widths, likewise: for the lowest smooth shape, and of that for the next
 _KNOCK = 0.03  # of its interval: how far each control is first taken to have moved
 _CROSS_TALK = 0.01  # of the squares of a batch's steps, by which the other ways may then be off
 _CALM = 0.004  # of the depth: what may still be gained, when the stage has done its work
@@ -51,8 +54,11 @@ class Warm(Stage):
             ways.point(descent.centre, way, a) for way in chosen for a in ends[chosen == way][0]
         ]
         roles, pairs = [DOWN, UP] * len(chosen), np.repeat(np.arange(len(chosen)), 2)
-        points += [space.confine(descent.centre)] * 2
-        return planned(np.array(points), WARM, [*roles, CENTRE, CENTRE], [*pairs, -1, -1])
+        centres = 1 + (len(chosen) > 2)
+        points += [space.confine(descent.centre)] * centres
+        return planned(
+            np.array(points), WARM, roles + [CENTRE] * centres, np.r_[pairs, [-1] * centres]
+        )
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         settings, descent, before = progress.settings, self.descent, self.descent.centre
@@ -96,26 +102,40 @@ class Warm(Stage):
         if settings.prior and settings.prior.reach.size:
             ways = _ways(settings)
             knock = _KNOCK**2 / np.square(ways.vectors.T / settings.space.unit).sum(axis=1)
-            unknown = np.where(settings.prior.smooth, 1, np.minimum(knock, 0.5))
+            unknown = np.where(
+                smooth := _smooth(settings),
+                _ORDERS ** np.cumsum(smooth),
+                np.minimum(knock, _FAR_OFF),
+            )
             self.descent = Descent(centre, np.minimum(_AMPLITUDE, ways.reach), unknown)
 
     def _chosen(self, progress: Progress) -> Array:
-        count = max(_FEWEST_WAYS, progress.settings.least_batch // 2)
-        return np.argsort(-self.descent.unknown, kind="stable")[:count]
+        """The ways with most to gain. One that is far off would mislead steps along the others."""
+        unknown, count = self.descent.unknown, max(_MOST_WAYS, progress.settings.least_batch // 2)
+        order = np.argsort(-unknown, kind="stable")[:count]
+        return order[unknown[order] >= _LEADS * unknown.max() * (unknown.max() > _FAR_OFF)]
 
     def _descend(self, progress: Progress, batch: Shots, level: float) -> None:
         settings, descent, ways = progress.settings, self.descent, _ways(progress.settings)
-        chosen, before = self._chosen(progress), self.descent.moved.copy()
+        chosen, moved, unknown = (
+            self._chosen(progress),
+            descent.moved.copy(),
+            descent.unknown.copy(),
+        )
         sides = [batch.by_pair(role, len(chosen)) for role in (DOWN, UP)]
         rises = np.transpose([settings.sign * (side.values - level) for side in sides])
         noise = scatter_of_repeats(progress.shots[progress.restarted :])
         descent.learn(ways, chosen, descent.ends(ways, chosen), rises, noise)
-        descent.unknown += (
-            _CROSS_TALK
-            * np.square(descent.moved - before).sum()
-            * np.minimum(1, descent.widths**2 / _AMPLITUDE**2)
-            / np.sqrt(len(before))
-        )
+        steps, usual = descent.moved - moved, np.minimum(_AMPLITUDE, ways.reach)
+        # A flank is crossed in longer strides, and a step that was cut short is taken up again.
+        descent.widths[chosen] = np.clip(np.abs(steps), usual, ways.reach)[chosen]
+        descent.unknown += (_GOES_ON * steps) ** 2 * (np.abs(steps) > _AMPLITUDE / 2)
+        # The modes that were tried show how far the others have moved.
+        untried = (descent.moved == 0) & ~_smooth(settings)
+        if (first := (moved == 0) & (steps != 0) & ~_smooth(settings)).any():
+            expected = (unknown - descent.unknown + steps**2 / 10)[first].clip(min=1e-300).sum()
+            descent.unknown[untried] *= np.clip(np.sum(steps[first] ** 2) / expected, 0.3, 4) ** 0.5
+        descent.unknown += _CROSS_TALK * steps @ steps * _smooth(settings)
 
     def _shortfall(self, progress: Progress) -> float:
         """Of the latest readings at the centre, against the earlier signal, in depths."""
@@ -140,3 +160,8 @@ def _ways(settings: Settings) -> Ways:
     assert settings.prior is not None
     prior = settings.prior
     return Ways(settings.space, prior.vectors, np.full(len(prior.reach), prior.depth), prior.reach)
+
+
+def _smooth(settings: Settings) -> Array:
+    assert settings.prior is not None
+    return settings.prior.smooth > 0
