@@ -38,6 +38,8 @@ def card(result: Figures) -> Card:
         figures["Rank"] += f", with {held} more held" * bool(held)
     tables = [_optimum(result), _couplings(result)] if n <= controls.LISTABLE else []
     count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
+    if vars(result)["_embedding"]:
+        count = count.replace("control", "shape") + f" of {len(result.setting):,} controls"
     rough = "" if result.method == "fit" else ", from the climb alone"
     return Card(
         f"Hessian of {count} from {result.evaluations:,} evaluations{rough}",

@@ -14,9 +14,11 @@ from focal_orch.plans._guard import Moving
 from focal_orch.plans._modes import Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
+from focal_orch.search._regain import Regain
 from focal_orch.search._ways import Descent
 
 _REFERENCES = 4  # shots on the centre, before each sweep and after the last
+_SMOOTH_STEPS = 15
 _REACH = 0.7  # of a scan's: farther out, a soft mode's slope is mostly higher terms
 
 
@@ -54,7 +56,8 @@ def reoptimise(
         A finished run from a catalog, or a `HessianResult` from a fit. Either remembers the run's
         bounds, held controls and `limits`.
     modes
-        How many of the leading modes; by default, all that stand above the noise.
+        How many of the leading modes; by default, all that stand above the noise. With over 20
+        phases, smooth shapes such as a chirp then take the softest modes' place in the first sweep.
     sweeps
         More of them reach farther, and average more noise away.
     loss
@@ -79,7 +82,9 @@ def reoptimise(
     if count > (usable := int((walk.result.eigenvalues > 0).sum())):
         raise ValueError(f"only {usable} modes have a positive curvature, not {count}")
     args = {"modes": count, "sweeps": sweeps, "loss": walk.loss, "x0": x0, "bounds": bounds}
-    found = yield from walk.run("reoptimise", args, md, lambda: _steps(walk, count, sweeps))
+    found = yield from walk.run(
+        "reoptimise", args, md, lambda: _steps(walk, count, sweeps, modes is None)
+    )
     if not walk.executor.engine.dry:
         first, last = (measured(found["signals"][i], found["signal_stderr"]) for i in (0, -1))
         text = f"The signal went from {first} to {last}; the run had {walk.result.signal:.4g}."
@@ -87,21 +92,25 @@ def reoptimise(
     return found
 
 
-def _steps(walk: Walk, count: int, sweeps: int) -> Steps[dict[str, Any]]:
-    result, ways, modes = walk.result, walk.ways, np.arange(count)
+def _steps(walk: Walk, count: int, sweeps: int, smooth: bool) -> Steps[dict[str, Any]]:
+    result, ways = walk.result, walk.ways
     descent = Descent(walk.start, walk.widths(_REACH)[:count])
     misses = np.asarray(result.measured) - np.asarray(result.predicted)
     survey_noise = 1.48 * np.median(np.abs(misses))
     references = [(yield from _references(descent.centre, 0))]
     for sweep in range(1, sweeps + 1):
-        ends, readings = descent.ends(ways, modes), np.zeros((count, 2))
+        modes, level = np.arange(count), float(np.median(references[-1]))
+        noise = max(_noise(references), survey_noise)
+        if smooth and sweep == 1:
+            used, level = yield from _smooth_shapes(walk, descent, level, noise, count // 4)
+            modes = modes[: count - used]
+        ends, readings = descent.ends(ways, modes), np.zeros((len(modes), 2))
         for (mode, side), end in np.ndenumerate(ends):
             labels = {"sweep": sweep, "mode": mode + 1, "amplitude": float(end)}
             point, role = ways.point(descent.centre, mode, end), (DOWN, UP)[side]
             taken = yield Request(point, "sweep", role, pair=mode, labels=labels)
             readings[mode, side] = taken.value
-        rises = walk.settings.sign * (readings - np.median(references[-1]))
-        descent.learn(ways, modes, ends, rises, max(_noise(references), survey_noise))
+        descent.learn(ways, modes, ends, walk.settings.sign * (readings - level), noise)
         references.append((yield from _references(descent.centre, sweep)))
     return {
         "optimum": walk.settings.setting(descent.centre),
@@ -111,9 +120,36 @@ def _steps(walk: Walk, count: int, sweeps: int) -> Steps[dict[str, Any]]:
     }
 
 
-def _references(centre: Array, sweep: int) -> Steps[list[float]]:
+def _smooth_shapes(
+    walk: Walk, descent: Descent, level: float, noise: float, most: int
+) -> Steps[tuple[int, float]]:
+    """A chirp turns phases too far for their modes, so these go first, in the softest ones' shots.
+
+    Returns how many modes' shots they took, and the signal that they reached.
+    """
+    settings, prior, way = walk.settings, walk.settings.prior, walk.settings.coordinates
+    if prior is None or not prior.smooth.any() or walk.caution.min() < 1:
+        return 0, level
+    regain, used = Regain(prior, settings.reduced.space, way.points(descent.centre)), 0
+    regain.unknown *= regain.smooth
+    while used < min(most, _SMOOTH_STEPS) and not regain.is_calm():
+        chosen, readings, used = regain.chosen(1), [], used + 1
+        for end in regain.ends(regain.ways, chosen)[0]:
+            point = way.settings(regain.ways.point(regain.centre, chosen[0], end))
+            labels = {"sweep": 1, "mode": 0, "amplitude": float(end)}
+            readings.append((yield Request(point, "smooth", labels=labels)).value)
+        regain.take_in(chosen, settings.sign * (np.array([readings]) - level), noise)
+        descent.centre = way.settings(regain.centre)
+        level = float(np.mean((yield from _references(descent.centre, 1, 2))))
+    descent.moved += (
+        way.matrix @ (prior.vectors @ regain.moved) @ walk.ways.vectors[:, : len(descent.moved)]
+    )
+    return 2 * used, level
+
+
+def _references(centre: Array, sweep: int, count: int = _REFERENCES) -> Steps[list[float]]:
     values, labels = [], {"sweep": sweep, "mode": 0, "amplitude": 0.0}
-    for _ in range(_REFERENCES):
+    for _ in range(count):
         values.append((yield Request(centre, "reference", CENTRE, labels=labels)).value)
     return values
 

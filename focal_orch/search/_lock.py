@@ -310,7 +310,7 @@ class Lock:
         return True
 
     def _round(self, boldness: float) -> Shooting[Array | None]:
-        """A Newton step along each direction. Returns their slopes and curvatures, and variances."""
+        """A Newton step along each direction. Returns what each `_parabola` found."""
         seen = np.zeros((2, 2, len(self.place)))
         for way in range(len(self.place)):
             found, variances, level = yield from self._parabola(way, boldness)

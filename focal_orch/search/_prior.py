@@ -59,6 +59,7 @@ class Prior:
     @staticmethod
     def from_json(plain: Mapping[str, Any]) -> Prior:
         arrays = {k: np.array(v, float) for k, v in plain.items() if k not in _SCALARS}
+        arrays["vectors"] = arrays["vectors"].reshape(len(arrays["optimum"]), len(arrays["reach"]))
         return Prior(**{**plain, **arrays})
 
 

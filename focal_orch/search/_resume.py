@@ -51,7 +51,7 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     region, n = first_region(settings), len(settings.x0)
     best = best_measured(settings, shots, scatter_of_repeats(shots))
     if not len(shots := shots[~np.isin(shots.stages, ASIDES)]):
-        return region, WARM
+        return region, WARM if settings.prior else "ladder"
     if shots.stages[-1] == WARM:
         return replace(region, centre=best), WARM
     if shots.stages[-1] in (HOME, "polish") or (

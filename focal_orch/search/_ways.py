@@ -108,7 +108,8 @@ class Descent(Saved):
         stored, unknown, doubt = ways.curvatures[chosen], self.unknown[chosen], doubt + 1e-300
         if np.isnan(unknown).any():  # At first, all controls are taken to have moved about alike.
             sizes = 1 / np.square(ways.vectors.T[chosen] / ways.space.unit).sum(axis=1)
-            unknown = sizes * max(stored @ (step**2 - doubt), 0) / (stored @ sizes)
+            alike = sizes * max(stored @ (step**2 - doubt), 0) / (stored @ sizes)
+            unknown = np.where(np.isnan(unknown), alike, unknown)
         unknown = np.maximum(unknown, step**2 - _SURPRISE * doubt)
         step = step * unknown / (unknown + doubt)
         left = np.where(good, unknown * doubt / (unknown + doubt), BACK * unknown)

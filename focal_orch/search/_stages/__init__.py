@@ -17,8 +17,8 @@ STRATEGY = 5
 def make_stages(settings: Settings) -> dict[str, Stage]:
     """In order, by the names of their saved states. One that does not apply proposes nothing."""
     climb = Climb(settings)
-    return {
-        "warm": Warm(settings),
+    warm: dict[str, Stage] = {"warm": Warm(settings, settings.prior)} if settings.prior else {}
+    return warm | {
         "ladder": FirstLadder(),
         "climb": climb,
         "sweep": Sweep(settings),

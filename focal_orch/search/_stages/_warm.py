@@ -12,156 +12,98 @@ from focal_orch._space import Array
 
 from .. import _checks as checks
 from .._generation import describe
-from .._prior import WIDEST
+from .._prior import WIDEST, Prior
+from .._regain import Regain
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
-from .._ways import Descent, Ways
 
 _NEAR = 0.1  # of a first step: an earlier optimum so close to the start needs no shots
 _MOST_WAYS = 6  # in a batch of a short run
-_FAR_OFF, _LEADS = 0.1, 0.5  # squared widths; and the share of the largest, for a way to go with it
-_GOES_ON = 1.5  # times a long step, that may still lie ahead
-_AMPLITUDE = 0.55  # widths
-_ORDERS = 0.4  # squared widths, likewise: for the lowest smooth shape, and of that for the next
-_KNOCK = 0.03  # of its interval: how far each control is first taken to have moved
-_CROSS_TALK = 0.01  # of the squares of a batch's steps, by which the other ways may then be off
-_CALM = 0.004  # of the depth: what may still be gained, when the stage has done its work
 _REGAINED, _DARK = 0.3, 0.9  # of the depth, by which the signal falls short of the earlier one
+_PATIENCE = 40  # shots, in which it must have left the dark
 _MOST_SHARE = 0.25  # of a budget that is for the Hessian
 _WORTH_A_CLIMB = 15  # shots a control
-_STEP = 1.3  # widths, from which a first step is a part
+_STEP = 1.3  # widths, of which a first step is a part
 
 
 class Warm(Stage):
-    def __init__(self, settings: Settings) -> None:
-        self._open(settings, settings.x0)
+    def __init__(self, settings: Settings, prior: Prior) -> None:
+        self._prior, self._regain = prior, Regain(prior, settings.space, settings.x0)
 
     def enter(self, progress: Progress) -> None:
-        self._open(progress.settings, progress.region.centre)
+        self._regain = Regain(self._prior, progress.settings.space, progress.region.centre)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        settings, descent, space = progress.settings, self.descent, progress.settings.space
-        if (prior := settings.prior) is None:
+        settings, regain, space = progress.settings, self._regain, progress.settings.space
+        if settings.survey == 1:  # It is about x0, and keeps to the survey's limits.
             return None
-        away = np.abs(space.steps(prior.optimum, descent.centre)) > _NEAR * settings.sigma0
-        if not len(progress.own) and away.any() and settings.survey != 1:
-            return planned(np.tile(space.confine(prior.optimum), (2, 1)), WARM, CENTRE)
-        if not len(descent.widths) or settings.survey == 1 or self._done(progress):
+        away = np.abs(space.steps(self._prior.optimum, regain.centre)) > _NEAR * settings.sigma0
+        if away.any() and not len(progress.own):
+            return planned(np.tile(space.confine(self._prior.optimum), (2, 1)), WARM, CENTRE)
+        if not len(regain.widths) or self._done(progress):
             return None
-        ways, chosen = _ways(settings), self._chosen(progress)
-        ends = descent.ends(ways, chosen)
+        chosen, ways = self._chosen(progress), regain.ways
+        ends, centres = regain.ends(ways, chosen), 1 + (len(chosen) > 2)
         points = [
-            ways.point(descent.centre, way, a) for way in chosen for a in ends[chosen == way][0]
+            ways.point(regain.centre, int(chosen[k]), a) for (k, _), a in np.ndenumerate(ends)
         ]
-        roles, pairs = [DOWN, UP] * len(chosen), np.repeat(np.arange(len(chosen)), 2)
-        centres = 1 + (len(chosen) > 2)
-        points += [space.confine(descent.centre)] * centres
+        points += [space.confine(regain.centre)] * centres
+        roles = [DOWN, UP] * len(chosen) + [CENTRE] * centres
         return planned(
-            np.array(points), WARM, roles + [CENTRE] * centres, np.r_[pairs, [-1] * centres]
+            np.array(points), WARM, roles, np.r_[np.arange(ends.size) // 2, [-1] * centres]
         )
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
-        settings, descent, before = progress.settings, self.descent, self.descent.centre
-        if not np.isin(batch.roles, [DOWN, UP]).any():
-            if not checks.worse(settings, batch, checks.at_start(progress.shots), 0):
-                descent.centre = batch.points[0]
+        settings, regain, before = progress.settings, self._regain, self._regain.centre
+        if (batch.roles == CENTRE).all():
+            there = len(progress.own.batches()) == 1 and np.isfinite(batch.values).any()
+            if there and not checks.worse(settings, batch, checks.at_start(progress.shots), 0):
+                regain.centre = batch.points[0]
         elif len(levels := batch.at_centre()):
-            self._descend(progress, batch, float(np.mean(levels)))
-        moved = float(np.linalg.norm(settings.space.steps(descent.centre, before)))
-        return describe(descent.centre, 1.0, self.leave(progress).widths ** 2, real_step=moved)
+            chosen, noise = self._chosen(progress), scatter_of_repeats(progress.shots)
+            sides = np.transpose([batch.by_pair(role, len(chosen)).values for role in (DOWN, UP)])
+            regain.take_in(chosen, settings.sign * (sides - levels.mean()), noise)
+        moved = float(np.linalg.norm(settings.space.steps(regain.centre, before)))
+        return describe(regain.centre, 1.0, self.leave(progress).widths ** 2, real_step=moved)
 
     def leave(self, progress: Progress) -> Region:
         settings, region, space = progress.settings, progress.region, progress.settings.space
-        if (prior := settings.prior) is None:
-            return region
-        known = (prior.widths > 0) & settings.probe & (settings.regime.dense | ~space.periodic)
-        widths = np.where(known, np.minimum(_STEP * prior.widths, WIDEST * space.unit), 0)
-        widths = np.where(known & space.open_ended, _STEP * prior.widths, widths)
+        widths = _STEP * self._prior.widths
+        widths = np.where(space.open_ended, widths, np.minimum(widths, WIDEST * space.unit))
+        known = (widths > 0) & settings.probe & (settings.regime.dense | ~space.periodic)
         unit = np.where(known & space.open_ended, widths / SIGMA0_SHARE, region.unit)
-        factor = np.diag(np.where(known, widths, region.widths))
-        return replace(region, centre=self.descent.centre, unit=unit, factor=factor)
+        return Region(self._regain.centre, unit, np.diag(np.where(known, widths, region.widths)))
 
     def successor(self, progress: Progress) -> str | None:
         """On the top again, a search for the Hessian needs no climb."""
-        settings = progress.settings
-        if settings.prior and settings.homes and settings.goal == "hessian":
-            regained = len(self.descent.widths) and self._shortfall(progress) < _REGAINED
-            return ("home" if settings.regime.few else "top") if regained else None
-        return None
+        settings, stepped = progress.settings, len(self._regain.widths) > 0
+        if not (stepped and settings.homes and settings.goal == "hessian"):
+            return None
+        regained = self._shortfall(progress) < _REGAINED
+        return ("home" if settings.regime.few else "top") if regained else None
 
     def state(self) -> dict[str, Any]:
-        return self.descent.state() if self._used else {}
+        return self._regain.state()
 
     def restore(self, state: dict[str, Any]) -> None:
-        if self._used:
-            self.descent.restore(state)
-
-    def _open(self, settings: Settings, centre: Array) -> None:
-        self._used, none = settings.prior is not None, np.zeros(0)
-        self.descent = Descent(centre, none, none)
-        if settings.prior and settings.prior.reach.size:
-            ways = _ways(settings)
-            knock = _KNOCK**2 / np.square(ways.vectors.T / settings.space.unit).sum(axis=1)
-            unknown = np.where(
-                smooth := _smooth(settings),
-                _ORDERS ** np.cumsum(smooth),
-                np.minimum(knock, _FAR_OFF),
-            )
-            self.descent = Descent(centre, np.minimum(_AMPLITUDE, ways.reach), unknown)
+        self._regain.restore(state)
 
     def _chosen(self, progress: Progress) -> Array:
-        """The ways with most to gain. One that is far off would mislead steps along the others."""
-        unknown, count = self.descent.unknown, max(_MOST_WAYS, progress.settings.least_batch // 2)
-        order = np.argsort(-unknown, kind="stable")[:count]
-        return order[unknown[order] >= _LEADS * unknown.max() * (unknown.max() > _FAR_OFF)]
-
-    def _descend(self, progress: Progress, batch: Shots, level: float) -> None:
-        settings, descent, ways = progress.settings, self.descent, _ways(progress.settings)
-        chosen, moved, unknown = (
-            self._chosen(progress),
-            descent.moved.copy(),
-            descent.unknown.copy(),
-        )
-        sides = [batch.by_pair(role, len(chosen)) for role in (DOWN, UP)]
-        rises = np.transpose([settings.sign * (side.values - level) for side in sides])
-        noise = scatter_of_repeats(progress.shots[progress.restarted :])
-        descent.learn(ways, chosen, descent.ends(ways, chosen), rises, noise)
-        steps, usual = descent.moved - moved, np.minimum(_AMPLITUDE, ways.reach)
-        # A flank is crossed in longer strides, and a step that was cut short is taken up again.
-        descent.widths[chosen] = np.clip(np.abs(steps), usual, ways.reach)[chosen]
-        descent.unknown += (_GOES_ON * steps) ** 2 * (np.abs(steps) > _AMPLITUDE / 2)
-        # The modes that were tried show how far the others have moved.
-        untried = (descent.moved == 0) & ~_smooth(settings)
-        if (first := (moved == 0) & (steps != 0) & ~_smooth(settings)).any():
-            expected = (unknown - descent.unknown + steps**2 / 10)[first].clip(min=1e-300).sum()
-            descent.unknown[untried] *= np.clip(np.sum(steps[first] ** 2) / expected, 0.3, 4) ** 0.5
-        descent.unknown += _CROSS_TALK * steps @ steps * _smooth(settings)
+        self._regain.ways = replace(self._regain.ways, space=progress.settings.space)  # its fences
+        return self._regain.chosen(max(_MOST_WAYS, progress.settings.least_batch // 2))
 
     def _shortfall(self, progress: Progress) -> float:
         """Of the latest readings at the centre, against the earlier signal, in depths."""
-        settings, readings = progress.settings, progress.shots.at_centre()[-4:]
-        if settings.prior is None or not len(readings):
+        if not len(readings := progress.shots.at_centre()[-3:]):
             return np.inf
-        return float(
-            settings.sign * (np.median(readings) - settings.prior.signal) / settings.prior.depth
-        )
+        gap = np.median(readings) - self._prior.signal
+        return float(progress.settings.sign * gap / self._prior.depth)
 
     def _done(self, progress: Progress) -> bool:
-        settings, tried = progress.settings, len(progress.own.batches()) > 2
-        calm = self.descent.unknown.sum() / 2 < _CALM
-        if tried and self._shortfall(progress) > _DARK and self.descent.gain < 1 - _DARK:
+        settings, regain = progress.settings, self._regain
+        worth_a_climb = progress.left > _WORTH_A_CLIMB * len(settings.x0)
+        if len(progress.own) > _PATIENCE and self._shortfall(progress) > _DARK:
             return True
         if settings.goal == "hessian":
-            return calm or progress.spent() > _MOST_SHARE
-        return calm and progress.left > _WORTH_A_CLIMB * len(settings.x0)
-
-
-def _ways(settings: Settings) -> Ways:
-    assert settings.prior is not None
-    prior = settings.prior
-    return Ways(settings.space, prior.vectors, np.full(len(prior.reach), prior.depth), prior.reach)
-
-
-def _smooth(settings: Settings) -> Array:
-    assert settings.prior is not None
-    return settings.prior.smooth > 0
+            return regain.is_calm() or progress.spent() > _MOST_SHARE
+        return worth_a_climb and (regain.is_calm() or progress.spent() > _MOST_SHARE)
