@@ -44,6 +44,14 @@ def inspect(
         yield from rig.inspect(engine)
         if options.get("prior") is not None or isinstance(options.get("basis"), str):
             rig.nm = yield from rig.wavelengths(engine, rig.size or 0)
+            prior, nm = options.get("prior"), rig.nm
+            if (
+                prior
+                and nm is not None
+                and prior.wavelengths is None
+                and len(prior.optimum) == len(nm)
+            ):
+                options["prior"] = replace(prior, wavelengths=nm)
     return engine
 
 

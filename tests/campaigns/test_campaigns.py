@@ -82,11 +82,10 @@ def test_robustness(capsys):
 @usually
 def test_reduced_basis():
     out, starts = campaign("reduced_basis", "-n", "8", "--evaluations", "1500", "--rounds", "2")
-    assert [start["plan_name"] for start in starts] == ["focal", "reoptimise", "reoptimise"]
-    found = re.findall(r"from (\S+) .* to (\S+) .* had (\S+)\.", out)
-    assert len(found) == 2
-    for knocked, after, before in (map(float, row) for row in found):
-        assert knocked < after and (after, before) == pytest.approx((1, 1), abs=0.03)
+    assert [start["plan_name"] for start in starts] == ["focal"] * 3
+    assert [start["plan_args"].get("prior") for start in starts[1:]] == [starts[0]["uid"]] * 2
+    signals = list(map(float, re.findall(r"the signal is (\S+)", out)))
+    assert signals == pytest.approx([1, 1], abs=0.03)
 
 
 @usually
