@@ -61,6 +61,10 @@ CASES = {
 }
 
 
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
 def seeking(night: Night, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The mean loss for each pair of amplitude and gain."""
     amplitudes, gains, n = AMPLITUDES.reshape(-1, 1), GAINS.reshape(-1, 1), len(start)
@@ -80,7 +84,7 @@ def locked(night: Night, rng: np.random.Generator, seed: int) -> tuple[float, np
     """The mean loss, and the first day's optimum."""
     n, delivered = night.path.shape[1], []
     first = learn_hessian(
-        lambda x: night.signal(x) + rng.normal(0, NOISE),
+        lambda x: night.signal(wrapped(x)) + rng.normal(0, NOISE),
         np.zeros(n),
         evaluations=night.first_day,
         period=2 * np.pi,
@@ -89,16 +93,16 @@ def locked(night: Night, rng: np.random.Generator, seed: int) -> tuple[float, np
     shown = np.zeros(n)
 
     def write(levels: np.ndarray) -> None:
-        shown[:] = (levels / 2**24 * 2 * np.pi + np.pi) % (2 * np.pi) - np.pi
+        shown[:] = levels / 2**24 * 2 * np.pi
 
     def read() -> float:
         top = night.path[len(delivered)]
-        delivered.append(night.signal((shown - top + np.pi) % (2 * np.pi) - np.pi))
+        delivered.append(night.signal(wrapped(shown - top)))
         return delivered[-1] + rng.normal(0, NOISE)
 
     devices = [Photodiode(read)], SLM(write, n=n, pixels=n, bits=24)
     RunEngine()(lock(first, *devices, evaluations=len(night.path), x0=first.optimum, seed=seed))
-    return 1 - float(np.mean(delivered)), (first.optimum + np.pi) % (2 * np.pi) - np.pi
+    return 1 - float(np.mean(delivered)), wrapped(first.optimum)
 
 
 def main() -> None:
