@@ -21,6 +21,7 @@ _DOINGS = {
     "scale": "Trying each control alone, to find how far it can move.",
     "climb": "Climbing toward the best setting.",
     "sweep": "Tuning all the phases at once, toward the best setting.",
+    "focus": "Stepping all the phases at once, and bringing their light into phase.",
     "home": "Homing in on the peak. Each shot goes where the last ones left most doubt.",
     "repeat": "Repeating some earlier shots, to see whether the peak has moved.",
     "target": "Checking that the signal has reached the target.",

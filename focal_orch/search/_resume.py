@@ -63,6 +63,8 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     centres = shots[shots.roles == CENTRE]
     if shots.stages[-1] == "sweep" and "sweep" in centres.stages:
         return replace(climb_region(settings, shots), centre=centres.points[-1]), "sweep"
+    if shots.stages[-1] == "focus":
+        return replace(region, centre=centres.points[-1] if len(centres) else best), "focus"
     surveyed = shots[shots.surveyed]
     last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
     steps = settings.space.steps(last.points, last.points[-1])

@@ -3,6 +3,7 @@
 from .._settings import Settings
 from .._stage import Stage
 from ._climb import Climb
+from ._focus import Focus
 from ._home import Home
 from ._probe import FirstLadder, TopLadder
 from ._scales import Scales
@@ -20,6 +21,7 @@ def make_stages(settings: Settings) -> dict[str, Stage]:
         "ladder": FirstLadder(),
         "climb": climb,
         "sweep": Sweep(settings),
+        "focus": Focus(settings),
         "climb_again": climb,  # if the sweep did not suit the landscape
         "home": Home(settings),
         "scales": Scales(settings),

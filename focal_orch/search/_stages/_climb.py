@@ -13,7 +13,7 @@ from focal_orch._space import Array
 from .._cma import Strategy
 from .._settings import MAX_CLIMB_SHARE, Settings
 from .._stage import Progress, Region, Stage
-from ._choice import climbs, suits_a_sweep
+from ._choice import climbs, focuses, suits_a_sweep
 
 _FEWEST_GENERATIONS = 12
 _TRIAL_GENERATIONS = 6  # where a sweep follows, and does better
@@ -38,7 +38,8 @@ class Climb(Stage):
                     self.strategy.update(earlier.points[rows], earlier.values[rows])
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        if not climbs(progress.settings) or self._superseded(progress) or self._over(progress):
+        wanted = climbs(progress.settings) and not focuses(progress)
+        if not wanted or self._superseded(progress) or self._over(progress):
             return None
         return planned(self.strategy.sample(rng), self.name)
 
@@ -53,7 +54,8 @@ class Climb(Stage):
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region
-        return region if self._superseded(progress) else replace(region, centre=self.strategy.mean)
+        idle = focuses(progress) or self._superseded(progress)
+        return region if idle else replace(region, centre=self.strategy.mean)
 
     def _superseded(self, progress: Progress) -> bool:
         moved = not np.array_equal(progress.region.centre, self.strategy.mean)

@@ -20,7 +20,7 @@ from .._generation import describe
 from .._sampling import mirrored
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
-from ._choice import suits_a_sweep
+from ._choice import focuses, suits_a_sweep
 from ._probe import scatter_at_start
 
 _PAIRS = 10
@@ -72,6 +72,8 @@ class Sweep(Stage):
             return None
         space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())
         testing = done < _TEST_BATCHES and _coarsest(n) > 1
+        if self.group == 1 and not testing and focuses(progress):  # That does single phases better.
+            return None
         group = (_coarsest(n) if done % 2 else 1) if testing else self.group
         steps = self._width(progress) * rng.standard_normal((_PAIRS, n)).clip(-2, 2)
         steps, unit = steps[:, np.arange(n) // group], space.period / _TAU

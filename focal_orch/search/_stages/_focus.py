@@ -1,0 +1,126 @@
+"""Many phases, where only the optimum is wanted: fit one field, and bring its paths into phase."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from focal_orch._shots import CENTRE, STEP, Shots, planned
+from focal_orch._space import Array
+from focal_orch.hessian._budget import usual_budget
+from focal_orch.hessian._matrices import magnitude, rms
+
+from .._field import first_field, refit, strengths, turns
+from .._generation import describe
+from .._settings import Settings
+from .._stage import Progress, Region, Stage
+from ._choice import focuses
+
+_ROUNDS, _FEWEST = 28, 10  # fits in a run, and steps between two
+_CHECKS = 3  # shots in each batch: two on its centre, and one on the best before it
+_WIDE, _WIDEST, _NARROWEST = 0.7, 0.85, 0.01  # radians. Only noise calls for the widest.
+_WIDER, _NARROWER, _NEAR_A_TOP = 1.05, 0.7, 0.4
+_CLEAR = 5  # times the noise: the least scatter of a batch that is worth having
+_REMEMBERED = 6  # batches, for the noise
+_INERTIA = 0.3
+_LONGEST = 2.0  # widths, in a move of the centre
+_MOST = 30_000_000  # shots × controls in a fit
+_TAU = 2 * np.pi
+
+
+class Focus(Stage):
+    """Random steps about a centre, which moves after each batch. Phases are in radians.
+
+    Wide steps tell most if the signal is that of one field. If it is not, a move soon loses signal.
+    That move is undone, and the steps narrow until the model holds.
+    """
+
+    name = "focus"
+    saved = ("centre", "best", "field", "width", "blurs")
+
+    def __init__(self, settings: Settings) -> None:
+        self._open(np.zeros(len(settings.x0)))
+
+    def enter(self, progress: Progress) -> None:
+        self._open(progress.region.centre / _radian(progress))
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
+        settings, n = progress.settings, len(self.centre)
+        # A budget that leaves enough for a Hessian does not need it all for the top.
+        kept = settings.evaluations // 2 * (settings.evaluations >= 2 * usual_budget(n, True))
+        if not focuses(progress) or (left := progress.left - kept) <= 0:
+            return None
+        size = max(_FEWEST, (settings.evaluations - kept) // _ROUNDS)
+        room = left - 2 * _CHECKS  # The last batch only checks the last move.
+        count = size if room > 1.5 * size + _CHECKS else room * (room >= _FEWEST // 2)
+        # Strong paths take shorter steps, and so do those that `allowed` leaves little room.
+        shares = progress.region.widths / _radian(progress)
+        widths = self.width * shares / shares.max() / np.sqrt((1 + strengths(self.field)) / 2)
+        steps = widths * rng.standard_normal((count, n))
+        repeats = 2 if count else max(1, left - 1)
+        phases = np.vstack([self.centre + steps, self.best, *[self.centre] * repeats])
+        counts = [count, 1, repeats]
+        roles, pairs = np.repeat([STEP, STEP, CENTRE], counts), np.repeat([-1, 0, -1], counts)
+        return planned(settings.space.confine(phases * _radian(progress)), self.name, roles, pairs)
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        settings, radian = progress.settings, _radian(progress)
+        batch = settings.usable(batch)
+        gains = -settings.sign * batch.values / (magnitude(batch.values) if len(batch) else 1)
+        here, before, about = gains[batch.roles == CENTRE], gains[batch.pairs == 0], _steps(batch)
+        scatter = float(gains[about].std()) if about.sum() > 2 else 0.0
+        if len(here) > 1 and scatter:
+            self.blurs = np.append(self.blurs[1:], abs(here[1] - here[0]) / scatter * self.width)
+        blur = np.median(known) if len(known := self.blurs[np.isfinite(self.blurs)]) else 0.0
+        if len(before) and here.max(initial=-np.inf) < before[0] - blur * scatter / self.width:
+            self.centre, change = self.best, _NARROWER
+        else:
+            first = len(progress.own.batches()) == 1 and len(here) and scatter
+            change = _NEAR_A_TOP if first and here.min() > gains[about].max() else _WIDER
+        self.best = self.centre
+        self.width = max(min(self.width * change, _WIDE), min(_CLEAR * blur, _WIDEST), _NARROWEST)
+        if scatter:
+            self._move(progress)
+        centre = settings.space.confine(self.best * radian)
+        return describe(centre, self.width, radian**2)
+
+    def leave(self, progress: Progress) -> Region:
+        if not len(progress.own):
+            return progress.region
+        centre = progress.settings.space.confine(self.best * _radian(progress))
+        return replace(progress.region, centre=centre)
+
+    def _open(self, phases: Array) -> None:
+        self.centre = self.best = phases
+        self.field, self.width = first_field(len(phases)), _WIDE
+        self.blurs = np.full(_REMEMBERED, np.nan)  # widths whose scatter the noise would equal
+
+    def _move(self, progress: Progress) -> None:
+        settings, radian = progress.settings, _radian(progress)
+        shots = progress.shots[progress.restarted :][-_MOST // len(radian) :]
+        shots = settings.usable(shots[(shots.stages == self.name) & _steps(shots)])
+        phases, start = shots.points / radian, progress.region.centre / radian
+        self.field = refit(self.field, phases, -settings.sign * shots.values, shots.batches(), start)
+        move = turns(self.field, self.centre, _INERTIA)
+        move *= min(1, _LONGEST * self.width / (rms(move) + 1e-300))
+        # Of a move that is not allowed, make as many parts as are.
+        parts = [np.arange(len(move))]
+        while parts:
+            part, trial = parts.pop(), self.centre.copy()
+            trial[part] += move[part]
+            if settings.permits(settings.space.confine(trial * radian)):
+                self.centre = trial
+            elif len(part) > 1:
+                parts += np.array_split(part, 2)
+
+
+def _radian(progress: Progress) -> Array:
+    """In each control's units. It is 1 for one that is no phase, where this stage does nothing."""
+    space = progress.settings.space
+    return np.where(space.periodic, space.period / _TAU, 1)
+
+
+def _steps(shots: Shots) -> Array:
+    return (shots.roles == STEP) & (shots.pairs < 0)
