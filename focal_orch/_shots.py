@@ -10,7 +10,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-SURVEY_STAGES, HOME = ("survey", "reference", "check"), "home"
+SURVEY_STAGES, HOME, GLANCE = ("survey", "reference", "check"), "home", "glance"
 # Shots that belong to no stage: on the start, on the way, after a resume, and on the last setting.
 START, TRANSIT, REPEAT, TARGET, FINAL = ASIDES = "start", "transit", "repeat", "target", "final"
 # The roles. An UP and a DOWN of one `pair` mirror each other in their batch's CENTRE.

@@ -12,7 +12,7 @@ from focal_orch._runs import entry_of
 from focal_orch._shots import CENTRE, SURVEY_STAGES
 from focal_orch.hessian._display import printable
 
-PROBES = ("probe", "scale")  # Stages that try wild widths, so that their yield says nothing.
+PROBES = ("glance", "probe", "scale")  # They try wild widths, so their yield says nothing.
 _MARKS = 600  # a second or more apart, that set the pace
 _REPEATS = 3, 7  # the fewest and the most readings at the best setting whose median is shown
 _AT_LEAST = {"climb": "yield_mean", "polish": "yield_mean", "home": "yield_best"}
@@ -21,6 +21,7 @@ _DOINGS = {
     "scale": "Trying each control alone, to find how far it can move.",
     "climb": "Climbing toward the best setting.",
     "sweep": "Tuning all the phases at once, toward the best setting.",
+    "glance": "Trying a few wide steps, to see whether the peak is a narrow one.",
     "focus": "Stepping all the phases at once, and bringing their light into phase.",
     "home": "Homing in on the peak. Each shot goes where the last ones left most doubt.",
     "repeat": "Repeating some earlier shots, to see whether the peak has moved.",

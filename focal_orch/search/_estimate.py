@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, HOME, Shots
+from focal_orch._shots import ASIDES, GLANCE, HOME, Shots
 from focal_orch.hessian import Finding
 from focal_orch.hessian._coordinates import carried
 from focal_orch.hessian._covariance import CAVEAT, invert
@@ -39,7 +39,7 @@ def first_region(settings: Settings) -> Region:
 
 def climb_region(settings: Settings, shots: Shots) -> Region:
     """Where the first climb began. The ladder before it goes by its own shots alone."""
-    shots = shots[~np.isin(shots.stages, ASIDES)]
+    shots = shots[~np.isin(shots.stages, [*ASIDES, GLANCE])]
     ladder = shots[: np.argmin(np.append(shots.stages == FirstLadder.name, False))]
     return FirstLadder().leave(Progress(settings, ladder, first_region(settings), 0, 0))
 

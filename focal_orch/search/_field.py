@@ -74,7 +74,7 @@ def turns(field: Array, phases: Array, inertia: float) -> Array:
     """How far each phase should turn toward the whole field. Weak paths, being vague, turn less."""
     terms = field.view(complex) * np.exp(1j * np.append(phases, 0))
     paths = terms[:-1] * np.exp(-1j * np.angle(terms.sum()))
-    return -np.angle(paths + inertia * np.sqrt(np.mean(np.abs(paths) ** 2)))
+    return -np.angle(paths + inertia * np.median(np.abs(paths)))
 
 
 def _ranks(values: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, CENTRE, HOME, Shots, scatter_of_repeats
+from focal_orch._shots import ASIDES, CENTRE, GLANCE, HOME, Shots, scatter_of_repeats
 
 from ._checks import best_measured, target_met
 from ._estimate import climb_region, first_region
@@ -50,7 +50,7 @@ def taken_over(settings: Settings, shots: Shots, evaluations: int | None = None)
 def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     region, n = first_region(settings), len(settings.x0)
     best = best_measured(settings, shots, scatter_of_repeats(shots))
-    if not len(shots := shots[~np.isin(shots.stages, ASIDES)]):
+    if not len(shots := shots[~np.isin(shots.stages, [*ASIDES, GLANCE])]):
         return region, "ladder"
     if shots.stages[-1] in (HOME, "polish") or (
         shots.stages[-1] == "climb" and not climbs(settings)

@@ -137,7 +137,8 @@ class Subject:
         if (shots := self.shots) is None:
             return np.empty(0), np.empty(0)
         rows = np.flatnonzero(
-            (shots.roles == CENTRE) & np.isin(shots.stages, ["sweep", "reference", START, FINAL])
+            (shots.roles == CENTRE)
+            & np.isin(shots.stages, ["sweep", "focus", "reference", START, FINAL])
         )
         return rows + 1, shots.values[rows]
 

@@ -3,7 +3,7 @@
 from .._settings import Settings
 from .._stage import Stage
 from ._climb import Climb
-from ._focus import Focus
+from ._focus import Focus, Glance
 from ._home import Home
 from ._probe import FirstLadder, TopLadder
 from ._scales import Scales
@@ -18,6 +18,7 @@ def make_stages(settings: Settings) -> dict[str, Stage]:
     """In order, by the names of their saved states. One that does not apply proposes nothing."""
     climb = Climb(settings)
     return {
+        "glance": Glance(),
         "ladder": FirstLadder(),
         "climb": climb,
         "sweep": Sweep(settings),

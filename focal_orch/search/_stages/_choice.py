@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from focal_orch._shots import GLANCE
+from focal_orch._space import Array
+
+from .._checks import at_start, level
 from .._settings import Settings
 from .._stage import Progress
-
-_WIDE_RUNGS = 4  # of the first ladder: from 0.2 radians up
 
 
 def suits_a_sweep(settings: Settings) -> bool:
@@ -17,13 +19,21 @@ def suits_a_focus(settings: Settings) -> bool:
 
 
 def focuses(progress: Progress) -> bool:
-    """Not on a peak so narrow that all the ladder's wide steps fell off it: that is no cosine."""
-    settings, ladder = progress.settings, progress.settings.usable(progress.taken("probe"))
-    if not suits_a_focus(settings) or len(rungs := ladder.batches()) <= 2 * _WIDE_RUNGS:
-        return suits_a_focus(settings)
-    top = np.median(ladder.values[: rungs[2][0]])
-    drops = settings.sign * (ladder.values[rungs[-_WIDE_RUNGS][0] :] - top)
-    return not drops.min() > np.median(drops) / 2 > 0
+    """Not on a peak so narrow that all the glance's steps fell right off it: that is no cosine."""
+    if not suits_a_focus(progress.settings) or "climb" in progress.labels:
+        return False
+    drops = glance_drops(progress)
+    return not drops.min() > drops.max() / 2 > 0
+
+
+def glance_drops(progress: Progress) -> Array:
+    """How much worse than the start each step of the glance read; one 0 if that is not known."""
+    settings, rows = progress.settings, np.flatnonzero(progress.labels == GLANCE)
+    if not len(rows := rows + progress.restarted):
+        return np.zeros(1)
+    start = level(at_start(progress.shots[: rows[0]]))
+    drops = settings.sign * (settings.usable(progress.shots[rows]).values - start)
+    return np.nan_to_num(drops) if len(drops) else np.zeros(1)
 
 
 def climbs(settings: Settings) -> bool:

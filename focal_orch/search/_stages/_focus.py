@@ -7,27 +7,47 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, STEP, Shots, planned
+from focal_orch._shots import CENTRE, GLANCE, STEP, Shots, planned
 from focal_orch._space import Array
 from focal_orch.hessian._budget import usual_budget
 from focal_orch.hessian._matrices import magnitude, rms
 
 from .._field import first_field, refit, strengths, turns
 from .._generation import describe
+from .._sampling import on_shells
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
-from ._choice import focuses
+from ._choice import focuses, suits_a_focus
 
-_ROUNDS, _FEWEST = 28, 10  # fits in a run, and steps between two
+_GLANCES = np.repeat([0.4, 1.5], 4)  # radians. A cosine loses far less by the first.
+_ROUNDS, _FEWEST = 28, 16  # fits in a run, and steps between two
 _CHECKS = 3  # shots in each batch: two on its centre, and one on the best before it
 _WIDE, _WIDEST, _NARROWEST = 0.7, 0.85, 0.01  # radians. Only noise calls for the widest.
 _WIDER, _NARROWER, _NEAR_A_TOP = 1.05, 0.7, 0.4
 _CLEAR = 5  # times the noise: the least scatter of a batch that is worth having
+_KEPT = 0.15  # of the signal: steps that keep less are too wide
 _REMEMBERED = 6  # batches, for the noise
-_INERTIA = 0.3
-_LONGEST = 2.0  # widths, in a move of the centre
+_UNEVEN = 0.7  # the share of a step that follows its path's strength
+_INERTIA = 0.25  # a pull toward where a phase is, in units of the median path
+_LONGEST = 3.0  # widths, in a move of the centre
+_FURTHEST = 1.5  # radians for one phase. Two that act by their sum would undo half a turn each.
 _MOST = 30_000_000  # shots × controls in a fit
 _TAU = 2 * np.pi
+
+
+class Glance(Stage):
+    """A few steps from the start, by which `focuses` tells a narrow peak from cosines."""
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
+        settings, region = progress.settings, progress.region
+        if not suits_a_focus(settings) or len(progress.own):
+            return None
+        steps = on_shells(rng, _GLANCES, len(region.centre)) * _shares(progress) * _radian(progress)
+        return planned(settings.space.confine(region.centre + steps), GLANCE)
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        centre = progress.settings.space.confine(progress.region.centre)
+        return describe(centre, _GLANCES[-1], _radian(progress) ** 2)
 
 
 class Focus(Stage):
@@ -55,9 +75,9 @@ class Focus(Stage):
         size = max(_FEWEST, (settings.evaluations - kept) // _ROUNDS)
         room = left - 2 * _CHECKS  # The last batch only checks the last move.
         count = size if room > 1.5 * size + _CHECKS else room * (room >= _FEWEST // 2)
-        # Strong paths take shorter steps, and so do those that `allowed` leaves little room.
-        shares = progress.region.widths / _radian(progress)
-        widths = self.width * shares / shares.max() / np.sqrt((1 + strengths(self.field)) / 2)
+        # Strong paths take shorter steps, so that they do not drown the weak ones.
+        widths = self.width / np.sqrt(1 + _UNEVEN * (strengths(self.field) - 1))
+        widths = np.minimum(widths, 1) * _shares(progress)
         steps = widths * rng.standard_normal((count, n))
         repeats = 2 if count else max(1, left - 1)
         phases = np.vstack([self.centre + steps, self.best, *[self.centre] * repeats])
@@ -71,7 +91,8 @@ class Focus(Stage):
         gains = -settings.sign * batch.values / (magnitude(batch.values) if len(batch) else 1)
         here, before, about = gains[batch.roles == CENTRE], gains[batch.pairs == 0], _steps(batch)
         scatter = float(gains[about].std()) if about.sum() > 2 else 0.0
-        if len(here) > 1 and scatter:
+        dark = bool(scatter and len(here)) and _fell_off(progress, batch)
+        if len(here) > 1 and scatter and not dark:
             self.blurs = np.append(self.blurs[1:], abs(here[1] - here[0]) / scatter * self.width)
         blur = np.median(known) if len(known := self.blurs[np.isfinite(self.blurs)]) else 0.0
         if len(before) and here.max(initial=-np.inf) < before[0] - blur * scatter / self.width:
@@ -80,7 +101,8 @@ class Focus(Stage):
             first = len(progress.own.batches()) == 1 and len(here) and scatter
             change = _NEAR_A_TOP if first and here.min() > gains[about].max() else _WIDER
         self.best = self.centre
-        self.width = max(min(self.width * change, _WIDE), min(_CLEAR * blur, _WIDEST), _NARROWEST)
+        least = max(min(_CLEAR * blur, _WIDEST, self.width / _NARROWER), _NARROWEST)
+        self.width = self.width * _NARROWER if dark else max(min(self.width * change, _WIDE), least)
         if scatter:
             self._move(progress)
         centre = settings.space.confine(self.best * radian)
@@ -103,7 +125,7 @@ class Focus(Stage):
         shots = settings.usable(shots[(shots.stages == self.name) & _steps(shots)])
         phases, start = shots.points / radian, progress.region.centre / radian
         self.field = refit(self.field, phases, -settings.sign * shots.values, shots.batches(), start)
-        move = turns(self.field, self.centre, _INERTIA)
+        move = turns(self.field, self.centre, _INERTIA).clip(-_FURTHEST, _FURTHEST)
         move *= min(1, _LONGEST * self.width / (rms(move) + 1e-300))
         # Of a move that is not allowed, make as many parts as are.
         parts = [np.arange(len(move))]
@@ -120,6 +142,21 @@ def _radian(progress: Progress) -> Array:
     """In each control's units. It is 1 for one that is no phase, where this stage does nothing."""
     space = progress.settings.space
     return np.where(space.periodic, space.period / _TAU, 1)
+
+
+def _fell_off(progress: Progress, batch: Shots) -> bool:
+    """Whether the steps read almost as poorly as the worst of the glance."""
+    sign, glance = progress.settings.sign, progress.settings.usable(progress.taken(GLANCE))
+    if not len(glance):
+        return False
+    heights = (sign * glance.values).max() - sign * batch.values
+    return bool(0 < _KEPT * heights[batch.roles == CENTRE].min() > heights[_steps(batch)].mean())
+
+
+def _shares(progress: Progress) -> Array:
+    """Of a full step. It is less where `allowed` leaves a control little room."""
+    widths = progress.region.widths / _radian(progress)
+    return widths / widths.max()
 
 
 def _steps(shots: Shots) -> Array:

@@ -15,7 +15,7 @@ from .._generation import describe
 from .._sampling import on_shells, place
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
-from ._choice import climbs, suits_a_focus
+from ._choice import climbs, focuses
 
 WIDEST = 0.25  # of each control's interval
 _RUNGS = 12
@@ -92,10 +92,10 @@ class _Ladder(Stage):
     ) -> Shots | None:
         settings, region = progress.settings, progress.region
         size = int(np.clip(settings.evaluations // (_BUDGET_SHARE * _RUNGS), 2, _MOST_A_RUNG))
-        rung, least = len(progress.own.batches()), 10 * _RUNGS  # The budget may not spare a ladder.
-        if suits_a_focus(settings):  # It only has to tell a narrow peak from a cosine.
-            size, least = max(2, size // 3), 2 * least
-        if settings.evaluations < least or rung >= _RUNGS:
+        rung = len(progress.own.batches())
+        if (
+            settings.evaluations < 10 * _RUNGS or rung >= _RUNGS
+        ):  # The budget may not spare a ladder.
             return None
         factor = _rung_width(rung) * self.shape(region)
         steps = on_shells(rng, np.ones(size), len(factor)) @ factor.T
@@ -116,7 +116,7 @@ class FirstLadder(_Ladder):
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings = progress.settings
         wanted = settings.probe and settings.survey != 1 and climbs(settings)
-        return self.rung(progress, rng, np.inf) if wanted else None
+        return self.rung(progress, rng, np.inf) if wanted and not focuses(progress) else None
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import DOWN, UP, Shots
+from focal_orch._shots import DOWN, UP, Shots, scatter_of_repeats
 from focal_orch._space import Array
 from focal_orch.hessian._matrices import magnitude, rms
 
@@ -20,7 +20,7 @@ from .._generation import describe
 from .._sampling import mirrored
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
-from ._choice import focuses, suits_a_sweep
+from ._choice import focuses, glance_drops, suits_a_sweep
 from ._probe import scatter_at_start
 
 _PAIRS = 10
@@ -42,6 +42,8 @@ _GAIN_SIGMAS, _LOSS_SIGMAS = 3, 5  # to keep what the sweep found, and to end a 
 _OUTLYING = 12  # times the median miss
 _STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
 _MAX_END = {"hessian": 0.5, "optimum": 0.95}  # of the budget
+_DOUBT, _SPOILT = 1.5, 3  # times a noise that few repeats have measured: its most, and a clear drop
+_CLEAR, _EARLY = 10, 0.4  # times that noise, and the share of the budget that groups then get
 _TAU = 2 * np.pi
 
 
@@ -72,7 +74,7 @@ class Sweep(Stage):
             return None
         space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())
         testing = done < _TEST_BATCHES and _coarsest(n) > 1
-        if self.group == 1 and not testing and focuses(progress):  # That does single phases better.
+        if not testing and _focus_is_due(progress, self.group):
             return None
         group = (_coarsest(n) if done % 2 else 1) if testing else self.group
         steps = self._width(progress) * rng.standard_normal((_PAIRS, n)).clip(-2, 2)
@@ -228,11 +230,29 @@ def _start(progress: Progress) -> Array:
     return progress.region.centre
 
 
+def _responses(progress: Progress) -> tuple[float, float]:
+    """To the test's steps of single phases, and of groups."""
+    batches = [progress.own[rows] for rows in progress.own.batches()[:_TEST_BATCHES]]
+    up, down = (np.array([b.by_pair(role, _PAIRS).values for b in batches]) for role in (UP, DOWN))
+    single, grouped = (float(rms(np.nan_to_num(up - down)[k::2].ravel())) for k in (0, 1))
+    return single, grouped
+
+
 def _worth_grouping(progress: Progress) -> bool:
     """Whether slopes add up in a group, as they do if neighbours act alike."""
-    batches = [progress.own[rows] for rows in progress.own.batches()]
-    up, down = (np.array([b.by_pair(role, _PAIRS).values for b in batches]) for role in (UP, DOWN))
-    single, grouped = (rms(np.nan_to_num(up - down)[k::2].ravel()) for k in (0, 1))
+    (single, grouped), noise = _responses(progress), scatter_at_start(progress)
+    if focuses(progress):  # Unless wide steps spoil the start, it has no order for groups to find.
+        noise = scatter_of_repeats(progress.shots)
+        noise *= _DOUBT * (glance_drops(progress).mean() > _SPOILT * noise)
     # So many phases have no other hope if their own slopes are lost in the noise.
-    lost = single < np.sqrt(2 * _FAINT) * scatter_at_start(progress)
+    lost = single < np.sqrt(2 * _FAINT) * noise
     return bool(grouped > np.sqrt(_ALIKE) * single or lost)
+
+
+def _focus_is_due(progress: Progress, group: int) -> bool:
+    """It does the fine work, and begins early if single phases stand well clear of the noise."""
+    if not focuses(progress) or group <= _SPLIT:
+        return focuses(progress)
+    noise = scatter_of_repeats(progress.shots[: progress.began + _TEST_BATCHES * _SIZE])
+    late = len(progress.own.batches()) > _TEST_BATCHES and progress.spent() > _EARLY
+    return late and _responses(progress)[0] > _CLEAR * noise
