@@ -14,7 +14,7 @@ from ._estimate import climb_region, first_region
 from ._search import Diverged, Search
 from ._settings import Settings, check_budget
 from ._stage import Region
-from ._stages._choice import climbs
+from ._stages._choice import climbs, suits_a_focus
 
 _WORTH_A_CLIMB = 1.5  # times the shots so far
 
@@ -64,7 +64,7 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     if shots.stages[-1] == "sweep" and "sweep" in centres.stages:
         return replace(climb_region(settings, shots), centre=centres.points[-1]), "sweep"
     if shots.stages[-1] == "focus":
-        return replace(region, centre=centres.points[-1] if len(centres) else best), "focus"
+        return replace(region, centre=best), "focus" if suits_a_focus(settings) else "ladder"
     surveyed = shots[shots.surveyed]
     last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
     steps = settings.space.steps(last.points, last.points[-1])

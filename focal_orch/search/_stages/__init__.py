@@ -2,6 +2,7 @@
 
 from .._settings import Settings
 from .._stage import Stage
+from ._choice import suits_a_focus
 from ._climb import Climb
 from ._focus import Focus, Glance
 from ._home import Home
@@ -17,12 +18,13 @@ STRATEGY = 4
 def make_stages(settings: Settings) -> dict[str, Stage]:
     """In order, by the names of their saved states. One that does not apply proposes nothing."""
     climb = Climb(settings)
+    glance, focus = {"glance": Glance()}, {"focus": Focus(settings)}
     return {
-        "glance": Glance(),
+        **(glance if suits_a_focus(settings) else {}),
         "ladder": FirstLadder(),
         "climb": climb,
         "sweep": Sweep(settings),
-        "focus": Focus(settings),
+        **(focus if suits_a_focus(settings) else {}),
         "climb_again": climb,  # if the sweep did not suit the landscape
         "home": Home(settings),
         "scales": Scales(settings),

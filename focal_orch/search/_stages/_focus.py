@@ -17,7 +17,7 @@ from .._generation import describe
 from .._sampling import on_shells
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
-from ._choice import focuses, suits_a_focus
+from ._choice import focuses
 
 _GLANCES = np.repeat([0.4, 1.5], 4)  # radians. A cosine loses far less by the first.
 _ROUNDS, _FEWEST = 28, 16  # fits in a run, and steps between two
@@ -40,7 +40,7 @@ class Glance(Stage):
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings, region = progress.settings, progress.region
-        if not suits_a_focus(settings) or len(progress.own):
+        if len(progress.own):
             return None
         steps = on_shells(rng, _GLANCES, len(region.centre)) * _shares(progress) * _radian(progress)
         return planned(settings.space.confine(region.centre + steps), GLANCE)
@@ -103,7 +103,7 @@ class Focus(Stage):
         self.best = self.centre
         least = max(min(_CLEAR * blur, _WIDEST, self.width / _NARROWER), _NARROWEST)
         self.width = self.width * _NARROWER if dark else max(min(self.width * change, _WIDE), least)
-        if scatter:
+        if scatter and not dark:
             self._move(progress)
         centre = settings.space.confine(self.best * radian)
         return describe(centre, self.width, radian**2)
@@ -124,7 +124,9 @@ class Focus(Stage):
         shots = progress.shots[progress.restarted :][-_MOST // len(radian) :]
         shots = settings.usable(shots[(shots.stages == self.name) & _steps(shots)])
         phases, start = shots.points / radian, progress.region.centre / radian
-        self.field = refit(self.field, phases, -settings.sign * shots.values, shots.batches(), start)
+        self.field = refit(
+            self.field, phases, -settings.sign * shots.values, shots.batches(), start
+        )
         move = turns(self.field, self.centre, _INERTIA).clip(-_FURTHEST, _FURTHEST)
         move *= min(1, _LONGEST * self.width / (rms(move) + 1e-300))
         # Of a move that is not allowed, make as many parts as are.
@@ -139,9 +141,7 @@ class Focus(Stage):
 
 
 def _radian(progress: Progress) -> Array:
-    """In each control's units. It is 1 for one that is no phase, where this stage does nothing."""
-    space = progress.settings.space
-    return np.where(space.periodic, space.period / _TAU, 1)
+    return progress.settings.space.period / _TAU
 
 
 def _fell_off(progress: Progress, batch: Shots) -> bool:

@@ -43,7 +43,7 @@ _OUTLYING = 12  # times the median miss
 _STALL = 0.03  # of all that the sweep has gained, in the last quarter of a level
 _MAX_END = {"hessian": 0.5, "optimum": 0.95}  # of the budget
 _DOUBT, _SPOILT = 1.5, 3  # times a noise that few repeats have measured: its most, and a clear drop
-_CLEAR, _EARLY = 10, 0.4  # times that noise, and the share of the budget that groups then get
+_SWAY, _EARLY = 0.5, 0.4  # of that drop, and the share of the budget that groups then get
 _TAU = 2 * np.pi
 
 
@@ -250,9 +250,8 @@ def _worth_grouping(progress: Progress) -> bool:
 
 
 def _focus_is_due(progress: Progress, group: int) -> bool:
-    """It does the fine work, and begins early if single phases stand well clear of the noise."""
+    """It does the fine work, and begins early if a few single phases sway the signal."""
     if not focuses(progress) or group <= _SPLIT:
         return focuses(progress)
-    noise = scatter_of_repeats(progress.shots[: progress.began + _TEST_BATCHES * _SIZE])
     late = len(progress.own.batches()) > _TEST_BATCHES and progress.spent() > _EARLY
-    return late and _responses(progress)[0] > _CLEAR * noise
+    return late and _responses(progress)[0] > _SWAY * glance_drops(progress).mean()
