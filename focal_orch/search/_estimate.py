@@ -25,6 +25,7 @@ from ._repeats import since_moved
 from ._second_opinion import with_second_opinion
 from ._settings import Settings
 from ._stage import Progress, Region
+from ._stages._focus import with_rough_hessian
 from ._stages._probe import FirstLadder
 
 UNBOUNDED = (
@@ -84,7 +85,7 @@ def estimate(
     climb, rate = replay_climb(settings, shots)
     if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
-        result = safe_optimum(result, settings, shots)
+        result = safe_optimum(with_rough_hessian(result, settings, shots), settings, shots)
     else:
         before = shots[: before_final(shots)]
         result = known[1] if known and known[0] == len(before) else fitted(settings, before)

@@ -60,6 +60,15 @@ def test_it_beats_phase_stepping_on_256_phases(rng):
 
 
 @usually
+def test_the_rough_hessian_shows_which_phases_matter(rng):
+    sizes = rng.uniform(0.1, 1, N)
+    paths = sizes * np.exp(1j * rng.uniform(0, TAU, N))
+    result = finished(begun(600), lambda x: abs(paths @ np.exp(1j * x)) ** 2).result()
+    assert [finding.code for finding in result.findings] == ["optimum_only"]
+    assert np.corrcoef(np.diag(result.matrix), sizes)[0, 1] > 0.8
+
+
+@usually
 def test_grey_levels_a_background_and_a_fading_negative_signal(rng):
     focus, power = medium(rng, background=20), iter(np.linspace(1, 0.5, 400))
     search = begun(400, period=255, maximize=False)

@@ -10,14 +10,15 @@ import numpy as np
 from focal_orch._shots import CENTRE, GLANCE, STEP, Shots, planned
 from focal_orch._space import Array
 from focal_orch.hessian._budget import usual_budget
-from focal_orch.hessian._matrices import magnitude, rms
+from focal_orch.hessian._matrices import magnitude, rms, spectrum
+from focal_orch.hessian._result import HessianResult
 
 from .._field import first_field, refit, strengths, turns
 from .._generation import describe
 from .._sampling import on_shells
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
-from ._choice import focuses
+from ._choice import focuses, suits_a_focus
 
 _GLANCES = np.repeat([0.4, 1.5], 4)  # radians. A cosine loses far less by the first.
 _ROUNDS, _FEWEST = 28, 16  # fits in a run, and steps between two
@@ -32,6 +33,7 @@ _INERTIA = 0.25  # a pull toward where a phase is, in units of the median path
 _LONGEST = 3.0  # widths, in a move of the centre
 _FURTHEST = 1.5  # radians for one phase. Two that act by their sum would undo half a turn each.
 _MOST = 30_000_000  # shots × controls in a fit
+_STAGED = 0.2, 0.4, 0.7, 1, 1  # shares of the shots, by which a fit from nothing finds its way
 _TAU = 2 * np.pi
 
 
@@ -121,12 +123,8 @@ class Focus(Stage):
 
     def _move(self, progress: Progress) -> None:
         settings, radian = progress.settings, _radian(progress)
-        shots = progress.shots[progress.restarted :][-_MOST // len(radian) :]
-        shots = settings.usable(shots[(shots.stages == self.name) & _steps(shots)])
-        phases, start = shots.points / radian, progress.region.centre / radian
-        self.field = refit(
-            self.field, phases, -settings.sign * shots.values, shots.batches(), start
-        )
+        shots = progress.shots[progress.restarted :]
+        self.field = _refitted(self.field, settings, shots, progress.region.centre)
         move = turns(self.field, self.centre, _INERTIA).clip(-_FURTHEST, _FURTHEST)
         move *= min(1, _LONGEST * self.width / (rms(move) + 1e-300))
         # Of a move that is not allowed, make as many parts as are.
@@ -138,6 +136,29 @@ class Focus(Stage):
                 self.centre = trial
             elif len(part) > 1:
                 parts += np.array_split(part, 2)
+
+
+def with_rough_hessian(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    """With the matrix of one field in phase, which has no scale, if these shots hold a focus."""
+    shots, n = shots[shots.stages == Focus.name], len(settings.x0)
+    if not suits_a_focus(settings) or _steps(settings.usable(shots)).sum() < _FEWEST:
+        return result
+    field = first_field(n)
+    for share in _STAGED:
+        field = _refitted(field, settings, shots[: int(share * len(shots))], settings.x0)
+    sizes, per_unit = np.sqrt(strengths(field)), _TAU / settings.space.period
+    matrix = (np.diag(sizes) - np.outer(sizes, sizes) / sizes.sum()) * np.outer(per_unit, per_unit)
+    values, vectors = spectrum(matrix)
+    top = values[0]
+    return replace(result, matrix=matrix / top, eigenvalues=values / top, eigenvectors=vectors)
+
+
+def _refitted(field: Array, settings: Settings, shots: Shots, start: Array) -> Array:
+    shots, radian = shots[-_MOST // len(start) :], settings.space.period / _TAU
+    if not len(shots := settings.usable(shots[(shots.stages == Focus.name) & _steps(shots)])):
+        return field
+    gains = -settings.sign * shots.values
+    return refit(field, shots.points / radian, gains, shots.batches(), start / radian)
 
 
 def _radian(progress: Progress) -> Array:
