@@ -33,7 +33,7 @@ _INERTIA = 0.25  # a pull toward where a phase is, in units of the median path
 _LONGEST = 3.0  # widths, in a move of the centre
 _FURTHEST = 1.5  # radians for one phase. Two that act by their sum would undo half a turn each.
 _MOST = 30_000_000  # shots × controls in a fit
-_STAGED = 0.2, 0.4, 0.7, 1, 1  # shares of the shots, by which a fit from nothing finds its way
+_STAGED = 2, 4, 6, 8, 8  # shots a control, for a fit from nothing. Later steps are too narrow.
 _TAU = 2 * np.pi
 
 
@@ -61,6 +61,9 @@ class Focus(Stage):
 
     name = "focus"
     saved = ("centre", "best", "field", "width", "blurs")
+    best: Array
+    blurs: Array
+    width: float
 
     def __init__(self, settings: Settings) -> None:
         self._open(np.zeros(len(settings.x0)))
@@ -144,8 +147,8 @@ def with_rough_hessian(result: HessianResult, settings: Settings, shots: Shots) 
     if not suits_a_focus(settings) or _steps(settings.usable(shots)).sum() < _FEWEST:
         return result
     field = first_field(n)
-    for share in _STAGED:
-        field = _refitted(field, settings, shots[: int(share * len(shots))], settings.x0)
+    for count in _STAGED:
+        field = _refitted(field, settings, shots[: count * n], settings.x0)
     sizes, per_unit = np.sqrt(strengths(field)), _TAU / settings.space.period
     matrix = (np.diag(sizes) - np.outer(sizes, sizes) / sizes.sum()) * np.outer(per_unit, per_unit)
     values, vectors = spectrum(matrix)
