@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, CENTRE, HOME, WARM, Shots, scatter_of_repeats
+from focal_orch._shots import ASIDES, CENTRE, GLANCE, HOME, WARM, Shots, scatter_of_repeats
 
 from ._checks import best_measured, target_met
 from ._estimate import climb_region, first_region
 from ._search import Diverged, Search
 from ._settings import Settings, check_budget
 from ._stage import Region
-from ._stages._choice import climbs
+from ._stages._choice import climbs, suits_a_focus
 
 _WORTH_A_CLIMB = 1.5  # times the shots so far
 
@@ -50,7 +50,7 @@ def taken_over(settings: Settings, shots: Shots, evaluations: int | None = None)
 def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     region, n = first_region(settings), len(settings.x0)
     best = best_measured(settings, shots, scatter_of_repeats(shots))
-    if not len(shots := shots[~np.isin(shots.stages, ASIDES)]):
+    if not len(shots := shots[~np.isin(shots.stages, [*ASIDES, GLANCE])]):
         return region, WARM if settings.prior else "ladder"
     if shots.stages[-1] == WARM:
         return replace(region, centre=best), WARM
@@ -65,6 +65,8 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     centres = shots[shots.roles == CENTRE]
     if shots.stages[-1] == "sweep" and "sweep" in centres.stages:
         return replace(climb_region(settings, shots), centre=centres.points[-1]), "sweep"
+    if shots.stages[-1] == "focus":
+        return replace(region, centre=best), "focus" if suits_a_focus(settings) else "ladder"
     surveyed = shots[shots.surveyed]
     last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
     steps = settings.space.steps(last.points, last.points[-1])

@@ -2,7 +2,9 @@
 
 from .._settings import Settings
 from .._stage import Stage
+from ._choice import suits_a_focus
 from ._climb import Climb
+from ._focus import Focus, Glance
 from ._home import Home
 from ._probe import FirstLadder, TopLadder
 from ._scales import Scales
@@ -17,11 +19,14 @@ STRATEGY = 5
 def make_stages(settings: Settings) -> dict[str, Stage]:
     """In order, by the names of their saved states. One that does not apply proposes nothing."""
     climb = Climb(settings)
-    warm: dict[str, Stage] = {"warm": Warm(settings, settings.prior)} if settings.prior else {}
-    return warm | {
+    glance, focus = {"glance": Glance()}, {"focus": Focus(settings)}
+    return {
+        **({"warm": Warm(settings, settings.prior)} if settings.prior else {}),
+        **(glance if suits_a_focus(settings) else {}),
         "ladder": FirstLadder(),
         "climb": climb,
         "sweep": Sweep(settings),
+        **(focus if suits_a_focus(settings) else {}),
         "climb_again": climb,  # if the sweep did not suit the landscape
         "home": Home(settings),
         "scales": Scales(settings),

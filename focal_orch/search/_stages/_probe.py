@@ -16,7 +16,7 @@ from .._prior import WIDEST as WIDEST
 from .._sampling import on_shells, place
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
-from ._choice import climbs
+from ._choice import climbs, focuses
 
 _RUNGS = 12
 _WANTED_RISE = 0.35  # of the rise at the widest rung: about a third of the way down a peak
@@ -116,7 +116,7 @@ class FirstLadder(_Ladder):
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings = progress.settings
         wanted = settings.probe and settings.survey != 1 and climbs(settings)
-        return self.rung(progress, rng, np.inf) if wanted else None
+        return self.rung(progress, rng, np.inf) if wanted and not focuses(progress) else None
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region
