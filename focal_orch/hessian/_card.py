@@ -13,7 +13,7 @@ from ._budget import longer_budget
 from ._dispersion import dispersion_of, dispersion_offsets
 from ._display import ROUNDING, Card, Table, measured
 from ._draws import has_errors, matrix_draws
-from ._figures import Figures
+from ._figures import ROUGH, Figures
 from ._matrices import rms
 from ._scaling import leading
 
@@ -41,8 +41,11 @@ def card(result: Figures) -> Card:
     if vars(result)["_embedding"]:
         count = count.replace("control", "shape") + f" of {len(result.setting):,} controls"
     rough = "" if result.method == "fit" else ", from the climb alone"
+    title = f"Hessian of {count} from {result.evaluations:,} evaluations{rough}"
+    if any(finding.code == ROUGH.code for finding in result.findings):
+        title = f"Best setting of {count} from {result.evaluations:,} evaluations. Its Hessian"
     return Card(
-        f"Hessian of {count} from {result.evaluations:,} evaluations{rough}",
+        title,
         result.trusted,
         (*result.warnings, *_extension(result)),
         figures,
@@ -168,6 +171,8 @@ def _dispersion(result: Figures) -> Table | None:
 
 
 def _modes(result: Figures, by_default: bool) -> Table:
+    if result.method != "fit" and len(result.matrix) > 1 and _is_round(result):
+        return Table("Leading eigenvalues", [("None were measured.",)])
     rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
     held, dust = controls.held(result), ROUNDING * np.abs(result.eigenvalues).max()
     for i, value in enumerate(result.eigenvalues[:_LEADING]):
@@ -206,6 +211,13 @@ def _modes(result: Figures, by_default: bool) -> Table:
         shared = controls.moving_units(result)
         unit = f"signal per {(len(shared) == 1 and shared.pop()) or 'control unit'} squared"
     return Table(f"Leading eigenvalues (the sharpest curvatures), {unit}", rows, right=(0,))
+
+
+def _is_round(result: Figures) -> bool:
+    """As a covariance is before any climb."""
+    return (
+        not np.any(result.matrix - np.diag(np.diag(result.matrix))) and result.structure == "dense"
+    )
 
 
 def _recipe(vector: Array, names: Sequence[str] | None) -> str:

@@ -11,12 +11,14 @@ from focal_orch._space import Allowed
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Moving
 from focal_orch.plans._locking import LABELS, Locking, Schedule, SoFar
-from focal_orch.plans._modes import with_hessian
+from focal_orch.plans._modes import warn_if_untrusted, with_hessian
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import check_controls, settings_for, start_document
+from focal_orch.search._aids import handed_on
 from focal_orch.search._course import Course
+from focal_orch.search._prior import MOST_DIRECTIONS
 
-_USUAL_MODES, _MOST_MODES = 32, 200
+_USUAL_MODES = 32
 
 
 @plan
@@ -65,7 +67,7 @@ def lock(
         The seconds of darkness after which the peak counts as gone. By default that is an hour,
         or half of the lock's length if that is less.
     modes
-        The most directions to work along; 32 by default. Only measured ones are used.
+        The most of the measured directions to work along; 32 by default, and up to 100.
     basis
         Move only in these shapes.
     x0
@@ -77,7 +79,7 @@ def lock(
         As for `focal`, but ``"best"`` by default, which is the lock's last centre.
     """
     schedule = Schedule(evaluations, duration, interval, patience).checked()
-    most = whole_number("modes", _USUAL_MODES if modes is None else modes, 1, _MOST_MODES)
+    most = whole_number("modes", _USUAL_MODES if modes is None else modes, 1, MOST_DIRECTIONS)
     rig = Rig(detectors, controls, objective, LABELS)
     options = {"basis": basis, "bounds": bounds, "allowed": allowed, "seed": seed}
     own = {*options, "prior", "max_move", "approach"}
@@ -86,7 +88,9 @@ def lock(
     kept_to = {"on_abort": "best"} | {name: options.pop(name) for name in options.keys() - own}
     settings = settings_for(rig, x0, options, dry=engine.dry)
     executor = Executor(engine, rig, settings, kept_to)
-    course = yield from engine.compute(lambda: Course.of(result, settings, most))
+    course = Course.of(settings, most)
+    if not handed_on(result, settings):
+        warn_if_untrusted(result)
     assert settings.prior is not None
     rival = settings.coordinates.settings(settings.prior.optimum) if x0 is None else None
     so_far = SoFar(settings.x0, np.zeros(len(course.names)))

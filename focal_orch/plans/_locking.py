@@ -127,7 +127,9 @@ class Locking(Strategy):
     ) -> MsgGenerator[dict[str, Any]]:
         own = asdict(self._schedule) | {"elapsed": self._so_far.elapsed, "prior": prior}
         entry = self._executor.entry(self._settings, md, resumes, self._shots)
-        entry["lock"] = own | self._course.to_json()
+        course = self._course
+        own |= {"modes": len(course.reach), "signal": course.signal}
+        entry["lock"] = own | {"names": course.names, "units": course.units}
         uid = yield from self._executor.run(self, start | {KEY: entry})
         return {**self.found, "uid": uid}
 
@@ -272,6 +274,6 @@ def locking_again(
     if not (places := [place for place in places if not space.allowed or space.allowed(place)]):
         raise ValueError("neither the lock's last centre nor where the controls are is allowed")
     settings = settings if settings.basis else replace(settings, x0=places[0])
-    executor, course = Executor(engine, rig, settings, handling), Course.from_json(own)
+    executor, course = Executor(engine, rig, settings, handling), Course.of(settings, own["modes"])
     so_far = replace(so_far, point=places[0])
     return Locking(executor, settings, course, schedule, so_far, places[-1])

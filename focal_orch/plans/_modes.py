@@ -37,13 +37,15 @@ def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[En
             stored = yield from engine.compute(lambda: StoredRun(run).latest())
             check_names(rig, stored)
             run = yield from engine.compute(lambda: final_result(stored))
-    check_fitted(result := earlier_result(run))
-    options["prior"] = result
+    options["prior"] = result = earlier_result(run)
     yield from inspect(rig, options, engine)
     rig.check_size("the Hessian", len(result.setting))
+    return engine
+
+
+def warn_if_untrusted(result: HessianResult) -> None:
     if not result.trusted:
         logger.warning("The Hessian is not trusted. %s", result.warnings[0])
-    return engine
 
 
 class Walk:
@@ -63,6 +65,8 @@ class Walk:
         rig, options = self._rig, {**options, **self._handling}
         engine = yield from with_hessian(rig, run, options)
         result, before = options["prior"], run_of(options["prior"])
+        check_fitted(result)
+        warn_if_untrusted(result)
         n, names = len(result.setting), before.real.names if before else result.names
         if not (x0 is None or isinstance(x0, Mapping)) and np.size(x0) != n:
             raise ValueError(f"x0 has {np.size(x0)} controls, and the Hessian has {n}")

@@ -15,10 +15,9 @@ from focal_orch.hessian import Basis, HessianResult
 
 from ._bounds import Bounds, read_bounds
 from ._in_basis import BY_COEFFICIENT, in_basis
-from ._prior import Curvature, Prior
+from ._prior import Prior, prior_from
 from ._settings import Settings
 
-_MOST_DIRECTIONS = 100  # of a prior, which a run stores in its start document
 _TEXTS = "a Basis, a matrix, 'dispersion', 'dispersion:4', 'smooth:8' or 'modes:5'"
 
 
@@ -45,13 +44,14 @@ class Aids:
             return settings
         if settings.survey == 0:
             raise ValueError("a prior needs shots of its own, so it cannot go with survey=0")
-        curvature, free = curvature_for(prior, settings), settings.reduced
-        ways = curvature.directions(0 if free.regime.dense else _MOST_DIRECTIONS)
-        matrix = curvature.matrix if free.regime.few else np.zeros(0)
-        figures = curvature.signal, curvature.depth, curvature.widths, matrix
-        uid, optimum = vars(prior)["_run"].get("uid"), _optimum(prior, settings)
-        kept = Prior(uid, optimum, *figures, ways.vectors, ways.reach, ways.smooth)
-        return replace(settings, prior=kept)
+        optimum, way = _optimum(prior, settings), settings.coordinates
+        if (kept := handed_on(prior, settings)) is not None:
+            uid = vars(prior)["_run"].get("uid")
+            return replace(settings, prior=replace(kept, uid=uid, optimum=optimum))
+        tangent, space = way.tangent(optimum).matrix.toarray(), settings.reduced.space
+        return replace(
+            settings, prior=prior_from(in_terms_of(prior, settings), optimum, tangent, space)
+        )
 
     def _earlier_bounds(self, real: Settings) -> dict[str, Any]:
         """Of the coefficients that the prior's run had too, counted from today's start."""
@@ -126,9 +126,15 @@ def in_terms_of(result: HessianResult, settings: Settings) -> HessianResult:
     return result.project(Basis(shapes.matrix, settings.names, settings.units))
 
 
-def curvature_for(result: HessianResult, settings: Settings) -> Curvature:
-    tangent = settings.coordinates.tangent(_optimum(result, settings)).matrix.toarray()
-    return Curvature(in_terms_of(result, settings), tangent, settings.reduced.space)
+def handed_on(result: HessianResult, settings: Settings) -> Prior | None:
+    """A warm start for the optimum alone knows less of the Hessian than its own prior did."""
+    before = run_of(result)
+    if result.trusted or not before or (before.goal == "hessian" and before.target is None):
+        return None
+    shapes = [s.basis and s.basis.matrix.tobytes() for s in (before, settings)]
+    same = np.array_equal(before.free, settings.free) and before.log == settings.log
+    measured = before.prior is not None and len(before.prior.reach) > 0
+    return before.prior if same and measured and shapes[0] == shapes[1] else None
 
 
 def _optimum(result: HessianResult, settings: Settings) -> Array:

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from focal_orch._space import Array, Space
-from focal_orch.hessian import HessianResult
-from focal_orch.hessian._controls import units_of
 
-from ._aids import curvature_for, in_terms_of
 from ._settings import Settings
 from ._ways import BACK
 
@@ -25,43 +20,35 @@ _GAP, _SAFE_SHARE = 0.15, 0.25  # A breach so many widths off leaves this share 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """All that a lock keeps of a Hessian. Places along the directions are in widths of the peak."""
+    """What a lock uses of a Hessian. Places along the directions are in widths of the peak."""
 
     signal: float
     depth: float
-    vectors: Array  # in the search's coordinates, as in `Directions`
+    vectors: Array  # in the search's coordinates, as in `Prior`
     doubts: Array
     reach: Array
     names: list[str]  # of what a history shows: the controls, or with many, shapes and modes
     units: list[str]
-    mix: Array | None  # from places to those shapes
+    mix: Array | None = None  # from places to those shapes
 
     @staticmethod
-    def of(result: HessianResult, settings: Settings, most: int) -> Course:
-        curvature, free = curvature_for(result, settings), settings.reduced
-        found = curvature.directions(most)
-        if not len(found.reach):
-            raise ValueError("this Hessian has no curvature above the noise, so nothing to lock to")
-        steps = np.abs(found.vectors / free.max_step[:, None]).max(axis=0)
-        reach = np.minimum(found.reach, 1 / (steps + 1e-300))
-        names = [settings.controls.label(i) for i in range(len(settings.x0))]
-        units = list(settings.units or units_of(in_terms_of(result, settings)))
-        if shapes := found.shapes:
-            names, own = list(shapes.names), shapes.units or [""] * len(shapes.names)
-            units = [unit or (units[0] if len(set(units)) == 1 else "") for unit in own]
-        figures = curvature.signal, curvature.depth, found.vectors, found.doubts, reach
-        return Course(*figures, names, units, found.mix)
-
-    def to_json(self) -> dict[str, Any]:
-        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
-
-    @staticmethod
-    def from_json(plain: Mapping[str, Any]) -> Course:
-        arrays = (np.array(plain[name], float) for name in ("vectors", "doubts", "reach"))
-        vectors, doubts, reach = arrays
-        mix = None if plain["mix"] is None else np.array(plain["mix"], float)
-        names, units = list(plain["names"]), list(plain["units"])
-        return Course(plain["signal"], plain["depth"], vectors, doubts, reach, names, units, mix)
+    def of(settings: Settings, most: int) -> Course:
+        """Along so many of the directions of their prior."""
+        if (prior := settings.prior) is None or not len(prior.reach):
+            raise ValueError(
+                "a lock needs a Hessian with some curvature above its noise, and this has none"
+            )
+        vectors, doubts, count = prior.vectors[:, :most], prior.doubts[:most], len(settings.x0)
+        steps = np.abs(vectors / settings.reduced.max_step[:, None]).max(axis=0)
+        figures = prior.signal, prior.depth, vectors, doubts
+        reach = np.minimum(prior.reach[:most], 1 / (steps + 1e-300))
+        radians = ["rad" * bool(np.isclose(period, 2 * np.pi)) for period in settings.period]
+        units = [a or b for a, b in zip(settings.units or radians, radians, strict=True)]
+        if not prior.names:
+            return Course(*figures, reach, list(map(settings.controls.label, range(count))), units)
+        shared = units[0] if len(set(units)) == 1 and settings.space.periodic.all() else ""
+        units = [unit or shared for unit in prior.units[:most]]
+        return Course(*figures, reach, prior.names[:most], units, prior.mix[:most, :most])
 
 
 class Walls:

@@ -26,7 +26,7 @@ class Night:
 
     def __init__(self, known, rng, rate=0.004, **keywords):
         settings = checked(known.optimum, 1, {"prior": known, **keywords})
-        self.lock = Lock(settings.reduced, Course.of(known, settings, 32), [settings.x0], 0)
+        self.lock = Lock(settings.reduced, Course.of(settings, 32), [settings.x0], 0)
         self.rng, self.rate, self.top, self.stiffness = rng, rate, np.zeros(2), np.ones(2)
         self.source, self.offset, self.misfires = 1.0, 0.0, 0.0
         self._shots = self.lock.shots()

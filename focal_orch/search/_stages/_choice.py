@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from focal_orch._shots import GLANCE
+from focal_orch._shots import CENTRE, GLANCE, WARM
 from focal_orch._space import Array
 
-from .._checks import at_start, level
+from .._checks import at_start, last_batch, level
 from .._settings import Settings
 from .._stage import Progress
 
@@ -31,8 +31,11 @@ def glance_drops(progress: Progress) -> Array:
     settings, rows = progress.settings, np.flatnonzero(progress.labels == GLANCE)
     if not len(rows := rows + progress.restarted):
         return np.zeros(1)
-    start = level(at_start(progress.shots[: rows[0]]))
-    drops = settings.sign * (settings.usable(progress.shots[rows]).values - start)
+    before = progress.shots[: rows[0]]
+    last = last_batch(before)  # A warm start may have found a better centre.
+    levels = [level(at_start(before)), level(last[(last.stages == WARM) & (last.roles == CENTRE)])]
+    start = np.fmin(*settings.sign * np.array(levels))
+    drops = settings.sign * settings.usable(progress.shots[rows]).values - start
     return np.nan_to_num(drops) if len(drops) else np.zeros(1)
 
 

@@ -29,6 +29,7 @@ _STEP = 1.3  # widths, of which a first step is a part
 class Warm(Stage):
     def __init__(self, settings: Settings, prior: Prior) -> None:
         self._prior, self._regain = prior, Regain(prior, settings.space, settings.x0)
+        self._descends = len(prior.reach) > 0 and not settings.regime.dense
 
     def enter(self, progress: Progress) -> None:
         self._regain = Regain(self._prior, progress.settings.space, progress.region.centre)
@@ -40,7 +41,7 @@ class Warm(Stage):
         away = np.abs(space.steps(self._prior.optimum, regain.centre)) > _NEAR * settings.sigma0
         if away.any() and not len(progress.own):
             return planned(np.tile(space.confine(self._prior.optimum), (2, 1)), WARM, CENTRE)
-        if not len(regain.widths) or self._done(progress):
+        if not self._descends or self._done(progress):
             return None
         chosen, ways = self._chosen(progress), regain.ways
         ends, centres = regain.ends(ways, chosen), 1 + (len(chosen) > 2)
@@ -76,8 +77,8 @@ class Warm(Stage):
 
     def successor(self, progress: Progress) -> str | None:
         """On the top again, a search for the Hessian needs no climb."""
-        settings, stepped = progress.settings, len(self._regain.widths) > 0
-        if not (stepped and settings.homes and settings.goal == "hessian"):
+        settings = progress.settings
+        if not (self._descends and settings.homes and settings.goal == "hessian"):
             return None
         regained = self._shortfall(progress) < _REGAINED
         return ("home" if settings.regime.few else "top") if regained else None
