@@ -122,3 +122,12 @@ def test_a_prior_with_no_hessian_still_gives_its_optimum():
 def test_a_prior_for_something_else_is_refused(motors, x0, keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Focal(x0, evaluations=20, **{"prior": motors} | keywords)
+
+
+@usually
+def test_a_warm_start_for_the_optimum_hands_its_prior_on(pulse, rng):
+    signal, chirp, result = SHG(24).signal, 3 * np.linspace(-1, 1, 24) ** 2, pulse
+    for day in 1, 2:
+        light = noisy(lambda x, day=day: signal(x + day * chirp), rng)
+        result = learn_hessian(light, result.setting, evaluations=30, prior=result, goal="optimum")
+    assert signal(result.setting + 2 * chirp) > 0.98 and "None were measured" in str(result)

@@ -12,7 +12,7 @@ from focal_orch._space import Array
 
 from .. import _checks as checks
 from .._generation import describe
-from .._prior import WIDEST, Prior
+from .._prior import MOST_DIRECTIONS, WIDEST, Prior
 from .._regain import Regain
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
@@ -102,9 +102,11 @@ class Warm(Stage):
 
     def _done(self, progress: Progress) -> bool:
         settings, regain = progress.settings, self._regain
-        worth_a_climb = progress.left > _WORTH_A_CLIMB * len(settings.x0)
         if len(progress.own) > _PATIENCE and self._shortfall(progress) > _DARK:
             return True
+        over = regain.is_calm() or progress.spent() > _MOST_SHARE
         if settings.goal == "hessian":
-            return regain.is_calm() or progress.spent() > _MOST_SHARE
-        return worth_a_climb and (regain.is_calm() or progress.spent() > _MOST_SHARE)
+            return over
+        # A climb blurs a top that is already found. It is for what these ways cannot reach.
+        more = len(regain.widths) == MOST_DIRECTIONS or self._shortfall(progress) > 2 * _REGAINED
+        return over and more and progress.left > _WORTH_A_CLIMB * len(settings.x0)
