@@ -89,7 +89,13 @@ class Walls:
                 place, pushes[i] = place - push * normals[i], pushes[i] + push
             if len(rows) < 2 and np.all(normals @ place <= room + 1e-12 * np.abs(room)):
                 break
-        return self._retreat(here, place)
+        if self.allows(place):
+            return place
+        here = self._retreat(here, place)
+        for step in np.diag(place - here):  # Some directions may run along the edge.
+            inside = np.all(normals @ (here + step) <= room)
+            here = here + step if inside and self.allows(here + step) else here
+        return here
 
     def bar(self, now: int, safe: Array, breach: Array) -> None:
         side, gap = breach - safe, np.linalg.norm(breach - safe)

@@ -48,7 +48,7 @@ def in_basis(
     keywords["max_step"] = np.minimum(
         share * steps, shapes.numbers("max_step", own.get("max_step"), np.inf)
     )
-    keywords |= {"seed": real.seed, "rank": min(options.get("rank") or count, count)}
+    keywords["seed"] = real.seed
     chosen = "sigma0" in options or bool(own.get("sigma0"))
     steps = shapes.numbers("sigma0", own.get("sigma0"), steps)
     settings = resolve(zeros, real.evaluations, cast(Options, keywords | {"sigma0": steps}))

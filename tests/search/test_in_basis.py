@@ -61,6 +61,13 @@ def test_every_rule_holds_for_the_real_controls(rng):
     assert np.abs(np.diff(seen[:-1], axis=0)).max() <= 0.2
 
 
+def test_few_coefficients_are_searched_as_few_motors_are():
+    search = Focal(np.zeros(5), evaluations=200, basis=BASIS)
+    for _ in range(3):
+        search.tell(np.ones(len(search.ask())))
+    assert [generation.stage for generation in search.generations] == ["start", "scale", "scale"]
+
+
 def test_max_step_holds_for_the_real_controls():
     search = Focal(np.zeros(5), evaluations=60, basis=SHAPES, survey=1, max_step=0.01)
     for _ in range(4):
