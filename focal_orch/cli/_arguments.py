@@ -5,7 +5,7 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +23,11 @@ def add_store(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_run(parser: argparse.ArgumentParser, nargs: str = "?") -> None:
+def add_run(
+    parser: argparse.ArgumentParser, nargs: str = "?", latest: str = "search or survey"
+) -> None:
     """A stored run's name, as `args.run`, and the store that holds it."""
-    help = "uid, uid prefix or scan id (default: the latest search or survey)"
+    help = f"uid, uid prefix or scan id (default: the latest {latest})"
     parser.add_argument("run", nargs=nargs, help=help)
     add_store(parser)
 
@@ -47,24 +49,28 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def find_uid(location: str, name: str | None) -> str:
-    """With no name, the latest search or survey: a count or a scan since then has no Hessian."""
-    from focal_orch._runs import entry_of
+def find_uid(location: str, name: str | None, kinds: Container[str] = ("search",)) -> str:
+    """With no name, the latest run of these kinds: a count or a scan since then is no use."""
+    from focal_orch._runs._kinds import kind_of
     from focal_orch.store._listing import find_run, list_runs
 
     if name is None:
         for run in reversed(list_runs(location)):
-            if entry_of(run.start):
+            if kind_of(run.start) in kinds:
                 return run.start["uid"]
     return find_run(location, name)
 
 
 @contextlib.contextmanager
-def open_runs(location: str, names: Sequence[str | None]) -> Iterator[list[Any]]:
+def open_runs(
+    location: str, names: Sequence[str | None], any_kind: bool = False
+) -> Iterator[list[Any]]:
     """The catalog's runs of these names, while their store is open."""
+    from focal_orch._runs._kinds import SCRIPTS
     from focal_orch.store import open_store
 
-    uids = [find_uid(location, name) for name in names]
+    kinds = ("search", "lock", *SCRIPTS) if any_kind else ("search",)
+    uids = [find_uid(location, name, kinds) for name in names]
     with open_store(location, create=False) as store:
         yield [store.catalog[uid] for uid in uids]
 

@@ -7,7 +7,7 @@ from focal_orch.cli._shell import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_run(parser)
+    add_run(parser, latest="run of one of our plans")
     add = parser.add_argument
     add("-o", "--output", type=new_file, metavar="FILE", help="default: focal-UID.html")
     add("--spectrum", metavar="FILE", help="the laser's measured spectrum, to draw the pulse")
@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> None:
         from focal_orch.devices import read_spectrum
 
         spectrum = read_spectrum(args.spectrum)
-    with open_runs(args.store, [args.run]) as (stored,):
+    with open_runs(args.store, [args.run], any_kind=True) as (stored,):
         from focal_orch.views import write_report
 
         path = args.output or f"focal-{stored.start['uid'][:8]}.html"

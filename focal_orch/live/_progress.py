@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from typing import Any, TextIO
 
 from focal_orch._runs import entry_of
-from focal_orch.live._status import Status
+from focal_orch.live._status import Status, status_of
 
 _REDRAW = 0.2  # seconds, in a terminal or a notebook
 _TICK = 0.5
@@ -24,7 +24,7 @@ class Progress:
 
     Subscribe it to a RunEngine. A terminal gets a sentence for each stage and one line that is
     redrawn, and a notebook a bar. A log gets a plain line at each stage and every ten minutes.
-    `file` defaults to standard error.
+    A lock shows its state, its signal and its loss. `file` defaults to standard error.
     """
 
     def __init__(self, file: TextIO | None = None) -> None:
@@ -40,7 +40,7 @@ class Progress:
     def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
         with self._lock:
             if name == "start" and entry_of(doc):
-                self._status, self._shown, self._handle = Status(doc), "start", None
+                self._status, self._shown, self._handle = status_of(doc), "start", None
                 self._due, self._explained = math.inf, {""}
             if (status := self._status) is None:
                 return
@@ -107,7 +107,8 @@ class Progress:
 
         words = html.escape(" · ".join([status.state, *figures]))
         words += f"<br>{status.doing}" * (status.stop is None)
-        bar = HTML(f'<progress value="{status.shots}" max="{status.budget}"></progress> {words}')
+        done = f'<progress value="{status.share}" max="1"></progress> '
+        bar = HTML(done * (status.share is not None) + words)
         if self._handle is None:
             self._handle = display(bar, display_id=True)
         else:
@@ -130,7 +131,8 @@ def _line(status: Status, figures: list[str], width: int) -> str:
     head, tail = f"{status.state:7} ", "  ".join(figures)
     # The bar keeps its length while the figures come and go, unless they need the room.
     size = max(0, min(40, width - 68, width - len(head) - len(tail) - 1))
-    full = round(size * min(1, status.shots / status.budget))
+    size *= status.share is not None
+    full = round(size * (status.share or 0))
     bar = "━" * full + "─" * (size - full) + " " * bool(size)
     return (head + bar + tail).ljust(width)[:width]
 

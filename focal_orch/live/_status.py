@@ -9,6 +9,7 @@ from typing import Any
 from event_model import unpack_event_page
 
 from focal_orch._runs import entry_of
+from focal_orch._runs._schema import SPARE_FRAME
 from focal_orch._shots import CENTRE, SURVEY_STAGES
 from focal_orch.hessian._display import printable
 
@@ -27,6 +28,9 @@ _DOINGS = {
     "final": "Checking the last setting against the start.",
     "polish": "Closing in on the best setting.",
     "survey": "Measuring the curvature. The shots step off the top on purpose.",
+    "warm": "Trying the earlier run's optimum, and stepping along its modes.",
+    "held": "Keeping to the optimum. The shots step a little to either side of it.",
+    "dark": "The source is dark. The controls hold still until it is back.",
 }
 
 
@@ -72,6 +76,11 @@ class Status:
     def bad(self) -> int:
         """Bad readings. A discarded row, such as a camera's spare frame, is none."""
         return len(self._faulty_rows - self._discarded_rows)
+
+    @property
+    def share(self) -> float | None:
+        """How much of the run is done; None if it has no end."""
+        return min(1, self.shots / self.budget)
 
     def seconds_left(self) -> float:
         """At the pace so far, which the fits between rounds have slowed."""
@@ -150,6 +159,51 @@ class Status:
             self._repeats.append(value)
             if len(self._repeats) >= _REPEATS[0]:
                 self.signal = statistics.median(self._repeats)
+
+
+class LockStatus(Status):
+    """A lock so far. It may never end, so nothing here grows."""
+
+    def __init__(self, start: Mapping[str, Any]) -> None:
+        super().__init__(start)
+        self.lock = entry_of(start)["lock"]
+        self.budget, self.loss, self._bad = self.lock["evaluations"] or 0, math.nan, 0
+
+    @property
+    def elapsed(self) -> float:
+        return float(self.lock["elapsed"] + self.time - self.start["time"])
+
+    @property
+    def share(self) -> float | None:
+        ends = (self.shots, self.budget), (self.elapsed, self.lock["duration"])
+        return max((min(1, done / end) for done, end in ends if end), default=None)
+
+    @property
+    def state(self) -> str:
+        if self.stage in ("lost", "misfit"):
+            return self.stage
+        return "stopped" if (self.stop or {}).get("exit_status") == "abort" else super().state
+
+    def figures(self, waited: float = 0) -> list[str]:
+        words = [f"{self.shots:,}" + f"/{self.budget:,}" * bool(self.budget) + " shots"]
+        duration = self.lock["duration"]
+        words.append(clock(self.elapsed) + (f" of {clock(duration)}" if duration else ""))
+        words += [f"signal {self.signal:#.3g}".rstrip(".")] * math.isfinite(self.signal)
+        words += [f"loss {self.loss:.2%}"] * (math.isfinite(self.loss) and self.stage == "held")
+        return words + [f"{self._bad:,} bad"] * bool(self._bad)
+
+    def _event(self, stream: str, data: Mapping[str, Any], time: float, row: int) -> None:
+        self.time = time
+        if stream == "primary":
+            self.shots, fault = int(data[self._prefix + "evaluation"]), data[self._prefix + "fault"]
+            self._bad += bool(fault) and not fault.endswith(SPARE_FRAME)
+        elif stream == "track":
+            self.stage = str(data["state"])
+            self.signal, self.loss = float(data["signal"]), float(data["loss"])
+
+
+def status_of(start: Mapping[str, Any]) -> Status:
+    return (LockStatus if "lock" in entry_of(start) else Status)(start)
 
 
 def clock(seconds: float) -> str:

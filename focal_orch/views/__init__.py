@@ -7,6 +7,7 @@ is a run from a catalog, or a `Focal`. A `result` is a `HessianResult`, or eithe
 from focal_orch.views._corner import corner_plot
 from focal_orch.views._export import export
 from focal_orch.views._hessian import plot_hessian, plot_prediction
+from focal_orch.views._lock import plot_lock
 from focal_orch.views._modes import plot_eigenvectors
 from focal_orch.views._pulse import plot_optimum, plot_pulse
 from focal_orch.views._report import write_report
@@ -27,6 +28,7 @@ __all__ = [
     "plot_eigenvectors",
     "plot_hessian",
     "plot_learning_rate",
+    "plot_lock",
     "plot_optimum",
     "plot_prediction",
     "plot_pulse",

@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from focal_orch._runs import entry_of
+from focal_orch._runs._night import Outage, dark_spells
 from focal_orch.views import _search
 from focal_orch.views._files import replacing
+from focal_orch.views._lock import Night, draw_night
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._style import GREY, literal
 from focal_orch.views._subject import NothingToShow, Subject, shared_unit, system_name
@@ -22,7 +24,7 @@ _REDRAW = 2.0  # seconds
 
 
 class Board:
-    """Four plots, in a window or an image file or both."""
+    """A search's four plots or a lock's, in a window or an image file or both."""
 
     def __init__(self, *, window: bool, image: Path | None) -> None:
         self._image, self._window = image, window
@@ -50,28 +52,19 @@ class Board:
             pyplot.show()
 
     def _draw(self, seen: Any) -> None:
-        figure, search = self._figure, Subject(seen.generations)
-        entry = entry_of(seen.status.start)
-        settings, search.final = entry["settings"], seen.result
-        search.at_best = np.array(list(seen.best)), np.array(list(seen.best.values()))
-        search.control_unit = shared_unit(settings.get("units"), settings["period"])
+        figure, entry = self._figure, entry_of(seen.status.start)
+        settings = entry["settings"]
         figure.clear()
         system = system_name(entry["objective"], settings.get("names"), len(settings["x0"]))
         words = "   ".join([seen.status.state, *seen.status.figures()])
         figure.suptitle(f"Run {seen.status.uid[:8]}: {literal(system)}\n{literal(words)}")
-        last: tuple[Any, Subject] = _awaited, search
-        if seen.result:
-            last = plot_spectrum, Subject(seen.result).leading()
-        elif settings["survey"] == 0:  # Only then does the answer rest on the climb.
-            last = _search.plot_spectrum_evolution, search
-        plots: list[Any] = [_search.plot_yield, _search.plot_uncertainty, _search.plot_steps]
-        panels = [*((plot, search) for plot in plots), last]
-        for ax, (plot, subject) in zip(figure.subplots(2, 2).flat, panels, strict=True):
-            try:
-                plot(subject, ax)
-            except NothingToShow as reason:
-                ax.set_axis_off()
-                ax.text(0.5, 0.5, str(reason).capitalize(), ha="center", color=GREY)
+        if "lock" not in entry:
+            _draw_search(seen, settings, figure)
+        elif track := seen.columns():
+            times, resumed = track["time"], np.flatnonzero(track["run"][1:] != track["run"][:-1])
+            outages = [Outage(times[row], times[row + 1], "stopped") for row in resumed]
+            outages += dark_spells(times, track["state"], seen.status.time)
+            draw_night(Night(entry["lock"], track, outages), figure)
         if self._window:
             figure.canvas.draw()
         if self._image:
@@ -80,6 +73,26 @@ class Board:
                     figure.savefig(partial)
             except PermissionError as error:  # On Windows, while a viewer holds it.
                 logger.warning("%s was not updated: %s", self._image, error.strerror)
+
+
+def _draw_search(seen: Any, settings: dict[str, Any], figure: Figure) -> None:
+    search = Subject(seen.generations)
+    search.final = seen.result
+    search.at_best = np.array(list(seen.best)), np.array(list(seen.best.values()))
+    search.control_unit = shared_unit(settings.get("units"), settings["period"])
+    last: tuple[Any, Subject] = _awaited, search
+    if seen.result:
+        last = plot_spectrum, Subject(seen.result).leading()
+    elif settings["survey"] == 0:  # Only then does the answer rest on the climb.
+        last = _search.plot_spectrum_evolution, search
+    plots: list[Any] = [_search.plot_yield, _search.plot_uncertainty, _search.plot_steps]
+    panels = [*((plot, search) for plot in plots), last]
+    for ax, (plot, subject) in zip(figure.subplots(2, 2).flat, panels, strict=True):
+        try:
+            plot(subject, ax)
+        except NothingToShow as reason:
+            ax.set_axis_off()
+            ax.text(0.5, 0.5, str(reason).capitalize(), ha="center", color=GREY)
 
 
 def _awaited(*_: Any) -> None:

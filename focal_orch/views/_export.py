@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import math
 import re
 from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
@@ -15,6 +16,8 @@ from scipy.io.matlab import MatWriteError
 
 from focal_orch._runs import StoredRun
 from focal_orch.views._files import FilePath, replacing
+from focal_orch.views._night import night_account
+from focal_orch.views._scripts import script_account
 from focal_orch.views._subject import NothingToShow, Subject
 
 Tables = dict[str, xr.Dataset]
@@ -27,17 +30,20 @@ _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 def export(result: Any, path: FilePath) -> list[Path]:
     """Write a result, and a run's evaluations and generations too. Returns the files written.
 
+    Another plan's run gives its findings, and a lock gives its track in place of its shots.
     The ending picks the format: ``.nc`` or ``.h5`` for NetCDF-4, which is HDF5; ``.mat`` for
     MATLAB; ``.csv`` for one file a table, named as `path` is with the table's name added.
     """
     path = Path(path)
     write, subject = writer(path), Subject.of(result)
-    tables = {"result": subject.result.to_xarray()}
+    searched = subject.kind == "search"
+    tables = {"result": subject.result.to_xarray()} if searched else _accounted(subject)
     if subject.run is not None:
         start = json.dumps(subject.run.start, ensure_ascii=False, default=str)
         tables["result"].attrs |= {"uid": subject.run.uid, "start": start}
-        tables["evaluations"] = _evaluations(subject.history.runs)
-    if subject.has_search:
+        if subject.kind != "lock" and (parts := _evaluations(subject.chain)):
+            tables["evaluations"] = xr.concat(parts, next(iter(parts[0].dims)), data_vars="all")
+    if searched and subject.has_search:
         with contextlib.suppress(NothingToShow):
             scalars_first = sorted(subject.all_generations.items(), key=lambda item: item[1].ndim)
             tables["generations"] = _table({"generation": None} | dict(scalars_first))
@@ -51,8 +57,20 @@ def writer(path: Path) -> Any:
     return writers[path.suffix.lower()]
 
 
-def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
-    """Every stored shot of a chain of runs, the discarded ones marked."""
+def _accounted(subject: Subject) -> Tables:
+    locked = subject.kind == "lock"
+    account = night_account(subject, settings=True) if locked else script_account(subject)
+    tables = {"result": xr.Dataset(attrs={"verdict": account.verdict, **account.values})}
+    tables |= {name: _table(columns) for name, columns in account.columns.items()}
+    if "track" in tables:
+        tables["track"].coords["moved_1"] = account.columns["moves"]["name"]
+        if names := account.runs[-1].settings.names:
+            tables["track"].coords["setting_1"] = list(names)
+    return tables
+
+
+def _evaluations(runs: list[StoredRun]) -> list[xr.Dataset]:
+    """Every stored shot of each run of a chain, the discarded ones marked."""
     parts = []
     for index, run in enumerate(runs):
         if not (columns := run.read("primary")):
@@ -63,7 +81,7 @@ def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
         if index + 1 < len(runs):
             unused |= columns[prefix + "evaluation"] > runs[index + 1].entry["earlier"]
         first = [prefix + name for name in ("evaluation", "stage", "generation", "objective")]
-        table = {name: columns[name] for name in first}
+        table = {name: columns[name] for name in first if name in columns}
         table[_unused_name("discarded", columns)] = unused
         table[_unused_name("run", columns)] = np.full(len(rows), index)
         table[_unused_name("time", columns)] = order["time"]
@@ -72,7 +90,7 @@ def _evaluations(runs: list[StoredRun]) -> xr.Dataset:
             if unit := run.unit(str(name)):
                 variable.attrs["units"] = unit
         parts.append(data)
-    return xr.concat(parts, next(iter(parts[0].dims)), data_vars="all")
+    return parts
 
 
 def _unused_name(name: str, taken: Container[str]) -> str:
@@ -83,7 +101,7 @@ def _table(columns: dict[str, Any]) -> xr.Dataset:
     variables = {}
     for name, column in columns.items():
         if column.dtype.kind in "OSUT":
-            column = np.array([str(text).replace("\0", "") for text in column.flat]).reshape(
+            column = np.array([str(text).replace("\0", "") for text in column.flat], str).reshape(
                 column.shape
             )
         dims = (_unused_name("row", columns), *(f"{name}_{axis}" for axis in range(1, column.ndim)))
@@ -121,8 +139,7 @@ def _matlab(tables: Tables, path: Path) -> list[Path]:
     return [path]
 
 
-def _csv(tables: Tables, path: Path) -> list[Path]:
-    result = tables["result"]
+def _hessian_files(result: xr.Dataset) -> dict[str, Iterable[list[Any]]]:
     labels = [name for name in ("control_name", "wavelength") if name in result.coords]
     names = result[labels[0] if labels else "control"].values.tolist()
 
@@ -138,18 +155,26 @@ def _csv(tables: Tables, path: Path) -> list[Path]:
         ]
         if dim == "control":
             keys += [key for key in ("eigenvectors", "scaled_eigenvectors") if key in result]
-        return _rows({str(key): result[key].values for key in keys}, first=1)
+        return _rows({str(key): result[key].values for key in keys}, 1, {})
 
-    files: dict[str, Iterable[list[Any]]] = {
-        "result": [["name", "value"], *map(list, result.attrs.items())],
+    return {
         "matrix": square("matrix"),
         "stderr": square("stderr"),
         **{name: square(name) for name in ("scaled_matrix", "scaled_stderr") if name in result},
         "modes": along("mode"),
         "controls": along("control"),
     }
+
+
+def _csv(tables: Tables, path: Path) -> list[Path]:
+    result = tables["result"]
+    files: dict[str, Iterable[list[Any]]] = {
+        "result": [["name", "value"], *map(list, result.attrs.items())]
+    }
+    files |= _hessian_files(result) if "matrix" in result else {}
     for name in [name for name in tables if name != "result"]:
-        files[name] = _rows({str(key): v.values for key, v in tables[name].items()})
+        labels = {str(dim): coord.values for dim, coord in tables[name].coords.items()}
+        files[name] = _rows({str(key): v.values for key, v in tables[name].items()}, 0, labels)
     paths = [path.with_stem(f"{path.stem}-{name}") for name in files]
     with contextlib.ExitStack() as stack:
         for target, rows in zip(paths, files.values(), strict=True):
@@ -160,16 +185,16 @@ def _csv(tables: Tables, path: Path) -> list[Path]:
     return paths
 
 
-def _rows(columns: dict[str, Any], first: int = 0) -> Iterator[list[Any]]:
-    """A heading and the rows. An array field takes a column an entry, counted from `first`."""
-    flat = {name: column.reshape(len(column), -1) for name, column in columns.items()}
+def _rows(columns: dict[str, Any], first: int, labels: dict[str, Any]) -> Iterator[list[Any]]:
+    """A heading and the rows. An array's entries take a column each, by label or from `first`."""
+    flat = {name: c.reshape(len(c), math.prod(c.shape[1:])) for name, c in columns.items()}
     if sum(column.shape[1] for column in flat.values()) > _MAX_COLUMNS:
         widest = max(flat, key=lambda name: flat[name].shape[1])
         raise ValueError(f"{widest} takes this table past {_MAX_COLUMNS:,} columns; export to .nc")
     yield [
-        name if columns[name].ndim == 1 else f"{name}_{first + index}"
+        name if columns[name].ndim == 1 else f"{name}_{label}"
         for name, column in flat.items()
-        for index in range(column.shape[1])
+        for label in labels.get(f"{name}_1", range(first, first + column.shape[1]))
     ]
     for parts in zip(*flat.values(), strict=True):
         yield [value for part in parts for value in part.tolist()]

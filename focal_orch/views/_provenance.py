@@ -5,24 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs import History, StoredRun, user_metadata
+from focal_orch._runs import StoredRun, user_metadata
+from focal_orch._runs._kinds import kind_of
 from focal_orch._runs._schema import SPARE_FRAME
 from focal_orch.live._status import clock
 
 _DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
 _DERIVED |= {"homes", "workers", "speeds"}
+_OF_A_LOCK = ("prior", "evaluations", "duration", "interval", "patience")
+_OF_THE_CONTROLS = ("names", "units", "x0", "low", "high", "period", "max_move", "approach", "seed")
 
 
-def provenance(history: History) -> dict[str, Any]:
-    return {"chain": [_link(run) for run in history.runs], "tables": _tables(history)}
+def provenance(runs: list[StoredRun]) -> dict[str, Any]:
+    return {"chain": [_link(run) for run in runs], "tables": _tables(runs)}
 
 
 def _link(run: StoredRun) -> dict[str, Any]:
     """One run of the chain, and what went wrong in it."""
     fault, stop = run.entry["prefix"] + "fault", run.stop
-    columns = run.read("primary", [fault, "seq_num"])
-    faults = columns.get(fault, np.array([], str)).astype(str)
+    brief = kind_of(run.start) == "lock"  # A night's shots are too many to read a text for each.
+    value = run.entry["prefix"] + "objective"
+    columns = run.read("primary", [value if brief else fault, "seq_num"])
     unused = np.isin(columns.get("seq_num", []), run.read("discarded").get("row", []))
+    faults = columns.get(fault, np.full(len(unused), "")).astype(str)
     spare = unused & np.strings.endswith(faults, SPARE_FRAME)
     notes = []
     if stop is None:
@@ -42,35 +47,45 @@ def _link(run: StoredRun) -> dict[str, Any]:
     if len(causes):
         commonest = causes[counts.argmax()]
         notes.append(f"Bad readings: {counts.sum():,}, most often from {commonest}")
+    elif brief and (bad := (np.isnan(columns.get(value, [])) & ~unused).sum()):
+        notes.append(f"Bad readings: {bad:,}.")
     return {
         "run": run,
-        "began": _when(run.start["time"]),
+        "began": when(run.start["time"]),
         "took": clock(stop["time"] - run.start["time"]) if stop else "",
         "shots": f"{(~spare).sum():,}",
         "notes": notes,
     }
 
 
-def _tables(history: History) -> dict[str, dict[str, str]]:
-    runs = history.runs
-    entry = runs[-1].entry
+def _settings(run: StoredRun) -> dict[str, Any]:
+    entry, kind = run.entry, kind_of(run.start)
     roles = {key: entry[key] for key in ("controls", "detectors", "objective")}
-    settings = roles | entry["settings"] | entry["handling"]
-    settings = {name: value for name, value in settings.items() if name not in _DERIVED}
+    if "settings" not in entry:
+        return roles | run.start["plan_args"] | roles
+    settings = {name: value for name, value in entry["settings"].items() if name not in _DERIVED}
     if not any(settings["period"]):
         settings["period"] = None
-    if settings["survey"] is None:
+    if kind == "lock":
+        own = {name: entry["lock"].get(name) for name in _OF_A_LOCK}
+        settings = own | {name: settings.get(name) for name in _OF_THE_CONTROLS}
+    elif settings["survey"] is None:
         settings["survey"] = "automatic"
+    return roles | settings | entry["handling"]
+
+
+def _tables(runs: list[StoredRun]) -> dict[str, dict[str, str]]:
+    configuration = next((run.configuration for run in runs[::-1] if run.configuration), {})
     # A bare ophyd signal gives its reading as its configuration.
-    recorded = [field for fields in history.configuration.values() for field in fields]
+    recorded = [field for fields in configuration.values() for field in fields]
     readings = {field for run in runs for field in run.read("primary", recorded)}
     devices = [
         (name, {field: value for field, value in fields.items() if field not in readings})
-        for name, fields in history.configuration.items()
+        for name, fields in configuration.items()
     ]
     tables = {
         "Metadata": {k: v for run in runs for k, v in user_metadata(run.start).items()},
-        "Settings": settings,
+        "Settings": _settings(runs[-1]),
         **{f"Device and calibration: {name}": fields for name, fields in devices},
         "Versions": runs[-1].start.get("versions", {}) | runs[-1].start.get("library_versions", {}),
     }
@@ -93,5 +108,5 @@ def _text(value: Any, brief: bool) -> str:
     return f"{value:.7g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
-def _when(seconds: float) -> str:
+def when(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).astimezone().strftime("%Y-%m-%d %H:%M:%S %z")

@@ -23,8 +23,10 @@ from focal_orch.views._corner import corner_plot, corner_size
 from focal_orch.views._files import FilePath, replacing
 from focal_orch.views._hessian import MAX_WRITTEN, plot_hessian, plot_prediction
 from focal_orch.views._modes import plot_eigenvectors
+from focal_orch.views._night import night_account
 from focal_orch.views._provenance import provenance
 from focal_orch.views._pulse import plot_optimum, plot_pulse
+from focal_orch.views._scripts import script_account
 from focal_orch.views._spectrum import plot_spectrum
 from focal_orch.views._subject import NothingToShow, Subject
 
@@ -74,15 +76,19 @@ _CAPTIONS = {
 def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
     """Write a run's answer, plots and provenance as one self-contained HTML page.
 
-    A `Focal` or a bare result gives the parts that it can. With the laser's `spectrum`, as for
-    `plot_pulse`, the page also shows the pulse.
+    The run may be of any of our plans. A `Focal` or a bare result gives the parts that it can.
+    With the laser's `spectrum`, as for `plot_pulse`, a search's page also shows the pulse.
     """
     subject, path = Subject.of(run), Path(path)
     page: dict[str, Any] = {"version": version("focal-orch"), "system": subject.system}
     if subject.run is not None:
         finished = subject.final is not None  # even if it was stopped in its last move
-        page |= {"run": subject.run, "finished": finished, **provenance(subject.history)}
-    if subject.run is None or len(subject.history.shots):
+        page |= {"run": subject.run, "finished": finished, **provenance(subject.chain)}
+    if subject.kind != "search":
+        account = (night_account if subject.kind == "lock" else script_account)(subject)
+        pictures = [(caption, _image(draw, size)) for caption, draw, size in account.pictures]
+        page |= {"account": account, "kind": subject.kind, "pictures": pictures}
+    elif subject.run is None or len(subject.history.shots):
         size = corner_size(subject.result)
         page |= {
             "result": subject.result,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
+from focal_orch._runs._kinds import SCRIPTS, any_run, kind_of
 from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
@@ -47,19 +48,28 @@ class Subject:
         if isinstance(source, StoredRun):
             self.run = source
         elif hasattr(source, "start"):
-            self.run = StoredRun(source)
+            self.run = any_run(source)
         elif not (isinstance(source, HessianResult | Focal) or _is_generations(source)):
             raise TypeError(
                 "expected a HessianResult, a Focal, or a run from a catalog such as "
                 f"store.catalog[uid], not {source!r:.60}"
             )
+        self.kind = kind_of(self.run.start) if self.run else "search"
 
     @staticmethod
     def of(source: Any) -> "Subject":
         return source if isinstance(source, Subject) else Subject(source)
 
     @cached_property
+    def chain(self) -> list[StoredRun]:
+        """A lock's goes on to its last run, as the night is one story."""
+        assert self.run is not None
+        return (self.run.latest() if self.kind == "lock" else self.run).chain()
+
+    @cached_property
     def history(self) -> History:
+        if self.run and self.kind != "search":
+            raise NothingToShow(f"run {self.run.uid[:8]} is a {self.kind} run, not a search")
         return read_history(self.run)
 
     @cached_property
@@ -89,8 +99,14 @@ class Subject:
             return system_name(self.signal_name, self._source.names, len(self._source.optimum))
         if self.run is None and not isinstance(self._source, Focal):
             return ""
+        kind = self.setting("_simulation")
+        if self.run and self.kind in SCRIPTS:
+            entry = self.run.entry
+            if kind:
+                return f"Simulated {_SIMULATIONS.get(kind, kind)}"
+            return system_name(entry["objective"], entry["controls"], len(entry["controls"]))
         settings = (self.run or search_of(self._source)).settings
-        if kind := self.setting("_simulation"):
+        if kind:
             return f"Simulated {_SIMULATIONS.get(kind, kind)}, {_counted(len(settings.x0))}"
         signal = self.run.entry["objective"] if self.run else "Signal"
         return system_name(signal, settings.names, len(settings.x0))

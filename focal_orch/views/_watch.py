@@ -16,12 +16,13 @@ from rich.progress_bar import ProgressBar
 from rich.text import Text
 
 from focal_orch._runs import entry_of, user_metadata
+from focal_orch._runs._night import TRACK, thinned
 from focal_orch._runs._schema import result_from
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._display import printable
 from focal_orch.live import Progress
 from focal_orch.live._follower import PAUSE, Follower
-from focal_orch.live._status import Status, clock
+from focal_orch.live._status import LockStatus, Status, clock, status_of
 from focal_orch.search._generation import Generation
 
 logger = logging.getLogger("focal_orch")
@@ -30,6 +31,7 @@ logger = logging.getLogger("focal_orch")
 _SENSELESS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 _REDRAW = 0.25  # seconds
 _SILENCE = 10
+_KEPT = 500  # rows of a lock's track, or up to twice as many
 
 
 class Seen:
@@ -40,10 +42,14 @@ class Seen:
         self.generations: list[Generation] = []
         self.best: dict[int, float] = {}  # the status's signal, by the number of shots
         self.result: HessianResult | None = None
+        self.track: list[dict[str, Any]] = []
 
     def update(self, name: str, doc: dict[str, Any]) -> None:
         if name == "start" and entry_of(doc):
-            self.status, self.generations, self.best, self.result = Status(doc), [], {}, None
+            before = self.status.uid if self.status else ""
+            self.status, self.generations, self.best, self.result = status_of(doc), [], {}, None
+            if entry_of(doc).get("resumes") != before:  # A resumed lock goes on with its curves.
+                self.track = []
         stream = self.status.update(name, doc) if self.status else None
         if self.status and stream == "generations":
             kinds: dict[str, Any] = {"int": int, "float": float, "str": str, "Array": np.array}
@@ -56,6 +62,15 @@ class Seen:
             self.best[new.evaluations] = self.status.signal
         elif stream == "result":
             self.result = result_from(doc["data"])
+        elif self.status and stream == "track":
+            row = {key: doc["data"][key] for key in TRACK}
+            self.track.append(row | {"time": float(doc["time"]), "run": self.status.uid})
+            if len(self.track) > 2 * _KEPT:
+                self.track = [self.track[i] for i in thinned(self.columns(), _KEPT)]
+
+    def columns(self) -> dict[str, Any]:
+        names = self.track[0] if self.track else ()
+        return {name: np.array([row[name] for row in self.track]) for name in names}
 
 
 def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> int:
@@ -128,20 +143,31 @@ def _view(seen: Seen, watcher: Follower, console: Console) -> Any:
     about = "  ".join(f"{key}={value}" for key, value in user_metadata(status.start).items())
     lines: list[Any] = [
         Text.assemble((_name(status), "bold"), "  ", printable(about), no_wrap=True),
-        Group(ProgressBar(status.budget, status.shots, width, complete_style="blue"), Text()),
         Text.assemble((status.state, "bold"), "  ", "  ".join(status.figures())),
     ]
-    best = np.array(list(seen.best.values()))
+    if status.share is not None:
+        lines.insert(1, Group(ProgressBar(1, status.share, width, complete_style="blue"), Text()))
+    best = np.array([row["signal"] for row in seen.track] or list(seen.best.values()))
     if len(best := best[np.isfinite(best)]) > 1 and not console.options.ascii_only:
         span = f" {best[0]:.3g} to {best[-1]:.3g}"
         lines.append(Text.assemble("signal ", (_sparkline(best, width - 30), "blue"), span))
+    interval = 0.0
+    if isinstance(status, LockStatus):
+        interval = status.lock["interval"] or 0.0
+        lines += [_moves(status.lock, row["moved"]) for row in seen.track[-1:]]
     notes = [f"missed {watcher.missed:,} events"] * bool(watcher.missed)
     notes += [f"skipped {watcher.malformed:,} malformed messages"] * bool(watcher.malformed)
     if status.uid in watcher.incomplete:
         notes.append("the broadcast went away")
-    elif (silence := time.time() - status.time) > _SILENCE:
+    elif (silence := time.time() - status.time) > _SILENCE + interval:
         notes.append(f"last shot {clock(silence)} ago")
     return Group(*lines, Text("; ".join(notes), "yellow"))
+
+
+def _moves(lock: dict[str, Any], moved: Any) -> Text:
+    moves = zip(lock["names"], np.ravel(moved), lock["units"], strict=True)
+    words = ", ".join(f"{name} {value:+.2g} {unit}".strip() for name, value, unit in moves)
+    return Text(printable(f"moved  {words}"), no_wrap=True, overflow="ellipsis")
 
 
 def _sparkline(values: Any, width: int) -> str:
