@@ -1,13 +1,15 @@
-"""Running a plan into a store, for `focal run` and `focal resume`."""
+"""Running a plan into a store, for the commands that take shots."""
 
 import argparse
 import contextlib
+import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from focal_orch._signals import aborting_first, handling_endings
-from focal_orch.cli._arguments import add_metadata, add_output, emit_result, numbers
+from focal_orch.cli._arguments import add_metadata, add_output, emit_result, given, numbers
+from focal_orch.cli._basis import basis_from
 from focal_orch.cli._ending import ending, resume_line
 from focal_orch.cli._shell import Stopped, say
 from focal_orch.cli._terminal import Reworded, waiting
@@ -18,11 +20,11 @@ HANDLING = ("timeout", "max_failures", "retake", "on_abort")
 _PARKED = {
     "stay": "were left at the last shot, which may be far from the best setting",
     "start": "were sent back to where they were before this command",
-    "best": "were sent to the best setting so far",
+    "best": "were sent to {}",
 }
 
 
-def add_acquisition(parser: argparse.ArgumentParser) -> None:
+def add_acquisition(parser: argparse.ArgumentParser, parks: str = "stay") -> None:
     add_metadata(parser, "metadata to store with the run; give it once for each key")
     add_output(parser)
     add_broadcast(parser)
@@ -34,8 +36,40 @@ def add_acquisition(parser: argparse.ArgumentParser) -> None:
         "--on-abort",
         type=lambda text: text if text in ("stay", "start", "best") else numbers(text),
         metavar="WHERE",
-        help="where the controls go: stay (the default), start, best or a setting",
+        help=f"where the controls go: stay, start, best or a setting (default: {parks})",
     )
+
+
+def options_of(
+    args: argparse.Namespace, flags: Iterable[str], bench: dict[str, Any], md: dict[str, Any]
+) -> dict[str, Any]:
+    """A plan's keywords: the bench's options, with the flags over them."""
+    options = bench | given(args, [*flags, *HANDLING])
+    if args.bounds:
+        options["bounds"] = _bounds(
+            *args.bounds,
+            bench.get("bounds"),
+            args.command == "lock" or "basis" in options or "prior" in options,
+        )
+    if args.limits:
+        options["limits"] = {**(bench.get("limits") or {}), **dict(args.limits)}
+    if args.basis:
+        options["basis"] = basis_from(args.basis)
+    return options | {"md": md | bench.get("md", {}) | dict(args.md)}
+
+
+def _bounds(low: Any, high: Any, bench: Any, keep: bool) -> Any:
+    """Those by name add to the bench's. With `keep`, they may not take the place of others."""
+    if not (isinstance(low, dict) and isinstance(high, dict)):
+        return low, high  # A list could be a pair for each control.
+    from focal_orch._keywords import name_of
+
+    named = {name: (low.get(name), high.get(name)) for name in low | high}
+    if isinstance(bench, dict):
+        return {name_of(key): pair for key, pair in bench.items()} | named
+    if keep and bench is not None:
+        raise ValueError("--bounds by name would drop the bench file's, which are not by name")
+    return named
 
 
 @contextlib.contextmanager
@@ -47,19 +81,14 @@ def run_engine() -> Iterator[Any]:
         yield new_run_engine()
 
 
-def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any:
-    """Run the plan, and return its stored run. If it stops early, say how to go on."""
+def take(args: argparse.Namespace, engine: Any, store: Any, plan: Any, uids: list[str]) -> int:
+    """Run the plan, and add its uid to `uids`. Returns the signal that stopped it, or else 0."""
     from bluesky.utils import RunEngineInterrupted
 
-    from focal_orch._runs import StoredRun, stored_result
-
-    uids: list[str] = []
-    streams: list[str] = []
     signals: list[int] = []
     engine.scan_id_source = store.next_scan_id
     engine.subscribe(store)
     engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
-    engine.subscribe(lambda name, descriptor: streams.append(descriptor["name"]), "descriptor")
     engine.context_managers = [aborting_first, *engine.context_managers]
     with contextlib.redirect_stdout(Reworded(sys.stderr)), showing(args, engine):
         try:
@@ -68,17 +97,30 @@ def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any
         except RunEngineInterrupted:
             if engine.state != "idle":
                 engine.abort("Ctrl-C")
-            if uids and stored_result(run := StoredRun(store.catalog[uids[0]])):
-                return run  # It came in the last fit, and nothing is left to resume.
-            kept = ", and every shot is stored" * bool(uids)
-            # Before its first stream, a run has moved nothing.
-            where = f"{_parked(run.entry['handling'])} " if streams else ""
-            text = f"Stopped{kept}. {where}{_advice(args, uids)}".strip()
-            raise Stopped(text, *signals[:1]) from None
-        except Exception as error:
-            error.add_note(_advice(args, uids))
-            raise
-    return StoredRun(store.catalog[uids[0]])
+            return signals[0] if signals else signal.SIGINT
+    return 0
+
+
+def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any:
+    """Run a search, and return its stored run. If it stops early, say how to go on."""
+    from focal_orch._runs import StoredRun, stored_result
+
+    uids: list[str] = []
+    streams: list[str] = []
+    engine.subscribe(lambda name, descriptor: streams.append(descriptor["name"]), "descriptor")
+    try:
+        stopped = take(args, engine, store, plan, uids)
+    except Exception as error:
+        error.add_note(_advice(args, uids))
+        raise
+    if not uids:
+        raise Stopped("Stopped.", stopped)
+    run = StoredRun(store.catalog[uids[0]])
+    if stopped and not stored_result(run):  # If it came in the last fit, nothing is left to resume.
+        # Before its first stream, a run has moved nothing.
+        where = f"{parked(run.entry['handling'])} " if streams else ""
+        raise Stopped(f"Stopped, and every shot is stored. {where}{_advice(args, uids)}", stopped)
+    return run
 
 
 def report(args: argparse.Namespace, run: Any) -> None:
@@ -95,12 +137,12 @@ def report(args: argparse.Namespace, run: Any) -> None:
         say(ending(args, run, result))
 
 
-def _parked(handling: dict[str, Any]) -> str:
+def parked(handling: dict[str, Any], best: str = "the best setting so far") -> str:
     """Where a run that was stopped has put its controls."""
     choice = handling["on_abort"]
     if not isinstance(choice, str):
         return "The controls that on_abort sets were sent to that setting."
-    text = f"The controls {_PARKED[choice]}."
+    text = f"The controls {_PARKED[choice].format(best)}."
     if handling.get("limits") and choice != "start":
         text += " If the last shot broke the limits, they went back to the last good one instead."
     return text

@@ -5,6 +5,7 @@ import contextlib
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ from focal_orch.cli._shell import forbidden_characters, say
 
 # Endings that promise a format which `emit` does not write.
 _OTHER_FORMATS = {".csv", ".h5", ".hdf5", ".html", ".mat", ".nc", ".npy", ".npz", ".pdf", ".xlsx"}
+SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+Flags = dict[str, tuple[Any, str]]  # by keyword: a type, or all of argparse's options, and the help
 
 
 def add_store(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +46,13 @@ def add_metadata(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument(
         "--md", action="append", type=_key_value, default=[], metavar="KEY=VALUE", help=help
     )
+
+
+def add_flags(group: Any, flags: Flags) -> None:
+    for name, (kind, help) in flags.items():
+        spellings = [f"--{name.replace('_', '-')}", *["-n"] * (name == "n")]
+        options = kind if isinstance(kind, dict) else {"type": kind, "metavar": "X"}
+        group.add_argument(*spellings, help=help, **options)
 
 
 def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -117,6 +128,13 @@ def numbers(text: str) -> float | list[float] | dict[str, float]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or numbers with commas between"
         ) from None
+
+
+def seconds(text: str) -> float:
+    """Seconds, or a time such as 90s, 30m or 8h."""
+    if not (found := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([smhdw]?)", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90s, 30m or 8h")
+    return float(found[1]) * SECONDS[found[2] or "s"]
 
 
 def limit(text: str) -> tuple[str, list[float | None]]:

@@ -14,27 +14,50 @@ from focal_orch.cli._shell import command_line
 def ending(args: argparse.Namespace, run: Any, result: Any) -> str:
     from focal_orch.hessian._budget import longer_budget
     from focal_orch.hessian._display import plain
+
+    uid, first, last = run.uid[:8], {}, {}
+    if budget := longer_budget(result):
+        more = "--evaluations", str(budget)
+        first["To extend the run, keeping its shots"] = resume_line(args, uid, *more)
+    if result.trusted:
+        last["To keep the controls on this optimum"] = bench_line(args, "lock", uid)
+    if result.trusted or not any(finding.fault for finding in result.findings):
+        last["To find it again another day, in few shots"] = again_line(args, uid)
+    steps = first | files(args, uid, "the answer and its pictures") | last
+    return "\n".join([*map(plain, _gain(run, result)), what_next(args, steps)])
+
+
+def files(args: argparse.Namespace, uid: str, contents: str) -> dict[str, str]:
+    return {
+        f"For a page with {contents}": _line("report", uid[:8], *_store(args)),
+        "For the numbers, as tables": _line("export", uid[:8], "--format", "csv", *_store(args)),
+    }
+
+
+def what_next(args: argparse.Namespace, steps: dict[str, str]) -> str:
+    """Where the shots are, and each purpose with its line to type."""
     from focal_orch.store._location import server_at
 
     server = server_at(args.store)
     where = server.url if server else Path(args.store).expanduser().resolve()
-    lines = [*map(plain, _gain(run, result)), f"Every shot is stored in {where}", "", "What next:"]
-    if budget := longer_budget(result):
-        lines += ["  To extend the run, keeping its shots:"]
-        lines += [f"    {resume_line(args, run.uid, '--evaluations', str(budget))}"]
-    for purpose, words in (
-        ("For a page with the answer and its pictures", ["report", run.uid[:8]]),
-        ("For the numbers, as tables", ["export", run.uid[:8], "--format", "csv"]),
-    ):
-        lines += [f"  {purpose}:", f"    {_line(*words, *_store(args))}"]
-    return "\n".join(lines)
+    lines = [f"  {purpose}:\n    {line}" for purpose, line in steps.items()]
+    return "\n".join([f"Every shot is stored in {where}", "", "What next:", *lines])
 
 
 def resume_line(args: argparse.Namespace, uid: str, *more: str) -> str:
-    words = ["resume", uid[:8], *more, *_store(args)]
+    return bench_line(args, "resume", uid[:8], *more)
+
+
+def again_line(args: argparse.Namespace, uid: str) -> str:
+    return bench_line(args, "run", "--prior", uid[:8], "--goal", "optimum")
+
+
+def bench_line(args: argparse.Namespace, *words: str) -> str:
+    """A command that takes shots, on this store and this bench."""
+    more = _store(args)
     for flag in "bench", "spectrum":
-        words += [f"--{flag}", getattr(args, flag)] if getattr(args, flag) else []
-    return _line(*words)
+        more += [f"--{flag}", getattr(args, flag)] if getattr(args, flag) else []
+    return _line(*words, *more)
 
 
 def _gain(run: Any, result: Any) -> list[str]:

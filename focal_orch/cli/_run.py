@@ -1,13 +1,21 @@
 """Optimise a bench, and measure its Hessian."""
 
 import argparse
+import contextlib
 import logging
 import sys
 from pathlib import Path
 from typing import Any
 
-from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
-from focal_orch.cli._arguments import add_store, given, limit, numbers, texts
+from focal_orch.cli._acquire import (
+    acquire,
+    add_acquisition,
+    options_of,
+    report,
+    run_engine,
+)
+from focal_orch.cli._arguments import Flags, add_flags, add_store, find_uid, limit, numbers, texts
+from focal_orch.cli._bench import FAULTS, SIMULATION, bench_for
 from focal_orch.cli._terminal import waiting
 
 
@@ -16,10 +24,12 @@ def _listed(text: str) -> list[str] | list[int]:
     return list(map(int, words)) if all(word.isdecimal() for word in words) else words
 
 
-_SWITCH = {"action": "store_true", "default": None}
-# By keyword: a type, or all of argparse's options, and the help.
-_SEARCH: dict[str, tuple[Any, str]] = {
-    "evaluations": (int, "the budget in shots (default: 240 for 4 controls, and 6000 for 80)"),
+_WARM = 20, 10  # shots to find a known optimum again: in all, and for each control
+SEARCH: Flags = {
+    "evaluations": (
+        int,
+        "the budget in shots (default: 240 for 4 controls or shapes, and 6000 for 80)",
+    ),
     "objective": (str, "the field to optimise (default: the hinted one)"),
     "maximize": ({"action": argparse.BooleanOptionalAction}, "default: as the bench says"),
     "names": (texts, "of the controls (default: the devices')"),
@@ -30,6 +40,12 @@ _SEARCH: dict[str, tuple[Any, str]] = {
         {"type": limit, "action": "append", "metavar": "FIELD=LOW,HIGH"},
         "the range that a reading must keep to, such as loss=,5; give it once for each field",
     ),
+    "basis": (
+        {"metavar": "SHAPES"},
+        "move in a few shapes: dispersion, dispersion:4, smooth:8, modes:5 (of the earlier run), "
+        "or a table's file with a row for each control and a column for each shape",
+    ),
+    "prior": ({"metavar": "RUN"}, "start from this stored run's optimum, widths and modes"),
     "goal": ({"choices": ["hessian", "optimum"]}, "what the shots are for (default: hessian)"),
     "target": (float, "stop once the signal is this good"),
     "max_move": (numbers, "the most that a control may change in one move"),
@@ -52,31 +68,6 @@ _SEARCH: dict[str, tuple[Any, str]] = {
     "parents": (int, "how many of them are selected"),
     "rank": (int, "the expected rank, which sets the defaults of --c-cov and --alpha"),
 }
-_SIMULATION: dict[str, tuple[Any, str]] = {
-    "n": (int, "how many controls (default: 80)"),
-    "noise": (float, "detector noise (default: 0.01)"),
-    "bench_seed": (int, "of the noise and the first setting (default: 0)"),
-    "shots": (int, "laser shots in a reading (default: 1)"),
-    "fluctuation": (float, "the laser's relative noise"),
-    "phase_noise": (float, "noise on each control"),
-    "drift": (float, "the signal's relative change in 1,000 shots"),
-    "settle_time": (float, "seconds that the mask takes"),
-    "bits": (int, "the mask's depth (default: 12)"),
-    "dispersion": (float, "residual dispersion, in fs^2"),
-    "spectrum": ({"metavar": "FILE"}, "a measured spectrum for the laser"),
-    "rotated": (_SWITCH, "rotate the ellipse"),
-    "shifted": (_SWITCH, "move the ellipse off the origin"),
-}
-FAULTS: dict[str, tuple[Any, str]] = {
-    "detector_memory": (float, "the share of the last shot that the detector keeps"),
-    "unsettled": (float, "the share of a move that is still to go at each shot"),
-    "backlash": (float, "the travel that a control loses on turning round"),
-    "step": (float, "the controls move in whole multiples of this"),
-    "flicker": (float, "the source's relative 1/f noise"),
-    "scatter": (float, "the source's skewed relative noise, from shot to shot"),
-    "misfires": (float, "the share of shots that are dark"),
-    "wander": (float, "how far the optimum strays in each control"),
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -88,15 +79,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     search = parser.add_argument_group(
         "the search", "Values by control have commas: 1,0.5,2, or by name: tilt=29,delay=0"
     )
-    for group, flags in (
-        (search, _SEARCH),
-        (parser.add_argument_group("a simulation"), _SIMULATION),
-        (parser.add_argument_group("a simulation's faults"), FAULTS),
-    ):
-        for name, (kind, help) in flags.items():
-            spellings = [f"--{name.replace('_', '-')}", *["-n"] * (name == "n")]
-            options = kind if isinstance(kind, dict) else {"type": kind, "metavar": "X"}
-            group.add_argument(*spellings, help=help, **options)
+    add_flags(search, SEARCH)
+    add_flags(parser.add_argument_group("a simulation"), SIMULATION)
+    add_flags(parser.add_argument_group("a simulation's faults"), FAULTS)
     search.add_argument(
         "--minimize", dest="maximize", action="store_false", default=None, help="as --no-maximize"
     )
@@ -105,65 +90,73 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.bench is None and (args.simulation or "").lower().endswith(".py"):
         args.simulation, args.bench = None, args.simulation
-    if (args.simulation is None) == (args.bench is None):
+    if (args.simulation and args.bench) or not (args.simulation or args.bench or args.prior):
         raise ValueError("name one bench: shg, rubidium, ellipse, or --bench FILE")
-    model = given(args, _SIMULATION | FAULTS)
-    if args.bench and model:
-        raise ValueError(f"--{next(iter(model)).replace('_', '-')} is for a simulated bench only")
-    with waiting("Loading Bluesky"):
-        from focal_orch.devices import load_bench, simulated_bench
-        from focal_orch.plans import focal
-        from focal_orch.store import open_store
+    with contextlib.ExitStack() as stack:
+        with waiting("Loading Bluesky"):
+            from focal_orch._runs import StoredRun
+            from focal_orch.plans import focal
+            from focal_orch.store import open_store
 
-    with run_engine() as engine:
-        if args.bench:
-            bench, md = load_bench(args.bench), {"bench": str(Path(args.bench))}
-        else:
-            bench = simulated_bench(args.simulation, seed=model.pop("bench_seed", 0), **model)
-            md = {"bench": args.simulation}
-        options = {**bench.options, **given(args, [*_SEARCH, *HANDLING])}
-        if "evaluations" not in options:
-            options["evaluations"] = _default_budget(engine, bench, options)
-        if args.bounds:
-            options["bounds"] = tuple(args.bounds)  # A list could be a pair for each control.
-        if args.limits:
-            options["limits"] = {**(bench.options.get("limits") or {}), **dict(args.limits)}
-        options["md"] = md | bench.options.get("md", {}) | dict(args.md)
-        # A mistake should show at once, and leave no empty store behind.
-        engine(_checks_of(focal(bench.detectors, bench.controls, **options)))
-    _announce_new_store(args.store)
-    with waiting("Opening the store"):
-        store = open_store(args.store)
-    engine.subscribe(lambda _, start: print(_opening(args, start), file=sys.stderr), "start")
-    with store:
-        report(
-            args, acquire(args, engine, store, focal(bench.detectors, bench.controls, **options))
-        )
+            store = prior = None
+            if args.prior:
+                uid = find_uid(args.store, args.prior)
+                store = stack.enter_context(open_store(args.store, create=False))
+                prior = store.catalog[uid]
+        with run_engine() as engine:
+            bench, md = bench_for(args, None if prior is None else StoredRun(prior))
+            options = options_of(args, SEARCH, bench.options, md)
+            options |= {} if prior is None else {"prior": prior}
+            if "evaluations" not in options:
+                options["evaluations"] = _default_budget(engine, bench, options)
+            # A mistake should show at once, and leave no empty store behind.
+            engine(_checks_of(focal(bench.detectors, bench.controls, **options)))
+        if store is None:
+            _announce_new_store(args.store)
+            with waiting("Opening the store"):
+                store = stack.enter_context(open_store(args.store))
+        engine.subscribe(lambda _, start: print(_opening(args, start), file=sys.stderr), "start")
+        plan = focal(bench.detectors, bench.controls, **options)
+        report(args, acquire(args, engine, store, plan))
 
 
 def _opening(args: argparse.Namespace, start: dict[str, Any]) -> str:
     from focal_orch._runs import entry_of
+    from focal_orch.hessian._display import plain
 
     settings = entry_of(start)["settings"]
-    bench = args.bench or f"Simulated {args.simulation.replace('shg', 'SHG')}"
-    n, most = (
-        len(settings["x0"]),
-        "up to " * any(settings[k] is not None for k in ("tolerance", "target")),
-    )
-    return f"{bench}: {n:,} control{'s' * (n != 1)}, {most}{settings['evaluations']:,} shots."
+    bench = args.bench or f"Simulated {str(start['bench']).replace('shg', 'SHG')}"
+    basis, prior = settings["basis"], (settings["prior"] or {}).get("uid")
+    n = len((basis["controls"] if basis else settings)["x0"])
+    what = f"{n:,} control{'s' * (n != 1)}"
+    if basis:
+        shapes = settings["names"]
+        what += f" in {len(shapes)} shape{'s' * (len(shapes) != 1)}"
+        what += f" ({plain(', '.join(shapes))})" * (len(shapes) <= 4)
+    most = "up to " * any(settings[k] is not None for k in ("tolerance", "target"))
+    since = f", starting from run {prior[:8]}" if prior else ""
+    return f"{bench}: {what}, {most}{settings['evaluations']:,} shots{since}."
 
 
 def _default_budget(engine: Any, bench: Any, options: dict[str, Any]) -> int:
     import numpy as np
 
+    from focal_orch._keywords import Controls
     from focal_orch.hessian._budget import usual_budget
     from focal_orch.plans._rig import Rig
     from focal_orch.plans._run import inspect
+    from focal_orch.search._aids import read_aids
 
-    engine(inspect(rig := Rig(bench.detectors, bench.controls, options.get("objective"))))
+    rig = Rig(bench.detectors, bench.controls, options.get("objective"))
+    given = {name: options.get(name) for name in ("basis", "prior", "maximize")}
+    engine(inspect(rig, given))
     x0 = options.get("x0")
     n = rig.size or (len(x0) if isinstance(x0, dict) else np.size(np.array(x0)))
-    return usual_budget(n, phases=not rig.scalar and rig.period is not None)
+    aids, _ = read_aids(given, Controls(n, rig.names), rig.travel(n), rig.nm)
+    n = len(aids.basis.names) if aids.basis else n
+    if aids.prior is not None and options.get("goal") == "optimum":
+        return _WARM[0] + _WARM[1] * n
+    return usual_budget(n, phases=not (aids.basis or rig.scalar) and rig.period is not None)
 
 
 def _announce_new_store(location: str) -> None:

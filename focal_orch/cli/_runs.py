@@ -7,9 +7,8 @@ import time
 from datetime import datetime
 from typing import Any
 
-from focal_orch.cli._arguments import add_metadata, add_output, add_store, emit, table
+from focal_orch.cli._arguments import SECONDS, add_metadata, add_output, add_store, emit, table
 
-_SECONDS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _HEADINGS = ("scan id", "uid", "started", "plan", "status", "shots", "metadata")
 
 
@@ -70,7 +69,7 @@ def _printable(text: str) -> str:
 
 def _moment(text: str) -> float:
     if age := re.fullmatch(r"(\d+(?:\.\d+)?)([mhdw])", text):
-        return time.time() - float(age[1]) * _SECONDS[age[2]]
+        return time.time() - float(age[1]) * SECONDS[age[2]]
     try:
         return datetime.fromisoformat(text).timestamp()
     except (ValueError, OverflowError, OSError):

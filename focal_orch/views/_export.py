@@ -38,6 +38,12 @@ def export(result: Any, path: FilePath) -> list[Path]:
     write, subject = writer(path), Subject.of(result)
     searched = subject.kind == "search"
     tables = {"result": subject.result.to_xarray()} if searched else _accounted(subject)
+    if "basis" in tables["result"]:
+        real = subject.real().result
+        if real.names:
+            tables["result"].coords["real_control"] = list(real.names)
+        if real.wavelengths is not None:
+            tables["result"].coords["real_wavelength"] = "real_control", real.wavelengths
     if subject.run is not None:
         start = json.dumps(subject.run.start, ensure_ascii=False, default=str)
         tables["result"].attrs |= {"uid": subject.run.uid, "start": start}
@@ -157,12 +163,22 @@ def _hessian_files(result: xr.Dataset) -> dict[str, Iterable[list[Any]]]:
             keys += [key for key in ("eigenvectors", "scaled_eigenvectors") if key in result]
         return _rows({str(key): result[key].values for key in keys}, 1, {})
 
+    real = {}
+    if "basis" in result:
+        rows = {"control": result["real_control"].values}
+        rows |= {
+            name: result[name].values
+            for name in ("real_wavelength", "setting", "basis")
+            if name in result
+        }
+        real["setting"] = _rows(rows, 0, {"basis_1": names})
     return {
         "matrix": square("matrix"),
         "stderr": square("stderr"),
         **{name: square(name) for name in ("scaled_matrix", "scaled_stderr") if name in result},
         "modes": along("mode"),
         "controls": along("control"),
+        **real,
     }
 
 

@@ -13,7 +13,7 @@ from focal_orch.live._status import clock
 _DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
 _DERIVED |= {"homes", "workers", "speeds"}
 _OF_A_LOCK = ("prior", "evaluations", "duration", "interval", "patience")
-_OF_THE_CONTROLS = ("names", "units", "x0", "low", "high", "period", "max_move", "approach", "seed")
+_OF_THE_CONTROLS = ("names", "units", "x0", "low", "high", "period", "max_move", "approach")
 
 
 def provenance(runs: list[StoredRun]) -> dict[str, Any]:
@@ -64,11 +64,16 @@ def _settings(run: StoredRun) -> dict[str, Any]:
     if "settings" not in entry:
         return roles | run.start["plan_args"] | roles
     settings = {name: value for name, value in entry["settings"].items() if name not in _DERIVED}
+    if prior := settings.get("prior"):
+        settings["prior"] = prior["uid"] or "a result"
+    if basis := settings.get("basis"):  # The other settings are then those of its coefficients.
+        settings["basis"] = "{1} shapes of {0} controls".format(*np.shape(basis["matrix"]))
+        settings |= {f"controls' {name}": basis["controls"].get(name) for name in _OF_THE_CONTROLS}
     if not any(settings["period"]):
         settings["period"] = None
     if kind == "lock":
         own = {name: entry["lock"].get(name) for name in _OF_A_LOCK}
-        settings = own | {name: settings.get(name) for name in _OF_THE_CONTROLS}
+        settings = own | {name: settings.get(name) for name in (*_OF_THE_CONTROLS, "seed")}
     elif settings["survey"] is None:
         settings["survey"] = "automatic"
     return roles | settings | entry["handling"]

@@ -55,7 +55,7 @@ def plot_pulse(result: Any, ax: Axes | None = None, *, spectrum: Any = None) -> 
     `spectrum` is ``(nm, intensity)``, as `read_spectrum` gives it, and a flat background is taken
     off it. A simulated run knows its own.
     """
-    subject = Subject.of(result)
+    subject = Subject.of(result).real()
     if not is_shaper(subject.result):
         raise NothingToShow("a pulse needs controls that are phases, with known wavelengths")
     if (amplitudes := _amplitudes(subject, spectrum)) is None:

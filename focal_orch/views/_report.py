@@ -18,6 +18,7 @@ from focal_orch.hessian._card import card
 from focal_orch.hessian._controls import LISTABLE
 from focal_orch.hessian._dispersion import is_shaper
 from focal_orch.views import _search
+from focal_orch.views._account import setting_table
 from focal_orch.views._answer import what_matters
 from focal_orch.views._corner import corner_plot, corner_size
 from focal_orch.views._files import FilePath, replacing
@@ -34,6 +35,7 @@ _SHORT = 100  # characters of a value that are shown before it is unfolded
 _SCALED = " Each control is scaled to a curvature of 1, as their units differ."
 _CAPTIONS = {
     "optimum": "The best setting of each control. Look for one that stands apart from the rest.",
+    "shapes": "The best coefficient of each shape of the basis.",
     "phases": "The best phases. Look at the blue dots where the laser has light: a parabola is a "
     "chirp. Where it has little, the phase hardly matters and may scatter. The grey dots, as "
     "set, also include a linear ramp, which only delays the pulse.",
@@ -98,6 +100,10 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
             "corner_width": size[0],
             "sections": _sections(subject, spectrum),
         }
+        real = subject.real().result
+        if real is not subject.result and len(real.optimum) <= LISTABLE:
+            caption = "The real controls at the optimum"
+            page["setting"] = setting_table(caption, real.optimum, real.names, real.units)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = files(__package__).joinpath("_report.html").read_text(encoding="utf-8")
     text = environment.from_string(template).render(page, short=_SHORT)
@@ -107,9 +113,11 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
 
 
 def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]]]:
-    lead, n, shaper = subject.leading(), len(subject.result.optimum), is_shaper(subject.result)
+    lead, n, real = subject.leading(), len(subject.result.optimum), subject.real()
     best: dict[str, Any] = {}
-    if n > LISTABLE or shaper:  # Otherwise the table says it better.
+    if (shaper := is_shaper(real.result)) or len(
+        real.result.optimum
+    ) > LISTABLE:  # Otherwise the table says it better.
         best["phases" if shaper else "optimum"] = partial(plot_optimum, spectrum=spectrum)
         best["pulse"] = partial(plot_pulse, spectrum=spectrum)
     matrix = "matrix" if lead.result.scales is None else "scaled"
@@ -126,8 +134,9 @@ def _sections(subject: Subject, spectrum: Any) -> dict[str, list[tuple[str, str]
         checks["errors"] = partial(plot_hessian, stderr=True)
     if lead is not subject:
         checks["units"] = plot_hessian
+    shapes = {"shapes": plot_optimum} if real is not subject and n > LISTABLE else {}
     return {
-        "optimum": _figures(best, subject),
+        "optimum": _figures(shapes, subject) + _figures(best, real),
         "hessian": _figures(modes, lead, _SCALED * (lead is not subject)),
         "checks": _figures(checks, subject),
     }

@@ -18,6 +18,7 @@ from focal_orch.views._subject import NothingToShow, Subject
 _CURVES, _FRAMES = 12, 100
 _LONG_NAMES = {
     "survey": ("survey: off the top on purpose", "survey: off the top"),
+    "warm": ("from the earlier run",),
     "home": ("homing in: off the top on purpose", "homing in"),
 }
 

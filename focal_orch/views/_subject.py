@@ -2,13 +2,20 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
+from focal_orch._runs import (
+    History,
+    StoredRun,
+    generations,
+    read_history,
+    stored_result,
+    wavelengths,
+)
 from focal_orch._runs._kinds import SCRIPTS, any_run, kind_of
 from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, Shots
 from focal_orch._space import Array
@@ -18,6 +25,7 @@ from focal_orch.hessian._scaling import leading
 from focal_orch.search import Focal
 from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
+from focal_orch.search._settings import Settings
 from focal_orch.store import recover_hessian
 
 _SIMULATIONS = {"shg": "SHG"}
@@ -107,9 +115,27 @@ class Subject:
             return system_name(entry["objective"], entry["controls"], len(entry["controls"]))
         settings = (self.run or search_of(self._source)).settings
         if kind:
-            return f"Simulated {_SIMULATIONS.get(kind, kind)}, {_counted(len(settings.x0))}"
+            shapes = f" in {_counted(len(settings.x0), 'shape')}" * bool(settings.basis)
+            controls = _counted(len(settings.real.x0))
+            return f"Simulated {_SIMULATIONS.get(kind, kind)}, {controls}{shapes}"
         signal = self.run.entry["objective"] if self.run else "Signal"
         return system_name(signal, settings.names, len(settings.x0))
+
+    def real(self) -> "Subject":
+        """Itself, or with a basis, a twin whose result has only the real controls' optimum."""
+        found = self.result
+        if not (basis := vars(found)["_run"].get("settings", {}).get("basis")):
+            return self
+        real, twin, nm = Settings.from_json(basis["controls"]), copy.copy(self), None
+        if self.run:
+            nm = wavelengths(self.history.configuration, self.run.entry["controls"], len(real.x0))
+        twin.system, twin.control_unit = self.system, shared_unit(real.units, real.period)
+        own = {"names": real.names, "units": real.units, "period": real.period, "wavelengths": nm}
+        blank = {"optimum_stderr": None, "stderr": None, "scales": None, "_embedding": None}
+        twin.result = replace(
+            found, optimum=found.setting, matrix=np.eye(len(real.x0)), _run={}, **own, **blank
+        )
+        return twin
 
     def leading(self) -> "Subject":
         """Itself, or where the controls' units differ, the same with its result scaled."""
@@ -199,8 +225,8 @@ def system_name(signal: str, names: Sequence[str] | None, count: int) -> str:
     return f"{signal} against {listed if 0 < len(listed) <= _NAMED else _counted(count)}"
 
 
-def _counted(controls: int) -> str:
-    return f"{controls} control{'s' * (controls != 1)}"
+def _counted(count: int, what: str = "control") -> str:
+    return f"{count} {what}{'s' * (count != 1)}"
 
 
 def shared_unit(units: Sequence[str] | None, period: Any) -> str:

@@ -18,7 +18,7 @@ from ophyd.sim import SynSignal
 
 from focal_orch import open_store
 from focal_orch.cli import _run, main
-from focal_orch.cli._acquire import _parked
+from focal_orch.cli._acquire import parked
 from focal_orch.cli._ending import resume_line
 from focal_orch.devices import simulated_bench
 from focal_orch.plans._guard import Handling
@@ -65,7 +65,7 @@ def test_help_loads_nothing_heavy():
 
 def test_every_keyword_has_a_flag():
     keywords = {*Options.__annotations__, *Handling.__annotations__} - {"allowed"}  # a function
-    assert keywords <= {*_run._SEARCH, *_run.HANDLING}
+    assert keywords <= {*_run.SEARCH, *_run.HANDLING}
 
 
 def test_hessian_gives_what_run_gave(stored, monkeypatch):
@@ -268,8 +268,8 @@ def test_a_stopped_run_says_where_the_controls_are(monkeypatch, choice, said, pl
 
 
 def test_a_stopped_run_with_limits_may_have_stepped_back():
-    assert "last good one" in _parked({"on_abort": "best", "limits": {"heat": [None, 5]}})
-    assert _parked({"on_abort": "best", "limits": None}).endswith("the best setting so far.")
+    assert "last good one" in parked({"on_abort": "best", "limits": {"heat": [None, 5]}})
+    assert parked({"on_abort": "best", "limits": None}).endswith("the best setting so far.")
 
 
 @pytest.mark.slow

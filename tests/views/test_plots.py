@@ -14,7 +14,7 @@ from focal_orch.physics import RUBIDIUM_RESONANCES, SHG, Laser
 from focal_orch.views._subject import NothingToShow, Subject
 from seeds import first_that, fresh, usually
 
-PLOTS = [name for name in views.__all__ if name.startswith("plot_")]
+PLOTS = [name for name in views.__all__ if name.startswith("plot_") and name != "plot_lock"]
 
 
 def searched(f, x0, **options):
