@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 _MOST_SHAPES = 1024
-# A first column with such a heading says which control a row is, and is no shape.
+# A column with such a heading says which control a row is, and is no shape.
 _LABEL = r"(?i)#|index|no\.?|n|row|control|pixel|channel|actuator|group|wavelength|lambda|λ|nm"
 
 
@@ -23,12 +23,8 @@ def basis_from(text: str) -> Any:
         counts = columns[i][0] in (0, 1) and (np.diff(columns[i]) == 1).all()
         return bool(re.fullmatch(_LABEL, names[i]) if names[i] else counts and any(names))
 
-    first = next((i for i in range(len(names)) if not labels_rows(i)), len(names))
-    if first == len(names):
+    if not (kept := [i for i in range(len(names)) if not labels_rows(i)]):
         raise ValueError(f"{text} has only columns that label its rows, and no shapes")
-    names, units = names[first:], table.units[first:]
-    return Basis(
-        np.column_stack(columns[first:]),
-        names if any(names) else None,
-        units if any(units) else None,
-    )
+    names, units = [names[i] for i in kept], [table.units[i] for i in kept]
+    matrix = np.column_stack([columns[i] for i in kept])
+    return Basis(matrix, names if any(names) else None, units if any(units) else None)

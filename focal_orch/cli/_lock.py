@@ -1,8 +1,10 @@
 """Keep the controls on a stored run's optimum as it wanders."""
 
 import argparse
+import contextlib
 import signal
 import sys
+from dataclasses import replace
 from typing import Any
 
 from focal_orch.cli._acquire import add_acquisition, options_of, parked, run_engine, take
@@ -22,6 +24,7 @@ from focal_orch.cli._run import SEARCH
 from focal_orch.cli._shell import Stopped, say
 from focal_orch.cli._terminal import waiting
 
+_ROWS = 8  # of a table in the summary
 _TIME = {"type": seconds, "metavar": "TIME"}
 _LOCK: Flags = {
     "evaluations": (int, "end after this many shots"),
@@ -80,7 +83,8 @@ def hold(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> int:
         stopped = take(args, engine, store, plan, uids)
     except Exception:
         if uids:
-            _sum_up(args, store.catalog[uids[0]])
+            with contextlib.suppress(Exception):  # The store may be what failed.
+                _sum_up(args, store.catalog[uids[0]])
         raise
     if not uids:
         raise Stopped("Stopped.", stopped)
@@ -96,7 +100,8 @@ def _opening(start: dict[str, Any]) -> str:
     ends = [f"{lock['evaluations']:,} shots"] if lock["evaluations"] else []
     ends += [clock(lock["duration"])] if lock["duration"] else []
     until = f"for {' or '.join(ends)}" if ends else "until Ctrl-C"
-    return f"Locking on the optimum of run {str(lock['prior'])[:8]}, {until}."
+    whose = f" of run {lock['prior'][:8]}" if lock["prior"] else ""
+    return f"Locking on the optimum{whose}, {until}."
 
 
 def _sum_up(args: argparse.Namespace, node: Any) -> None:
@@ -109,7 +114,10 @@ def _sum_up(args: argparse.Namespace, node: Any) -> None:
         account = night_account(Subject(node))
     run, ending = account.runs[-1], account.values["ending"]
     lines = [f"Lock: {account.verdict}", *map(": ".join, account.headlines.items())]
-    parts = ["\n".join(map(plain, lines)), *(table.text() for table in account.tables)]
+    parts = ["\n".join(map(plain, lines))]
+    for table in account.tables:
+        more = f"\n  and {len(table.rows) - _ROWS} more" * (len(table.rows) > _ROWS)
+        parts.append(replace(table, rows=table.rows[:_ROWS]).text() + more)
     data = {"uid": run.uid, "scan_id": run.start.get("scan_id"), "verdict": account.verdict}
     data |= account.values | {"moves": account.columns.get("moves")}
     emit(args, "\n\n".join([*parts, f"Run {run_name(run.start)}"]), data)
@@ -117,12 +125,12 @@ def _sum_up(args: argparse.Namespace, node: Any) -> None:
     where = parked(run.entry["handling"], centre)
     if ending == "success":
         where = f"The controls were left at {centre}."
-    elif ending == "lost" and prior:
-        steps["To look for the peak again"] = again_line(args, prior)
     elif ending == "misfit" and prior:
         steps["To measure the Hessian again"] = bench_line(args, "run", "--prior", prior[:8])
     else:
         steps["To go on"] = resume_line(args, run.uid)
+    if ending == "lost" and prior:
+        steps["To look for the peak again"] = again_line(args, prior)
     text = f"{where}\n{what_next(args, steps | files(args, run.uid, 'its history'))}"
     if args.json or args.output:
         print(text, file=sys.stderr)

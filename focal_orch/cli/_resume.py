@@ -30,8 +30,6 @@ def run(args: argparse.Namespace) -> int:
         store = open_store(args.store, create=False)
     with store:
         last = StoredRun(store.catalog[uid]).resumable(bool(args.force))
-        if args.duration is not None and "lock" not in last.entry:
-            raise ValueError(f"--duration is for a lock, and run {last.uid[:8]} is a search")
         with run_engine() as engine:
             bench, _ = bench_for(args, last)
         options = given(args, ["evaluations", "duration", "force", *HANDLING])

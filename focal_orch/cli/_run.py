@@ -107,6 +107,8 @@ def run(args: argparse.Namespace) -> None:
             bench, md = bench_for(args, None if prior is None else StoredRun(prior))
             options = options_of(args, SEARCH, bench.options, md)
             options |= {} if prior is None else {"prior": prior}
+            if args.simulation == "shg" and args.basis and prior is None:
+                options.setdefault("x0", 0.0)  # No few shapes can undo its random first mask.
             if "evaluations" not in options:
                 options["evaluations"] = _default_budget(engine, bench, options)
             # A mistake should show at once, and leave no empty store behind.

@@ -185,7 +185,8 @@ class LockStatus(Status):
         return "stopped" if (self.stop or {}).get("exit_status") == "abort" else super().state
 
     def figures(self, waited: float = 0) -> list[str]:
-        words = [f"{self.shots:,}" + f"/{self.budget:,}" * bool(self.budget) + " shots"]
+        words = [f"{self.shots:,}" + f"/{self.budget:,}" * bool(self.budget) + " shot"]
+        words[0] += "s" * ((self.budget or self.shots) != 1)
         duration = self.lock["duration"]
         words.append(clock(self.elapsed) + (f" of {clock(duration)}" if duration else ""))
         words += [f"signal {self.signal:#.3g}".rstrip(".")] * math.isfinite(self.signal)
@@ -197,6 +198,7 @@ class LockStatus(Status):
         if stream == "primary":
             self.shots, fault = int(data[self._prefix + "evaluation"]), data[self._prefix + "fault"]
             self._bad += bool(fault) and not fault.endswith(SPARE_FRAME)
+            self.stage = "held" if self.stage == "start" else self.stage
         elif stream == "track":
             self.stage = str(data["state"])
             self.signal, self.loss = float(data["signal"]), float(data["loss"])

@@ -70,7 +70,7 @@ def _accounted(subject: Subject) -> Tables:
     tables |= {name: _table(columns) for name, columns in account.columns.items()}
     if "track" in tables:
         tables["track"].coords["moved_1"] = account.columns["moves"]["name"]
-        if names := account.runs[-1].settings.names:
+        if names := account.runs[-1].settings.real.names:
             tables["track"].coords["setting_1"] = list(names)
     return tables
 

@@ -1,5 +1,6 @@
 """Plots of a lock, against the clock."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -39,8 +40,9 @@ class Night:
 
     @property
     def units(self) -> list[str]:
-        """Those of the moves, once each."""
-        return list(dict.fromkeys(self.lock["units"]))[:_UNITS]
+        """Those that most of the moves are in, in their own order."""
+        counts = Counter(self.lock["units"])
+        return [unit for unit in counts if unit in dict(counts.most_common(_UNITS))]
 
 
 def plot_lock(
@@ -66,6 +68,8 @@ def draw_night(night: Night, figure: Figure) -> None:
     panels = [("signal", ""), *(("moved", unit) for unit in night.units), ("loss", "")]
     for ax, panel in zip(figure.subplots(len(panels), sharex=True), panels, strict=True):
         _panel(night, ax, *panel, beside=True).label_outer()
+        ax.set_ylabel(ax.get_ylabel().replace(" (", "\n(", 1))
+    figure.align_ylabels()
 
 
 def _panel(night: Night, ax: Axes | None, show: str, unit: str, beside: bool = False) -> Axes:
@@ -73,6 +77,8 @@ def _panel(night: Night, ax: Axes | None, show: str, unit: str, beside: bool = F
         raise NothingToShow("the lock has no track yet")
     ax, rows = style.axes(ax), thinned(night.track, _POINTS)
     track = {name: column[rows] for name, column in night.track.items()}
+    for name in "signal", "loss", "dither":  # The dark is shaded, and must not set the scale.
+        track[name] = np.where(np.isin(track["state"], ["dark", "lost"]), np.nan, track[name])
     shaded = sorted(night.outages, key=lambda outage: outage.began - outage.ended)[:_SHADED]
     # No line may cross a time with no shots.
     halts = sorted((began + ended) / 2 for began, ended, cause in shaded if cause != "dark")
@@ -91,7 +97,9 @@ def _panel(night: Night, ax: Axes | None, show: str, unit: str, beside: bool = F
     elif show == "loss":
         curve(100 * track["loss"], style.RED, "in all, estimated")
         curve(100 * track["dither"], style.BLUE, "to the dither")
-        ax.set(ylabel="Signal lost (%)", ylim=(0, None))
+        # Each run opens with a wide dither, which must not flatten the night.
+        usual = 100 * np.quantile(np.nan_to_num(track["loss"]), 0.95, method="lower")
+        ax.set(ylabel="Signal lost (%)", ylim=(0, min(ax.get_ylim()[1], 3 * usual or 100, 100)))
     else:
         moved = track["moved"].reshape(len(rows), -1)
         mine = [i for i, own in enumerate(night.lock["units"]) if own == unit]

@@ -26,12 +26,12 @@ _VERDICTS = {
     "running": "Holding",
 }
 _CAUSES = {
-    "dark": "The source was dark, and the controls were held still",
+    "dark": "The source was dark",
     "suspended": "Suspended",
-    "paused": "Paused, or waiting for a device",
-    "killed": "Its process died, and it was resumed",
-    "stopped": "It ended or was stopped, and was resumed",
-    "failed": "It failed, and was resumed",
+    "paused": "Paused, or a device hung",
+    "killed": "Killed, and resumed",
+    "stopped": "Stopped, and resumed",
+    "failed": "Failed, and resumed",
 }
 _CAPTION = (
     "The signal is a running mean at the centre of the dither, so it also follows the source. "
@@ -42,7 +42,8 @@ _CAPTION = (
 def night_account(subject: Subject, settings: bool = False) -> Account:
     """With `settings`, its track has the real controls however many they are."""
     runs = subject.chain
-    few = len(runs[-1].settings.x0) <= LISTABLE
+    real = runs[-1].settings.real
+    few = len(real.x0) <= LISTABLE
     night = Night.of(subject, *["setting"] * (settings or few))
     track, lock, stop = night.track, night.lock, runs[-1].stop or {}
     state = str(track["state"][-1]) if track else ""
@@ -70,8 +71,8 @@ def night_account(subject: Subject, settings: bool = False) -> Account:
     account.values |= {"evaluations": shots, "seconds": seconds, "outages": len(outages), **means}
     account.headlines = {"Lasted": clock(seconds), "Shots": f"{shots:,}"}
     if np.isfinite(means["signal"]):
-        before = f"; the Hessian's run had {lock['signal']:.4g}" if lock["signal"] else ""
-        account.headlines["Mean signal"] = f"{means['signal']:.4g}{before}"
+        before = f"; the Hessian's run had {lock['signal']:#.4g}" if lock["signal"] else ""
+        account.headlines["Mean signal"] = f"{means['signal']:#.4g}{before}"
     if np.isfinite(means["loss"]):
         account.headlines["Mean loss"] = "about {loss:.2%}, with {dither:.2%} of dither".format(
             **means
@@ -88,8 +89,8 @@ def night_account(subject: Subject, settings: bool = False) -> Account:
     heading = "", "at the end", "furthest", "unit"
     account.tables.append(Table("How far the centre moved", rows, heading, [1, 2]))
     if few:
-        names, units = runs[-1].settings.names, runs[-1].settings.units
-        account.tables.append(setting_table("The last centre", track["setting"][-1], names, units))
+        caption, centre = "The centre, as last recorded", track["setting"][-1]
+        account.tables.append(setting_table(caption, centre, real.names, real.units))
     if outages:
         account.tables.append(_outages(outages))
     account.columns = {
@@ -125,6 +126,9 @@ def _covered(outages: list[Outage]) -> float:
 
 def _outages(outages: list[Outage]) -> Table:
     longest = sorted(sorted(outages, key=lambda outage: outage.began - outage.ended)[:_LISTED])
-    rows = [(when(began), clock(ended - began), _CAUSES[cause]) for began, ended, cause in longest]
+    rows = [
+        (when(began).rpartition(" ")[0], clock(ended - began), _CAUSES[cause])
+        for began, ended, cause in longest
+    ]
     caption = "Outages" + f": the longest {_LISTED} of {len(outages):,}" * (len(outages) > _LISTED)
     return Table(caption, rows, ("began", "lasted", "why"), [1])

@@ -73,7 +73,9 @@ def _settings(run: StoredRun) -> dict[str, Any]:
         settings["period"] = None
     if kind == "lock":
         own = {name: entry["lock"].get(name) for name in _OF_A_LOCK}
-        settings = own | {name: settings.get(name) for name in (*_OF_THE_CONTROLS, "seed")}
+        real = {name for name in settings if name.startswith("controls' ")}
+        kept = {*_OF_THE_CONTROLS, "seed", "basis", *real}
+        settings = own | {name: value for name, value in settings.items() if name in kept}
     elif settings["survey"] is None:
         settings["survey"] = "automatic"
     return roles | settings | entry["handling"]
