@@ -77,7 +77,8 @@ def thinned(track: dict[str, Array], most: int) -> Array:
     if len(times) <= most:
         return np.arange(len(times))
     changes = np.flatnonzero((states[1:] != states[:-1]) | (runs[1:] != runs[:-1]))
-    changes = changes[:: 1 + 4 * len(changes) // most]
-    marks = np.linspace(times[0], times[-1], most - 2 * len(changes))
-    even = np.searchsorted(times, marks).clip(max=len(times) - 1)
-    return np.unique(np.concatenate([even, changes, changes + 1]))
+    changes = changes[:: 1 + 5 * len(changes) // most]
+    # With both ends of each slot kept, no hole grows as a live view thins its rows over and over.
+    slots = np.linspace(times[0], times[-1], most // 2 - len(changes), endpoint=False)
+    changes = np.append(changes, np.flatnonzero(np.diff(np.searchsorted(slots, times, "right"))))
+    return np.unique(np.concatenate([[0, len(times) - 1], changes, changes + 1]))

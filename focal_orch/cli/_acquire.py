@@ -46,11 +46,9 @@ def options_of(
     """A plan's keywords: the bench's options, with the flags over them."""
     options = bench | given(args, [*flags, *HANDLING])
     if args.bounds:
-        options["bounds"] = _bounds(
-            *args.bounds,
-            bench.get("bounds"),
-            args.command == "lock" or "basis" in options or "prior" in options,
-        )
+        low, high = args.bounds
+        keep = args.command == "lock" or "basis" in options or "prior" in options
+        options["bounds"] = _bounds(low, high, bench.get("bounds"), keep)
     if args.limits:
         options["limits"] = {**(bench.get("limits") or {}), **dict(args.limits)}
     if args.basis:

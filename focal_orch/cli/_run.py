@@ -102,9 +102,9 @@ def run(args: argparse.Namespace) -> None:
             if args.prior:
                 uid = find_uid(args.store, args.prior)
                 store = stack.enter_context(open_store(args.store, create=False))
-                prior = store.catalog[uid]
+                prior = StoredRun(store.catalog[uid])
         with run_engine() as engine:
-            bench, md = bench_for(args, None if prior is None else StoredRun(prior))
+            bench, md = bench_for(args, prior)
             options = options_of(args, SEARCH, bench.options, md)
             options |= {} if prior is None else {"prior": prior}
             if args.simulation == "shg" and args.basis and prior is None:

@@ -15,7 +15,7 @@ from focal_orch._space import Array
 from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 
-_POINTS = 800  # of a curve, however long the night
+_POINTS = 1000  # of a curve, however long the night
 _SHADED = 100  # outages, the longest first
 _UNITS = 4  # that get a panel each
 _DAY = 86_400

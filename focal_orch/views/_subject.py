@@ -130,11 +130,10 @@ class Subject:
         if self.run:
             nm = wavelengths(self.history.configuration, self.run.entry["controls"], len(real.x0))
         twin.system, twin.control_unit = self.system, shared_unit(real.units, real.period)
-        own = {"names": real.names, "units": real.units, "period": real.period, "wavelengths": nm}
-        blank = {"optimum_stderr": None, "stderr": None, "scales": None, "_embedding": None}
-        twin.result = replace(
-            found, optimum=found.setting, matrix=np.eye(len(real.x0)), _run={}, **own, **blank
-        )
+        own: dict[str, Any] = {name: getattr(real, name) for name in ("names", "units", "period")}
+        own |= dict.fromkeys(["optimum_stderr", "stderr", "scales", "_embedding"])
+        own |= {"optimum": found.setting, "matrix": np.eye(len(real.x0)), "wavelengths": nm}
+        twin.result = replace(found, _run={}, **own)
         return twin
 
     def leading(self) -> "Subject":

@@ -105,7 +105,7 @@ def test_a_watch_keeps_a_bounded_track_of_the_whole_night(night):
         seen.update("event", event | {"time": last + second})
     track = seen.columns()
     assert len(seen.track) <= 1000 and track["time"][0] == first and "dark" in track["state"]
-    assert np.diff(track["time"]).max() < 30
+    assert np.diff(track["time"]).max() < 25
 
 
 def test_thinning_is_bounded_even_if_the_state_flickers():
