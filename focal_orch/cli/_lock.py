@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
         tightened = safety_of_today({k: own[k] for k in ("limits", "max_move") if k in own}, prior)
         own |= {"limits": prior.entry["handling"].get("limits")} | tightened
         options = options_of(args, _LOCK, own, md)
-        plan = lock(prior, bench.detectors, bench.controls, **options)
+        plan = lock(store.catalog[prior.uid], bench.detectors, bench.controls, **options)
         return hold(args, engine, store, plan)
 
 

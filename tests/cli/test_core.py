@@ -18,7 +18,7 @@ from ophyd.sim import SynSignal
 
 from focal_orch import open_store
 from focal_orch.cli import _run, main
-from focal_orch.cli._acquire import parked
+from focal_orch.cli._acquire import HANDLING, parked
 from focal_orch.cli._ending import resume_line
 from focal_orch.devices import simulated_bench
 from focal_orch.plans._guard import Handling
@@ -65,7 +65,7 @@ def test_help_loads_nothing_heavy():
 
 def test_every_keyword_has_a_flag():
     keywords = {*Options.__annotations__, *Handling.__annotations__} - {"allowed"}  # a function
-    assert keywords <= {*_run.SEARCH, *_run.HANDLING}
+    assert keywords <= {*_run.SEARCH, *HANDLING}
 
 
 def test_hessian_gives_what_run_gave(stored, monkeypatch):

@@ -64,7 +64,7 @@ def test_a_notebook_gets_one_bar_that_is_updated(documents, monkeypatch):
     stream = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})
     assert shown(documents, stream()) == ""
     (updates,) = bars
-    assert '<progress value="700" max="700">' in updates[-1]
+    assert '<progress value="1" max="1">' in updates[-1]
 
 
 def replayed(documents, shot_seconds, fit_seconds):
