@@ -5,7 +5,9 @@ import logging
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -61,7 +63,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         for name in "bluesky", "ophyd", "asyncio":
             logging.getLogger(name).addHandler(logging.NullHandler())
     try:
-        status = import_module(f"{__name__}._{args.command}").run(args)
+        with warnings.catch_warnings():
+            if not debug:  # A plan is checked before it is run, and a user needs no line of ours.
+                once = cache(lambda text: print(text, file=sys.stderr))
+                warnings.showwarning = lambda message, *_, **__: once(str(message))
+            status = import_module(f"{__name__}._{args.command}").run(args)
         sys.stdout.flush()
         return status or 0
     except BrokenPipeError:  # as in `focal runs | head`

@@ -33,7 +33,7 @@ _LOCK: Flags = {
     "patience": (_TIME, "the time in the dark after which the peak counts as gone"),
     "modes": (int, "how many of the stiffest modes to follow"),
     "basis": SEARCH["basis"],
-    "x0": (numbers, "the start (default: the run's optimum)"),
+    "x0": (numbers, "the start (default: where the controls are, or the run's optimum if better)"),
     "bounds": (SEARCH["bounds"][0], "default: the run's"),
     **{name: SEARCH[name] for name in ("limits", "max_move", "approach")},
     "seed": (int, "of the dither (default: drawn, and recorded)"),
@@ -64,6 +64,9 @@ def run(args: argparse.Namespace) -> int:
         store = open_store(args.store, create=False)
     with store:
         prior = StoredRun(store.catalog[uid]).latest()
+        if prior.settings.goal == "optimum" and (earlier := prior.settings.prior) and earlier.uid:
+            line = bench_line(args, "lock", earlier.uid[:8])
+            print(f"For the Hessian that run {prior.uid[:8]} went by: {line}", file=sys.stderr)
         with run_engine() as engine:
             bench, md = bench_for(args, prior)
         own = {name: value for name, value in bench.options.items() if name not in _SEARCH_ONLY}
