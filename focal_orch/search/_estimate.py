@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import ASIDES, HOME, WARM, Shots
+from focal_orch._shots import ASIDES, GLANCE, HOME, WARM, Shots
 from focal_orch.hessian import Finding
 from focal_orch.hessian._coordinates import carried
 from focal_orch.hessian._covariance import CAVEAT, invert
@@ -26,6 +26,7 @@ from ._repeats import since_moved
 from ._second_opinion import with_second_opinion
 from ._settings import Settings
 from ._stage import Progress, Region
+from ._stages._focus import with_rough_hessian
 from ._stages._probe import FirstLadder
 
 UNBOUNDED = (
@@ -40,7 +41,7 @@ def first_region(settings: Settings) -> Region:
 
 def climb_region(settings: Settings, shots: Shots) -> Region:
     """Where the first climb began. The ladder before it goes by its own shots alone."""
-    shots = shots[~np.isin(shots.stages, [*ASIDES, WARM])]
+    shots = shots[~np.isin(shots.stages, [*ASIDES, WARM, GLANCE])]
     ladder = shots[: np.argmin(np.append(shots.stages == FirstLadder.name, False))]
     return FirstLadder().leave(Progress(settings, ladder, first_region(settings), 0, 0))
 
@@ -85,7 +86,7 @@ def estimate(
     climb, rate = replay_climb(settings, shots)
     if method == "covariance" or not survey:
         result = _from_covariance(climb, shots, regularization, epsilon)
-        result = safe_optimum(result, settings, shots)
+        result = safe_optimum(with_rough_hessian(result, settings, shots), settings, shots)
     else:
         before = shots[: before_final(shots)]
         result = known[1] if known and known[0] == len(before) else fitted(settings, before)
