@@ -20,11 +20,9 @@ def ending(args: argparse.Namespace, run: Any, result: Any) -> str:
         more = "--evaluations", str(budget)
         first["To extend the run, keeping its shots"] = resume_line(args, uid, *more)
     if not any(finding.fault for finding in result.findings):
-        # A run for the optimum alone has a rough Hessian, and its prior's will serve better.
-        known = uid if result.trusted else run.settings.prior and run.settings.prior.uid
-        if known:
-            last["To keep the controls on this optimum"] = bench_line(args, "lock", known[:8])
-        last["To find it again another day, in few shots"] = again_line(args, known or uid)
+        if result.trusted or run.settings.prior:  # A warm start hands its prior's Hessian on.
+            last["To keep the controls on this optimum"] = bench_line(args, "lock", uid)
+        last["To find it again another day, in few shots"] = again_line(args, uid)
     steps = first | files(args, uid, "the answer and its pictures") | last
     return "\n".join([*map(plain, _gain(run, result)), what_next(args, steps)])
 

@@ -64,9 +64,6 @@ def run(args: argparse.Namespace) -> int:
         store = open_store(args.store, create=False)
     with store:
         prior = StoredRun(store.catalog[uid]).latest()
-        if prior.settings.goal == "optimum" and (earlier := prior.settings.prior) and earlier.uid:
-            line = bench_line(args, "lock", earlier.uid[:8])
-            print(f"For the Hessian that run {prior.uid[:8]} went by: {line}", file=sys.stderr)
         with run_engine() as engine:
             bench, md = bench_for(args, prior)
         own = {name: value for name, value in bench.options.items() if name not in _SEARCH_ONLY}
