@@ -5,7 +5,8 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from focal_orch.cli._shell import forbidden_characters, say
 
 # Endings that promise a format which `emit` does not write.
 _OTHER_FORMATS = {".csv", ".h5", ".hdf5", ".html", ".mat", ".nc", ".npy", ".npz", ".pdf", ".xlsx"}
+SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+Flags = dict[str, tuple[Any, str]]  # by keyword: a type, or all of argparse's options, and the help
 
 
 def add_store(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +27,11 @@ def add_store(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_run(parser: argparse.ArgumentParser, nargs: str = "?") -> None:
+def add_run(
+    parser: argparse.ArgumentParser, nargs: str = "?", latest: str = "search or survey"
+) -> None:
     """A stored run's name, as `args.run`, and the store that holds it."""
-    help = "uid, uid prefix or scan id (default: the latest search or survey)"
+    help = f"uid, uid prefix or scan id (default: the latest {latest})"
     parser.add_argument("run", nargs=nargs, help=help)
     add_store(parser)
 
@@ -42,29 +48,40 @@ def add_metadata(parser: argparse.ArgumentParser, help: str) -> None:
     )
 
 
+def add_flags(group: Any, flags: Flags) -> None:
+    for name, (kind, help) in flags.items():
+        spellings = [f"--{name.replace('_', '-')}", *["-n"] * (name == "n")]
+        options = kind if isinstance(kind, dict) else {"type": kind, "metavar": "X"}
+        group.add_argument(*spellings, help=help, **options)
+
+
 def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of these flags that the user set."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def find_uid(location: str, name: str | None) -> str:
-    """With no name, the latest search or survey: a count or a scan since then has no Hessian."""
-    from focal_orch._runs import entry_of
+def find_uid(location: str, name: str | None, kinds: Container[str] = ("search",)) -> str:
+    """With no name, the latest run of these kinds: a count or a scan since then is no use."""
+    from focal_orch._runs._kinds import kind_of
     from focal_orch.store._listing import find_run, list_runs
 
     if name is None:
         for run in reversed(list_runs(location)):
-            if entry_of(run.start):
+            if kind_of(run.start) in kinds:
                 return run.start["uid"]
     return find_run(location, name)
 
 
 @contextlib.contextmanager
-def open_runs(location: str, names: Sequence[str | None]) -> Iterator[list[Any]]:
+def open_runs(
+    location: str, names: Sequence[str | None], any_kind: bool = False
+) -> Iterator[list[Any]]:
     """The catalog's runs of these names, while their store is open."""
+    from focal_orch._runs._kinds import SCRIPTS
     from focal_orch.store import open_store
 
-    uids = [find_uid(location, name) for name in names]
+    kinds = ("search", "lock", *SCRIPTS) if any_kind else ("search",)
+    uids = [find_uid(location, name, kinds) for name in names]
     with open_store(location, create=False) as store:
         yield [store.catalog[uid] for uid in uids]
 
@@ -111,6 +128,13 @@ def numbers(text: str) -> float | list[float] | dict[str, float]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or numbers with commas between"
         ) from None
+
+
+def seconds(text: str) -> float:
+    """Seconds, or a time such as 90s, 30m or 8h."""
+    if not (found := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([smhdw]?)", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90s, 30m or 8h")
+    return float(found[1]) * SECONDS[found[2] or "s"]
 
 
 def limit(text: str) -> tuple[str, list[float | None]]:

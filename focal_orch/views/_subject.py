@@ -2,13 +2,21 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from focal_orch._runs import History, StoredRun, generations, read_history, stored_result
+from focal_orch._runs import (
+    History,
+    StoredRun,
+    generations,
+    read_history,
+    stored_result,
+    wavelengths,
+)
+from focal_orch._runs._kinds import SCRIPTS, any_run, kind_of
 from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
@@ -17,6 +25,7 @@ from focal_orch.hessian._scaling import leading
 from focal_orch.search import Focal
 from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
+from focal_orch.search._settings import Settings
 from focal_orch.store import recover_hessian
 
 _SIMULATIONS = {"shg": "SHG"}
@@ -47,19 +56,28 @@ class Subject:
         if isinstance(source, StoredRun):
             self.run = source
         elif hasattr(source, "start"):
-            self.run = StoredRun(source)
+            self.run = any_run(source)
         elif not (isinstance(source, HessianResult | Focal) or _is_generations(source)):
             raise TypeError(
                 "expected a HessianResult, a Focal, or a run from a catalog such as "
                 f"store.catalog[uid], not {source!r:.60}"
             )
+        self.kind = kind_of(self.run.start) if self.run else "search"
 
     @staticmethod
     def of(source: Any) -> "Subject":
         return source if isinstance(source, Subject) else Subject(source)
 
     @cached_property
+    def chain(self) -> list[StoredRun]:
+        """A lock's goes on to its last run, as the night is one story."""
+        assert self.run is not None
+        return (self.run.latest() if self.kind == "lock" else self.run).chain()
+
+    @cached_property
     def history(self) -> History:
+        if self.run and self.kind != "search":
+            raise NothingToShow(f"run {self.run.uid[:8]} is a {self.kind} run, not a search")
         return read_history(self.run)
 
     @cached_property
@@ -89,11 +107,34 @@ class Subject:
             return system_name(self.signal_name, self._source.names, len(self._source.optimum))
         if self.run is None and not isinstance(self._source, Focal):
             return ""
+        kind = self.setting("_simulation")
+        if self.run and self.kind in SCRIPTS:
+            entry = self.run.entry
+            if kind:
+                return f"Simulated {_SIMULATIONS.get(kind, kind)}"
+            return system_name(entry["objective"], entry["controls"], len(entry["controls"]))
         settings = (self.run or search_of(self._source)).settings
-        if kind := self.setting("_simulation"):
-            return f"Simulated {_SIMULATIONS.get(kind, kind)}, {_counted(len(settings.x0))}"
+        if kind:
+            shapes = f" in {_counted(len(settings.x0), 'shape')}" * bool(settings.basis)
+            controls = _counted(len(settings.real.x0))
+            return f"Simulated {_SIMULATIONS.get(kind, kind)}, {controls}{shapes}"
         signal = self.run.entry["objective"] if self.run else "Signal"
         return system_name(signal, settings.names, len(settings.x0))
+
+    def real(self) -> "Subject":
+        """Itself, or with a basis, a twin whose result has only the real controls' optimum."""
+        found = self.result
+        if not (basis := vars(found)["_run"].get("settings", {}).get("basis")):
+            return self
+        real, twin, nm = Settings.from_json(basis["controls"]), copy.copy(self), None
+        if self.run:
+            nm = wavelengths(self.history.configuration, self.run.entry["controls"], len(real.x0))
+        twin.system, twin.control_unit = self.system, shared_unit(real.units, real.period)
+        own: dict[str, Any] = {name: getattr(real, name) for name in ("names", "units", "period")}
+        own |= dict.fromkeys(["optimum_stderr", "stderr", "scales", "_embedding"])
+        own |= {"optimum": found.setting, "matrix": np.eye(len(real.x0)), "wavelengths": nm}
+        twin.result = replace(found, _run={}, **own)
+        return twin
 
     def leading(self) -> "Subject":
         """Itself, or where the controls' units differ, the same with its result scaled."""
@@ -184,8 +225,8 @@ def system_name(signal: str, names: Sequence[str] | None, count: int) -> str:
     return f"{signal} against {listed if 0 < len(listed) <= _NAMED else _counted(count)}"
 
 
-def _counted(controls: int) -> str:
-    return f"{controls} control{'s' * (controls != 1)}"
+def _counted(count: int, what: str = "control") -> str:
+    return f"{count} {what}{'s' * (count != 1)}"
 
 
 def shared_unit(units: Sequence[str] | None, period: Any) -> str:
