@@ -44,7 +44,7 @@ class History:
 
 def read_history(run: Any) -> History:
     """The history of a catalog's run, a Header or a `StoredRun`."""
-    runs = (run if isinstance(run, StoredRun) else StoredRun(run)).chain()
+    runs = StoredRun.of(run).chain()
     if "lock" in runs[-1].entry:
         raise ValueError(f"run {runs[-1].uid[:8]} is a lock, which measures no Hessian")
     parts = []
@@ -99,7 +99,7 @@ def stored_result(run: StoredRun) -> HessianResult | None:
 
 def final_result(run: Any) -> HessianResult:
     """That of a finished search, for a later plan. A lock stands for the search that it used."""
-    stored = (run if isinstance(run, StoredRun) else StoredRun(run)).latest()
+    stored = StoredRun.of(run).latest()
     if lock := stored.entry.get("lock"):
         if lock["prior"] is None:
             raise ValueError(f"run {stored.uid[:8]} is a lock. Give the search that it went by.")

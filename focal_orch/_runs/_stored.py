@@ -41,6 +41,10 @@ class StoredRun:
             )
         self.entry: dict[str, Any] = entry
 
+    @staticmethod
+    def of(run: Any) -> StoredRun:
+        return run if isinstance(run, StoredRun) else StoredRun(run)
+
     @cached_property
     def settings(self) -> Settings:
         plain, names = self.entry["settings"], self.entry["controls"]

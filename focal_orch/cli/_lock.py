@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     with waiting("Loading Bluesky, and opening the store"):
         from focal_orch._runs import StoredRun
         from focal_orch.plans import lock
-        from focal_orch.plans._resume import safety_of_today
+        from focal_orch.plans._resume import no_looser
         from focal_orch.store import open_store
 
         store = open_store(args.store, create=False)
@@ -67,11 +67,8 @@ def run(args: argparse.Namespace) -> int:
         with run_engine() as engine:
             bench, md = bench_for(args, prior)
         own = {name: value for name, value in bench.options.items() if name not in _SEARCH_ONLY}
-        # Neither the bench's limits nor a flag for one field may drop the run's own.
-        tightened = safety_of_today({k: own[k] for k in ("limits", "max_move") if k in own}, prior)
-        own |= {"limits": prior.entry["handling"].get("limits")} | tightened
-        options = options_of(args, _LOCK, own, md)
-        plan = lock(store.catalog[prior.uid], bench.detectors, bench.controls, **options)
+        options = options_of(args, _LOCK, no_looser(own, prior), md)
+        plan = lock(prior, bench.detectors, bench.controls, **options)
         return hold(args, engine, store, plan)
 
 

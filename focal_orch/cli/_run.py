@@ -96,16 +96,19 @@ def run(args: argparse.Namespace) -> None:
         with waiting("Loading Bluesky"):
             from focal_orch._runs import StoredRun
             from focal_orch.plans import focal
+            from focal_orch.plans._resume import no_looser
             from focal_orch.store import open_store
 
             store = prior = None
             if args.prior:
                 uid = find_uid(args.store, args.prior)
                 store = stack.enter_context(open_store(args.store, create=False))
-                prior = StoredRun(store.catalog[uid])
+                prior = StoredRun(store.catalog[uid]).latest()
         with run_engine() as engine:
             bench, md = bench_for(args, prior)
-            options = options_of(args, SEARCH, bench.options, md)
+            options = options_of(
+                args, SEARCH, no_looser(bench.options, prior) if prior else bench.options, md
+            )
             options |= {} if prior is None else {"prior": prior}
             if args.simulation == "shg" and args.basis and prior is None:
                 options.setdefault("x0", 0.0)  # No few shapes can undo its random first mask.
@@ -150,7 +153,7 @@ def _default_budget(engine: Any, bench: Any, options: dict[str, Any]) -> int:
     from focal_orch.search._aids import read_aids
 
     rig = Rig(bench.detectors, bench.controls, options.get("objective"))
-    given = {name: options.get(name) for name in ("basis", "prior", "maximize")}
+    given = {name: options.get(name) for name in ("basis", "prior", "maximize", "allowed")}
     engine(inspect(rig, given))
     x0 = options.get("x0")
     n = rig.size or (len(x0) if isinstance(x0, dict) else np.size(np.array(x0)))

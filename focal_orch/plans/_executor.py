@@ -17,7 +17,7 @@ from focal_orch.plans._guard import Guard
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import plain, staged_run
-from focal_orch.plans._shot import Shooter, Taken
+from focal_orch.plans._shot import Shooter, Taken, logged
 from focal_orch.search._settings import Settings
 from focal_orch.search._stages import STRATEGY
 
@@ -50,6 +50,10 @@ class Strategy:
     def forget(self, count: int) -> MsgGenerator[None]:
         """The last shots may have been taken in the dark, before a suspender tripped."""
         raise NotImplementedError
+
+    def cut_short(self) -> MsgGenerator[None]:
+        """After an abort or a failure, once the controls are parked."""
+        yield from ()
 
 
 class Executor:
@@ -92,6 +96,8 @@ class Executor:
                 yield from self.shooter.move(self.guard.setting(strategy.best()))
             except Exception:
                 yield from self.shooter.park(self.guard.setting(strategy.best()))
+                with logged("The run's last state was not stored."):
+                    yield from strategy.cut_short()
                 raise
 
         return (yield from staged_run(self.engine, self.rig, shots(), start))

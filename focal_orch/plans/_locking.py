@@ -191,6 +191,10 @@ class Locking(Strategy):
                 "was only off, resume the lock. If not, search again",
             )
 
+    def cut_short(self) -> MsgGenerator[None]:
+        if self._shots != self._tracked:
+            yield from self._track()
+
     def forget(self, count: int) -> MsgGenerator[None]:
         yield from ()
         lock, self._shots = self._lock, self._shots - count
@@ -241,9 +245,10 @@ class Locking(Strategy):
         if self._course.mix is not None:
             return self._so_far.moved + self._course.mix @ lock.place
         # A phase is followed through whole turns.
-        step = self._settings.reduced.space.steps(lock.walls.origin, self._origin)
+        origin = self._origin if self._so_far.evaluations else lock.walls.origin
+        step = self._settings.reduced.space.steps(lock.walls.origin, origin)
         step = step + self._course.vectors @ lock.place
-        return self._so_far.moved + way.settings(self._origin + step) - way.settings(self._origin)
+        return self._so_far.moved + way.settings(origin + step) - way.settings(origin)
 
 
 def locking_again(

@@ -34,7 +34,7 @@ def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[En
     engine = yield from Engine.attached()
     with engine.watching():
         if not isinstance(run, HessianResult):
-            stored = yield from engine.compute(lambda: StoredRun(run).latest())
+            stored = yield from engine.compute(lambda: StoredRun.of(run).latest())
             check_names(rig, stored)
             run = yield from engine.compute(lambda: final_result(stored))
     options["prior"] = result = earlier_result(run)

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from bluesky.utils import MsgGenerator, plan
 
+from focal_orch._keywords import name_of
 from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
 from focal_orch._shots import Shots
 from focal_orch._space import Allowed
@@ -146,6 +147,28 @@ def safety_of_today(bench: Mapping[str, Any], last: StoredRun) -> dict[str, Any]
         if today != settings.approach:  # It shifts a motor with play against the earlier shots.
             logger.warning("A resume keeps the run's own `approach`. Another takes a new run.")
     return options | ({"limits": limits} if limits != before else {})
+
+
+def no_looser(bench: Mapping[str, Any], prior: StoredRun) -> dict[str, Any]:
+    """A bench's options for a later plan, where they must not undo what its prior kept to."""
+    own = {key: bench[key] for key in ("limits", "max_move") if key in bench}
+    options = {**bench, "limits": prior.entry["handling"].get("limits")}
+    options |= safety_of_today(own, prior)
+    if (given := bench.get("bounds")) is None:
+        return options
+    real, shapes = prior.settings.real, {}
+    if isinstance(given, Mapping):  # Other names may be those of a basis.
+        shapes = {
+            key: pair for key, pair in given.items() if name_of(key) not in (real.names or ())
+        }
+        given = {key: pair for key, pair in given.items() if key not in shapes} or None
+    low, high = read_bounds(given, real.controls, real.x0)
+    low, high = np.maximum(low, real.low), np.minimum(high, real.high)
+    if real.names:
+        options["bounds"] = dict(zip(real.names, zip(low, high, strict=True), strict=True)) | shapes
+    elif given is not None:
+        options["bounds"] = low, high
+    return options
 
 
 def allowed_again(allowed: Any, before: Settings | None) -> Allowed | None:

@@ -108,7 +108,7 @@ class Shooter:
     def park(self, best: Array) -> MsgGenerator[None]:
         """After an abort or a failure, whose cause nothing that goes wrong here may hide."""
         yield from drop(self._engine)
-        with _logged("The controls did not reach their on_abort setting."):
+        with logged("The controls did not reach their on_abort setting."):
             self._guard.vouch(0, self.discards.rows)
             here = best if self._target is None else self._target
             if (point := self._guard.parking(best, here)) is not None:
@@ -117,13 +117,13 @@ class Shooter:
         yield from self._tidy()
 
     def _tidy(self) -> MsgGenerator[None]:
-        with _logged("A camera's last frame has no row."):
+        with logged("A camera's last frame has no row."):
             while any(camera.frames or camera.exposure is not None for camera in self._cameras):
                 self._actor.begin()
                 with contextlib.suppress(Interrupted):
                     yield from drop(self._engine)
                     yield from self._store_spare_frames(1, PATIENCE)
-        with _logged("The discarded shots were not stored."):
+        with logged("The discarded shots were not stored."):
             yield from self.discards.written()
 
     def _measure(
@@ -250,7 +250,7 @@ class Shooter:
 
 
 @contextlib.contextmanager
-def _logged(consequence: str) -> Iterator[None]:
+def logged(consequence: str) -> Iterator[None]:
     try:
         yield
     except RunEngineControlException:

@@ -36,7 +36,7 @@ _MISSHAPEN, _RESCALED = (
     2.2,
     1.8,
 )  # factors on each curvature and on all, that the Hessian may be off
-_CONFIRMED, _VAGUE = 3, 0.5  # rounds before a verdict; and a curvature's doubt before them
+_CONFIRMED, _VAGUE = 4, 0.5  # rounds before a verdict; and a curvature's doubt before them
 _NEAR, _ROUNDS = 0.35, 20  # widths from the top; and the most rounds of checks to get there
 
 
@@ -70,7 +70,9 @@ class Lock:
     def figures(self) -> dict[str, float]:
         """In signal units, and as shares of the signal."""
         lost = 0.0 if self.state != HELD else self._gain / max(abs(self._level), self._gain)
-        dither, doubt = self._dither**2 / 2, self._curvatures @ self._variances / 2
+        dither, doubt = self._dither**2 / 2, float(self._curvatures @ self._variances) / 2
+        if not self.settled:  # It is taking checks, and does not yet know what else it loses.
+            dither, doubt = self._check_drop * 2 / 3, 0.0
         signal, noise = self._level * self._unit, self._noise * abs(self._unit)
         figures = {"signal": signal, "noise": noise, "dither": lost * dither}
         return {k: float(v) for k, v in (figures | {"loss": lost * (dither + doubt)}).items()}
@@ -261,7 +263,7 @@ class Lock:
                 self._is_lit(self._level, usual)
                 and not abs(self._level - deaf) < _JUMP_NOISES * usual
             ):
-                self._noise = float(np.clip(self._noise, noise, 2 * noise))
+                self._noise = float(np.clip(self._noise or noise, noise / 2, 2 * noise))
                 if (answers := (yield from self._regain())) is None:
                     continue
                 if answers:
@@ -279,7 +281,7 @@ class Lock:
         for way, place in enumerate(self.place):
             self._drift.reset(way, place, _NEAR**2)
         for _ in range(_ROUNDS):
-            if (seen := (yield from self._round(1 + 2 * len(rounds)))) is None:
+            if (seen := (yield from self._round(max(1, 2 * len(rounds) - 1)))) is None:
                 return None
             rounds.append(seen[:, 1])
             bends, errors = _pooled(rounds)
@@ -341,6 +343,6 @@ def _pooled(rounds: list[Array]) -> tuple[Array, Array]:
     bends, variances = np.swapaxes(rounds, 0, 1)
     weights = 1 / np.minimum(variances, 1e100)
     means = np.average(bends, axis=0, weights=weights)
-    scatter = (weights * (bends - means) ** 2).sum(axis=0) / max(1, len(rounds) - 1)
-    errors = np.sqrt(np.maximum(scatter, 1) / weights.sum(axis=0))
+    excess = (np.abs(bends - means) - 2 * weights**-0.5).max(axis=0).clip(min=0)
+    errors = np.hypot(weights.sum(axis=0) ** -0.5, excess / 2)
     return means, np.where(np.isinf(variances).all(axis=0), np.inf, errors)

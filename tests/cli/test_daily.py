@@ -138,3 +138,14 @@ def test_a_lock_keeps_to_the_bench_and_the_run_and_ctrl_c_is_its_end(focal, monk
     assert handling["limits"] == {"heat": [None, 1.9], "light": [None, 5]}
     bench(options="limit={'heat': (None, 1)}")  # A slip in a safety keyword must not pass.
     assert "limit" in focal("lock --bench bench.py --evaluations 5", status=1).err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["run --prior 1 --goal optimum", "lock 1 --evaluations 40"])
+def test_a_bench_file_does_not_loosen_what_the_prior_kept_to(focal, command):
+    bench(options="bounds=(-1.5, 1.5), allowed=lambda x: x[0] > -1")
+    focal("run --bench bench.py --bounds -1.5 0.4 --max-move 0.5")
+    bench(peak=0.9, options="bounds=(-1.2, 1.5), allowed=lambda x: x[0] > -1, max_move=1")
+    focal(f"{command} --bench bench.py")
+    settings = list_runs("focal-runs")[-1].start["focal"]["settings"]
+    assert (settings["low"], settings["high"], settings["max_move"]) == ([-1.2], [0.4], [0.5])

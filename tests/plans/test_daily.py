@@ -146,6 +146,7 @@ def test_a_lock_follows_through_a_pause_a_suspension_and_a_kill(RE, new_lab, kno
     RE(resume(list(documents), *lab.devices), lab)
     (found,) = lab.events["findings"]
     always(lab.column("evaluation")[-1] == 300 and lab.start["sample"] == "BBO", "it goes on")
+    assert 0 < found["loss"] < 0.03
     assert found["setting"] == lab.knobs.value.tolist()
     assert found["moved"] == pytest.approx([0.304, -0.608], abs=0.06)
     with pytest.raises(ValueError, match="is finished"):
@@ -173,6 +174,21 @@ def test_an_abort_leaves_an_endless_lock_on_its_centre(RE, lab, known, rng):
         RE(lock(known, *lab.devices))
     RE.abort()
     assert peak(lab.knobs.value) > 0.997
+    assert lab.column("setting", "track")[-1] == lab.knobs.value.tolist()
+
+
+@pytest.mark.slow
+def test_a_stored_run_is_a_prior_and_so_is_a_lock(RE, lab, store, rng):
+    shine(lab, rng)
+    (first,) = RE(focal(*lab.devices, evaluations=60, bounds=(-1, 1)))
+    (night,) = RE(lock(store.catalog[first], *lab.devices, evaluations=30))
+    RE(focal(*lab.devices, evaluations=12, prior=store.catalog[night], goal="optimum"))
+    assert lab.start["plan_args"]["prior"] == first
+    seen = []
+    learn_hessian(
+        lambda x: seen.append(x) or -peak(x), [0, 0], evaluations=30, prior=store.catalog[first]
+    )
+    assert np.abs(seen).max() <= 1
 
 
 def test_a_lock_keeps_its_pace_and_ends_on_time(RE, lab, known, rng):

@@ -89,7 +89,7 @@ def test_a_dark_detector_s_offset_is_no_peak(known, rng):
 @usually
 def test_neither_a_fading_source_nor_misfires_mislead_it(known, rng):
     night = Night(known, rng, rate=0)
-    night.misfires = 0.02
+    night.misfires = 0.04
     assert night.run(1200, fade=0.999)[300:].mean() < 0.008 and night.lock.state == "held"
 
 
