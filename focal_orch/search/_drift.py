@@ -37,9 +37,9 @@ class Drift:
 
     @property
     def variances(self) -> Array:
-        """Of the places. A geometric mean, which an unlikely fast filter cannot swamp."""
-        logs = np.log(self._covariances[..., 0, 0] + _OF_PLACE * self.waits[:, None] + 1e-300)
-        return np.exp((self._weights * logs).sum(axis=1))
+        """Of the places."""
+        each = self._covariances[..., 0, 0] + _OF_PLACE * self.waits[:, None]
+        return (self._weights * each).sum(axis=1)
 
     def reset(self, way: int, place: float, variance: float) -> None:
         """After a gap or a jump. What was learnt of the drift's rate stays."""

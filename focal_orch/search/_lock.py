@@ -25,6 +25,7 @@ Shooting = Generator[Request, float, T]  # is sent each request's good reading
 HELD, DARK, LOST, MISFIT = "held", "dark", "lost", "misfit"
 
 _DITHER = 0.004, 0.6  # the least and the most, in widths
+_BLIND, _BOLDER = 3, 1.7  # A check's slope, so many errors off, raises the least by this factor.
 _CHECK_DROP, _CHECK_NOISES = (0.02, 0.3), 3  # what a check's shots cost: in depths, and in noises
 _CHECK_SHARE, _CHECK_EVERY = 0.25, 500  # of what the dither costs; and the most shots between two
 _SURPRISE = 3.5  # standard deviations
@@ -64,6 +65,7 @@ class Lock:
         self._curvatures, self._judged = np.ones((2, count))  # now, and when last found to fit
         self._doubts = np.zeros(count)  # of the curvatures, as variances
         self._spent, self._unchecked, self._checks = 0.0, 0, 0
+        self._least = _DITHER[0]
         self._unease = 0.0  # the latest checks' misses, in standard deviations
 
     @property
@@ -117,7 +119,9 @@ class Lock:
 
     @property
     def _dither(self) -> float:
-        return float(np.clip(np.sqrt(self._curvatures @ self._variances / 2), *_DITHER))
+        return float(
+            np.clip(np.sqrt(self._curvatures @ self._variances / 2), self._least, _DITHER[1])
+        )
 
     @property
     def _check_drop(self) -> float:
@@ -240,7 +244,7 @@ class Lock:
         """A wider look along one direction, at whether its curvature is what it was."""
         way, self._spent, self._unchecked = self._checks % len(self.place), 0.0, 0
         self._checks += 1
-        (_, bend), (_, variance), _ = yield from self._parabola(way)
+        (slope, bend), (slope_variance, variance), _ = yield from self._parabola(way)
         if np.isinf(variance) or self._on_a_flank:
             return
         old = self._curvatures[way]
@@ -250,6 +254,14 @@ class Lock:
         self.settled = abs(self._unease) < 1.3 * _SURPRISE and 1 / 2 < new / self._judged[way] < 2
         if self.settled:
             self._curvatures[way], self._doubts[way] = new, doubt * variance / (doubt + variance)
+            miss = -slope / new - (self._drift.places - self.place)[way]
+            variance = slope_variance / new**2 + (self._check_drop / 3) ** 2
+            # A dither within the motors' play or steps sees nothing, and takes that for no drift.
+            if blind := miss**2 > _BLIND**2 * (variance + self._variances[way]):
+                self._drift.reset(way, self._drift.places[way], miss**2)
+            least = min(self._dither * _BOLDER, _NEAR) if blind else self._least / _BOLDER**0.03
+            self._least = max(least, _DITHER[0])
+            self._follow(way, float(np.clip(miss, -1, 1)), variance)
 
     def _settle(self) -> Shooting[None]:
         """Hold still until there is a signal that answers to the controls, and regain its top."""

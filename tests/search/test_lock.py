@@ -28,7 +28,8 @@ class Night:
         settings = checked(known.optimum, 1, {"prior": known, **keywords})
         self.lock = Lock(settings.reduced, Course.of(settings, 32), [settings.x0], 0)
         self.rng, self.rate, self.top, self.stiffness = rng, rate, np.zeros(2), np.ones(2)
-        self.source, self.offset, self.misfires = 1.0, 0.0, 0.0
+        self.source, self.offset, self.misfires, self.play = 1.0, 0.0, 0.0, 0.0
+        self.load = settings.x0
         self._shots = self.lock.shots()
         self._request = next(self._shots)
 
@@ -38,7 +39,8 @@ class Night:
         for _ in range(shots):
             self.top, self.source = self.top + self.rng.normal(0, self.rate, 2), self.source * fade
             self.points.append(self._request.point)
-            signal = np.exp(-np.square(MIX @ self._request.point - self.top) @ self.stiffness / 2)
+            self.load = np.clip(self.load, self.points[-1] - self.play, self.points[-1] + self.play)
+            signal = np.exp(-np.square(MIX @ self.load - self.top) @ self.stiffness / 2)
             light = self.source * signal * (self.rng.random() >= self.misfires)
             self._request = self._shots.send(light + self.offset + self.rng.normal(0, NOISE))
             losses.append(1 - signal)
@@ -91,6 +93,14 @@ def test_neither_a_fading_source_nor_misfires_mislead_it(known, rng):
     night = Night(known, rng, rate=0)
     night.misfires = 0.04
     assert night.run(1200, fade=0.999)[300:].mean() < 0.008 and night.lock.state == "held"
+
+
+@pytest.mark.slow
+@usually
+def test_the_dither_outgrows_the_motors_play(known, rng):
+    night = Night(known, rng, rate=0.003)
+    night.play = 0.03
+    assert night.run(12_000)[4000:].mean() < 0.02
 
 
 @usually
