@@ -171,7 +171,7 @@ def _dispersion(result: Figures) -> Table | None:
 
 
 def _modes(result: Figures, by_default: bool) -> Table:
-    if result.method != "fit" and len(result.matrix) > 1 and _is_round(result):
+    if result.method == "fit" and not has_errors(result) and not result.matrix.any():
         return Table("Leading eigenvalues", [("None were measured.",)])
     rows, errors, negative = [], result.eigenvalue_stderr, clearly_negative(result)
     held, dust = controls.held(result), ROUNDING * np.abs(result.eigenvalues).max()
@@ -211,13 +211,6 @@ def _modes(result: Figures, by_default: bool) -> Table:
         shared = controls.moving_units(result)
         unit = f"signal per {(len(shared) == 1 and shared.pop()) or 'control unit'} squared"
     return Table(f"Leading eigenvalues (the sharpest curvatures), {unit}", rows, right=(0,))
-
-
-def _is_round(result: Figures) -> bool:
-    """As a covariance is before any climb."""
-    return (
-        not np.any(result.matrix - np.diag(np.diag(result.matrix))) and result.structure == "dense"
-    )
 
 
 def _recipe(vector: Array, names: Sequence[str] | None) -> str:

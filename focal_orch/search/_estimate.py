@@ -107,7 +107,8 @@ def fitted(settings: Settings, shots: Shots) -> HessianResult:
 
 def _has_fit(settings: Settings, shots: Shots) -> bool:
     opening = len(shots) and np.isin(shots.stages, ["scale", WARM, *ASIDES]).all()
-    return bool(shots.about_top.any() or (opening and settings.homes and settings.regime.few))
+    no_climb = settings.homes and (settings.regime.few or settings.prior is not None)
+    return bool(shots.about_top.any() or (opening and no_climb))
 
 
 def _notes(shots: Shots, climb: Strategy) -> Iterator[Finding]:

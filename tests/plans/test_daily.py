@@ -58,6 +58,7 @@ def kill(RE, plan, lab, shot):
         RE(plan)
 
 
+@pytest.mark.slow
 @usually
 def test_a_calibrated_shaper_s_dispersion_through_a_resume(RE, documents):
     documents.clear()

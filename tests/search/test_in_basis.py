@@ -37,6 +37,7 @@ def test_a_pulse_is_compressed_in_few_shots_with_no_bounds(rng):
     assert result.optimum == pytest.approx([-700, 6000], rel=0.05) and "GDD" in str(result)
 
 
+@pytest.mark.slow
 @usually
 def test_the_result_is_of_the_coefficients(rng):
     start = SHAPES @ [0.1, 0.1]
