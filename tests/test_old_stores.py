@@ -305,3 +305,18 @@ def test_format_3_keeps_its_roles_and_refuses_a_setting_that_it_does_not_know(ki
     documents[0][1]["focal"]["settings"]["of a later release"] = [1, 2]
     with pytest.raises(ValueError, match="of a later release"):
         recover_hessian(documents)
+
+
+@pytest.mark.slow
+@usually
+@pytest.mark.parametrize(("kind", "budget"), [("basis", 90), ("prior", 40), ("lock", 120)])
+def test_killed_runs_with_a_basis_a_prior_or_a_lock_open_and_resume(tmp_path, kind, budget):
+    folder = shutil.copytree(FIXTURES / "format-3-daily", tmp_path / str(fresh()))
+    with open_store(folder) as store:
+        (run,) = (run for run in store.catalog.values() if run.start["killed_in"] == kind)
+        bench, shots = Mirror(3, seed=fresh()), len(run["primary"].read()["objective"])
+        always(run.stop["interrupted"] and shots == budget // 2, "it opens whole")
+        always(write_report(run, tmp_path / "page.html").exists(), "it has a page")
+        (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
+        always(store.catalog[uid].stop["num_events"]["primary"] == budget // 2, "it goes on")
+    assert bench.true_signal([motor.position for motor in bench.controls]) > 0.99

@@ -45,6 +45,11 @@ def options_of(
 ) -> dict[str, Any]:
     """A plan's keywords: the bench's options, with the flags over them."""
     options = bench | given(args, [*flags, *HANDLING])
+    for name in "max_move", "approach", "max_step":  # One by name leaves the bench's others.
+        if isinstance(flag := getattr(args, name, None), dict) and isinstance(
+            bench.get(name), dict
+        ):
+            options[name] = {getattr(key, "name", key): v for key, v in bench[name].items()} | flag
     if args.bounds:
         low, high = args.bounds
         keep = args.command == "lock" or "basis" in options or "prior" in options

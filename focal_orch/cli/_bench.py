@@ -1,6 +1,7 @@
 """The bench that a command runs on: a user's file, a simulation, or a stored run's simulation."""
 
 import argparse
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ FAULTS: Flags = {
 
 def bench_for(args: argparse.Namespace, run: Any = None) -> tuple[Any, dict[str, Any]]:
     """The bench that the flags name, or else the run's simulated one, and its metadata."""
+    from focal_orch._runs import final_result
     from focal_orch.devices import load_bench, simulated_bench
 
     model = given(args, [name for name in SIMULATION | FAULTS if name in args])
@@ -44,8 +46,13 @@ def bench_for(args: argparse.Namespace, run: Any = None) -> tuple[Any, dict[str,
     if args.bench:
         return load_bench(args.bench), {"bench": str(Path(args.bench))}
     if name := getattr(args, "simulation", None):
-        return simulated_bench(name, seed=model.pop("bench_seed", 0), **model), {"bench": name}
-    return _rebuilt(run, model)
+        bench, md = simulated_bench(name, seed=model.pop("bench_seed", 0), **model), {"bench": name}
+    else:
+        bench, md = _rebuilt(run, model)
+    if run is not None and args.command != "resume":  # Hardware would be where it was left.
+        with contextlib.suppress(ValueError):  # The plan says what is wrong with such a run.
+            bench.slm.set(final_result(run).setting).wait()
+    return bench, md
 
 
 def _rebuilt(run: Any, changes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

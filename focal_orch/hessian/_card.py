@@ -86,6 +86,8 @@ def _extension(result: Figures) -> list[str]:
 
 
 def _percent(share: float) -> str:
+    if share > 10:
+        return "over 1000%"
     return f"{share:.0%}" if share >= 0.0995 else f"{100 * share:#.2g}%"
 
 

@@ -107,6 +107,13 @@ class Walk:
         script = Script(self.executor, steps, last_centre, self._retreat)
         args = {"run": vars(self.result)["_run"].get("uid"), **args, **self._handling}
         args |= {"basis": self.settings.names} if self.settings.basis else {}
+        real = self.settings.real  # with what it has taken over from the run
+        kept = {"limits": self.executor.guard.policy.limits, "max_move": real.max_move}
+        kept |= {"approach": real.approach}
+        kept |= (
+            {"bounds": (real.low, real.high)} if np.isfinite([real.low, real.high]).any() else {}
+        )
+        args |= {name: value for name, value in kept.items() if value is not None}
         uid = yield from self.executor.run(script, start_document(name, self._rig, args, md))
         return {**script.found, "uid": uid}
 

@@ -154,9 +154,11 @@ def no_looser(bench: Mapping[str, Any], prior: StoredRun) -> dict[str, Any]:
     own = {key: bench[key] for key in ("limits", "max_move") if key in bench}
     options = {**bench, "limits": prior.entry["handling"].get("limits")}
     options |= safety_of_today(own, prior)
+    real, shapes = prior.settings.real, {}
+    if real.names and isinstance(options.get("max_move"), list):
+        options["max_move"] = dict(zip(real.names, options["max_move"], strict=True))
     if (given := bench.get("bounds")) is None:
         return options
-    real, shapes = prior.settings.real, {}
     if isinstance(given, Mapping):  # Other names may be those of a basis.
         shapes = {
             key: pair for key, pair in given.items() if name_of(key) not in (real.names or ())

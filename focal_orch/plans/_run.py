@@ -1,5 +1,6 @@
 """What all our plans do around their shots: check, stage, open a run and close it."""
 
+import logging
 import math
 import platform
 from collections.abc import Mapping, Sized
@@ -27,6 +28,8 @@ from focal_orch.search._bounds import read_bounds
 from focal_orch.search._focal import checked
 from focal_orch.search._settings import Settings
 
+logger = logging.getLogger("focal_orch")
+
 
 def inspect(
     rig: Rig, options: dict[str, Any] | None = None, engine: Engine | None = None
@@ -37,7 +40,12 @@ def inspect(
         if options.get("prior") is not None:
             options["prior"] = yield from engine.compute(lambda: earlier_result(options["prior"]))
             entry = vars(options["prior"])["_run"]
-            options.setdefault("limits", entry.get("handling", {}).get("limits"))
+            before, given = (
+                entry.get("handling", {}).get("limits") or {},
+                options.get("limits") or {},
+            )
+            if before and isinstance(given, Mapping):  # Those of one field leave the others'.
+                options["limits"] = before | {name_of(key): pair for key, pair in given.items()}
             if rig.objective is None and not entry.get("objective", "()").endswith("()"):
                 same = {device.name for device in rig.detectors} == set(entry["detectors"])
                 rig.objective = entry["objective"] if same else None
@@ -105,7 +113,15 @@ def _will_do(start: Array, options: Mapping[str, Any], aids: Aids) -> bool:
         settings = checked(start, 1, options, Aids(None, None, {}))
     except ValueError:  # One that is not about the start comes again.
         return False
-    return aids.reaches_prior(settings)
+    if aids.reaches_prior(settings):
+        return True
+    if len(start) > 2 and not np.ptp(start):  # A flat mask is a shaper that was just switched on.
+        return False
+    logger.warning(
+        "The basis cannot reach the earlier setting from where the controls are, so this starts "
+        "where they are. To start on that setting, give it as x0."
+    )
+    return True
 
 
 def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:

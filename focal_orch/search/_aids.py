@@ -15,7 +15,7 @@ from focal_orch.hessian import Basis, HessianResult
 
 from ._bounds import Bounds, read_bounds
 from ._in_basis import BY_COEFFICIENT, in_basis
-from ._prior import Prior, prior_from
+from ._prior import FAINT, Prior, prior_from
 from ._settings import Settings
 
 _TEXTS = "a Basis, a matrix, 'dispersion', 'dispersion:4', 'smooth:8' or 'modes:5'"
@@ -134,7 +134,14 @@ def handed_on(result: HessianResult, settings: Settings) -> Prior | None:
     shapes = [s.basis and s.basis.matrix.tobytes() for s in (before, settings)]
     same = np.array_equal(before.free, settings.free) and before.log == settings.log
     measured = before.prior is not None and len(before.prior.reach) > 0
-    return before.prior if same and measured and shapes[0] == shapes[1] else None
+    if not (before.prior and same and measured and shapes[0] == shapes[1]):
+        return None
+    kept, gain = before.prior, result.signal / (before.prior.signal or np.inf)
+    if not gain > FAINT:
+        return kept
+    return replace(
+        kept, signal=result.signal, depth=kept.depth * (gain if kept.is_lit(settings.sign) else 1)
+    )
 
 
 def _optimum(result: HessianResult, settings: Settings) -> Array:
@@ -174,8 +181,12 @@ def _kept_to(
     kept = {name: getattr(real, name) for name in ("names", "units", "max_move", "approach")}
     kept |= {"maximize": prior.maximize, "max_step": real.max_step, "max_drop": real.max_drop}
     kept |= {"log": real.log, "period": real.period if vars(prior)["_embedding"] else prior.period}
+    controls = Controls(controls.count, controls.names or real.names)
+    for name in "max_move", "approach", "max_step", "period":  # One by name leaves the others.
+        if isinstance(options.get(name), Mapping) and kept[name] is not None:
+            both = zip(controls.entries(name, options[name]), kept[name], strict=True)
+            options = options | {name: [old if new is None else new for new, old in both]}
     if bounds is None or isinstance(bounds, Mapping):
-        controls = Controls(controls.count, controls.names or real.names)
         left_out = [pair is None for pair in controls.entries("bounds", bounds)]
         walls = np.clip([real.low, real.high], *(travel or (-np.inf, np.inf)))
         low, high = np.where(left_out, walls, read_bounds(bounds, controls, real.x0))

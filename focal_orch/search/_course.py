@@ -24,6 +24,7 @@ class Course:
 
     signal: float
     depth: float
+    is_lit: bool
     vectors: Array  # in the search's coordinates, as in `Prior`
     doubts: Array
     reach: Array
@@ -40,7 +41,7 @@ class Course:
             )
         vectors, doubts, count = prior.vectors[:, :most], prior.doubts[:most], len(settings.x0)
         steps = np.abs(vectors / settings.reduced.max_step[:, None]).max(axis=0)
-        figures = prior.signal, prior.depth, vectors, doubts
+        figures = prior.signal, prior.depth, prior.is_lit(settings.sign), vectors, doubts
         reach = np.minimum(prior.reach[:most], 1 / (steps + 1e-300))
         radians = ["rad" * bool(np.isclose(period, 2 * np.pi)) for period in settings.period]
         units = [a or b for a, b in zip(settings.units or radians, radians, strict=True)]

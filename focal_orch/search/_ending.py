@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from focal_orch._shots import REPEAT, Shots, scatter_of_repeats
 from focal_orch._space import Array
@@ -14,6 +15,7 @@ from focal_orch.hessian._figures import ROUGH, has_fault, judged
 
 from . import _checks as checks
 from ._fence import Fence
+from ._prior import FAINT
 from ._repeats import since_moved
 from ._settings import Settings
 
@@ -35,6 +37,12 @@ _NEW_SOURCE = Finding(
     "the Hessian is for the mean power of them all.",
     fault=False,
 )
+_DARK = Finding(
+    "dark",
+    "The signal stayed far below that of the earlier run, so this setting is the start. Check the "
+    "source. If it is on, the peak has gone far away: search without the prior.",
+)
+_FEW = 200  # shots
 _SLIGHT = 0.02  # of the signal
 _RESPONDS = 6  # times the noise, which alone spreads the middle four fifths of readings by 2.6
 _CONFIRMED = 2.0  # standard errors, by which a rival must beat the fitted optimum
@@ -44,6 +52,8 @@ _REMEMBERED = 200  # moves, that decide on which side a motor's play lies
 
 def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer: Array) -> Array:
     """Where to end: on the fit's optimum, or where the stage would `offer` if that is in doubt."""
+    if _is_dark(result, settings, shots):
+        return checks.at_start(shots).points[-1]
     if not _placed(result, shots):
         return offer
     if (play := vars(result)["_backlash"]) is None or settings.approach:
@@ -68,6 +78,30 @@ def resting_place(result: HessianResult, shots: Shots) -> Array:
 
 def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
     """With a setting that shots bear out, where they do not bear out the fit's."""
+    if _is_dark(result, settings, shots[: checks.before_final(shots)]):
+        return judged(_at(result, checks.at_start(shots), scatter_of_repeats(shots)), [_DARK])
+    found = _borne_out(result, settings, shots)
+    if found.signal_stderr == result.signal_stderr or len(shots) > _FEW:
+        return found
+    # A noise that few repeats have measured may be far too small. Two errors must still hold 95%.
+    repeats = max(1, len(shots) - len(np.unique(shots.points, axis=0)))
+    return replace(found, signal_stderr=found.signal_stderr * stdtrit(repeats, ndtr(2)) / 2)
+
+
+def _is_dark(result: HessianResult, settings: Settings, shots: Shots) -> bool:
+    """Against a prior's signal. Without one, a faint peak may be all that there is."""
+    prior, readings = settings.prior, settings.usable(shots[since_moved(shots) :]).values
+    if result.trusted or not (
+        prior and prior.is_lit(settings.sign) and len(checks.at_start(shots))
+    ):
+        return False
+    shares = readings[-max(4, len(readings) // 3) :] / prior.signal
+    return bool(
+        len(shares) and shares.mean() < FAINT and np.max(readings / prior.signal) < 5 * FAINT
+    )
+
+
+def _borne_out(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
     finals, noise = checks.final_batches(shots), _noise(result, shots)
     if checks.target_met(settings, shots):
         return _at(result, checks.last_batch(shots), noise)
@@ -97,6 +131,8 @@ def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
 
 def for_goal(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
     """Nobody needs telling why a Hessian is poor if they did not ask for one."""
+    if has_fault(result, _DARK.code):
+        return result
     found = list(result.findings)
     if checks.target_met(settings, shots):
         text = f"The signal reached the target of {settings.target:g}, so the run stopped there."

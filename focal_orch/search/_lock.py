@@ -17,6 +17,7 @@ from focal_orch._space import Array
 
 from ._course import Course, Walls
 from ._drift import Drift
+from ._prior import FAINT
 from ._settings import Settings
 
 T = TypeVar("T")
@@ -30,13 +31,16 @@ _CHECK_DROP, _CHECK_NOISES = (0.02, 0.3), 3  # what a check's shots cost: in dep
 _CHECK_SHARE, _CHECK_EVERY = 0.25, 500  # of what the dither costs; and the most shots between two
 _SURPRISE = 3.5  # standard deviations
 _JUMP, _JUMP_NOISES = 0.15, 5  # a change of the signal that is no drift: in depths, and in noises
-_DARK = 0.05  # of the earlier signal
 _HOLD = 6  # shots on the centre, that tell its level and the noise
 _MEMORY = 20, 100  # pairs, over which the level and the noise are averaged
 _MISSHAPEN, _RESCALED = (
     2.2,
     1.8,
 )  # factors on each curvature and on all, that the Hessian may be off
+_SPIKE, _MISFIRES = (
+    8,
+    7,
+)  # A curvature so many times too large is a misfire, unless it recurs so often.
 _CONFIRMED, _VAGUE = 4, 0.5  # rounds before a verdict; and a curvature's doubt before them
 _NEAR, _ROUNDS = 0.35, 20  # widths from the top; and the most rounds of checks to get there
 
@@ -55,8 +59,7 @@ class Lock:
         self._rng, self._drift = np.random.default_rng([settings.seed, seed]), Drift(count)
         self._unit = settings.sign * course.depth
         self._top = course.signal / self._unit
-        # A peak that stands on little else is as deep as the source is bright.
-        self._follows_source = 0.5 < -self._top < 20
+        self._follows_source = course.is_lit
         self.walls = Walls(settings.space, starts[0], course.vectors)
         self.place = self._safe = self._asked = np.zeros(count)
         self._trial: Array | None = None  # a rival start, while it is read
@@ -65,7 +68,10 @@ class Lock:
         self._curvatures, self._judged = np.ones((2, count))  # now, and when last found to fit
         self._doubts = np.zeros(count)  # of the curvatures, as variances
         self._spent, self._unchecked, self._checks = 0.0, 0, 0
-        self._least = _DITHER[0]
+        self._least, self._odd = (
+            _DITHER[0],
+            0,
+        )  # the least dither; and readings in a row that jumped
         self._unease = 0.0  # the latest checks' misses, in standard deviations
 
     @property
@@ -73,6 +79,7 @@ class Lock:
         """In signal units, and as shares of the signal."""
         lost = 0.0 if self.state != HELD else self._gain / max(abs(self._level), self._gain)
         dither, doubt = self._dither**2 / 2, float(self._curvatures @ self._variances) / 2
+        doubt += float(1 - np.exp(-np.sum((self._drift.places - self.place) ** 2) / 2))  # at a wall
         if not self.settled:  # It is taking checks, and does not yet know what else it loses.
             dither, doubt = self._check_drop * 2 / 3, 0.0
         signal, noise = self._level * self._unit, self._noise * abs(self._unit)
@@ -98,7 +105,7 @@ class Lock:
 
     @property
     def _gain(self) -> float:
-        return max(self._level / self._top, _DARK / 2) if self._follows_source else 1.0
+        return max(self._level / self._top, FAINT / 2) if self._follows_source else 1.0
 
     @property
     def _is_bright(self) -> bool:
@@ -192,7 +199,10 @@ class Lock:
             # A step of the source between two shots looks like a slope, but does not come again.
             if looks[-1] ** 2 < _SURPRISE**2 * (variance + self._variances[way]):
                 break
-        self._follow(way, float(np.clip(min(looks, key=abs), -1, 1)), variance)
+        else:  # It is a knock, or a peak so narrow that to follow would overshoot it.
+            self.settled = min(map(abs, looks)) < _NEAR
+        if self.settled:
+            self._follow(way, float(np.clip(min(looks, key=abs), -1, 1)), variance)
 
     def _follow(self, way: int, miss: float, variance: float) -> None:
         self._drift.observe(way, self._drift.places[way] + miss, variance)
@@ -200,10 +210,12 @@ class Lock:
 
     def _steady(self, levels: Array) -> Shooting[bool]:
         """Take in readings, less what their steps cost. False if the signal has jumped."""
-        if np.abs(levels - self._level).max() > (jump := self._jump):
-            self.settled = abs((yield from self._hold(3))[0] - self._level) < jump / 2  # a misfire
+        if (odd := np.abs(levels - self._level) > (jump := self._jump)).any():
+            centre, self._odd = (yield from self._hold(3))[0], self._odd + int(odd.sum())
+            self.settled = abs(centre - self._level) < jump / 2 and self._odd < 4  # a misfire
             self._noise *= 1.02  # in case there are many
             return False
+        self._odd = 0
         level, self._last, last = float(levels.mean()), float(levels.mean()), self._last
         if np.isfinite(last):
             square = min((level - last) ** 2, (_SURPRISE * self._noise) ** 2)
@@ -217,7 +229,7 @@ class Lock:
         return min(_MEMORY[which], 4 + self.count / 8)
 
     def _is_lit(self, level: float, noise: float) -> bool:
-        least = max(_DARK * -self._top, min(1.7 * noise, -self._top / 3))
+        least = max(FAINT * -self._top, min(1.7 * noise, -self._top / 3))
         return not self._follows_source or -level > least
 
     def _parabola(self, way: int, boldness: float = 1) -> Shooting[tuple[Array, Array, float]]:
@@ -231,7 +243,7 @@ class Lock:
         losses = yield from self._read_all("check", way, [low, middle, high])
         level, noise = float(losses[1]), self._noise
         if self._follows_source:  # A peak's logarithm is nearer a parabola, far down its flanks.
-            shares = np.maximum(losses / self._level, max(_DARK, noise / abs(self._level)))
+            shares = np.maximum(losses / self._level, max(FAINT, noise / abs(self._level)))
             losses, noise = self._level * np.log(shares), noise / shares.mean()
         down, centre, up = losses
         bend = (down + up - 2 * centre) / half**2
@@ -327,9 +339,14 @@ class Lock:
         """A Newton step along each direction. Returns what each `_parabola` found."""
         seen = np.zeros((2, 2, len(self.place)))
         for way in range(len(self.place)):
-            found, variances, level = yield from self._parabola(way, boldness)
-            if level - self._level > self._jump:
-                return None
+            for _ in range(_MISFIRES):
+                found, variances, level = yield from self._parabola(way, boldness)
+                if level - self._level > self._jump:
+                    return None
+                if not found[1] - 3 * variances[1] ** 0.5 > _SPIKE * max(1, self._judged[way]):
+                    break
+            else:
+                raise Misfit("the peak is far narrower than the Hessian says")
             self._level += (level - self._level) / (1 if self._level - level > self._jump else 3)
             seen[..., way], (slope, bend), known = (found, variances), found, self._curvatures[way]
             if np.isfinite(variances[0]):

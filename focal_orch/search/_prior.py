@@ -19,6 +19,7 @@ from focal_orch.hessian._scaling import natural_scales
 
 WIDEST = 0.25  # of each control's interval, that a step may move it
 MOST_DIRECTIONS = 100  # A run stores them in its start document.
+FAINT = 0.05  # of the earlier signal
 _DEPTH = 1.3, 4.0  # the least and the most, in deep drops of the earlier survey
 _MEASURED = 2.0  # times its error, for a curvature to count
 _SMOOTH = 6  # polynomials, from a constant on, as which a row of phases often drifts
@@ -47,6 +48,10 @@ class Prior:
     names: list[str]
     units: list[str]
     mix: Array  # their coefficients, in columns
+
+    def is_lit(self, sign: int) -> bool:
+        """Whether the peak stands on little else, and so is as deep as the source is bright."""
+        return 0.5 < -sign * self.signal / self.depth < 20
 
     def to_json(self) -> dict[str, Any]:
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}

@@ -26,7 +26,7 @@ _VERDICTS = {
     "running": "Holding",
 }
 _CAUSES = {
-    "dark": "The source was dark",
+    "dark": "No signal: the source was dark, or the peak had gone",
     "suspended": "Suspended",
     "paused": "Paused, or a device hung",
     "killed": "Killed, and resumed",
@@ -71,12 +71,11 @@ def night_account(subject: Subject, settings: bool = False) -> Account:
     account.values |= {"evaluations": shots, "seconds": seconds, "outages": len(outages), **means}
     account.headlines = {"Lasted": clock(seconds), "Shots": f"{shots:,}"}
     if np.isfinite(means["signal"]):
-        before = f"; the Hessian's run had {lock['signal']:#.4g}" if lock["signal"] else ""
+        before = f"; the run before had {lock['signal']:#.4g}" if lock["signal"] else ""
         account.headlines["Mean signal"] = f"{means['signal']:#.4g}{before}"
     if np.isfinite(means["loss"]):
-        account.headlines["Mean loss"] = "about {loss:.2%}, with {dither:.2%} of dither".format(
-            **means
-        )
+        text = "about {loss:.2%} along the lock's own directions, with {dither:.2%} of dither"
+        account.headlines["Mean loss"] = text.format(**means)
     account.headlines["Outages"] = (
         f"{len(outages):,}, for {clock(_covered(outages))} in all" if outages else "none"
     )

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from focal_orch.hessian._card import card
 from focal_orch.hessian._controls import LISTABLE
 from focal_orch.hessian._dispersion import is_shaper
+from focal_orch.hessian._figures import ROUGH
 from focal_orch.views import _search
 from focal_orch.views._account import setting_table
 from focal_orch.views._answer import what_matters
@@ -100,6 +101,9 @@ def write_report(run: Any, path: FilePath, *, spectrum: Any = None) -> Path:
             "corner_width": size[0],
             "sections": _sections(subject, spectrum),
         }
+        findings = subject.result.findings
+        if ROUGH.code in (f.code for f in findings) and not any(f.fault for f in findings):
+            page |= {"rough": True, "answer": [], "corner": None}  # Those rest on the curvatures.
         real = subject.real().result
         if real is not subject.result and len(real.optimum) <= LISTABLE:
             caption = "The real controls at the optimum"

@@ -34,7 +34,7 @@ def script_account(subject: Subject) -> Account:
         tell[subject.kind](subject, run, found, account)
     else:
         account.verdict, account.notes = "No result", ["The run has no good shots."]
-    account.headlines["Shots"] = f"{len(shots.get('objective', ())):,}"
+    account.headlines["Shots that count"] = f"{len(shots.get('objective', ())):,}"
     if uid := run.start["plan_args"].get("run"):
         account.headlines["Hessian"] = f"of run {str(uid)[:8]}"
     return account
@@ -71,10 +71,12 @@ def _reoptimise(subject: Subject, run: ScriptRun, found: dict[str, Any], account
     account.pictures.append((caption, signal, _SIZE))
     if not found:
         return
-    account.verdict, account.good = "Finished", True
+    account.good = "signal_stderr" in found and abs(means[-1]) > 4 * found["signal_stderr"]
+    account.verdict = "Finished" if account.good else "Finished, with no signal above the noise"
     account.notes.append(f"The signal went from {texts[0]} to {texts[-1]}.")
     modes, optimum = np.arange(len(found["amplitudes"])) + 1, found["optimum"]
-    caption = "How far the setting moved along each mode. Soft modes move far for little gain."
+    caption = "How far the setting moved along each mode. Soft modes move far for little gain, "
+    caption += "and so may a control in small units."
     account.pictures.append((caption, moves, _SIZE))
     names = run.entry["controls"] if len(run.entry["controls"]) == len(optimum) else []
     account.columns["modes"] = {"mode": modes, "amplitude": found["amplitudes"]}

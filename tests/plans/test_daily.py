@@ -117,10 +117,15 @@ def test_a_warm_start_keeps_to_the_earlier_run_s_limits_and_resumes(RE, new_lab,
     RE(focal(*devices, objective="diode", evaluations=70, bounds=(-1, 1), **rules))
     before, _ = list(documents), documents.clear()
     shine(lab, rng, lambda shot: (0.3, 0.5))
-    kill(RE, focal(*devices, evaluations=30, prior=before, goal="optimum"), lab, 78)
+    kill(
+        RE,
+        focal(*devices, evaluations=30, prior=before, goal="optimum", limits={"diode": (None, 9)}),
+        lab,
+        78,
+    )
     RE(resume(list(documents), *devices), lab)
     entry = lab.start["focal"]
-    assert entry["handling"]["limits"] == {"heat": [None, 1.5]}
+    assert entry["handling"]["limits"] == {"heat": [None, 1.5], "diode": [None, 9]}
     assert entry["settings"]["high"] == [1, 1]
     assert entry["settings"]["prior"]["uid"] == before[0][1]["uid"]
     assert peak(lab.knobs.value, (0.3, 0.5)) > 0.99
@@ -154,6 +159,13 @@ def test_a_lock_follows_through_a_pause_a_suspension_and_a_kill(RE, new_lab, kno
         RE(resume(list(documents), *lab.devices))
     with pytest.raises(ValueError, match="is a lock"):
         recover_hessian(documents)
+
+
+def test_a_basis_does_not_take_the_controls_from_a_better_place(RE, lab, known, rng, caplog):
+    shine(lab, rng, lambda shot: (0.6, -0.9))
+    lab.knobs.value = np.array([0.6, -0.9])
+    RE(focal(*lab.devices, evaluations=16, prior=known, basis=[1, 2], goal="optimum"))
+    assert peak(lab.knobs.value, (0.6, -0.9)) > 0.98 and "starts where they are" in caplog.text
 
 
 def test_a_peak_that_is_gone_stops_the_lock_on_its_last_centre(RE, lab, known, rng):

@@ -104,7 +104,7 @@ def test_the_dither_outgrows_the_motors_play(known, rng):
 
 
 @usually
-@pytest.mark.parametrize("stiffness", [(9, 9), (10, 1), (0, 0)])
+@pytest.mark.parametrize("stiffness", [(9, 9), (100, 100), (10, 1), (0, 0)])
 def test_it_says_when_the_hessian_no_longer_fits(known, rng, stiffness):
     night = Night(known, rng)
     night.run(200)
@@ -112,6 +112,7 @@ def test_it_says_when_the_hessian_no_longer_fits(known, rng, stiffness):
     try:
         night.run(3000)
     except Misfit:
+        assert night.lock.figures["signal"] > 0.3
         return
     raise AssertionError("it went on")
 

@@ -131,3 +131,16 @@ def test_a_warm_start_for_the_optimum_hands_its_prior_on(pulse, rng):
         light = noisy(lambda x, day=day: signal(x + day * chirp), rng)
         result = learn_hessian(light, result.setting, evaluations=30, prior=result, goal="optimum")
     assert signal(result.setting + 2 * chirp) > 0.98 and "None were measured" in str(result)
+
+
+def test_in_the_dark_it_says_so_and_goes_back(motors, rng):
+    light = noisy(lambda x: 0, rng)
+    result = learn_hessian(light, [0.1, 0, 0], evaluations=30, prior=motors, goal="optimum")
+    assert result.setting.tolist() == [0.1, 0, 0]
+    assert [finding.code for finding in result.findings] == ["dark"]
+
+
+def test_a_rule_by_name_leaves_the_other_controls_theirs(rng):
+    before = learn_hessian(peak, np.zeros(3), evaluations=8, max_move=0.4, names=NAMES)
+    search = Focal(np.zeros(3), evaluations=20, prior=before, max_move={"y": 0.1})
+    assert search_of(search).settings.max_move == (0.4, 0.1, 0.4)

@@ -122,7 +122,7 @@ def test_outages_that_overlap_count_once():
 @pytest.mark.slow
 def test_the_page_the_board_and_the_exports(night, tmp_path):
     text = views.write_report(night.subject, tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "The source was dark" in text and "&lt;i&gt;x" in text and "<i>" not in text
+    assert "the source was dark" in text and "&lt;i&gt;x" in text and "<i>" not in text
     (path,) = views.export(night.subject, tmp_path / "night.nc")
     track = xr.load_dataset(path, group="track")
     assert track["moved"].sel(moved_1="<i>x")[-1] == pytest.approx(0.1, abs=0.05)

@@ -44,7 +44,7 @@ def taken(plan, *, shots=10_000, bad=(), **options):
 def test_a_reoptimisation_shows_its_gain_and_its_moves(tmp_path):
     subject = taken(reoptimise, bad=[1])
     account = script_account(subject)
-    assert account.good and account.headlines["Shots"] == "28"
+    assert account.good and account.headlines["Shots that count"] == "28"
     assert account.columns["sweeps"]["signal"][[0, -1]] == pytest.approx([0.98, 1], abs=0.003)
     assert abs(account.columns["modes"]["amplitude"]) == pytest.approx([0.1, 0], abs=0.02)
     text = views.write_report(subject, tmp_path / "page.html").read_text(encoding="utf-8")
