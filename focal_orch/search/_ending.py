@@ -144,6 +144,8 @@ def for_goal(result: HessianResult, settings: Settings, shots: Shots) -> Hessian
         if has_fault(result, *spared):
             dead = [] if responds or has_fault(result, NO_CURVATURE.code) else [NO_CURVATURE]
             found = [*dead, ROUGH, *(finding for finding in found if finding.code not in spared)]
+    if result.trusted and _on_a_ring(settings, shots):
+        found.append(ROUGH)
     if settings.target is not None and not settings.meets_target(result.signal):
         text = f"The signal did not reach the target of {settings.target:g}."
         found.append(Finding("target_missed", text, fault=False))
@@ -157,13 +159,20 @@ def _as_of_today(
     today = shots.stages[shots.runs == shots.runs[-1]]
     short = settings.sign * (checks.level(last) - result.signal)
     clear = 2 * _CONFIRMED * np.hypot(noise / np.sqrt(len(last)), result.signal_stderr)
+    measured = replace(_at(result, last, noise), optimum=result.optimum)
+    if _on_a_ring(settings, shots):
+        return measured
     if not abs(short) > max(clear, _SLIGHT * abs(result.signal)):
         return result
-    measured = replace(_at(result, last, noise), optimum=result.optimum)
     if len(today) == len(shots):  # A fit that is not trusted may put its top anywhere.
         return result if result.trusted else measured
     looked = REPEAT in today or len(today) >= _BRIEF
     return judged(measured, [_NEW_SOURCE if looked or short < 0 else _STALE, *result.findings])
+
+
+def _on_a_ring(settings: Settings, shots: Shots) -> bool:
+    """A warm start for the optimum shoots where slopes tell most, which hides the top itself."""
+    return settings.prior is not None and settings.goal == "optimum" and not shots.surveyed.any()
 
 
 def _same_place(these: Shots, those: Shots) -> bool:

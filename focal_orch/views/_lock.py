@@ -92,7 +92,7 @@ def _panel(night: Night, ax: Axes | None, show: str, unit: str, beside: bool = F
     if show == "signal":
         curve(track["signal"], style.BLUE, "at the centre")
         if np.isfinite(then := float(night.lock["signal"] or np.nan)):
-            ax.axhline(then, color=style.GREY, lw=0.8, ls="--", label="in the Hessian's run")
+            ax.axhline(then, color=style.GREY, lw=0.8, ls="--", label="in the run before")
         ax.set_ylabel(night.signal_label)
     elif show == "loss":
         curve(100 * track["loss"], style.RED, "in all, estimated")

@@ -46,6 +46,8 @@ def test_a_moved_optimum_is_regained_in_a_few_shots(motors, rng):
     light = noisy(lambda x: peak(x, top=top), rng)
     result = learn_hessian(light, motors.optimum, evaluations=16, prior=motors, goal="optimum")
     assert peak(result.setting, top=top) > 0.99 and result.names == tuple(NAMES)
+    always(not result.trusted, "its Hessian is only rough")
+    assert result.signal == pytest.approx(0.8, abs=0.015)
 
 
 @usually
