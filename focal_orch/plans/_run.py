@@ -37,30 +37,32 @@ def inspect(
     """Ask the devices what they are. A `prior` among the `options` is read, in its place."""
     engine, options = engine or (yield from Engine.attached()), options or {}
     with engine.watching():
-        if options.get("prior") is not None:
-            options["prior"] = yield from engine.compute(lambda: earlier_result(options["prior"]))
-            entry = vars(options["prior"])["_run"]
-            before, given = (
-                entry.get("handling", {}).get("limits") or {},
-                options.get("limits") or {},
-            )
-            if before and isinstance(given, Mapping):  # Those of one field leave the others'.
-                options["limits"] = before | {name_of(key): pair for key, pair in given.items()}
-            if rig.objective is None and not entry.get("objective", "()").endswith("()"):
-                same = {device.name for device in rig.detectors} == set(entry["detectors"])
-                rig.objective = entry["objective"] if same else None
+        if (prior := options.get("prior")) is not None:
+            prior = yield from engine.compute(lambda: earlier_result(options["prior"]))
+            rig.objective = rig.objective or _same_objective(rig, vars(prior)["_run"])
         yield from rig.inspect(engine)
-        if options.get("prior") is not None or isinstance(options.get("basis"), str):
+        if prior is not None or isinstance(options.get("basis"), str):
             rig.nm = yield from rig.wavelengths(engine, rig.size or 0)
-            prior, nm = options.get("prior"), rig.nm
-            if (
-                prior
-                and nm is not None
-                and prior.wavelengths is None
-                and len(prior.optimum) == len(nm)
-            ):
-                options["prior"] = replace(prior, wavelengths=nm)
+    if prior is not None:
+        lacks_nm = prior.wavelengths is None and len(prior.optimum) == rig.size
+        options["prior"] = replace(prior, wavelengths=rig.nm) if lacks_nm else prior
+        _keep_limits(options, vars(prior)["_run"].get("handling", {}).get("limits"), rig)
     return engine
+
+
+def _same_objective(rig: Rig, entry: Mapping[str, Any]) -> str | None:
+    """An earlier run's field, if it was of these detectors."""
+    same = {device.name for device in rig.detectors} == set(entry.get("detectors", ()))
+    return entry["objective"] if same and not entry["objective"].endswith("()") else None
+
+
+def _keep_limits(options: dict[str, Any], before: Mapping[str, Any] | None, rig: Rig) -> None:
+    """New limits on one reading leave those on the others, and None or {} lifts them all."""
+    if before and "limits" not in options:
+        options["limits"] = before
+    elif before and isinstance(given := options["limits"], Mapping) and given:
+        kept = {k: pair for k, pair in before.items() if rig.fields is None or k in rig.fields}
+        options["limits"] = kept | {name_of(key): pair for key, pair in given.items()}
 
 
 def check_controls(rig: Rig, prior: HessianResult | None) -> None:

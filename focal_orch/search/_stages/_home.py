@@ -30,10 +30,10 @@ _SURE = 1.5  # standard deviations, by which a setting must beat the start to be
 _LONG = 40  # shots for each control and two more. The survey takes over if so many are left,
 _FOUND, _KNOWN = 0.01, 0.3  # once the top's place and the Hessian are in so little doubt,
 _CALM = 10  # and the centre has gained nothing for so many shots a control, and a third of all;
+_MOST_SHARE = 0.45  # or once this share of the budget is gone.
 _COLD, _OPENING, _WARM = range(3)  # whether an earlier result guides the shots
 _FIRST_STEP, _LOST, _RESPONDS = 0.7, 0.85, 3  # widths; of the signal; and times the noise
 _DIMMER, _VAGUE = 0.7, 0.12  # of its depth, and of the doubt in the bends of a peak that is new
-_MOST_SHARE = 0.45  # or once this share of the budget is gone.
 
 
 class Home(Stage):
@@ -54,11 +54,8 @@ class Home(Stage):
         self._open(_unbridled(progress).settings, region.centre, region.widths, since)
         prior = progress.settings.prior
         if prior and prior.matrix.size and prior.widths.all() and first and progress.settings.probe:
-            self.warm, self.steps.widths, self.steps.steps = (
-                _OPENING,
-                prior.widths.copy(),
-                prior.widths,
-            )
+            self.warm = _OPENING
+            self.steps.widths, self.steps.steps = np.tile(prior.widths, (2, 1))
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         if (
@@ -144,6 +141,7 @@ class Home(Stage):
         reach = np.where(space.open_ended, settings.max_step, reach)
         steps *= min(1, np.sqrt(settings.max_drop or 1) / _FIRST_STEP)
         steps /= np.maximum(1, np.abs(steps / reach).max(axis=1))[:, None]
+        # Each goes to the side that the bounds cut less.
         cut = [
             np.abs(space.steps(space.confine(self.centre + s), self.centre) - s)
             for s in (steps, -steps)
@@ -157,12 +155,7 @@ class Home(Stage):
         assert settings.prior is not None
         level = np.median(shots.values[there]) if there.any() else np.nan
         changes = np.abs(np.append(batch.values, level) - level)
-        depth = min(
-            settings.prior.depth,
-            max(abs(level), 1e-300)
-            / max(abs(settings.prior.signal), 1e-300)
-            * settings.prior.depth,
-        )
+        depth = settings.prior.depth * min(1, abs(level) / (abs(settings.prior.signal) + 1e-300))
         lost = settings.sign * level < 0 and np.median(changes[:-1]) > _LOST * abs(level)
         if lost or not changes.max() > max(_RESPONDS * scatter_of_repeats(shots), depth / 50):
             self._open(settings, self.centre, progress.region.widths, self.since)

@@ -254,4 +254,4 @@ def _focus_is_due(progress: Progress, group: int) -> bool:
     if not focuses(progress) or group <= _SPLIT:
         return focuses(progress)
     late = len(progress.own.batches()) > _TEST_BATCHES and progress.spent() > _EARLY
-    return late and _responses(progress)[0] > _SWAY * glance_drops(progress).mean()
+    return bool(late and _responses(progress)[0] > _SWAY * glance_drops(progress).mean())
