@@ -146,3 +146,10 @@ def test_a_rule_by_name_leaves_the_other_controls_theirs(rng):
     before = learn_hessian(peak, np.zeros(3), evaluations=8, max_move=0.4, names=NAMES)
     search = Focal(np.zeros(3), evaluations=20, prior=before, max_move={"y": 0.1})
     assert search_of(search).settings.max_move == (0.4, 0.1, 0.4)
+
+
+def test_an_opening_of_bad_readings_gives_way_to_the_usual_steps(motors):
+    search = Focal(motors.optimum, evaluations=40, prior=motors, retries=0)
+    for reading in 1.0, np.nan, 1.0:
+        search.tell(np.full(len(search.ask()), reading))
+    assert [generation.stage for generation in search.generations] == ["start", "home", "scale"]

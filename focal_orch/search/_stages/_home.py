@@ -154,9 +154,9 @@ class Home(Stage):
         settings, there = progress.settings, (shots.points == self.centre).all(axis=1)
         assert settings.prior is not None
         level = np.median(shots.values[there]) if there.any() else np.nan
-        changes = np.abs(np.append(batch.values, level) - level)
+        changes = np.abs(batch.values - level) if len(batch) else np.zeros(1)  # all were bad
         depth = settings.prior.depth * min(1, abs(level) / (abs(settings.prior.signal) + 1e-300))
-        lost = settings.sign * level < 0 and np.median(changes[:-1]) > _LOST * abs(level)
+        lost = settings.sign * level < 0 and np.median(changes) > _LOST * abs(level)
         if lost or not changes.max() > max(_RESPONDS * scatter_of_repeats(shots), depth / 50):
             self._open(settings, self.centre, progress.region.widths, self.since)
         else:
