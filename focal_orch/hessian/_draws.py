@@ -24,6 +24,11 @@ def has_errors(result: Figures) -> bool:
     return result.stderr is not None and bool(np.isfinite(result.stderr).any())
 
 
+def is_fitted(result: Figures) -> bool:
+    """Whether it has a scale, and an error for every entry."""
+    return result.method == "fit" and bool(np.isfinite(np.asarray(result.stderr, float)).all())
+
+
 def matrix_draws(result: Figures) -> Array:
     """The fit's own, or else cautious ones from the errors of the entries and the eigenvalues."""
     if kept := kept_draws(result):

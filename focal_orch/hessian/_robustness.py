@@ -15,7 +15,7 @@ from focal_orch._space import Array
 from . import _controls
 from ._dispersion import dispersion_offsets
 from ._display import Table
-from ._draws import kept_draws
+from ._draws import is_fitted, kept_draws
 from ._matrices import rms
 from ._result import HessianResult
 
@@ -115,7 +115,7 @@ def check_fitted(result: HessianResult) -> None:
         raise ValueError(
             "a covariance estimate has no scale and no error bars. Run a survey, and use its fit."
         )
-    if not np.isfinite(np.asarray(result.stderr, float)).all():
+    if not is_fitted(result):
         raise ValueError("this survey had too few shots to fit a Hessian. Extend the run.")
 
 

@@ -20,12 +20,13 @@ from focal_orch.plans._locking import LABELS, SoFar, locking_again
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import plain, start_document
 from focal_orch.plans._searching import Searching
+from focal_orch.search._aids import allowed_again
 from focal_orch.search._bounds import Bounds, read_bounds
 from focal_orch.search._fence import check_region
 from focal_orch.search._motors import read_approach, read_max_move
 from focal_orch.search._resume import resumed, taken_over
 from focal_orch.search._search import Search
-from focal_orch.search._settings import Settings, predicate
+from focal_orch.search._settings import Settings
 
 logger = logging.getLogger("focal_orch")
 
@@ -171,14 +172,6 @@ def no_looser(bench: Mapping[str, Any], prior: StoredRun) -> dict[str, Any]:
     elif given is not None:
         options["bounds"] = low, high
     return options
-
-
-def allowed_again(allowed: Any, before: Settings | None) -> Allowed | None:
-    if allowed is None and before and before.restricted:
-        raise ValueError(
-            "the run kept to a function that cannot be stored. Give it again as allowed=."
-        )
-    return predicate(allowed)
 
 
 def _narrowed(rig: Rig, settings: Settings, bounds: Any) -> Settings:

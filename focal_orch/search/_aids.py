@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from focal_orch._keywords import Controls, name_of
-from focal_orch._space import Array, Embedding
+from focal_orch._space import Allowed, Array, Embedding
 from focal_orch.hessian import Basis, HessianResult
+from focal_orch.hessian._draws import is_fitted
 
 from ._bounds import Bounds, read_bounds
 from ._in_basis import BY_COEFFICIENT, in_basis
 from ._prior import FAINT, Prior, prior_from
-from ._settings import Settings
+from ._settings import Settings, predicate
 
 _TEXTS = "a Basis, a matrix, 'dispersion', 'dispersion:4', 'smooth:8' or 'modes:5'"
 
@@ -116,12 +117,20 @@ def run_of(result: HessianResult | None) -> Settings | None:
     return Settings.from_json(entry["settings"]) if entry else None
 
 
+def allowed_again(allowed: Any, before: Settings | None) -> Allowed | None:
+    if allowed is None and before and before.restricted:
+        raise ValueError(
+            "the run kept to a function that cannot be stored. Give it again as allowed=."
+        )
+    return predicate(allowed)
+
+
 def in_terms_of(result: HessianResult, settings: Settings) -> HessianResult:
     """In the coefficients of today's basis, if there is one."""
     own, shapes = vars(result)["_embedding"], settings.basis
     if shapes is None or (own and np.array_equal(own.matrix, shapes.matrix)):
         return result
-    if result.method != "fit" or not np.isfinite(np.asarray(result.stderr, float)).all():
+    if not is_fitted(result):
         return replace(result, method="covariance", wavelengths=None)  # It has only its optimum.
     return result.project(Basis(shapes.matrix, settings.names, settings.units))
 
@@ -164,10 +173,7 @@ def _check_alike(prior: HessianResult, controls: Controls, options: Mapping[str,
         raise ValueError(f"the earlier result has {what} {listed}")
     if options.get("maximize", prior.maximize) != prior.maximize:
         raise ValueError(f"the earlier result is of a {'maximum' if prior.maximize else 'minimum'}")
-    if before and before.restricted and "allowed" not in options:
-        raise ValueError(
-            "the run kept to a function that cannot be stored. Give it again as allowed=."
-        )
+    allowed_again(options.get("allowed"), before)
 
 
 def _kept_to(

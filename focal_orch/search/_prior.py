@@ -13,7 +13,7 @@ from focal_orch._regime import regime
 from focal_orch._space import Array, Space
 from focal_orch.hessian import Basis, HessianResult
 from focal_orch.hessian._coordinates import both_sides
-from focal_orch.hessian._draws import matrix_draws
+from focal_orch.hessian._draws import is_fitted, matrix_draws
 from focal_orch.hessian._matrices import rms, spectrum
 from focal_orch.hessian._scaling import natural_scales
 
@@ -67,7 +67,7 @@ def prior_from(result: HessianResult, optimum: Array, tangent: Array, space: Spa
     """A step of the search's coordinates, times `tangent`, is one of the result's."""
     depth, n, few = _depth(result), len(optimum), regime(len(optimum)).few
     matrix, draws, scales = np.zeros((n, n)), np.zeros((1, n, n)), np.ones(n)
-    if result.method == "fit" and np.isfinite(np.asarray(result.stderr, float)).all():
+    if is_fitted(result):
         matrix = both_sides(result.matrix, csr_array(tangent)) / depth
         draws = both_sides(matrix_draws(result), csr_array(tangent)) / depth
         if few or not space.periodic.all():
