@@ -15,12 +15,14 @@ from typing import Any
 import numpy as np
 import zmq
 from bluesky.callbacks.zmq import Proxy
+from bluesky.protocols import EventCollectable, EventPageCollectable, Flyable, Preparable
 from bluesky.run_engine import RunEngine, WaitForTimeoutError
 from bluesky.utils import (
     DefaultDuringTask,
     FailedStatus,
     Msg,
     MsgGenerator,
+    iterate_maybe_async,
     maybe_collect_asset_docs,
 )
 
@@ -118,6 +120,45 @@ def newest_run(RE: RunEngine) -> Any:
 def monitor(run: Any, signal: Any, stream: str) -> asyncio.Future[None]:
     """What a `monitor` message does, for when the plan cannot send one."""
     return asyncio.ensure_future(run.monitor(Msg("monitor", signal, name=stream)))
+
+
+def collect_from(run: Any, source: Any, stream: str, times: Callable[[], list[float]]) -> None:
+    """Let one object's pages fill a stream that was declared for several, with each row's time.
+
+    Bluesky would give all rows the time of the `collect`. It would also check each number against
+    a schema, which takes longer than a kilohertz shaper does to fire it.
+    """
+    run._declared_stream_names[frozenset([source])] = [stream]
+    bundle = run._descriptors[stream]
+    compose = bundle.compose_event_page
+    bundle.compose_event_page = lambda **page: compose(**page, time=times(), validate=False)
+
+
+def forget_kickoffs(run: Any, flyers: list[Any]) -> None:
+    """Their data is fetched otherwise, so the RunEngine must not collect it as the run ends."""
+    run._uncollected.difference_update(flyers)
+
+
+def plays_tables(device: Any) -> bool:
+    return isinstance(device, Preparable) and isinstance(device, Flyable)
+
+
+def collects(device: Any) -> bool:
+    """Whether it flies, and then gives values and not files."""
+    return isinstance(device, Flyable) and isinstance(
+        device, EventCollectable | EventPageCollectable
+    )
+
+
+async def collected_pages(device: Any) -> list[Mapping[str, Any]]:
+    """What a `collect` message would take from it, with each single event as a page."""
+    if isinstance(device, EventPageCollectable):
+        return [page async for page in iterate_maybe_async(device.collect_pages())]
+    events: list[Any] = [event async for event in iterate_maybe_async(device.collect())]
+    return [
+        {part: {k: [v] for k, v in event.get(part, {}).items()} for part in ("data", "timestamps")}
+        for event in events
+    ]
 
 
 def statuses(RE: RunEngine, group: str) -> list[Any]:

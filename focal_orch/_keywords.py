@@ -15,6 +15,7 @@ Array = NDArray[Any]
 PerControl = ArrayLike | Mapping[Any, float]
 
 MAX_CONTROLS = 1024
+MAX_BURST = 100_000  # shots in one table
 _LISTED = 12  # names in a message
 
 

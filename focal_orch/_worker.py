@@ -2,12 +2,13 @@
 
 import threading
 import weakref
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, wait
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
+_WAKE_SECONDS = 0.25  # On Windows, Ctrl-C does not interrupt a wait for a lock.
 _Job = tuple[Callable[[], Any], Future[Any]]
 
 
@@ -46,3 +47,28 @@ def _run(work: Callable[[], T], outcome: Future[T]) -> None:
         outcome.set_exception(error)
     except BaseException as error:  # A driver's sys.exit() must not end this thread, or another.
         outcome.set_exception(RuntimeError(f"the driver raised {error!r}"))
+
+
+class Ahead:
+    """Work whose result is needed later. A copy of this has none under way, and does it anew."""
+
+    def __init__(self, name: str) -> None:
+        self._worker = Worker(name)
+        self._begun: tuple[Hashable, Future[Any]] | None = None
+
+    def begin(self, key: Hashable, work: Callable[[], T]) -> None:
+        """Start the work, unless that of this key is under way or done."""
+        if self._begun is None or self._begun[0] != key:
+            self._begun = key, self._worker.submit(work)
+
+    def result(self, key: Hashable, work: Callable[[], T]) -> T:
+        """Wait for it, or if it was never begun, do it here."""
+        begun, self._begun = self._begun, None
+        if begun is None or begun[0] != key:
+            return work()
+        while not wait([begun[1]], _WAKE_SECONDS).done:
+            pass
+        return cast(T, begun[1].result())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ahead, (self._worker.name,)

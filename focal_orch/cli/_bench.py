@@ -16,7 +16,8 @@ SIMULATION: Flags = {
     "fluctuation": (float, "the laser's relative noise"),
     "phase_noise": (float, "noise on each control"),
     "drift": (float, "the signal's relative change in 1,000 shots"),
-    "settle_time": (float, "seconds that the mask takes"),
+    "settle_time": (float, "seconds that the mask takes; with --burst, to load a table"),
+    "rate": (float, "with --burst, the shots a second (default: at once)"),
     "bits": (int, "the mask's depth (default: 12)"),
     "dispersion": (float, "residual dispersion, in fs^2"),
     "spectrum": ({"metavar": "FILE"}, "a measured spectrum for the laser"),
@@ -45,6 +46,7 @@ def bench_for(args: argparse.Namespace, run: Any = None) -> tuple[Any, dict[str,
         raise ValueError(f"--{next(iter(model)).replace('_', '-')} is for a simulated bench only")
     if args.bench:
         return load_bench(args.bench), {"bench": str(Path(args.bench))}
+    model |= given(args, ["burst"] * ("burst" in args))
     if name := getattr(args, "simulation", None):
         bench, md = simulated_bench(name, seed=model.pop("bench_seed", 0), **model), {"bench": name}
     else:
@@ -77,7 +79,7 @@ def _rebuilt(run: Any, changes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
             + ("" if devices else ". It took no shots, so you can as well start again")
         )
     seed = changes.pop("bench_seed", None if model["seed"] == "None" else int(model["seed"]))
-    recorded = {name: model[name] for name in SIMULATION | FAULTS if name in model}
+    recorded = {name: model[name] for name in (*SIMULATION, *FAULTS, "burst") if name in model}
     bench = simulated_bench(model["simulation"], seed=seed, **recorded | changes)
     rebuilt = bench.photodiode.read_configuration().get("photodiode_amplitudes")
     if rebuilt and "n" not in changes and not np.allclose(rebuilt["value"], model["amplitudes"]):

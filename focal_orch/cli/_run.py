@@ -57,6 +57,10 @@ SEARCH: Flags = {
     "tolerance": (float, "stop once the Hessian's relative error is this small"),
     "max_step": (numbers, "the survey's furthest step in each control"),
     "max_drop": (float, "the share of the signal that the survey may lose"),
+    "burst": (
+        int,
+        "the most shots in a table, for hardware that plays one; a simulation then does",
+    ),
     "retries": (int, "how often a point is asked again after a bad reading (default: 2)"),
     "kernel": ({"choices": ["full", "sep", "iso"]}, "the covariance's form (default: full)"),
     "climb": ({"choices": ["focal", "csa", "csa-then-focal"]}, "the step-size rule"),

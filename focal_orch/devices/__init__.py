@@ -8,6 +8,7 @@ from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._epics import EpicsPhotodiode, EpicsSLM
 from focal_orch.devices._panel import PanelSLM
 from focal_orch.devices._photodiode import Photodiode
+from focal_orch.devices._sequencer import Sequencer
 from focal_orch.devices._simulated import simulated_bench
 from focal_orch.devices._slm import SLM
 from focal_orch.devices._spectrum import read_spectrum
@@ -23,6 +24,7 @@ __all__ = [
     "EpicsSLM",
     "PanelSLM",
     "Photodiode",
+    "Sequencer",
     "load_bench",
     "read_spectrum",
     "simulated_bench",

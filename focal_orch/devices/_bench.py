@@ -12,6 +12,7 @@ from typing import Any
 from bluesky.protocols import Movable, Readable
 from bluesky.run_engine import call_in_bluesky_event_loop, get_bluesky_event_loop
 
+from focal_orch._bluesky import collects, plays_tables
 from focal_orch._extras import require
 from focal_orch._ophyd import is_mocked
 from focal_orch._tables import FilePath, local_path
@@ -39,12 +40,14 @@ def load_bench(path: FilePath, *, timeout: float = 10.0) -> Bench:
         if names.get(name) is None or not _listed(names[name]):
             raise ValueError(f"{path} must set `{name}` to a device, or a list of devices")
     detectors, controls = _listed(names["detectors"]), _listed(names["controls"])
-    for role, devices, protocol in (
-        ("detector", detectors, Readable),
-        ("control", controls, Movable),
+    for role, devices, protocol, flies in (
+        ("detector", detectors, Readable, collects),
+        ("control", controls, Movable, plays_tables),
     ):
         for device in devices:
-            if not isinstance(device, protocol) or not getattr(device, "name", None):
+            if not (
+                (isinstance(device, protocol) or flies(device)) and getattr(device, "name", None)
+            ):
                 raise ValueError(
                     f"{path}: a {role} must be a {protocol.__name__} device with a name, "
                     f"not {device!r}"

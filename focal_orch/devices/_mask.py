@@ -45,7 +45,7 @@ class Mask:
 
     def levels(self, controls: np.ndarray) -> np.ndarray:
         """Each pixel's drive: from the table, or else in 2**bits equal steps of one turn."""
-        phase = controls[self._group] + self._correction
+        phase = controls[..., self._group] + self._correction
         if self.table:
             return self.table(phase)
         return np.rint(phase % TURN / self.step).astype(np.int64) & (2**self.bits - 1)

@@ -1,6 +1,8 @@
 """Simulated benches: a mask, and a photodiode that sees only what the mask shows."""
 
 import time
+from collections.abc import Iterator
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -8,12 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ophyd.status import Status
 
+from focal_orch._keywords import MAX_BURST, real_number, whole_number
 from focal_orch._tables import FilePath
 from focal_orch.devices._bench import Bench
 from focal_orch.devices._calibration import Calibration
 from focal_orch.devices._faults import Faults, Light, Mechanism
 from focal_orch.devices._mask import Mask, checked_controls
 from focal_orch.devices._photodiode import Detector
+from focal_orch.devices._sequencer import Player
 from focal_orch.devices._slm import Controls
 from focal_orch.devices._spectrum import Spectrum, read_spectrum
 from focal_orch.devices._status import FINISHED, submit
@@ -29,9 +33,9 @@ class _SimulatedControls(Controls):
     def __init__(self, start: np.ndarray, settle_time: float, faults: Faults) -> None:
         super().__init__(len(start), settle_time, None, name="slm")
         self._value = checked_controls(self.name, start, len(start))
-        self.mechanism = Mechanism(faults, self.period, self._driven(self._value))
+        self.mechanism = Mechanism(faults, self.period, self.driven(self._value))
 
-    def _driven(self, controls: np.ndarray) -> np.ndarray:
+    def driven(self, controls: np.ndarray) -> np.ndarray:
         """What the hardware is told, for these controls."""
         raise NotImplementedError
 
@@ -39,7 +43,7 @@ class _SimulatedControls(Controls):
         def move() -> None:
             if settle_time:
                 time.sleep(settle_time)
-            self.mechanism.move(self._driven(controls))
+            self.mechanism.move(self.driven(controls))
             self._value = controls
 
         if settle_time:
@@ -52,7 +56,7 @@ class _SimulatedKnobs(_SimulatedControls):
     period = None
     limits = (-5.0, 5.0)
 
-    def _driven(self, controls: np.ndarray) -> np.ndarray:
+    def driven(self, controls: np.ndarray) -> np.ndarray:
         low, high = self.limits
         if controls.min() < low or controls.max() > high:
             raise ValueError(f"{self.name} takes controls from {low} to {high}")
@@ -69,8 +73,8 @@ class _SimulatedSLM(_SimulatedControls):
         self._mask = mask
         super().__init__(start, settle_time, faults)
 
-    def _driven(self, controls: np.ndarray) -> np.ndarray:
-        return self._mask.levels(controls)[self._mask.starts] * self._mask.step
+    def driven(self, controls: np.ndarray) -> np.ndarray:
+        return self._mask.levels(controls)[..., self._mask.starts] * self._mask.step
 
     def _settings(self) -> dict[str, Any]:
         return self._mask.settings()
@@ -97,17 +101,79 @@ class _SimulatedPhotodiode(Detector):
         return FINISHED
 
     def _shoot(self) -> float:
-        model, normal = self._model, self._rng.standard_normal
+        return self._detected(self.landscape.signal(self._next_seen()))
+
+    def _next_seen(self) -> np.ndarray:
         seen = self._mechanism.at_next_shot() + self.offset + self._light.next_shift()
-        if model["phase_noise"]:
-            seen += model["phase_noise"] * normal(len(seen))
+        if jitter := self._model["phase_noise"]:
+            seen += jitter * self._rng.standard_normal(len(seen))
+        return seen
+
+    def _detected(self, signal: float) -> float:
+        model, normal = self._model, self._rng.standard_normal
         gain = self._gain * (1 + model["fluctuation"] * normal())
         self._gain *= (1 + model["drift"]) ** 1e-3
-        signal = self._light.detected(gain * self.landscape.signal(seen))
+        signal = self._light.detected(gain * signal)
         return float(signal + model["noise"] * normal())
 
     def _settings(self) -> dict[str, Any]:
         return self._model
+
+
+class _SimulatedDigitiser(_SimulatedPhotodiode):
+    """Also records a reading for each row that a table's player shows it."""
+
+    _page: dict[str, Any] | None = None
+
+    def kickoff(self) -> Status:
+        self._page = None
+        return FINISHED
+
+    def complete(self) -> Status:
+        return FINISHED
+
+    def describe_collect(self) -> dict[str, Any]:
+        return self.describe()
+
+    def collect_pages(self) -> Iterator[dict[str, Any]]:
+        page, self._page = self._page, None
+        yield from [page] if page else []
+
+    def record(self, driven: np.ndarray, seconds_a_shot: float) -> None:
+        began, shots, seen = time.time(), self.shots.get(), []
+        for row in driven:
+            self._mechanism.move(row)
+            seen += [self._next_seen() for _ in range(shots)]
+        signals = [self._detected(signal) for signal in self.landscape.signal(seen).tolist()]
+        readings = np.reshape(signals, (-1, shots)).mean(axis=1)
+        time.sleep(max(0, began + len(seen) * seconds_a_shot - time.time()))
+        times = np.linspace(began, time.time(), len(driven) + 1)[1:]
+        self._page = {"data": {self.name: readings}, "timestamps": {self.name: times}}
+
+
+class _SimulatedPlayer(Player):
+    """The same controls, played from a table. Their settle time is that of loading one."""
+
+    def __init__(
+        self, slm: _SimulatedControls, digitiser: _SimulatedDigitiser, capacity: int, rate: Any
+    ) -> None:
+        super().__init__(len(slm._value), capacity, None, slm.name)  # noqa: SLF001
+        self._slm, self._digitiser, self._value = slm, digitiser, slm._value  # noqa: SLF001
+        self._rate = real_number("rate", rate, 0, np.inf)
+        self.settle_time.put(slm.settle_time.get())
+        self.period, self.limits = slm.period, getattr(slm, "limits", None)
+
+    def _load(self, table: np.ndarray) -> Status:
+        return submit(self._worker, partial(time.sleep, self.settle_time.get()), None)
+
+    def _play(self, table: np.ndarray) -> None:
+        self._digitiser.record(self._slm.driven(table), 1 / (self._rate or np.inf))
+
+    def _show(self, controls: np.ndarray) -> None:
+        self._slm.mechanism.move(self._slm.driven(controls))
+
+    def _settings(self) -> dict[str, Any]:
+        return self._slm._settings() | {"burst": self.capacity, "rate": self._rate}  # noqa: SLF001
 
 
 class SimulatedBench(Bench):
@@ -164,6 +230,8 @@ def simulated_bench(
     scatter: float = 0.0,
     misfires: float = 0.0,
     wander: float = 0.0,
+    burst: int | None = None,
+    rate: float | None = None,
 ) -> SimulatedBench:
     """A simulated SLM of `n` controls and a photodiode, on "shg", "rubidium" or "ellipse".
 
@@ -174,6 +242,9 @@ def simulated_bench(
     The laser benches have a mask of `bits`, a residual `dispersion` in fs², and optionally a
     measured `spectrum`. The ellipse can be `rotated` and `shifted`.
 
+    With `burst`, the mask plays tables of up to so many rows, at `rate` shots a second or else at
+    once. It then takes `settle_time` to load each table.
+
     The rest are faults. In each shot the detector keeps the share `detector_memory` of the last,
     and the controls have the share `unsettled` of their way still to go. They move in whole
     multiples of `step`, and lose `backlash` on turning round. The source has 1/f noise of relative
@@ -182,6 +253,8 @@ def simulated_bench(
     """
     if name not in ("shg", "rubidium", "ellipse"):
         raise ValueError(f"there is no simulated bench {name!r}: choose shg, rubidium or ellipse")
+    if rate is not None and burst is None:
+        raise ValueError("rate is that of a table's rows, so it needs burst")
     if phase_noise is None:
         phase_noise = 0.025 if name == "ellipse" else 0.0
     levels = {"noise": noise, "fluctuation": fluctuation, "phase_noise": phase_noise}
@@ -220,5 +293,8 @@ def simulated_bench(
     record = {"simulation": name, "seed": str(seed), **model, **extras, **faults.settings()}
     # The faults draw from another, so that a bench has the same noise with and without them.
     light = Light(faults, n, rng.spawn(1)[0])
-    photodiode = _SimulatedPhotodiode(landscape, slm.mechanism, light, offset, shots, rng, record)
-    return SimulatedBench(slm, photodiode)
+    parts = landscape, slm.mechanism, light, offset, shots, rng, record
+    if burst is None:
+        return SimulatedBench(slm, _SimulatedPhotodiode(*parts))
+    digitiser, capacity = _SimulatedDigitiser(*parts), whole_number("burst", burst, 1, MAX_BURST)
+    return SimulatedBench(_SimulatedPlayer(slm, digitiser, capacity, rate), digitiser)

@@ -22,15 +22,30 @@ def decode(message: bytes) -> Document:
         doc = msgpack.unpackb(payload, strict_map_key=False)
         if kind is DocumentNames.event:
             sound = all(isinstance(doc[key], types) for key, types in _EVENT.items())
+        elif kind is DocumentNames.event_page:
+            sound = _is_a_page(doc)
         else:
             sound = schema_validators[kind].is_valid(doc)
-            if sound and kind is DocumentNames.event_page:
-                sound = len(doc["seq_num"]) == len(doc["time"]) > 0
-    except (ValueError, TypeError, LookupError, RecursionError, msgpack.UnpackException):
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        msgpack.UnpackException,
+    ):
         sound = False
     if not sound:
         raise ValueError("not a Bluesky document in msgpack")
     return kind.name, doc
+
+
+def _is_a_page(doc: dict[str, Any]) -> bool:
+    columns = [doc["uid"], doc["time"], *doc["data"].values(), *doc["timestamps"].values()]
+    rows = len(doc["seq_num"])
+    whole = all(isinstance(column, list) and len(column) == rows > 0 for column in columns)
+    typed = (isinstance(value, _EVENT[key]) for key in ("seq_num", "time") for value in doc[key])
+    return whole and all(typed) and isinstance(doc["descriptor"], str)
 
 
 @dataclass

@@ -91,7 +91,8 @@ class Status:
 
     @property
     def fitting(self) -> bool:
-        return self.stop is None and self.stage == "survey" and self.shots >= self._round_end
+        due = {"survey": self._round_end, "final": self.budget}.get(self.stage, math.inf)
+        return self.stop is None and not self._has_result and self.shots >= due
 
     @property
     def doing(self) -> str:

@@ -15,9 +15,10 @@ from focal_orch.plans._executor import Executor
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._script import Script, Steps
+from focal_orch.plans._shot import Taken
 from focal_orch.search._settings import Settings, check_budget
 
-_STEPS = 3
+_STEPS, _ROWS = 3, 20  # and in a burst, the rows for which a step is held
 _LOOKS = np.concatenate([[0], np.geomspace(1e-3, 1, 30)])  # after a step, as shares of max_wait
 
 
@@ -56,6 +57,9 @@ def characterise(
         if the step did not show above the noise, and infinite if `max_wait` was too short.
     duration
         Seconds that `evaluations` shots would take, with that wait added and the fits left out.
+
+    With hardware that plays a table, a move is the loading of one, and the settling is that from
+    row to row.
     """
     rig = Rig(detectors, controls, objective)
     whole_number("shots", shots, 10, 100_000)
@@ -71,6 +75,8 @@ def characterise(
     home = settings.x0 if settings.basis else np.asarray(executor.guard.start)
     away = _away(settings.reachable)
     steps = partial(_steps, home, away, int(shots), max_wait, evaluations)
+    if settings.burst:
+        steps = partial(_bursts, home, away, int(shots), settings.burst, evaluations)
     script = Script(executor, steps, lambda _: home)
     script.stream = "characterisation"
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
@@ -101,8 +107,7 @@ def _steps(
     quiet = []
     for shot in range(shots):
         quiet.append((yield Request(home, "noise", move=not shot, after=max_wait)))
-    readings = [taken.value for taken in quiet]
-    signal, noise = float(np.mean(readings)), float(np.std(np.diff(readings)) / np.sqrt(2))
+    signal, noise = _level(quiet)
     waits: list[float] = []
     moves = []
     while len(waits) < _STEPS:
@@ -121,9 +126,38 @@ def _steps(
         if taken.interruptions == there.interruptions:
             waits.append(first if jump > 8 * noise else math.nan)
             moves.append(taken.move_time)
+    return _found(quiet, waits, moves, evaluations, evaluations)
+
+
+def _bursts(
+    home: Array, away: Array, shots: int, burst: int, evaluations: int
+) -> Steps[dict[str, float]]:
+    """A move is the loading of a table, and the rows after a step show the settling."""
+    quiet = yield [Request(home, "noise")] * shots
+    (signal, noise), waits, moves = _level(quiet), [], []
+    for _ in range(_STEPS):
+        rows = yield [Request(away, "away")] * _ROWS + [Request(home, "back")] * 2 * _ROWS
+        jump, back = abs(rows[_ROWS - 1].value - signal), rows[_ROWS:]
+        off = [abs(taken.value - signal) > max(4 * noise, 0.02 * jump) for taken in back]
+        calm = (taken.time for k, taken in enumerate(back[:-4]) if not any(off[k : k + 5]))
+        waits.append(next(calm, math.inf) - back[0].time if jump > 8 * noise else math.nan)
+        moves.append(back[0].move_time)
+    return _found(quiet, waits, moves, evaluations, math.ceil(evaluations / burst))
+
+
+def _level(quiet: list[Taken]) -> tuple[float, float]:
+    """The signal and the noise."""
+    readings = [taken.value for taken in quiet]
+    return float(np.mean(readings)), float(np.std(np.diff(readings)) / np.sqrt(2))
+
+
+def _found(
+    quiet: list[Taken], waits: list[float], moves: list[float], evaluations: int, loads: int
+) -> dict[str, float]:
+    signal, noise = _level(quiet)
     settle = float(np.sort(waits)[_STEPS // 2])  # the median, with NaN last
     move, read = float(np.median(moves)), float(np.median([taken.read_time for taken in quiet]))
-    duration = evaluations * (move + read + (settle if math.isfinite(settle) else 0))
+    duration = loads * move + evaluations * (read + (settle if math.isfinite(settle) else 0))
     times = {"move_time": move, "read_time": read, "settle_time": settle, "duration": duration}
     return {"signal": signal, "noise": noise, **times}
 

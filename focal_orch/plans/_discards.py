@@ -38,6 +38,11 @@ class Discards(Record):
         """This row is a shot, which a suspender may yet turn out to have come too late for."""
         self._doubtful.append(row)
 
+    def make_room(self, count: int) -> None:
+        """So many shots are under way. A suspension costs those, in the place of earlier ones."""
+        while len(self._doubtful) > max(0, (self._doubtful.maxlen or 0) - count):
+            self._doubtful.popleft()
+
     def settle(self) -> None:
         """No suspension puts the shots so far in doubt any more."""
         self._doubtful.clear()

@@ -112,6 +112,14 @@ class Engine:
         self._monitors.append(_bluesky.monitor(self._run, signal, stream))
         return self._monitors[-1]
 
+    def collect_from(self, source: Any, stream: str, times: Callable[[], list[float]]) -> None:
+        if not self.dry:
+            _bluesky.collect_from(self._run, source, stream, times)
+
+    def forget_kickoffs(self, flyers: list[Any]) -> None:
+        if not self.dry:
+            _bluesky.forget_kickoffs(self._run, flyers)
+
     def await_suspenders(self) -> MsgGenerator[None]:
         """Make up for each suspension that the RunEngine has missed or cut short."""
         self._note_tripped()
@@ -143,9 +151,12 @@ class Engine:
             return None
         return (yield from self.result_of(asyncio.ensure_future(answer)))
 
-    def result_of(self, task: asyncio.Future[T]) -> MsgGenerator[T]:
-        """Wait for a task, which goes on through any pause."""
+    def wait_for(self, task: asyncio.Future[T]) -> MsgGenerator[None]:
+        """It goes on through any pause."""
         yield from self.ask(Msg("wait_for", None, [lambda: asyncio.wait([task])]))
+
+    def result_of(self, task: asyncio.Future[T]) -> MsgGenerator[T]:
+        yield from self.wait_for(task)
         return task.result()
 
     def compute(self, work: Callable[[], T]) -> MsgGenerator[T]:

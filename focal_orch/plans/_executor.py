@@ -12,6 +12,7 @@ from focal_orch._runs import FORMAT
 from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
+from focal_orch.plans._burst import BurstShooter
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._guard import Guard
 from focal_orch.plans._records import Streams
@@ -44,7 +45,8 @@ class Strategy:
         """Asked again when all are taken, or when a shot breaks the limits. None ends the run."""
         raise NotImplementedError
 
-    def tell(self, taken: Taken) -> MsgGenerator[None]:
+    def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
+        """One shot, or a burst: the first of those that were asked for, in their order."""
         raise NotImplementedError
 
     def forget(self, count: int) -> MsgGenerator[None]:
@@ -63,7 +65,9 @@ class Executor:
         self, engine: Engine, rig: Rig, settings: Settings, handling: Mapping[str, Any]
     ) -> None:
         self.engine, self.rig, self.guard = engine, rig, Guard(rig, settings, handling, engine.dry)
-        self.shooter, self.streams = Shooter(engine, rig, self.guard), Streams(engine)
+        self.streams, parts = Streams(engine), (engine, rig, self.guard)
+        rows = rig.rows(settings.burst)
+        self.shooter = BurstShooter(*parts, rows) if rows else Shooter(*parts)
 
     def entry(
         self, settings: Settings, md: Iterable[str] | None, resumes: str | None, earlier: int
@@ -116,15 +120,17 @@ class Executor:
                 queue += yield from strategy.ask()
                 if not (queue or engine.suspended):
                     return
-            elif taken := (yield from self.shooter.take(queue[0], strategy.evaluations() + 1)):
-                queue.popleft()
-                if taken.beyond:
-                    queue.clear()
-                yield from strategy.tell(taken)
-                failures = failures + 1 if math.isnan(taken.value) else 0
+            elif shots := (yield from self.shooter.take(queue, strategy.evaluations() + 1)):
+                beyond = any(taken.beyond for taken in shots)
+                for _ in range(len(queue) if beyond else len(shots)):
+                    queue.popleft()
+                yield from strategy.tell(shots)
+                # A burst cannot back away from the limits as it goes, so it breaks them but once.
+                bad = all(math.isnan(taken.value) for taken in shots)
+                failures = bad * (failures + (1 if beyond else len(shots)))
                 if failures >= self.guard.policy.max_failures and not engine.suspended:
-                    streak = f"{failures} bad readings in a row, the last"
+                    streak = f"{failures:,} bad readings in a row, the last"
                     what = streak if failures > 1 else "a bad reading"
                     raise Fault(
-                        f"Stopped after {what} from {taken.fault.rstrip('.')}.{strategy.advice}"
+                        f"Stopped after {what} from {shots[-1].fault.rstrip('.')}.{strategy.advice}"
                     )

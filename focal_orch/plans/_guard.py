@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from typing import Any, TypedDict
 
 import numpy as np
@@ -87,12 +88,13 @@ class Guard:
         )
 
     def checked(self, point: Array) -> Array:
-        """Every move of every plan passes here. Raises ValueError for one that is ruled out."""
-        inside = np.clip(point, self._settings.low, self._settings.high)
-        if not (np.abs(inside - point) <= _ROUNDING * np.abs(point)).all():
-            raise ValueError(f"the setting {np.array2string(point, threshold=12)} is out of bounds")
-        if not self._allowed(inside):
-            raise ValueError(f"the setting {np.array2string(point, threshold=12)} is not allowed")
+        """Every move and every table passes here. Raises ValueError for what is ruled out."""
+        inside = point.clip(self._settings.low, self._settings.high)
+        if not (near := np.abs(inside - point) <= _ROUNDING * np.abs(point)).all():
+            first = np.atleast_2d(point)[np.argmin(near.all(axis=-1))]
+            raise ValueError(f"the setting {np.array2string(first, threshold=12)} is out of bounds")
+        for row in filterfalse(self._allowed, inside if inside.ndim > 1 else [inside]):
+            raise ValueError(f"the setting {np.array2string(row, threshold=12)} is not allowed")
         return inside
 
     def route(self, here: Array | None, point: Array, afresh: bool) -> list[Array]:

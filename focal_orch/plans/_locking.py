@@ -154,40 +154,29 @@ class Locking(Strategy):
             return []
         # A wait that was cut short must not make up its time in a burst.
         self._last_shot = due if time.monotonic() - due < _NAP / 10 else time.monotonic()
-        point = self._settings.coordinates.settings(self._request.point)
-        return [replace(self._request, point=point)]
+        requests, way = [self._request], self._settings.coordinates
+        if (rows := self._executor.rig.rows(self._settings.burst)) and not self._schedule.interval:
+            left = (self._schedule.evaluations or math.inf) - self._shots
+            requests += self._lock.upcoming[: int(min(rows, left)) - 1]
+        return [replace(request, point=way.settings(request.point)) for request in requests]
 
-    def tell(self, taken: Taken) -> MsgGenerator[None]:
-        lock, self._shots = self._lock, self._shots + 1
-        self._places.append(lock.place)
-        paused = self._interruptions not in (None, taken.interruptions)
-        self._interruptions = taken.interruptions
-        if taken.beyond and not self._engine.suspended:
-            lock.breached()
-            if len(lock.walls.breaches) >= self._executor.guard.policy.max_failures + 2 * len(
-                lock.place
-            ):
-                raise Fault(f"Stopped, as shots keep breaking the limits. {taken.fault}")
-            self._begin()
-        elif paused:  # Anything may have happened meanwhile.
-            lock.settled = False
-            self._begin()
-        elif not taken.fault:
-            try:
-                self._request = self._steps.send(taken.value)
-            except Misfit as misfit:
-                yield from self._stop(MISFIT, f"{misfit}. Measure the Hessian again")
+    def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
+        lock, self._shots = self._lock, self._shots + len(shots)
+        self._places.extend([lock.place] * len(shots))
+        for taken in shots:
+            if not (yield from self._take_in(taken)):
+                break  # The rest are not what it now asks for.
         if lock.state != self._state:
             self._state, self._since = lock.state, (self._shots, self._elapsed)
             self._outages += lock.state == DARK
             yield from self._track()
         elif self._track_is_due:
             yield from self._track()
-        shots, seconds = self._shots - self._since[0], self._elapsed - self._since[1]
-        if self._state == DARK and not self._engine.dry and self._schedule.too_dark(shots, seconds):
+        count, seconds = self._shots - self._since[0], self._elapsed - self._since[1]
+        if self._state == DARK and not self._engine.dry and self._schedule.too_dark(count, seconds):
             yield from self._stop(
                 LOST,
-                f"there has been no peak for {shots:,} shots and {seconds:,.0f} s. If the source "
+                f"there has been no peak for {count:,} shots and {seconds:,.0f} s. If the source "
                 "was only off, resume the lock. If not, search again",
             )
 
@@ -219,6 +208,27 @@ class Locking(Strategy):
         often = self._shots - self._so_far.evaluations < _CLOSELY
         late = often or self._elapsed - self._tracked_at >= _TRACK_SECONDS
         return late and self._shots - self._tracked >= _TRACK_EVERY
+
+    def _take_in(self, taken: Taken) -> MsgGenerator[bool]:
+        """Returns whether the lock could use it."""
+        lock, most = self._lock, self._executor.guard.policy.max_failures
+        paused = self._interruptions not in (None, taken.interruptions)
+        self._interruptions = taken.interruptions
+        if taken.beyond and not self._engine.suspended:
+            lock.breached()
+            if len(lock.walls.breaches) >= most + 2 * len(lock.place):
+                raise Fault(f"Stopped, as shots keep breaking the limits. {taken.fault}")
+            self._begin()
+        elif paused:  # Anything may have happened meanwhile.
+            lock.settled = False
+            self._begin()
+        elif not taken.fault:
+            try:
+                self._request = self._steps.send(taken.value)
+            except Misfit as misfit:
+                yield from self._stop(MISFIT, f"{misfit}. Measure the Hessian again")
+            return True
+        return False
 
     def _begin(self) -> None:
         self._steps.close()

@@ -104,12 +104,12 @@ def _steps(walk: Walk, count: int, sweeps: int, smooth: bool) -> Steps[dict[str,
         if smooth and sweep == 1:
             used, level = yield from _smooth_shapes(walk, descent, level, noise, count // 4)
             modes = modes[: count - used]
-        ends, readings = descent.ends(ways, modes), np.zeros((len(modes), 2))
+        ends, requests = descent.ends(ways, modes), []
         for (mode, side), end in np.ndenumerate(ends):
             labels = {"sweep": sweep, "mode": mode + 1, "amplitude": float(end)}
             point, role = ways.point(descent.centre, mode, end), (DOWN, UP)[side]
-            taken = yield Request(point, "sweep", role, pair=mode, labels=labels)
-            readings[mode, side] = taken.value
+            requests.append(Request(point, "sweep", role, pair=mode, labels=labels))
+        readings = np.reshape([taken.value for taken in (yield requests)], ends.shape)
         descent.learn(ways, modes, ends, walk.settings.sign * (readings - level), noise)
         references.append((yield from _references(descent.centre, sweep)))
     return {
@@ -133,11 +133,12 @@ def _smooth_shapes(
     regain, used = Regain(prior, settings.reduced.space, way.points(descent.centre)), 0
     regain.unknown *= regain.smooth
     while used < min(most, _SMOOTH_STEPS) and not regain.is_calm():
-        chosen, readings, used = regain.chosen(1), [], used + 1
+        chosen, requests, used = regain.chosen(1), [], used + 1
         for end in regain.ends(regain.ways, chosen)[0]:
             point = way.settings(regain.ways.point(regain.centre, chosen[0], end))
             labels = {"sweep": 1, "mode": 0, "amplitude": float(end)}
-            readings.append((yield Request(point, "smooth", labels=labels)).value)
+            requests.append(Request(point, "smooth", labels=labels))
+        readings = [taken.value for taken in (yield requests)]
         regain.take_in(chosen, settings.sign * (np.array([readings]) - level), noise)
         descent.centre = way.settings(regain.centre)
         level = float(np.mean((yield from _references(descent.centre, 1, 2))))
@@ -148,10 +149,9 @@ def _smooth_shapes(
 
 
 def _references(centre: Array, sweep: int, count: int = _REFERENCES) -> Steps[list[float]]:
-    values, labels = [], {"sweep": sweep, "mode": 0, "amplitude": 0.0}
-    for _ in range(count):
-        values.append((yield Request(centre, "reference", CENTRE, labels=labels)).value)
-    return values
+    labels = {"sweep": sweep, "mode": 0, "amplitude": 0.0}
+    shots = yield [Request(centre, "reference", CENTRE, labels=labels)] * count
+    return [taken.value for taken in shots]
 
 
 def _noise(references: list[list[float]]) -> float:

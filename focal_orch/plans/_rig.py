@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from bluesky.protocols import Configurable, Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
+from focal_orch._bluesky import collects, plays_tables
 from focal_orch._ophyd import has_idle_trigger, preparation
 from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SHOT_FIELDS, wavelengths
 from focal_orch._space import Array
@@ -21,6 +22,7 @@ from focal_orch.search._bounds import Bounds, span
 Objective = str | Callable[[Mapping[str, Any]], float] | None
 
 _MARGIN = 1e-3  # of a control's range, for an encoder's jitter
+_CAPACITY = 1000  # rows of a table, for a device that does not say
 
 
 class Rig:
@@ -32,16 +34,27 @@ class Rig:
         if reserved := {*labels} & {*SHOT_FIELDS, BEYOND, COEFFICIENTS}:
             raise ValueError(f"every shot has a field {reserved.pop()} already")
         self._own = (*SHOT_FIELDS, BEYOND, COEFFICIENTS, *labels)  # the plan's fields in a row
-        self.detectors = _devices("detectors", detectors, Readable)
-        self.controls = _devices("controls", controls, Movable)
+        self.detectors, self.controls = (
+            _devices("detectors", detectors),
+            _devices("controls", controls),
+        )
+        self.player = _player(self.detectors, self.controls)  # the control that plays tables
+        self.collectors = [d for d in self.detectors if self.player is not None and collects(d)]
+        self.flyers = [d for d in self.collectors if d is not self.player]  # with the player last
+        self.flyers += [self.player] if self.collectors else []
+        singly = [device for device in self.detectors if device not in self.collectors]
+        _require("detectors", singly, Readable)
+        _require("controls", [] if self.flyers else self.controls, Movable)
         self.axes = axes_of(self.controls)
         if not (objective is None or isinstance(objective, str) or callable(objective)):
             raise TypeError(f"objective must be a field's name or a function, not {objective!r}")
         self.objective = objective
         devices = list(dict.fromkeys([*self.detectors, *self.controls]))
-        readable = [device for device in devices if isinstance(device, Readable)]
+        readable = [d for d in devices if isinstance(d, Readable) and d not in self.flyers]
         # A device's reading holds those of its parts.
         self.readables = [d for d in readable if not any(p in readable for p in _parents(d))]
+        self.devices = [*self.flyers, *self.readables]  # that a row's descriptor lists
+        self.keys_of: dict[str, dict[str, Any]] = {}  # by their names, their fields in a row
         self.cameras = [d for d in self.readables if hasattr(d, "collect_asset_docs")]
         self.preparations: list[tuple[Any, Any]] = []  # cameras, and what staging would undo
         self.roots = list(dict.fromkeys([device, *_parents(device)][-1] for device in devices))
@@ -50,9 +63,10 @@ class Rig:
             device
             for device in devices
             if isinstance(device, Triggerable)
+            and device not in self.flyers
             and (device in self.detectors or not has_idle_trigger(device))
         ]
-        self.scalar = isinstance(controls, Sequence) or len(self.axes) > 1
+        self.scalar = not self.flyers and (isinstance(controls, Sequence) or len(self.axes) > 1)
         self.present: Array | None = None
         self.fields: dict[str, Any] | None = None  # the data keys, if all are known
         self.readings: set[str] = set()  # the names of those that are known
@@ -67,12 +81,10 @@ class Rig:
     def inspect(self, engine: Engine) -> MsgGenerator[None]:
         fields: dict[str, Any] = {}
         complete = True
-        for device in self.readables:
-            try:
-                described = yield from engine.call(device.describe)
-            except RuntimeError:  # Some detectors know their fields only once triggered.
-                described = None
+        for device in self.devices:
+            described = yield from self._described(engine, device)
             complete &= described is not None
+            self.keys_of[device.name] = described or {}
             for field in fields.keys() & (described or {}).keys():
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
@@ -92,6 +104,8 @@ class Rig:
             self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
             self.speeds.append((yield from _speed(engine, device)))
             self._units.append(_unit(device, fields.get(field, {})))
+        if self.flyers:  # What it reads singly may be its signal.
+            values = [value if np.ndim(value) == 1 else None for value in values]
         if len(values) == 1 and values[0] is not None:
             self.scalar = not np.ndim(values[0])
         for device, value in zip(self.axes, values, strict=True):
@@ -105,6 +119,12 @@ class Rig:
         if all(value is not None for value in values):
             self.present = np.hstack(values).astype(float)
 
+    def rows(self, burst: int | None) -> int | None:
+        """The most that a table may have, by `burst` and by the device; None for single shots."""
+        declared = getattr(self.player, "capacity", None)
+        sizes = [int(size) for size in (burst, declared) if isinstance(size, Integral)]
+        return min(sizes, default=_CAPACITY) if self.flyers else None
+
     def locate(self, engine: Engine) -> MsgGenerator[Array | None]:
         """Where the controls are now."""
         places = []
@@ -114,9 +134,10 @@ class Rig:
 
     def configuration(self, engine: Engine) -> MsgGenerator[dict[str, dict[str, Any]]]:
         found = {}
-        for device in self.readables:
+        for device in self.devices:
+            name = device.name
             if isinstance(device, Configurable):
-                found[device.name] = values((yield from engine.call(device.read_configuration)))
+                found[name] = values((yield from engine.call(device.read_configuration)))
         return found
 
     def wavelengths(self, engine: Engine, n: int) -> MsgGenerator[Array | None]:
@@ -214,7 +235,29 @@ class Rig:
         found = (readings.get(field or "", {}).get("value") for field in self.readbacks)
         return np.array([value if isinstance(value, Real) else np.nan for value in found], float)
 
+    def _described(self, engine: Engine, device: Any) -> MsgGenerator[dict[str, Any] | None]:
+        """Its fields in a row; None if it cannot say yet."""
+        if not self.flyers:
+            try:
+                return (yield from engine.call(device.describe))
+            except RuntimeError:  # Some detectors know their fields only once triggered.
+                return None
+        if device in self.flyers and device not in self.collectors:
+            return {}
+        flies = device in self.collectors
+        keys = yield from engine.call(device.describe_collect if flies else device.describe)
+        if keys and len(keys) == 1 and "dtype" not in (inner := next(iter(keys.values()))):
+            keys = inner  # An older flyer names its one stream.
+        if any("dtype" not in key or key.get("external") for key in (keys or {}).values()):
+            raise ValueError(
+                f"{device.name} writes files or streams of its own, which a run in bursts cannot "
+                "match to its rows. Leave it out."
+            )
+        return keys and {field: dict(key) for field, key in keys.items()}
+
     def _choose_objective(self, fields: Mapping[str, Any], complete: bool) -> None:
+        if self.flyers:  # The other detectors read the same in all rows of a table.
+            fields = {f: key for d in self.collectors for f, key in self.keys_of[d.name].items()}
         scalars = [
             name
             for name, key in fields.items()
@@ -229,6 +272,7 @@ class Rig:
             hinted = [field for device in detectors for field in _hinted(device)]
             hinted = hinted or [d.name for d in detectors if d.name in fields or not complete]
             usable = [f for f in hinted if f in scalars or (f not in fields and not complete)]
+            usable = usable or (scalars if self.flyers and len(scalars) == 1 else [])
             if len(usable) != 1:
                 raise ValueError(
                     f"the detectors hint at {len(usable)} scalar fields, so give objective=: a "
@@ -246,16 +290,36 @@ def values(readings: Mapping[str, Any] | None) -> dict[str, Any]:
     return {field: reading["value"] for field, reading in (readings or {}).items()}
 
 
-def _devices(role: str, given: Any, protocol: Any) -> list[Any]:
+def _devices(role: str, given: Any) -> list[Any]:
     devices = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     if not devices:
         raise ValueError(f"{role} must hold at least one device")
-    for device in devices:
-        if not (isinstance(device, protocol) and getattr(device, "name", None)):
-            raise TypeError(f"{role} must be named {protocol.__name__} devices, not {device!r:.60}")
-    if len({device.name for device in devices}) < len(devices):
+    if len({getattr(device, "name", id(device)) for device in devices}) < len(devices):
         raise ValueError(f"{role} must not hold the same name twice")
     return devices
+
+
+def _require(role: str, devices: list[Any], protocol: Any) -> None:
+    for device in devices:
+        if not (isinstance(device, protocol) and getattr(device, "name", None)):
+            hint = ". For bursts, one control must play a table, and a detector must collect."
+            hint *= plays_tables(device) or collects(device)
+            raise TypeError(
+                f"{role} must be named {protocol.__name__} devices, not {device!r:.60}{hint}"
+            )
+
+
+def _player(detectors: list[Any], controls: list[Any]) -> Any:
+    collectors, control = list(filter(collects, detectors)), controls[0]
+    if not (len(controls) == 1 and plays_tables(control) and collectors):
+        return None
+    # A motor of ophyd-async flies too, but not through a table.
+    singly = isinstance(control, Movable) and all(isinstance(d, Readable) for d in collectors)
+    return (
+        None
+        if singly and control not in collectors and not hasattr(control, "capacity")
+        else control
+    )
 
 
 def _parents(device: Any) -> Iterator[Any]:

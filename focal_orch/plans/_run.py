@@ -16,7 +16,7 @@ from bluesky import preprocessors as bpp
 from bluesky.protocols import Status
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from focal_orch._keywords import Controls, name_of, read_start
+from focal_orch._keywords import Controls, name_of, read_start, whole_number
 from focal_orch._runs import KEY
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
@@ -100,6 +100,7 @@ def settings_for(
     if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
         start = np.clip(start, *bounds)
     options = {**options, **known, "bounds": bounds, "period": period}
+    options["burst"] = _burst(rig, options.get("burst"))
     if x0 is None and aids.prior is not None and not _will_do(rig.inset(start), options, aids):
         return settings_for(rig, np.clip(aids.prior.setting, *bounds), given, evaluations, dry)
     settings = checked(rig.inset(start), evaluations, options, aids)
@@ -107,6 +108,19 @@ def settings_for(
         rig.readbacks = []
         return settings
     return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
+
+
+def _burst(rig: Rig, given: Any) -> int | None:
+    if given is None:
+        return rig.rows(None)
+    if (rows := rig.rows(whole_number("burst", given, 1))) is None:
+        raise ValueError(
+            f"burst needs hardware that plays a table, such as a Sequencer, and "
+            f"{rig.control_names} takes one setting at a time"
+        )
+    if rows < given:
+        raise ValueError(f"burst is {given:,}, and {rig.control_names} holds {rows:,} rows")
+    return rows
 
 
 def _will_do(start: Array, options: Mapping[str, Any], aids: Aids) -> bool:

@@ -112,14 +112,15 @@ def _amplitudes(walk: Walk, mode: int, points: int, repeats: int) -> Array:
 def _steps(walk: Walk, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
     result, fits = walk.result, []
     for mode, amplitudes in scans.items():
-        shots = []
+        requests = []
         for amplitude in amplitudes.tolist():
             predicted = (
                 result.signal + walk.settings.sign * result.eigenvalues[mode] * amplitude**2 / 2
             )
             labels = {"mode": mode + 1, "amplitude": amplitude, "predicted": float(predicted)}
             point = walk.ways.point(walk.start, mode, amplitude)
-            shots.append((yield Request(point, "scan", labels=labels)))
+            requests.append(Request(point, "scan", labels=labels))
+        shots = yield requests
         values, times = np.array([(shot.value, shot.time) for shot in shots]).T
         fits.append(_curvature(amplitudes, walk.settings.sign * values, timeline(times)[0]))
     chosen = list(scans)

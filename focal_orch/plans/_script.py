@@ -1,6 +1,7 @@
 """A strategy that is written as a plain generator."""
 
 from collections.abc import Callable, Generator, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from bluesky.utils import MsgGenerator
@@ -12,7 +13,8 @@ from focal_orch.plans._executor import Executor, Strategy
 from focal_orch.plans._shot import Taken
 
 T = TypeVar("T")
-Steps = Generator[Request, Taken, T]  # yields a request, and is sent its good outcome
+# Yields a request, and is sent its good outcome; or a list of each, which a burst takes together.
+Steps = Generator[Request | list[Request], Any, T]
 
 
 class Script(Strategy):
@@ -42,12 +44,21 @@ class Script(Strategy):
 
     def ask(self) -> MsgGenerator[list[Request]]:
         yield from ()
-        return [self._request] if self._request else []
+        waiting = list(self._waiting.values())
+        return waiting if self._executor.rig.flyers else waiting[:1]
 
-    def tell(self, taken: Taken) -> MsgGenerator[None]:
+    def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
         yield from ()
-        if not taken.beyond or self._executor.engine.suspended:
-            return self._send(taken)
+        for taken in shots:
+            if taken.beyond and not self._executor.engine.suspended:
+                return self._breached(taken)
+            self._send(taken)
+
+    def forget(self, count: int) -> MsgGenerator[None]:
+        yield from ()
+        self._begin(self._outcomes[:-count])
+
+    def _breached(self, taken: Taken) -> None:
         self._breaches += 1
         most = self._executor.guard.policy.max_failures
         if not self._retreat or self._breaches >= most:
@@ -56,22 +67,28 @@ class Script(Strategy):
         self._retreat(taken.request)
         self._begin([])
 
-    def forget(self, count: int) -> MsgGenerator[None]:
-        yield from ()
-        self._begin(self._outcomes[:-count])
-
     def _begin(self, outcomes: list[Taken]) -> None:
         self._steps, self._good = self._make_steps(), 0
         self._outcomes: list[Taken] = []
-        self._request: Request | None = next(self._steps)
+        self._await(next(self._steps))
         for taken in outcomes:
             self._send(taken)
 
+    def _await(self, asked: Request | list[Request]) -> None:
+        self._several = isinstance(asked, list)
+        requests = asked if isinstance(asked, list) else [asked]
+        self._waiting = {k: replace(request, id=k) for k, request in enumerate(requests)}
+        self._answers: dict[int, Taken] = {}
+
     def _send(self, taken: Taken) -> None:
         self._outcomes.append(taken)
-        if not taken.fault:  # Otherwise the same request is made again.
-            self._good += 1
+        if taken.fault:  # The same request is made again.
+            return
+        del self._waiting[taken.id]
+        self._good, self._answers[taken.id] = self._good + 1, taken
+        if not self._waiting:
+            answers = [self._answers[k] for k in sorted(self._answers)]
             try:
-                self._request = self._steps.send(taken)
+                self._await(self._steps.send(answers if self._several else taken))
             except StopIteration as end:
-                self._request, self.found = None, end.value
+                self.found = end.value

@@ -68,8 +68,10 @@ class Searching(Strategy):
             self._best, self._ended = resting_place(result, search.shots), True
         return requests
 
-    def tell(self, taken: Taken) -> MsgGenerator[None]:
-        search, generation = self._search, self._search.position.generation
+    def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
+        search, generation, taken = self._search, self._search.position.generation, shots[-1]
+        for earlier in shots[:-1]:
+            search.tell(earlier)
         if len(search.waiting(2)) > 1:
             return search.tell(taken)
         # The last value of a batch updates the covariance, which is slow for many controls.

@@ -8,7 +8,7 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +41,7 @@ class Taken(Outcome):
     fault: str
     move_time: float  # of the last move
     waited: float  # from its end to the trigger
-    read_time: float  # to trigger, read and store
+    read_time: float  # to trigger, read and store; in a burst, its share of that
     interruptions: int  # in the run so far
 
 
@@ -62,36 +62,26 @@ class Shooter:
         self.discards = Discards(engine, guard.policy.retake)
         self.rows = 0
 
-    def take(self, request: Request, evaluation: int) -> MsgGenerator[Taken | None]:
-        """None, and no shot, if interrupted."""
+    def take(self, requests: Iterable[Request], evaluation: int) -> MsgGenerator[list[Taken]]:
+        """The first of them, or none if interrupted."""
         self._actor.begin()
+        request = next(iter(requests))
         try:
             yield from self._engine.await_suspenders()
             self._actor.check()
             yield from self._store_spare_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
-            self._labels = {"evaluation": evaluation, "stage": request.stage, **request.labels}
-            self._labels |= {"role": request.role, "request": request.id, "pair": request.pair}
-            self._labels["setpoint"] = setting = self._guard.setting(request.point)
-            self._labels |= {COEFFICIENTS: request.point} if self._guard.in_basis else {}
+            setting = self._guard.setting(request.point)
+            self._labels = self._labelled(request, setting.tolist(), evaluation)
             readings, value, fault, beyond = yield from self._measure(request, setting)
             yield from self._read_record(value, fault, beyond)
         except Interrupted:
             yield from drop(self._engine)
-            return None
+            return []
         self.latest = request.point, value
-        self._guard.note(self.rows + 1, setting, bool(fault), beyond)
-        self.discards.doubt(self.rows + 1)
-        self._guard.vouch(self.discards.doubtful, self.discards.rows)
+        self._count(self.rows + 1, setting, fault, beyond)
         yield from self._save()
-        return Taken(
-            *(request.id, value, self._record.time, self._rig.readback(readings), beyond),
-            request=request,
-            fault=fault,
-            move_time=self._arrived - self._left,
-            waited=self._triggered - self._arrived,
-            read_time=time.perf_counter() - self._triggered,
-            interruptions=self._engine.interruptions,
-        )
+        outcome = request.id, value, self._record.time, self._rig.readback(readings), beyond
+        return [Taken(*outcome, request=request, fault=fault, **self._timing(1))]
 
     def move(self, point: Array) -> MsgGenerator[None]:
         """Set the controls and see them arrive, whatever interrupts."""
@@ -115,6 +105,25 @@ class Shooter:
                 yield from self._actor.outwait(self._actor.statuses, PATIENCE)
                 yield from self.move(point)
         yield from self._tidy()
+
+    def _labelled(self, request: Request, setting: list[float], evaluation: int) -> dict[str, Any]:
+        labels = {"evaluation": evaluation, "stage": request.stage, **request.labels}
+        labels |= {"role": request.role, "request": request.id, "pair": request.pair}
+        labels["setpoint"] = setting
+        return labels | {COEFFICIENTS: request.point.tolist()} if self._guard.in_basis else labels
+
+    def _count(self, row: int, setting: Array, fault: str, beyond: bool) -> None:
+        self._guard.note(row, setting, bool(fault), beyond)
+        self.discards.doubt(row)
+        self._guard.vouch(self.discards.doubtful, self.discards.rows)
+
+    def _timing(self, shots: int) -> dict[str, Any]:
+        return {
+            "move_time": self._arrived - self._left,
+            "waited": self._triggered - self._arrived,
+            "read_time": (time.perf_counter() - self._triggered) / shots,
+            "interruptions": self._engine.interruptions,
+        }
 
     def _tidy(self) -> MsgGenerator[None]:
         with logged("A camera's last frame has no row."):
@@ -147,17 +156,24 @@ class Shooter:
             yield from self._ensure_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
             yield from self._read_blanks()
             return {}, math.nan, str(fault), False
+        return readings or {}, *self._judged(readings)
+
+    def _judged(self, readings: Mapping[str, Any]) -> tuple[float, str, bool]:
         if self._engine.dry:
-            return {}, 0.0, "", False
+            return 0.0, "", False
         problem, beyond = breach(self._policy.limits, readings)
-        return readings, *((math.nan, problem) if problem else rig.evaluate(readings)), beyond
+        return *((math.nan, problem) if problem else self._rig.evaluate(readings)), beyond
+
+    def _whereabouts(self) -> MsgGenerator[tuple[Array | None, bool]]:
+        """And whether they were lost: after a pause or a failed move, they may be anywhere."""
+        afresh = self._settled != self._engine.interruptions
+        if afresh and self._guard.walks:
+            return (yield from self._rig.locate(self._engine)), afresh
+        return self._target, afresh
 
     def _set(self, point: Array) -> MsgGenerator[None]:
         self._left, guard = time.perf_counter(), self._guard
-        # After a pause or a failed move, the controls may be anywhere.
-        here, afresh = self._target, self._settled != self._engine.interruptions
-        if afresh and guard.walks:
-            here = yield from self._rig.locate(self._engine)
+        here, afresh = yield from self._whereabouts()
         self._settled = None
         for step in guard.route(here, point, afresh):
             self._target = guard.checked(step)
@@ -214,7 +230,7 @@ class Shooter:
 
     def _create(self) -> MsgGenerator[None]:
         if not self._stand_ins:
-            self._fill(math.nan, "")
+            self._record.values = self._fields(self._labels, math.nan, "", False)
             devices = self._rig.readables
             declare = Msg("declare_stream", None, *devices, self._record, name="primary")
             answer = yield from self._engine.ask(declare)
@@ -228,7 +244,7 @@ class Shooter:
         yield from self._actor.step(Msg("read", *self._with_cameras(self._stand_ins)))
 
     def _read_record(self, value: float, fault: str, beyond: bool = False) -> MsgGenerator[None]:
-        self._fill(value, fault, beyond)
+        self._record.values = self._fields(self._labels, value, fault, beyond)
         yield from self._actor.step(Msg("read", self._record))
 
     def _save(self) -> MsgGenerator[None]:
@@ -239,10 +255,13 @@ class Shooter:
         self._cameras = [camera for camera in self._cameras if camera.writes_files]
         yield from self._engine.send(Msg("save"))
 
-    def _fill(self, value: float, fault: str, beyond: bool = False) -> None:
-        fields = self._labels | {"objective": value, "fault": fault}
+    def _fields(
+        self, labels: dict[str, Any], value: float, fault: str, beyond: bool
+    ) -> dict[str, Any]:
+        """The plan's own, in a row."""
+        fields, prefix = labels | {"objective": value, "fault": fault}, self._rig.prefix
         fields |= {BEYOND: beyond} if self._policy.limits else {}
-        self._record.values = {self._rig.prefix + name: field for name, field in fields.items()}
+        return {prefix + name: field for name, field in fields.items()} if prefix else fields
 
     def _with_cameras(self, readers: list[Any]) -> list[Any]:
         cameras = {camera.name: camera for camera in self._cameras}

@@ -124,7 +124,9 @@ def _borne_out(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
     repeats = scatter_of_repeats(shots[: checks.before_final(shots)])
     if not vouched and checks.worse(settings, last, start, repeats / 2):
         return judged(_at(result, start, repeats), [_WORSE, *result.findings])
-    if not _placed(result, shots):
+    # In bursts, the check may have been of the survey's centre, and not of the fit's optimum.
+    centre = shots[np.flatnonzero(shots.stages == "reference")[-1:]]
+    if not _placed(result, shots) or (_same_place(last, centre) and not result.trusted):
         return _at(result, last, noise)
     return _as_of_today(result, settings, shots[since_moved(shots) :], last, noise)
 

@@ -95,6 +95,9 @@ class Focal:
         The step-size rule: ``"focal"``, ``"csa"`` (ordinary CMA-ES) or ``"csa-then-focal"``.
     periodic
         What the climb does at the end of a period: ``"wrap"``, ``"reject"`` or ``"unbounded"``.
+    burst
+        The most shots that your hardware plays from one table. The search then asks for fewer and
+        larger batches, of up to so many points. In a plan, the default is the device's `capacity`.
     retries
         How often a point is asked again after a bad reading; 2 by default.
     """
@@ -110,12 +113,14 @@ class Focal:
     def ask(self) -> Array:
         """The points that await a value, one a row; none once the search is over.
 
-        Between rounds of the survey this fits the shots so far, which can take seconds.
+        A long survey is fitted on a thread while you take these shots. If they come faster than
+        that, this waits for it.
         """
         walker, search = self._walker, self._search
         points = (
             walker.ask() if walker else [search.settings.setting(r.point) for r in search.ask()]
         )
+        points = points[: search.settings.burst]
         return np.reshape(points, (len(points), len(search.settings.real.x0)))
 
     def tell(self, values: ArrayLike) -> None:

@@ -62,6 +62,7 @@ class Lock:
         self._follows_source = course.is_lit
         self.walls = Walls(settings.space, starts[0], course.vectors)
         self.place = self._safe = self._asked = np.zeros(count)
+        self._upcoming: list[tuple[str, int, float]] = []
         self._trial: Array | None = None  # a rival start, while it is read
         self.state, self.settled, self.count = HELD, False, 0
         self._level, self._noise, self._last = self._top, 0.0, np.nan
@@ -91,7 +92,13 @@ class Lock:
         self.walls.bar(self.count, self._safe, self._asked)
         self.place = self._safe
 
+    @property
+    def upcoming(self) -> list[Request]:
+        """What it will ask for after the present request, whatever that reads."""
+        return [self._request(*shot) for shot in self._upcoming]
+
     def shots(self) -> Shooting[None]:
+        self._upcoming = []
         while self._rivals:
             yield from self._try_start(self._rivals.pop())
         while True:
@@ -141,12 +148,16 @@ class Lock:
     def _along(self, way: int, amplitude: float) -> Array:
         return self.place + amplitude * (np.arange(len(self.place)) == way)
 
+    def _request(self, stage: str, way: int, amplitude: float) -> Request:
+        role = CENTRE if not amplitude else UP if amplitude > 0 else DOWN
+        point = (
+            self.walls.point(self._along(way, amplitude)) if self._trial is None else self._trial
+        )
+        return Request(point, stage, role, labels={"mode": way + 1, "amplitude": amplitude})
+
     def _read(self, stage: str, way: int = -1, amplitude: float = 0.0) -> Shooting[float]:
         self._asked = self._along(way, amplitude)
-        role = CENTRE if not amplitude else UP if amplitude > 0 else DOWN
-        labels = {"mode": way + 1, "amplitude": amplitude}
-        point = self.walls.point(self._asked) if self._trial is None else self._trial
-        reading = yield Request(point, stage, role, labels=labels)
+        reading = yield self._request(stage, way, amplitude)
         self.count, self._unchecked = self.count + 1, self._unchecked + 1
         self._drift.waits += 1
         return reading / self._unit
@@ -154,7 +165,9 @@ class Lock:
     def _read_all(self, stage: str, way: int, amplitudes: list[float]) -> Shooting[Array]:
         """Either way round by chance, so that a fading source pulls the lock to neither side."""
         losses = np.zeros(len(amplitudes))
-        for i in range(len(amplitudes))[:: self._rng.choice([-1, 1])]:
+        order = range(len(amplitudes))[:: self._rng.choice([-1, 1])]
+        for done, i in enumerate(order, 1):
+            self._upcoming = [(stage, way, amplitudes[later]) for later in order[done:]]
             losses[i] = yield from self._read(stage, way, amplitudes[i])
         self._safe = self.place
         return losses

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -39,6 +40,8 @@ from ._stages import make_stages
 from ._stages._choice import climbs
 from ._tour import toured
 
+_STEADY = 0.2  # the error of a survey whose centre is about as good as its last fit will find
+
 
 class Diverged(ValueError):
     """The stages would not have chosen the stored shots."""
@@ -69,6 +72,7 @@ class Search:
         self._log = Shots.blank(settings.evaluations, len(self._region.centre), readbacks)
         self._closed = 0  # the shots of finished generations
         self._batch = self._log[:0]  # a row for each id
+        self._label = ""  # the stage of its first
         self._pending: dict[int, int] = {}  # by id, the failures so far
         self._unscreened = False  # whether those points may have become unsafe
         self._winding_up = False  # whether the stages must stop, though the budget is not spent
@@ -105,12 +109,12 @@ class Search:
     def tell(self, outcome: Outcome, retry: bool = True) -> None:
         """If a reading was `beyond` its limits, the requests that wait may change: ask again."""
         row, log, batch, at = outcome.id, self._log, self._batch, self.evaluations
-        tries, good = self._pending.pop(row), np.isfinite(outcome.value) and not outcome.beyond
+        tries, good = self._pending.pop(row), math.isfinite(outcome.value) and not outcome.beyond
         self._unscreened |= outcome.beyond
-        if tries < self.settings.retries * retry and not (good or outcome.beyond):
+        if not (good or outcome.beyond) and tries < retry * self._retries(batch.stages[row]):
             self._pending[row] = tries + 1
-        for name in "points", "stages", "roles", "ids", "pairs":
-            getattr(log, name)[at] = getattr(batch, name)[row]
+        log.points[at], log.stages[at], log.ids[at] = batch.points[row], batch.stages[row], row
+        log.roles[at], log.pairs[at] = batch.roles[row], batch.pairs[row]
         log.values[at], log.times[at] = outcome.value if good else np.nan, outcome.time
         log.generations[at], log.runs[at] = self.position.generation, self.run
         log.readbacks[at], log.beyond[at] = np.nan, outcome.beyond
@@ -230,13 +234,9 @@ class Search:
         return bool(self.evaluations and self._log.runs[self.evaluations - 1] != self.run)
 
     @property
-    def _aside(self) -> bool:
-        return len(self._batch) > 0 and self._batch.stages[0] in ASIDES
-
-    @property
     def _room(self) -> int:
         """The shots that the open batch may still take."""
-        ending = self._aside and self._batch.stages[0] in (FINAL, START)
+        ending = self._label in (FINAL, START)
         return self.settings.evaluations - self.evaluations - (not ending) * self.settings.reserve
 
     @property
@@ -256,6 +256,10 @@ class Search:
     @property
     def _fence(self) -> Fence:
         return Fence(self.settings.reduced, self._log[: self.evaluations])
+
+    def _retries(self, stage: str) -> int:
+        """A survey does not miss one shot, so that is not worth a table of its own."""
+        return 0 if self.settings.burst and stage in SURVEY_STAGES else self.settings.retries
 
     def _distinct_stages(self) -> dict[str, Stage]:
         firsts = {id(stage): name for name, stage in reversed(self._stages.items())}
@@ -305,8 +309,9 @@ class Search:
     def _begin(self, batch: Shots, stored: bool = False) -> None:
         settings = self.settings.reduced
         batch = replace(batch, ids=np.arange(len(batch)))
-        self._batch, order = batch, batch
-        if not stored and settings.regime.few and settings.survey != 0 and self.evaluations:
+        self._batch, self._label, order = batch, str(batch.stages[0]), batch
+        travels = settings.regime.few and settings.survey != 0 and not settings.burst
+        if not stored and travels and self.evaluations:
             spread = batch.points.std(axis=0) + 1e-9 * settings.space.unit
             here = self._log.points[self.evaluations - 1]
             order = toured(batch, here, settings.pace(spread) / spread)
@@ -331,7 +336,9 @@ class Search:
         done = [] if self._resuming else checks.final_batches(shots)
         if len(done) > 1 or not settings.reserve:
             return None
-        if not done:
+        if not done and settings.burst and self._stage.error < _STEADY and shots.surveyed[-1]:
+            point = self._stage.offer(progress)  # The hardware need not wait for the last fit.
+        elif not done:
             self._fitted = len(shots), fitted(settings, shots)
             point = last_setting(self._fitted[1], settings, shots, self._stage.offer(progress))
         else:
@@ -349,7 +356,7 @@ class Search:
         name = "survey" if label in SURVEY_STAGES else label
         if name == REPEAT and has_moved(progress.settings, progress.shots, batch, self._noise):
             self._restart(batch.points[np.nanargmin(self.settings.sign * batch.values)])
-        if self._aside:
+        if self._label in ASIDES:
             errors = (stage.error for stage in reversed(self._stages.values()))
             learnt = describe(batch.points[0], 1.0, self._region.widths**2)
             learnt["error"] = next(filter(np.isfinite, errors), np.nan)

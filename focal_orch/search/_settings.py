@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import secrets
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,7 +11,14 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from focal_orch._keywords import MAX_CONTROLS, Controls, read_start, real_number, whole_number
+from focal_orch._keywords import (
+    MAX_BURST,
+    MAX_CONTROLS,
+    Controls,
+    read_start,
+    real_number,
+    whole_number,
+)
 from focal_orch._regime import Regime, regime
 from focal_orch._shots import TRANSIT, Shots
 from focal_orch._space import Allowed, Array, Embedding, Space
@@ -67,6 +75,7 @@ class Options(TypedDict, total=False):
     max_move: Any
     approach: Any
     log: Any
+    burst: int | None
     basis: Any
     prior: Any
 
@@ -116,6 +125,7 @@ class Settings:
     goal: str = "hessian"
     target: float | None = None
     workers: int = 1  # that a batch should keep busy
+    burst: int | None = None  # the most shots in a table, for hardware that must load one
     # Each is None, or has an entry for every control.
     max_move: tuple[float | None, ...] | None = None
     approach: tuple[float, ...] | None = None
@@ -145,7 +155,7 @@ class Settings:
         """The real controls at a point."""
         return points if self.basis is None else self.embedding.settings(points)
 
-    @property
+    @cached_property
     def reserve(self) -> int:
         """The shots that are kept for checking the last setting."""
         if self.survey == 0 or self.evaluations < 6:
@@ -156,7 +166,8 @@ class Settings:
     @property
     def least_batch(self) -> int:
         """A short run learns from each shot. A long one can spare some, to keep workers busy."""
-        return self.workers * -(-int(np.clip(self.evaluations // 100, 1, 16)) // self.workers)
+        least = max(min(self.evaluations // 100, 16), short_table(self.burst, self.evaluations))
+        return self.workers * -(-least // self.workers)
 
     def meets_target(self, signal: float) -> bool:
         return self.target is not None and bool(self.sign * (signal - self.target) <= 0)
@@ -323,7 +334,10 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     if not np.all(max_step > 0):
         raise ValueError("max_step must be positive")
 
-    default_population = 2 * whole_number("parents", given.get("parents", min(15, 5 + n // 2)), 1)
+    budget = check_budget(evaluations, len(start))
+    burst = whole_number("burst", given["burst"], 1, MAX_BURST) if "burst" in given else None
+    parents = max(min(15, 5 + n // 2), short_table(burst, budget) // 2)
+    default_population = 2 * whole_number("parents", given.get("parents", parents), 1)
     population = whole_number("population", given.get("population", default_population), 2)
     whole_number("population", population, 2, MAX_POPULATION)
     survey = real_number("survey", given.get("survey"), 0, 1, closed=True)
@@ -337,7 +351,6 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
     periodic = _choice("periodic", given, "wrap", "reject", "unbounded")
     if periodic == "unbounded" and np.any(~walled & (np.isfinite(low) | np.isfinite(high))):
         raise ValueError("periodic='unbounded' would leave the bounds; drop one or the other")
-    budget = check_budget(evaluations, len(start))
     c_cov, alpha = table_defaults(n, whole_number("rank", given.get("rank", n), 1, len(start)))
     return Settings(
         x0=start,
@@ -369,6 +382,7 @@ def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
         max_move=read_max_move(given.get("max_move"), controls),
         approach=read_approach(given.get("approach"), controls, start, (low, high)),
         log=tuple(log.tolist()) if log.any() else None,
+        burst=burst,
         names=controls.names,
         units=controls.units(given.get("units")),
         allowed=predicate(given.get("allowed")),
@@ -398,6 +412,15 @@ def table_defaults(n: int, rank: int) -> tuple[float, float]:
     blend = np.array([1 - fullness, fullness])
     c_cov, alpha = (np.interp(np.log(n), _SIZES, blend @ table) for table in (_C_COV, _ALPHA))
     return round(float(np.exp(c_cov)), 4), round(float(alpha), 4)
+
+
+def short_table(burst: int | None, evaluations: int) -> int:
+    """The batch of a stage that learns from each.
+
+    Loading costs as one over its size, and learning late costs as its share of the budget. Their
+    sum is least near the budget's root.
+    """
+    return min(burst or 1, math.ceil(0.9 * math.sqrt(evaluations)))
 
 
 def check_budget(evaluations: int, n: int) -> int:

@@ -6,7 +6,7 @@ import os
 import struct
 import uuid
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -23,6 +23,27 @@ _SEARCH_BLOCK = 1 << 20
 MAX_DOCUMENT_BYTES = 1 << 30
 
 logger = logging.getLogger("focal_orch.store")
+
+
+class Pages:
+    """A stream's event pages. After a pause, Bluesky collects again under the same `seq_num`s."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._standing: list[tuple[int, int, int]] = []  # each one's place, first row, and length
+
+    @property
+    def rows(self) -> int:
+        return sum(length for _, _, length in self._standing)
+
+    def add(self, page: Document) -> list[int]:
+        """Returns the places, from 1, of the earlier pages that this one stands in for."""
+        self.count, numbers, replaced = self.count + 1, page["seq_num"], []
+        if len(numbers):
+            while self._standing and self._standing[-1][1] >= numbers[0]:
+                replaced.append(self._standing.pop()[0])
+            self._standing.append((self.count, numbers[0], len(numbers)))
+        return replaced
 
 
 def frame(name: str, doc: Document) -> bytes:
@@ -96,6 +117,7 @@ def seal(path: Path) -> Document:
         return stop
     streams: dict[str, str] = {}
     events: Counter[str] = Counter()
+    pages: dict[str, Pages] = defaultdict(Pages)
     time = 0.0
     for name, doc, _ in read(path):
         if name == "stop":
@@ -105,9 +127,9 @@ def seal(path: Path) -> Document:
         elif name == "event" and doc["descriptor"] in streams:
             events[streams[doc["descriptor"]]] += 1
         elif name == "event_page" and doc["descriptor"] in streams:
-            events[streams[doc["descriptor"]]] += len(doc["seq_num"])
-        if isinstance(doc.get("time"), float | int):
-            time = max(time, doc["time"])
+            pages[streams[doc["descriptor"]]].add(doc)
+        times = doc.get("time", ()) if name == "event_page" else [doc.get("time")]
+        time = max([time, *(each for each in times if isinstance(each, float | int))])
     stop = {
         "uid": str(uuid.uuid5(uuid.NAMESPACE_OID, path.stem)),
         "run_start": path.stem,
@@ -115,7 +137,7 @@ def seal(path: Path) -> Document:
         "exit_status": "abort",
         "reason": "interrupted: the run's writer ended before the run did",
         "interrupted": True,
-        "num_events": {stream: events[stream] for stream in streams.values()},
+        "num_events": {stream: events[stream] + pages[stream].rows for stream in streams.values()},
     }
     try:
         with path.open("ab", buffering=0) as file:

@@ -4,7 +4,6 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from event_model import unpack_event_page
 from tiled.structures.core import Spec
 
 from focal_orch.store._journal import Document, logger, read
@@ -100,9 +99,8 @@ class Publication:
                 self._streams[stream_name] = Stream(self._node, doc, self._tags)
             self._by_descriptor[doc["uid"]] = self._streams[stream_name]
         elif name in ("event", "event_page") and doc["descriptor"] in self._by_descriptor:
-            events: Any = [doc] if name == "event" else unpack_event_page(doc)  # type: ignore[arg-type]
-            for event in events:
-                self._by_descriptor[doc["descriptor"]].add(event)
+            stream = self._by_descriptor[doc["descriptor"]]
+            (stream.add if name == "event" else stream.add_page)(doc)
         elif name in ("resource", "stream_resource"):
             self._has_external_data = True
 

@@ -8,13 +8,14 @@ from typing import Any
 from urllib.parse import quote_plus
 
 import pyarrow
+from event_model import unpack_event_page
 from numpy.typing import NDArray
 from tiled.structures.array import ArrayStructure, BuiltinDtype
 from tiled.structures.core import Spec, StructureFamily
 from tiled.structures.data_source import DataSource
 
 from focal_orch.store._columns import Column, conform, stack, widen
-from focal_orch.store._journal import Document
+from focal_orch.store._journal import Document, Pages
 from focal_orch.store._metadata import to_catalog
 from focal_orch.store._tiled_plugins import CONFIGURATION_UPDATES
 
@@ -50,6 +51,9 @@ class Stream:
         self._parts: dict[str, Any] = {}
         self._batch: list[Document] = []
         self._seen = 0
+        self._pages = Pages()
+        self._replaced: set[int] = set()  # the pages that a rewind took again, by their places
+        self._stale = False  # whether one of those has been added
         self.rows = 0
 
     def reconfigure(self, descriptor: Document) -> None:
@@ -60,20 +64,28 @@ class Stream:
 
     @property
     def is_behind(self) -> bool:
-        return bool(self._batch)
+        return bool(self._batch) or self._stale
 
     def add(self, event: Document) -> None:
         self._seen += 1
         if self._seen > self.rows:
             self._batch.append(event)
 
+    def add_page(self, page: Document) -> None:
+        if again := set(self._pages.add(page)) - self._replaced:
+            self._replaced, self._stale = self._replaced | again, True
+        if self._pages.count not in self._replaced:
+            for event in unpack_event_page(page):  # type: ignore[arg-type]
+                self.add(dict(event))
+
     def rewind(self) -> None:
         """Expect the events again from the first."""
-        self._seen = 0
-        self._batch = []
+        self._seen, self._batch, self._pages = 0, [], Pages()
 
     def write(self) -> bool:
-        """Write the batch. If it outgrows a column, empty the stream instead and return False."""
+        """Write the batch; or if the stream must be written anew, empty it and return False."""
+        if self._stale:
+            return self._empty()
         if not self._batch:
             return True
         fields = self._gather()
@@ -81,9 +93,7 @@ class Stream:
         outgrown = self.rows > 0 and columns != self._columns
         self._columns = columns
         if outgrown:
-            self._node.delete_contents(recursive=True, external_only=False)
-            self._parts, self.rows = {}, 0
-            return False
+            return self._empty()
         fields = {key: conform(rows, columns[key]) for key, rows in fields.items()}
         # Arrays go first, so that a row in the table is always a whole event.
         for key, rows in fields.items():
@@ -105,6 +115,11 @@ class Stream:
 
     def stored_rows(self) -> int:
         return len(self._parts[_TABLE].read(["seq_num"])) if self._parts else 0
+
+    def _empty(self) -> bool:
+        self._node.delete_contents(recursive=True, external_only=False)
+        self._parts, self.rows, self._stale = {}, 0, False
+        return False
 
     def _gather(self) -> dict[str, NDArray[Any]]:
         batch = self._batch

@@ -13,7 +13,7 @@ from ._sweep import Sweep
 from ._warm import Warm
 
 # Raise this when a stage chooses otherwise or saves another state. Older runs are then taken over.
-STRATEGY = 5
+STRATEGY = 6
 
 
 def make_stages(settings: Settings) -> dict[str, Stage]:

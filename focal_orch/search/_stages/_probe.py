@@ -39,7 +39,7 @@ class Rises:
 
     @staticmethod
     def of(shots: Shots, sign: int) -> Rises:
-        rungs = [shots.values[rows] for rows in shots.batches()]
+        rungs = [shots.values[rows] for rows in _rungs(shots)]
         rungs = [values[np.isfinite(values)] for values in rungs]
         # The median of readings such as 0 and 1 says too little.
         middle = np.median if len(np.unique(np.concatenate(rungs))) > 3 else np.mean
@@ -88,23 +88,24 @@ class _Ladder(Stage):
         return np.diag(region.unit)
 
     def rung(
-        self, progress: Progress, rng: np.random.Generator, reach: Array | float
+        self, progress: Progress, rng: np.random.Generator, reach: Array | float, whole: bool
     ) -> Shots | None:
+        """The next; or in a burst, the `whole` ladder if nothing can end it early."""
         settings, region = progress.settings, progress.region
         size = int(np.clip(settings.evaluations // (_BUDGET_SHARE * _RUNGS), 2, _MOST_A_RUNG))
-        rung = len(progress.own.batches())
-        if (
-            settings.evaluations < 10 * _RUNGS or rung >= _RUNGS
-        ):  # The budget may not spare a ladder.
+        done = len(_rungs(progress.own))
+        if settings.evaluations < 10 * _RUNGS or done >= _RUNGS:  # The budget may not spare one.
             return None
-        factor = _rung_width(rung) * self.shape(region)
-        steps = on_shells(rng, np.ones(size), len(factor)) @ factor.T
-        centre = settings.space.confine(region.centre)
-        points = place(settings.space, centre, steps, factor, reach)
-        return planned(points, self.name, STEP if rung else CENTRE)
+        centre, parts = settings.space.confine(region.centre), []
+        for rung in range(_RUNGS) if whole and settings.burst and not done else [done]:
+            factor = _rung_width(rung) * self.shape(region)
+            steps = on_shells(rng, np.ones(size), len(factor)) @ factor.T
+            points = place(settings.space, centre, steps, factor, reach)
+            parts.append(planned(points, self.name, STEP if rung else CENTRE))
+        return Shots.join(parts)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
-        width, region = _rung_width(len(progress.own.batches()) - 1), progress.region
+        width, region = _rung_width(len(_rungs(progress.own)) - 1), progress.region
         variances = np.square(self.shape(region)).sum(axis=1)
         centre = progress.settings.space.confine(region.centre)
         return describe(centre, float(width > 0), width**2 * variances if width else variances**0)
@@ -116,7 +117,7 @@ class FirstLadder(_Ladder):
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings = progress.settings
         wanted = settings.probe and settings.survey != 1 and climbs(settings)
-        return self.rung(progress, rng, np.inf) if wanted and not focuses(progress) else None
+        return self.rung(progress, rng, np.inf, True) if wanted and not focuses(progress) else None
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region
@@ -136,14 +137,15 @@ class TopLadder(_Ladder):
         settings, own = progress.settings, progress.own
         if settings.regime.few:
             return None
-        if (rungs := len(own.batches())) >= 2:
+        if (rungs := len(_rungs(own))) >= 2:
             found = Rises.of(own, settings.sign)
             allowed = (settings.max_drop or np.inf) * max(abs(found.top), found.noise)
             if 4 * (found.rises[-1] - 2 * found.noise) > allowed:  # twice as wide, 4 times the drop
                 return None
             if np.all(_rung_width(rungs - 1) * progress.region.unit >= settings.max_step):
                 return None
-        return self.rung(progress, rng, settings.max_step)
+        free = not settings.max_drop and np.isinf(settings.max_step).any()
+        return self.rung(progress, rng, settings.max_step, bool(free))
 
     def leave(self, progress: Progress) -> Region:
         settings, region = progress.settings, progress.region
@@ -166,10 +168,20 @@ class TopLadder(_Ladder):
 def scatter_at_start(progress: Progress) -> float:
     """Of one reading, from the first ladder's innermost rungs; 0 if there was no ladder."""
     ladder = progress.taken("probe")
-    values = ladder.values[ladder.generations < ladder.generations[:1].sum() + 3]
+    values = np.hstack([[], *(ladder.values[rows] for rows in _rungs(ladder)[:3])])
     values = values[np.isfinite(values)]
     misses = np.abs(values - np.median(values)) if len(values) else np.zeros(1)
     return float(rms(misses[misses <= _OUTLYING * np.median(misses)]))
+
+
+def _rungs(ladder: Shots) -> list[Array]:
+    """The rows of each. A burst's one batch has them all, in the order of its ids."""
+    rungs = []
+    for rows in ladder.batches():
+        ids, centred = ladder.ids[rows], ladder.roles[rows] == CENTRE
+        numbers = ids // (ids[centred].max() + 1) if 0 < centred.sum() < len(rows) else 0 * ids
+        rungs += [rows[numbers == number] for number in np.unique(numbers)]
+    return rungs
 
 
 def _rung_width(rung: int) -> float:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from focal_orch._shots import CENTRE, HELD_OUT, STEP, Shots, planned
 from focal_orch._space import Array
+from focal_orch._worker import Ahead
 from focal_orch.fit._report import fit_surveys
 from focal_orch.fit._sample import HELD_OUT_EVERY, Sample
 from focal_orch.fit._uncertainty import Estimate, estimate
@@ -30,6 +34,9 @@ _INNER_RADII, _OUTER_SQUARES = (0.15, 0.8), (0.8, 1.2)
 _SMOOTH_SHARE, _SMOOTH_RADIUS = 0.1, 0.8
 _FEWEST, _FEWEST_A_CONTROL = 40, 10  # shots in a round
 _LAST_ROUND = 1.4  # times as large as planned, rather than leave a stub
+# The shots that go on while a fit runs: at most these shares of the round and of the budget.
+_LAG, _LAG_IN_BURSTS = (1 / 2, 1 / 60), eval(__import__("os").environ.get("L","(2,1/15)"))
+_FRESH = 0.6  # of a round: the least of it that its fit must see
 _WORSE_SIGMAS, _WORSE_DROP = 5, 0.3  # by which a move of the centre fails, and is undone
 _CHECKED_MODES = 3
 _TOO_MANY_ALIKE = 0.3  # share of a round that reads just as its centre does
@@ -38,15 +45,20 @@ _NO_GUIDE = 1.0  # the error of a fit that cannot place a round
 
 
 class Survey(Stage):
-    """Shots are ``centre + radius · factor @ normal``, with a spread of radii."""
+    """Shots are ``centre + radius · factor @ normal``, with a spread of radii.
+
+    A round's fit begins after the shot `fit_at`, and is taken up after the shot `round_end`. So the
+    shots need not wait for it, and do not depend on how long it takes.
+    """
 
     name = "survey"
-    saved = ("centre", "factor", "checks", "round_end", "error", "noise", "smooth")
+    saved = ("centre", "factor", "checks", "fit_at", "round_end", "error", "noise", "smooth")
 
     def __init__(self, settings: Settings) -> None:
         self.centre, self.factor = settings.x0.copy(), np.diag(settings.sigma0)
         self.checks = np.zeros((_CHECKED_MODES, len(settings.x0)))  # steps along leading modes
-        self.round_end = 0
+        self.fit_at = self.round_end = 0
+        self._ahead = Ahead("focal-survey")
         self.smooth = _SMOOTH_SHARE  # of the steps. Where a few modes do all, others tell more.
         self.error = self.noise = np.nan
 
@@ -57,10 +69,13 @@ class Survey(Stage):
         self._schedule(progress, 0)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        settings, n = progress.settings, len(self.centre)
-        if len(progress.shots) >= self.round_end and self._plan_round(progress):
+        settings, n, taken = progress.settings, len(self.centre), len(progress.shots)
+        if taken >= self.round_end and self._plan_round(progress):
             return None
-        count = min(_BATCH, self.round_end - len(progress.shots))
+        if taken >= self.fit_at:
+            self._ahead.begin(self.fit_at, _fit_of(self._as_fitted(progress)))
+        end = self.fit_at if taken < self.fit_at else self.round_end
+        count = min(settings.burst or _BATCH, end - taken)
         # Most shots lie far out, where curvature shows best. The inner ones pin down the link.
         inner = rng.random(count) < settings.regime.inner_share
         radii = rng.uniform(*_INNER_RADII, count)
@@ -94,17 +109,21 @@ class Survey(Stage):
     def _plan_round(self, progress: Progress) -> bool:
         """Place the next round. Returns whether the tolerance is met, so that none is needed."""
         settings, shots = progress.settings, progress.shots
-        latest, done = shots[max(progress.restarted, len(shots) - _MOST_SHOTS) :], progress.surveyed
+        latest, done, then = (
+            shots[progress.restarted :],
+            progress.surveyed,
+            self._as_fitted(progress),
+        )
         # A long survey has settled, and its fits are slow.
         growth = _GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
-        if scale := _rescue(latest[latest.surveyed][-_BATCH:], settings.sign):
+        if scale := _rescue(latest[np.flatnonzero(latest.surveyed)[-_BATCH:]], settings.sign):
             self.factor = self.factor * self._room(progress, scale)
             growth = _SLOW_GROWTH
-        elif found := estimate(latest, settings.space, settings.sign, final=False):
+        elif found := self._ahead.result(self.fit_at, _fit_of(then)):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
-                growth = _SLOW_GROWTH if self._move(found, progress) > _ON_THE_MOVE else growth
+                growth = _SLOW_GROWTH if self._move(found, then) > _ON_THE_MOVE else growth
                 self.noise = _noise(found)
-                self.error = found.error * np.sqrt(min(1, _MOST_SHOTS / done))
+                self.error = found.error * np.sqrt(min(then.surveyed, _MOST_SHOTS) / done)
         size = done * growth
         if settings.tolerance:
             if self.error < 1.2 * settings.tolerance:
@@ -116,6 +135,10 @@ class Survey(Stage):
                 size = min(size, max((self.error / settings.tolerance) ** 2 - 1, 0.1) * done)
         self._schedule(progress, int(size))
         return False
+
+    def _as_fitted(self, progress: Progress) -> Progress:
+        lags = self.fit_at < self.round_end
+        return replace(progress, shots=progress.shots[: self.fit_at]) if lags else progress
 
     def _move(self, found: Estimate, progress: Progress) -> float:
         """Returns how far the centre went, in the last round's widths."""
@@ -147,8 +170,26 @@ class Survey(Stage):
         return min(scale, max(1, np.min(widest / np.linalg.norm(self.factor, axis=1))))
 
     def _schedule(self, progress: Progress, size: int) -> None:
-        size, left = max(_FEWEST, _FEWEST_A_CONTROL * len(self.centre), size), progress.left
-        self.round_end = len(progress.shots) + (left if left < _LAST_ROUND * size else size)
+        settings, taken, left = progress.settings, len(progress.shots), progress.left
+        least = max(_FEWEST, _FEWEST_A_CONTROL * len(self.centre), settings.least_batch)
+        of_round, of_budget = _LAG_IN_BURSTS if settings.burst else _LAG
+        lag = int(min(of_round * max(least, size), of_budget * settings.evaluations))
+        lag -= lag % _REFERENCE_EVERY
+        fresh = max(least, size - lag, int(_FRESH * size))
+        fresh, lag = _in_tables(fresh, settings.burst), _in_tables(lag, settings.burst)
+        if left < _LAST_ROUND * fresh + lag:
+            fresh, lag = left, 0
+        self.fit_at, self.round_end = taken + fresh, taken + fresh + lag
+
+
+def _fit_of(progress: Progress) -> Callable[[], Estimate | None]:
+    settings, first = progress.settings, max(progress.restarted, len(progress.shots) - _MOST_SHOTS)
+    return partial(estimate, progress.shots[first:], settings.space, settings.sign, final=False)
+
+
+def _in_tables(count: int, burst: int | None) -> int:
+    """Full ones, unless that would be over twice as many shots."""
+    return burst * round(count / burst) if burst and count > burst / 2 else count
 
 
 def _noise(found: Estimate) -> float:

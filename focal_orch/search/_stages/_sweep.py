@@ -3,22 +3,26 @@
 Against any one phase the signal is nearly a cosine. Mirrored steps in all of them at once give each
 cosine's slope and curvature, a filter that forgets slowly gathers those, and each phase moves
 toward the top of its own. Where neighbours act alike, they move in groups first, coarse to fine.
+
+A batch here is ten pairs and the centre twice. A burst has several, about one centre.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from focal_orch._keywords import MAX_BURST
 from focal_orch._shots import DOWN, UP, Shots, scatter_of_repeats
 from focal_orch._space import Array
 from focal_orch.hessian._matrices import magnitude, rms
 
 from .._generation import describe
 from .._sampling import mirrored
-from .._settings import Settings
+from .._settings import Settings, short_table
 from .._stage import Progress, Region, Stage
 from ._choice import focuses, glance_drops, suits_a_sweep
 from ._probe import scatter_at_start
@@ -69,25 +73,36 @@ class Sweep(Stage):
             self._begin_level(1, progress)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        end = _MAX_END[progress.settings.goal]
-        if not self.group or progress.spent(_SIZE) > end:
+        settings, n, done = progress.settings, len(self.phases), len(_batches(progress.own))
+        space, count = (
+            settings.space,
+            max(1, short_table(settings.burst, settings.evaluations) // _SIZE),
+        )
+        if not self.group or progress.spent(_SIZE * count) > _MAX_END[settings.goal]:
             return None
-        space, n, done = progress.settings.space, len(self.phases), len(progress.own.batches())
         testing = done < _TEST_BATCHES and _coarsest(n) > 1
         if not testing and _focus_is_due(progress, self.group):
             return None
-        group = (_coarsest(n) if done % 2 else 1) if testing else self.group
-        steps = self._width(progress) * rng.standard_normal((_PAIRS, n)).clip(-2, 2)
-        steps, unit = steps[:, np.arange(n) // group], space.period / _TAU
-        return mirrored(space, unit * self.phases, unit * steps, self.name)
+        unit, batches = space.period / _TAU, []
+        for k in range(min(count, _TEST_BATCHES - done) if testing else count):
+            group = (_coarsest(n) if (done + k) % 2 else 1) if testing else self.group
+            steps = self._width(progress) * rng.standard_normal((_PAIRS, n)).clip(-2, 2)
+            steps = unit * steps[:, np.arange(n) // group]
+            batches.append(batch := mirrored(space, unit * self.phases, steps, self.name))
+            batch.pairs[batch.pairs >= 0] += k * _PAIRS
+        return Shots.join(batches)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
-        settings, own, n = progress.settings, progress.own, len(self.phases)
-        if _coarsest(n) > 1 and len(own.batches()) <= _TEST_BATCHES:
-            if len(own.batches()) == _TEST_BATCHES:
+        settings, done, n = progress.settings, len(_batches(progress.own)), len(self.phases)
+        if _coarsest(n) > 1 and done <= _TEST_BATCHES:
+            if done == _TEST_BATCHES:
                 self._begin_level(_coarsest(n) if _worth_grouping(progress) else 1, progress)
         else:
-            self._filter(progress, batch)
+            centre, later = self.phases, len(batch)
+            for rows in _batches(batch):
+                later -= len(rows)
+                so_far = replace(progress, shots=progress.shots[: len(progress.shots) - later])
+                self._filter(so_far, batch[rows], centre)
             if self._stalled(progress):
                 self._begin_level(self.group // _SPLIT, progress)
         to_controls = settings.space.period / _TAU
@@ -123,9 +138,9 @@ class Sweep(Stage):
         self.means = np.zeros(5)
         self.least = np.inf
 
-    def _filter(self, progress: Progress, batch: Shots) -> None:
+    def _filter(self, progress: Progress, batch: Shots, about: Array) -> None:
         settings, firsts = progress.settings, slice(None, None, self.group)
-        ups, downs = batch.by_pair(UP, _PAIRS), batch.by_pair(DOWN, _PAIRS)
+        ups, downs = _side(batch, UP), _side(batch, DOWN)
         unit = magnitude(progress.own.values[:_SIZE])
         up, down, centre = (
             -settings.sign * v / unit for v in (ups.values, downs.values, batch.at_centre())
@@ -135,7 +150,7 @@ class Sweep(Stage):
         if good.sum() < _PAIRS / 3 or len(centre) < 2:
             return
         odd, even = (up - down)[good] / 2, (up + down)[good] / 2
-        phases = self.phases[firsts]  # A group is known by the phase of its first control.
+        phases = about[firsts]  # A group is known by the phase of its first control.
         steps = (_TAU * ups.points[good] / settings.space.period)[:, firsts] - phases
         count, shots = len(phases), len(progress.shots) - self.level_began
 
@@ -161,14 +176,12 @@ class Sweep(Stage):
         self.means += max(1 - _SMOOTHING, _SIZE / shots) * (news - self.means)
         drop, noise, tilt, scatter, loss = self.means
         if loss * unit <= self.least:
-            self.least, self.best = float(loss * unit), self.phases.copy()
+            self.least, self.best = float(loss * unit), about.copy()
 
         power = count * self._width(progress) ** 2
         amplitude = np.hypot(drop, np.sqrt(noise * (1 - _SMOOTHING))) / (power / 2) + 1e-100
-        if (
-            progress.shots.generations[self.level_began]
-            > progress.own.generations[0] + _TEST_BATCHES
-        ):
+        before = replace(progress, shots=progress.shots[: self.level_began])
+        if len(_batches(before.own)) > _TEST_BATCHES:
             # A coarser level has found the top, so each cosine is expected near where it is.
             slope2 = max((tilt - noise) / power, (_LEAST_SLOPE * amplitude) ** 2)
             prior = scatter * (2 * _outer(along) / slope2 + _outer(across) / amplitude**2)
@@ -178,8 +191,9 @@ class Sweep(Stage):
             ridge = (_RIDGE + _FIRST_RIDGE * faded) * power + noise / amplitude**2
             prior, inertia = ridge * np.eye(2).ravel(), _INERTIA
         found = np.linalg.solve((information + prior).reshape(-1, 2, 2), pull[:, :, None])[..., 0]
-        self.cosines[:count], goal = found, found + inertia * amplitude * across
-        turns = np.arctan2(goal[:, 1], goal[:, 0]) - phases
+        now = self.phases[firsts]
+        goal = found + inertia * amplitude * np.stack([np.cos(now), np.sin(now)], axis=1)
+        self.cosines[:count], turns = found, np.arctan2(goal[:, 1], goal[:, 0]) - now
         self.phases = self.phases + turns[np.arange(len(self.phases)) // self.group]
 
     def _stalled(self, progress: Progress) -> bool:
@@ -203,6 +217,17 @@ def _coarsest(n: int) -> int:
     return _SPLIT**splits if splits > 1 else 1
 
 
+def _batches(shots: Shots) -> list[Array]:
+    """The rows of each, though several came in one burst."""
+    keys = shots.generations * (MAX_BURST + 1) + shots.ids.clip(0) // _SIZE
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(shots) else []
+
+
+def _side(batch: Shots, role: str) -> Shots:
+    return replace(batch, pairs=batch.pairs % _PAIRS).by_pair(role, _PAIRS)
+
+
 def _outer(vectors: Array) -> Array:
     return (vectors[:, :, None] * vectors[:, None]).reshape(-1, 4)
 
@@ -210,20 +235,25 @@ def _outer(vectors: Array) -> Array:
 def _ordinary(values: Array) -> Array:
     if not len(values):
         return np.zeros(0, bool)
-    misses = np.abs(values - np.median(values))
-    return misses <= _OUTLYING * np.median(misses)
+    misses = np.abs(values - np.nanmedian(values, axis=-1, keepdims=True))
+    return misses <= _OUTLYING * np.nanmedian(misses, axis=-1, keepdims=True)
 
 
-def _batch_losses(shots: Shots, sign: int) -> Array:
-    batches = (shots.values[rows] for rows in shots.batches())
-    good = (values[np.isfinite(values)] for values in batches)
-    return sign * np.array([values[_ordinary(values)].mean() for values in good if len(values)])
+def _batch_losses(
+    shots: Shots, sign: int, split: Callable[[Shots], list[Array]] = _batches
+) -> Array:
+    if not (batches := split(shots := shots[np.isfinite(shots.values)])):
+        return np.zeros(0)
+    table = np.full((len(batches), max(map(len, batches))), np.nan)
+    for line, rows in zip(table, batches, strict=True):
+        line[: len(rows)] = shots.values[rows]
+    return sign * np.mean(table, axis=1, where=_ordinary(table))
 
 
 def _start(progress: Progress) -> Array:
     """Where the climb ended, unless it gained nothing: then it has only roughened the phases."""
     ladder = progress.taken("probe")
-    losses = _batch_losses(progress.taken("climb"), progress.settings.sign)
+    losses = _batch_losses(progress.taken("climb"), progress.settings.sign, Shots.batches)
     idle = len(ladder) and len(losses) > 1 and losses[0] - losses[-1] < scatter_at_start(progress)
     if idle and not len(progress.taken("sweep")):  # A run that was taken over may have begun one.
         return ladder.points[0]
@@ -232,8 +262,8 @@ def _start(progress: Progress) -> Array:
 
 def _responses(progress: Progress) -> tuple[float, float]:
     """To the test's steps of single phases, and of groups."""
-    batches = [progress.own[rows] for rows in progress.own.batches()[:_TEST_BATCHES]]
-    up, down = (np.array([b.by_pair(role, _PAIRS).values for b in batches]) for role in (UP, DOWN))
+    batches = [progress.own[rows] for rows in _batches(progress.own)[:_TEST_BATCHES]]
+    up, down = (np.array([_side(b, role).values for b in batches]) for role in (UP, DOWN))
     single, grouped = (float(rms(np.nan_to_num(up - down)[k::2].ravel())) for k in (0, 1))
     return single, grouped
 
@@ -253,5 +283,5 @@ def _focus_is_due(progress: Progress, group: int) -> bool:
     """It does the fine work, and begins early if a few single phases sway the signal."""
     if not focuses(progress) or group <= _SPLIT:
         return focuses(progress)
-    late = len(progress.own.batches()) > _TEST_BATCHES and progress.spent() > _EARLY
+    late = len(_batches(progress.own)) > _TEST_BATCHES and progress.spent() > _EARLY
     return bool(late and _responses(progress)[0] > _SWAY * glance_drops(progress).mean())

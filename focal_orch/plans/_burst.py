@@ -1,0 +1,188 @@
+"""Many shots from one table, stored as one page of rows or not at all."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Configurable, Movable
+from bluesky.utils import Msg, MsgGenerator
+
+from focal_orch._shots import Request
+from focal_orch._space import Array
+from focal_orch.plans._actions import Fault, Interrupted
+from focal_orch.plans._engine import Engine
+from focal_orch.plans._flyers import Flyers, Reply
+from focal_orch.plans._guard import Guard
+from focal_orch.plans._records import Record
+from focal_orch.plans._rig import Rig
+from focal_orch.plans._shot import Shooter, Taken, logged
+from focal_orch.plans._stand_in import StandIn
+
+Verdict = tuple[float, str, bool]  # the objective, any fault, and whether that is a breach
+
+
+class BurstShooter(Shooter):
+    """The rows hold the devices' replies beside the plan's own fields, as single shots' do."""
+
+    def __init__(self, engine: Engine, rig: Rig, guard: Guard, capacity: int) -> None:
+        super().__init__(engine, rig, guard)
+        self._capacity, self._flyers = capacity, Flyers(engine, rig, self._actor)
+        self._page = _Page(self._record.name, {}, self._record.hints["fields"])
+        self._stand_ins = [_Described(device, rig.keys_of[device.name]) for device in rig.devices]
+        self._declared = False
+
+    def take(self, requests: Iterable[Request], evaluation: int) -> MsgGenerator[list[Taken]]:
+        """As many as fit a table. One that fails counts as one bad shot, which is its first."""
+        self._actor.begin()
+        asked = list(islice(requests, self._capacity))
+        settings = self._guard.setting(np.array([request.point for request in asked]))
+        try:
+            yield from self._engine.await_suspenders()
+            self._actor.check()
+            reply, verdicts = yield from self._measure_all(settings)
+            rows = zip(asked, settings.tolist(), verdicts, strict=False)
+            own = [
+                self._fields(self._labelled(request, setting, evaluation + k), *verdict)
+                for k, (request, setting, verdict) in enumerate(rows)
+            ]
+            yield from self._declare(own[0])
+        except Interrupted:
+            return []
+        for setting, (_, fault, beyond) in zip(settings, verdicts, strict=False):
+            self.rows += 1
+            self._count(self.rows, setting, fault, beyond)
+        yield from self._store(reply, own)
+        timing = self._timing(len(own))
+        return [
+            Taken(request.id, value, when, None, beyond, request=request, fault=fault, **timing)
+            for request, when, (value, fault, beyond) in zip(
+                asked, reply.times, verdicts, strict=False
+            )
+        ]
+
+    def park(self, best: Array) -> MsgGenerator[None]:
+        with logged("The burst was not stopped."):
+            yield from self._flyers.stop()
+        yield from super().park(best)
+
+    def _measure_all(self, settings: Array) -> MsgGenerator[tuple[Reply, list[Verdict]]]:
+        try:
+            table, shots = yield from self._table(settings)
+            reply = yield from self._play(table)
+            reply = reply.of(shots) if shots else reply
+            yield from self._read_others(reply)
+        except Fault as fault:
+            blanks = {k: v for stand_in in self._stand_ins for k, v in stand_in.read().items()}
+            reply = Reply({}, {}, [time.time()])
+            _repeat(blanks, reply)
+            return reply, [(math.nan, str(fault), False)]
+        rows = zip(*reply.data.values(), strict=True)
+        readings = ({f: {"value": v} for f, v in zip(reply.data, row, strict=True)} for row in rows)
+        return reply, list(map(self._judged, readings))
+
+    def _table(self, settings: Array) -> MsgGenerator[tuple[Array, list[int] | None]]:
+        """With any steps that `max_move` and `approach` need, and then the shots' places in it.
+
+        Those count from the end, as the way to the first may take several tables.
+        """
+        if not self._guard.walks:
+            return settings, None
+        yield from self._flyers.abandon()
+        here, afresh = yield from self._whereabouts()
+        steps: list[Array] = []
+        shots: list[int] = []
+        for setting in settings:
+            try:
+                way = self._guard.route(here, setting, afresh and not shots)
+            except Fault:
+                if not shots:
+                    raise
+                break
+            if shots and len(steps) + len(way) > self._capacity:
+                break
+            steps, here = steps + way, setting
+            shots.append(len(steps) - 1)
+        return np.array(steps), [row - len(steps) for row in shots]
+
+    def _play(self, table: Array) -> MsgGenerator[Reply]:
+        """Returns the reply to its last rows, which are all of them unless it is too long."""
+        table, self._settled = self._guard.checked(table), None
+        first = len(table) % self._capacity or self._capacity
+        for part in np.split(table, range(first, len(table), self._capacity)):
+            self._left = time.perf_counter()
+            self.discards.make_room(len(part))
+            yield from self._flyers.load(part)
+            self._target, self._arrived = part[-1], time.perf_counter()
+            self._triggered = self._arrived
+            yield from self._flyers.fire()
+            reply = yield from self._flyers.reply(len(part))
+        self._settled = self._engine.interruptions
+        return reply
+
+    def _read_others(self, reply: Reply) -> MsgGenerator[None]:
+        """A detector that does not follow the table is read once, for all its rows."""
+        yield from self._expose(self._rig.triggered, [])
+        for device in self._rig.readables:
+            _repeat((yield from self._actor.step(Msg("read", device), [device])) or {}, reply)
+
+    def _set(self, point: Array) -> MsgGenerator[None]:
+        """To show a setting takes a shot, so that is spared if the last table ended on it."""
+        if self._settled == self._engine.interruptions and np.array_equal(self._target, point):  # type: ignore[arg-type]
+            return
+        yield from self._flyers.abandon()
+        if isinstance(self._rig.player, Movable):
+            yield from super()._set(point)
+        else:
+            yield from self._play((yield from self._table(point[None]))[0])
+
+    def _declare(self, fields: Mapping[str, Any]) -> MsgGenerator[None]:
+        if not self._declared:
+            self._page.values = fields
+            declare = Msg("declare_stream", None, *self._stand_ins, self._page, name="primary")
+            yield from self._engine.ask(declare)
+            self._engine.collect_from(self._page, "primary", lambda: self._page.times)
+            self._declared = True
+        self._actor.check()
+
+    def _store(self, reply: Reply, own: list[dict[str, Any]]) -> MsgGenerator[None]:
+        data = reply.data | {field: [row[field] for row in own] for field in own[0]}
+        stamps = reply.timestamps | dict.fromkeys(own[0], reply.times)
+        self._page.pages, self._page.times = [{"data": data, "timestamps": stamps}], reply.times
+        yield from self._engine.ask(Msg("collect", self._page, name="primary"))
+
+
+class _Page(Record):
+    """Gives each page once, however often it is collected."""
+
+    pages: list[dict[str, Any]]
+    times: list[float]
+
+    def describe_collect(self) -> dict[str, Any]:
+        return self.describe()
+
+    def collect_pages(self) -> Iterator[dict[str, Any]]:
+        while self.pages:
+            yield self.pages.pop()
+
+
+class _Described(StandIn):
+    """A device as the stream's descriptor has it: the fields of its rows, and its settings."""
+
+    def __init__(self, device: Any, keys: dict[str, Any]) -> None:
+        super().__init__(device)
+        self.keys = keys
+        self.hints = {
+            "fields": [f for f in getattr(device, "hints", {}).get("fields", ()) if f in keys]
+        }
+        if isinstance(device, Configurable):
+            self.read_configuration = device.read_configuration
+            self.describe_configuration = device.describe_configuration
+
+
+def _repeat(readings: Mapping[str, Any], reply: Reply) -> None:
+    for field, reading in readings.items():
+        reply.data[field] = [reading["value"]] * len(reply.times)
+        reply.timestamps[field] = [reading["timestamp"]] * len(reply.times)
