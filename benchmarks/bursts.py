@@ -85,7 +85,8 @@ def firing(seeds: int) -> bool:
         print(
             f"{seed:4}{found.tables:8}{rows[-1][0]:8.1%}{found.longest_wait:12.2f} s"
             f"{found.peak_gb:6.2f}{found.error:8.1%}{single.error:16.1%}"
-            + " untrusted" * (not found.trusted),
+            + " untrusted"
+            * (not found.trusted),
             flush=True,
         )
     shares, memory, errors, others = np.transpose(rows)

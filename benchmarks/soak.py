@@ -4,7 +4,7 @@
 
 Most kills fall a random time after a random shot, about equally often in each stage of the search.
 The rest fall while the store opens, repairs the last run, or reads it to resume. No one search has
-every stage, so several take turns. The benches are simulated.
+every stage, so several take turns. The benches are simulated. With `--burst 200` they play tables.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from typing import Any
 
 import numpy as np
 from bluesky import RunEngine
+from event_model import unpack_event_page
 
 from focal_orch import open_store, recover_hessian
 from focal_orch.devices import simulated_bench
@@ -36,6 +37,10 @@ SEARCHES = [("ellipse", 4, 0.01, 600), ("shg", 21, 0.01, 1000), ("shg", 21, 10.0
 SHOTS_A_KILL = {"probe": 50, "scale": 15, "climb": 80, "sweep": 100, "climb again": 30}
 SHOTS_A_KILL |= {"start": 6, "home": 60, "repeat": 60, "survey": 200, "final": 3, "fit": 1}
 SETTLE_SECONDS = 0.005  # slow enough that the catalog is written while the run goes on
+RATE, LONGER = (
+    5000,
+    5,
+)  # in bursts: shots a second, and so many times the budget and shots to a kill
 EARLY_SHARE = 0.15
 PRELOAD = ["focal_orch.devices", "focal_orch.plans", "focal_orch.store._embedded", "zarr"]
 PRELOAD += ["adbc_driver_sqlite.dbapi", "aiosqlite", "distributed", "ophyd_async.core"]
@@ -47,7 +52,13 @@ def shot(uid: str, evaluation: int, setpoint: Any, objective: float) -> Shot:
 
 
 def acquire(
-    folder: str, name: str, n: int, noise: float, evaluations: int, witness: Connection
+    folder: str,
+    name: str,
+    n: int,
+    noise: float,
+    evaluations: int,
+    burst: int | None,
+    witness: Connection,
 ) -> None:
     """Start the run or go on with it, and tell the witness of each shot that is emitted."""
     runs = {}
@@ -55,13 +66,17 @@ def acquire(
     def report(kind: str, doc: dict[str, Any]) -> None:
         if kind == "descriptor" and doc["name"] == "primary":
             runs[doc["uid"]] = doc["run_start"]
-        elif kind == "event" and doc["descriptor"] in runs:
-            fields = (doc["data"][key] for key in ("evaluation", "setpoint", "objective"))
-            witness.send((shot(runs[doc["descriptor"]], *fields), doc["data"]["stage"]))
+        elif kind in ("event", "event_page") and doc["descriptor"] in runs:
+            rows = [
+                event["data"] for event in ([doc] if kind == "event" else unpack_event_page(doc))
+            ]
+            fields = ([row[key] for key in ("evaluation", "setpoint", "objective")] for row in rows)
+            witness.send(([shot(runs[doc["descriptor"]], *f) for f in fields], rows[-1]["stage"]))
 
     with open_store(folder) as store:
         earlier = len(store.catalog)  # It seeds the noise, which must not repeat in each life.
-        bench = simulated_bench(name, n=n, noise=noise, seed=earlier, settle_time=SETTLE_SECONDS)
+        speed = {"settle_time": SETTLE_SECONDS, "burst": burst, "rate": burst and RATE}
+        bench = simulated_bench(name, n=n, noise=noise, seed=earlier, **speed)
         if name == "ellipse":
             bench.slm.limits = (-np.inf, np.inf)
         devices = [bench.photodiode], bench.slm
@@ -84,6 +99,7 @@ class Chain:
     n: int
     noise: float
     evaluations: int
+    burst: int | None
     emitted: list[Shot] = field(default_factory=list)
     stage: str = "start"  # of the last shot
     opening: float = 1.0  # seconds that the last life took to its first shot
@@ -95,11 +111,11 @@ class Chain:
         context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
         context.set_forkserver_preload(PRELOAD)
         inbox, witness = context.Pipe(duplex=False)
-        job = self.folder, self.name, self.n, self.noise, self.evaluations, witness
+        job = self.folder, self.name, self.n, self.noise, self.evaluations, self.burst, witness
         process, before = context.Process(target=acquire, args=job), len(self.emitted)
         process.start()
         witness.close()
-        with contextlib.suppress(EOFError):
+        with contextlib.suppress(EOFError, OSError):  # A kill may cut a message short.
             self._await_kill(inbox, rng)
             process.kill()
             while True:
@@ -116,19 +132,20 @@ class Chain:
         if rng and rng.random() < EARLY_SHARE:
             inbox.poll(rng.uniform(0, self.opening))
             return
-        self._note(*inbox.recv())
-        self.opening = time.monotonic() - began
-        while not rng or rng.random() * SHOTS_A_KILL[self.stage] > 1:
-            self._note(*inbox.recv())
-        time.sleep(rng.uniform(0, 5 * SETTLE_SECONDS))
+        count = self._note(*inbox.recv())
+        self.opening, longer = time.monotonic() - began, LONGER if self.burst else 1
+        while not rng or rng.random() * SHOTS_A_KILL[self.stage] * longer > count:
+            count = self._note(*inbox.recv())
+        time.sleep(rng.uniform(0, 5 * SETTLE_SECONDS + 2 * (self.burst or 0) / RATE))
 
-    def _note(self, emitted: Shot, label: str) -> None:
-        self.emitted.append(emitted)
-        if emitted[1] == self.evaluations:
+    def _note(self, emitted: list[Shot], label: str) -> int:
+        self.emitted += emitted
+        if emitted[-1][1] == self.evaluations:
             label = "fit"
         elif label == "climb" and self.stage in ("sweep", "climb again"):
             label = "climb again"
         self.stage = "survey" if label in ("reference", "check") else label
+        return len(emitted)
 
 
 def audit(chain: Chain) -> bool:
@@ -158,13 +175,17 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=60)
     parser.add_argument("--seed", type=int, default=0, help="also picks the first search")
+    parser.add_argument("--burst", type=int, help="the rows of a table")
     args = parser.parse_args()
     rng = np.random.default_rng(args.seed)
     kills, sound = Counter(dict.fromkeys(["opening", *SHOTS_A_KILL], 0)), True
     searches = itertools.islice(itertools.cycle(SEARCHES), args.seed % len(SEARCHES), None)
     while kills.total() < args.kills:
         with tempfile.TemporaryDirectory() as folder:
-            chain = Chain(folder, *next(searches))
+            name, n, noise, budget = next(searches)
+            chain = Chain(
+                folder, name, n, noise, budget * (LONGER if args.burst else 1), args.burst
+            )
             while stage := chain.live(rng if kills.total() < args.kills else None):
                 kills[stage] += 1
             sound &= audit(chain)

@@ -24,6 +24,7 @@ from bluesky.utils import (
     MsgGenerator,
     iterate_maybe_async,
     maybe_collect_asset_docs,
+    new_uid,
 )
 
 WINDOWS = sys.platform == "win32"
@@ -122,6 +123,20 @@ def monitor(run: Any, signal: Any, stream: str) -> asyncio.Future[None]:
     return asyncio.ensure_future(run.monitor(Msg("monitor", signal, name=stream)))
 
 
+def validate_once(run: Any, stream: str) -> None:
+    """Spare the events whose fields are those of the last. Their schema takes most of a shot."""
+    bundle, passed = run._descriptors[stream], None
+    compose = bundle.compose_event
+
+    def composed(**event: Any) -> Any:
+        nonlocal passed
+        fields = list(event["data"]), list(event["timestamps"])
+        document, passed = compose(**event, validate=fields != passed), fields
+        return document
+
+    bundle.compose_event = composed
+
+
 def collect_from(run: Any, source: Any, stream: str, times: Callable[[], list[float]]) -> None:
     """Let one object's pages fill a stream that was declared for several, with each row's time.
 
@@ -131,7 +146,13 @@ def collect_from(run: Any, source: Any, stream: str, times: Callable[[], list[fl
     run._declared_stream_names[frozenset([source])] = [stream]
     bundle = run._descriptors[stream]
     compose = bundle.compose_event_page
-    bundle.compose_event_page = lambda **page: compose(**page, time=times(), validate=False)
+
+    def composed(**page: Any) -> Any:
+        stem, time = new_uid()[:-5], times()  # To draw one for each row is slow too.
+        uids = [f"{stem}{row:05x}" for row in range(len(time))]
+        return compose(**page, time=time, uid=uids, validate=False)
+
+    bundle.compose_event_page = composed
 
 
 def forget_kickoffs(run: Any, flyers: list[Any]) -> None:

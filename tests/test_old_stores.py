@@ -13,7 +13,7 @@ from ophyd.sim import SynAxis, SynSignal
 from designs import miss
 from focal_orch import Focal, open_store, recover_hessian
 from focal_orch._runs import StoredRun, read_history, stored_result
-from focal_orch.devices import simulated_bench
+from focal_orch.devices import Sequencer, simulated_bench
 from focal_orch.plans import resume
 from focal_orch.views import export, write_report
 from seeds import SEED, always, fresh, usually
@@ -320,3 +320,20 @@ def test_killed_runs_with_a_basis_a_prior_or_a_lock_open_and_resume(tmp_path, ki
         (uid,) = RunEngine()(resume(run, bench.detectors, bench.controls), store)
         always(store.catalog[uid].stop["num_events"]["primary"] == budget // 2, "it goes on")
     assert bench.true_signal([motor.position for motor in bench.controls]) > 0.99
+
+
+@pytest.mark.slow
+@usually
+def test_a_run_that_was_killed_between_bursts_goes_on(tmp_path):
+    with open_store(
+        shutil.copytree(FIXTURES / "format-3-bursts", tmp_path / str(fresh()))
+    ) as store:
+        run, mirror = store.catalog[-1], Mirror(3, seed=0)
+        rows, rng = run["primary"].read(), np.random.default_rng(fresh())
+        always(run.stop["num_events"]["primary"] == rows.sizes["time"] == 439, "whole")
+        always(write_report(run, tmp_path / "page.html").exists(), "it has a page")
+        shaper = Sequencer(lambda table: rng.normal([*map(mirror.true_signal, table)], 0.002), n=3)
+        (uid,) = RunEngine()(resume(run, [shaper], shaper), store)
+        result = recover_hessian(store.catalog[uid])
+    always(result.evaluations == 800, "it goes on")
+    assert result.trusted and miss(result.matrix, mirror.CURVATURE) < 0.05

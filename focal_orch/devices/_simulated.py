@@ -139,8 +139,8 @@ class _SimulatedDigitiser(_SimulatedPhotodiode):
         page, self._page = self._page, None
         yield from [page] if page else []
 
-    def record(self, driven: np.ndarray, seconds_a_shot: float) -> None:
-        began, shots, seen = time.time(), self.shots.get(), []
+    def record(self, driven: np.ndarray, began: float, seconds_a_shot: float) -> None:
+        shots, seen = self.shots.get(), []
         for row in driven:
             self._mechanism.move(row)
             seen += [self._next_seen() for _ in range(shots)]
@@ -167,7 +167,8 @@ class _SimulatedPlayer(Player):
         return submit(self._worker, partial(time.sleep, self.settle_time.get()), None)
 
     def _play(self, table: np.ndarray) -> None:
-        self._digitiser.record(self._slm.driven(table), 1 / (self._rate or np.inf))
+        began = time.time()
+        self._digitiser.record(self._slm.driven(table), began, 1 / (self._rate or np.inf))
 
     def _show(self, controls: np.ndarray) -> None:
         self._slm.mechanism.move(self._slm.driven(controls))

@@ -18,10 +18,8 @@ from focal_orch.plans._flyers import Flyers, Reply
 from focal_orch.plans._guard import Guard
 from focal_orch.plans._records import Record
 from focal_orch.plans._rig import Rig
-from focal_orch.plans._shot import Shooter, Taken, logged
+from focal_orch.plans._shot import Shooter, Taken, Verdict, logged
 from focal_orch.plans._stand_in import StandIn
-
-Verdict = tuple[float, str, bool]  # the objective, any fault, and whether that is a breach
 
 
 class BurstShooter(Shooter):
@@ -43,7 +41,7 @@ class BurstShooter(Shooter):
             yield from self._engine.await_suspenders()
             self._actor.check()
             reply, verdicts = yield from self._measure_all(settings)
-            rows = zip(asked, settings.tolist(), verdicts, strict=False)
+            rows = zip(asked, settings, verdicts, strict=False)
             own = [
                 self._fields(self._labelled(request, setting, evaluation + k), *verdict)
                 for k, (request, setting, verdict) in enumerate(rows)
@@ -51,9 +49,8 @@ class BurstShooter(Shooter):
             yield from self._declare(own[0])
         except Interrupted:
             return []
-        for setting, (_, fault, beyond) in zip(settings, verdicts, strict=False):
-            self.rows += 1
-            self._count(self.rows, setting, fault, beyond)
+        self._note(settings, verdicts)
+        self.rows += len(verdicts)
         yield from self._store(reply, own)
         timing = self._timing(len(own))
         return [
@@ -113,8 +110,8 @@ class BurstShooter(Shooter):
         first = len(table) % self._capacity or self._capacity
         for part in np.split(table, range(first, len(table), self._capacity)):
             self._left = time.perf_counter()
-            self.discards.make_room(len(part))
             yield from self._flyers.load(part)
+            self.discards.make_room(len(part))
             self._target, self._arrived = part[-1], time.perf_counter()
             self._triggered = self._arrived
             yield from self._flyers.fire()
@@ -141,14 +138,14 @@ class BurstShooter(Shooter):
     def _declare(self, fields: Mapping[str, Any]) -> MsgGenerator[None]:
         if not self._declared:
             self._page.values = fields
-            declare = Msg("declare_stream", None, *self._stand_ins, self._page, name="primary")
-            yield from self._engine.ask(declare)
+            yield from self._engine.declare(*self._stand_ins, self._page, stream="primary")
             self._engine.collect_from(self._page, "primary", lambda: self._page.times)
             self._declared = True
         self._actor.check()
 
     def _store(self, reply: Reply, own: list[dict[str, Any]]) -> MsgGenerator[None]:
-        data = reply.data | {field: [row[field] for row in own] for field in own[0]}
+        data: dict[str, Any] = reply.data | {field: [row[field] for row in own] for field in own[0]}
+        data |= {field: np.array(data[field]) for field, value in own[0].items() if np.ndim(value)}
         stamps = reply.timestamps | dict.fromkeys(own[0], reply.times)
         self._page.pages, self._page.times = [{"data": data, "timestamps": stamps}], reply.times
         yield from self._engine.ask(Msg("collect", self._page, name="primary"))

@@ -1,7 +1,6 @@
 """The stream `discarded`: the rows of `primary` that do not count."""
 
 import asyncio
-import sys
 from collections import deque
 from collections.abc import Callable
 
@@ -21,8 +20,8 @@ class Discards(Record):
     def __init__(self, engine: Engine, retake: int) -> None:
         super().__init__("focal_discarded", {"row": 0})
         self.rows: set[int] = set()
-        self._engine = engine
-        self._doubtful: deque[int] = deque(maxlen=min(retake, sys.maxsize))
+        self._engine, self._retake = engine, retake
+        self._doubtful: deque[int] = deque()
         self._taken_back: list[int] = []
         self._unwritten: deque[int] = deque()
         self._opening: asyncio.Future[None] | None = None
@@ -34,13 +33,14 @@ class Discards(Record):
         """How many of the last shots `take_back` would name, were a suspender to trip now."""
         return len(self._doubtful) + len(self._taken_back)
 
-    def doubt(self, row: int) -> None:
-        """This row is a shot, which a suspender may yet turn out to have come too late for."""
-        self._doubtful.append(row)
+    def doubt(self, rows: range) -> None:
+        """A shot or a whole burst, which a suspender may yet turn out to have come too late for."""
+        self.make_room(len(rows))
+        self._doubtful += rows if self._retake else ()
 
     def make_room(self, count: int) -> None:
         """So many shots are under way. A suspension costs those, in the place of earlier ones."""
-        while len(self._doubtful) > max(0, (self._doubtful.maxlen or 0) - count):
+        while len(self._doubtful) > max(0, self._retake - count):
             self._doubtful.popleft()
 
     def settle(self) -> None:

@@ -112,6 +112,12 @@ class Engine:
         self._monitors.append(_bluesky.monitor(self._run, signal, stream))
         return self._monitors[-1]
 
+    def declare(self, *devices: Any, stream: str) -> MsgGenerator[Any]:
+        answer = yield from self.ask(Msg("declare_stream", None, *devices, name=stream))
+        if not self.dry:
+            _bluesky.validate_once(self._run, stream)
+        return answer
+
     def collect_from(self, source: Any, stream: str, times: Callable[[], list[float]]) -> None:
         if not self.dry:
             _bluesky.collect_from(self._run, source, stream, times)

@@ -51,7 +51,7 @@ class Streams:
         engine = self._engine
         if stream not in self._records:
             record = self._records[stream] = Record(f"focal_{stream}", values)
-            yield from engine.ask(Msg("declare_stream", None, record, name=stream))
+            yield from engine.declare(record, stream=stream)
         self._records[stream].values = values
         while True:
             before = engine.interruptions

@@ -32,6 +32,8 @@ logger = logging.getLogger("focal_orch")
 
 _LONGEST_EXPOSURE = 120.0  # seconds to wait for an abandoned shot's frame, unless given a timeout
 
+Verdict = tuple[float, str, bool]  # the objective, any fault, and whether that is a breach
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Taken(Outcome):
@@ -71,14 +73,14 @@ class Shooter:
             self._actor.check()
             yield from self._store_spare_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
             setting = self._guard.setting(request.point)
-            self._labels = self._labelled(request, setting.tolist(), evaluation)
+            self._labels = self._labelled(request, setting, evaluation)
             readings, value, fault, beyond = yield from self._measure(request, setting)
             yield from self._read_record(value, fault, beyond)
         except Interrupted:
             yield from drop(self._engine)
             return []
         self.latest = request.point, value
-        self._count(self.rows + 1, setting, fault, beyond)
+        self._note([setting], [(value, fault, beyond)])
         yield from self._save()
         outcome = request.id, value, self._record.time, self._rig.readback(readings), beyond
         return [Taken(*outcome, request=request, fault=fault, **self._timing(1))]
@@ -106,15 +108,18 @@ class Shooter:
                 yield from self.move(point)
         yield from self._tidy()
 
-    def _labelled(self, request: Request, setting: list[float], evaluation: int) -> dict[str, Any]:
+    def _labelled(self, request: Request, setting: Array, evaluation: int) -> dict[str, Any]:
         labels = {"evaluation": evaluation, "stage": request.stage, **request.labels}
         labels |= {"role": request.role, "request": request.id, "pair": request.pair}
         labels["setpoint"] = setting
-        return labels | {COEFFICIENTS: request.point.tolist()} if self._guard.in_basis else labels
+        return labels | {COEFFICIENTS: request.point} if self._guard.in_basis else labels
 
-    def _count(self, row: int, setting: Array, fault: str, beyond: bool) -> None:
-        self._guard.note(row, setting, bool(fault), beyond)
-        self.discards.doubt(row)
+    def _note(self, settings: Iterable[Array], verdicts: list[Verdict]) -> None:
+        """Of the next rows."""
+        rows = range(self.rows + 1, self.rows + 1 + len(verdicts))
+        for row, setting, (_, fault, beyond) in zip(rows, settings, verdicts, strict=False):
+            self._guard.note(row, setting, bool(fault), beyond)
+        self.discards.doubt(rows)
         self._guard.vouch(self.discards.doubtful, self.discards.rows)
 
     def _timing(self, shots: int) -> dict[str, Any]:
@@ -158,7 +163,7 @@ class Shooter:
             return {}, math.nan, str(fault), False
         return readings or {}, *self._judged(readings)
 
-    def _judged(self, readings: Mapping[str, Any]) -> tuple[float, str, bool]:
+    def _judged(self, readings: Mapping[str, Any]) -> Verdict:
         if self._engine.dry:
             return 0.0, "", False
         problem, beyond = breach(self._policy.limits, readings)
@@ -232,8 +237,7 @@ class Shooter:
         if not self._stand_ins:
             self._record.values = self._fields(self._labels, math.nan, "", False)
             devices = self._rig.readables
-            declare = Msg("declare_stream", None, *devices, self._record, name="primary")
-            answer = yield from self._engine.ask(declare)
+            answer = yield from self._engine.declare(*devices, self._record, stream="primary")
             self._stand_ins = [StandIn(device) for device in devices]
             for stand_in in *self._stand_ins, *self._cameras:
                 stand_in.keys = declared_keys(answer, stand_in)

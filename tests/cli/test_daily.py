@@ -12,6 +12,7 @@ import pytest
 from bluesky import Msg, RunEngine
 from bluesky.preprocessors import msg_mutator
 
+from focal_orch import open_store
 from focal_orch.cli import _run, main
 from focal_orch.cli._acquire import _bounds
 from focal_orch.cli._arguments import seconds
@@ -149,3 +150,16 @@ def test_a_bench_file_does_not_loosen_what_the_prior_kept_to(focal, command):
     focal(f"{command} --bench bench.py")
     settings = list_runs("focal-runs")[-1].start["focal"]["settings"]
     assert (settings["low"], settings["high"], settings["max_move"]) == ([-1.2], [0.4], [0.5])
+
+
+@pytest.mark.slow
+def test_a_simulated_shaper_fires_in_bursts_through_every_command(focal):
+    focal("run shg -n 8 --burst 50 --evaluations 600 --store runs")
+    focal("resume --evaluations 900 --store runs")
+    focal("lock --evaluations 60 --store runs")
+    focal("report 2 --store runs -o page.html")
+    with open_store("runs") as store:
+        for run, shots in zip(store.catalog.values(), (600, 300, 60), strict=True):
+            sizes = [len(doc["time"]) for name, doc in run.documents() if name == "event_page"]
+            assert sum(sizes) == shots and 1 < max(sizes) <= 50
+    assert "needs burst" in focal("run shg --rate 1000", status=1).err

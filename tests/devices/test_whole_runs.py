@@ -16,7 +16,7 @@ from seeds import SEED, usually
 pytestmark = pytest.mark.slow
 
 EPICS_BENCHES = ["epics_shaper", "async_epics_shaper"]
-LOCAL_BENCHES = ["simulated", "own_drivers", "slmsuite_panel", "motors"]
+LOCAL_BENCHES = ["simulated", "own_drivers", "sequencer", "slmsuite_panel", "motors"]
 
 
 @pytest.fixture

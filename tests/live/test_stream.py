@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import io
 import pickle
 import threading
 import time
@@ -8,15 +9,18 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
+from bluesky import RunEngine
 from bluesky.callbacks.zmq import RemoteDispatcher
 from event_model import compose_run
 from hypothesis import given
 from hypothesis import strategies as st
 
-from focal_orch.live import Broadcast, Watcher, _backlog, serialize
+from focal_orch.devices import simulated_bench
+from focal_orch.live import Broadcast, Progress, Watcher, _backlog, serialize
 from focal_orch.live._follower import Follower
 from focal_orch.live._ledger import decode
 from focal_orch.live._network import new_keys
+from focal_orch.plans import focal
 
 
 def uids(documents):
@@ -248,3 +252,17 @@ def test_mistakes_are_refused_clearly(address, tmp_path, monkeypatch):
         Watcher("lab-pc")
     with pytest.raises(FileExistsError):
         new_keys(tmp_path)
+
+
+def test_a_run_in_bursts_is_followed_shot_by_shot(address):
+    bench, shown = simulated_bench("shg", n=8, burst=20), io.StringIO()
+    with Broadcast(address) as broadcast:
+        plan = focal(bench.detectors, bench.controls, evaluations=60, survey=0, population=20)
+        RunEngine(context_managers=[])(plan, [broadcast, Progress(shown)])
+        with contextlib.closing((follower := Follower(address)).poll()) as polled:
+            pages = [doc for name, doc in until(polled, stopped) if name == "event_page"]
+    assert [np.shape(page["data"]["setpoint"]) for page in pages] == [(20, 8)] * 3
+    assert not (follower.missed or follower.malformed) and "done: 60/60 shots" in shown.getvalue()
+    for field, wrong in ("time", [0.0]), ("seq_num", ["1"] * 20), ("data", {"x": 1}), ("data", 1):
+        with pytest.raises(ValueError, match="not a Bluesky document"):
+            decode(b" event_page " + serialize(pages[0] | {field: wrong}))

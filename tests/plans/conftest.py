@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 from bluesky import RunEngine
+from event_model import unpack_event_page
 from ophyd.status import Status
 
 from focal_orch import open_store
@@ -74,11 +75,15 @@ class Lab:
         self.diode = Diode(self.knobs)
         self.devices = [self.diode], self.knobs
         self.events, self.seq_nums, self._names = defaultdict(list), defaultdict(list), {}
-        self.start = self.stop = None
+        self.start, self.stop, self.pages = None, None, []
 
     def __call__(self, name, doc):
         if name == "descriptor":
             self._names[doc["uid"]] = doc["name"]
+        elif name == "event_page":
+            self.pages.append(doc)
+            for event in unpack_event_page(doc):
+                self("event", event)
         elif name == "event":
             self.events[self._names[doc["descriptor"]]].append(doc["data"])
             self.seq_nums[self._names[doc["descriptor"]]].append(doc["seq_num"])

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from importlib.metadata import version
+from types import SimpleNamespace
 
 import pytest
 import zmq
@@ -13,6 +14,7 @@ from bluesky.callbacks.zmq import Publisher
 from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.suspenders import SuspendBoolLow
 from bluesky.utils import FailedStatus, NoReplayAllowed, RunEngineInterrupted
+from event_model import DocumentNames, EventModelValidationError, schema_validators
 from ophyd import Device, Signal, SoftPositioner
 from ophyd.sim import SynSignal
 from ophyd.status import Status
@@ -283,3 +285,46 @@ def test_ophyd_async_shows_whether_a_device_is_mocked(RE):
         assert not _ophyd.is_mocked(motor)
         call_in_bluesky_event_loop(motor.connect(mock=True))
         assert _ophyd.is_mocked(motor)
+
+
+def test_one_object_s_pages_can_fill_a_stream_with_their_own_times(RE, lab):
+    class Flyer:
+        name, parent, describe_collect = "flyer", None, lab.diode.describe
+        kickoff = complete = staticmethod(lab.diode.trigger)
+        read = describe = dict
+
+        def collect_pages(self):
+            yield {"data": {"diode": [7.0, 8.0]}, "timestamps": {"diode": [0.0, 0.0]}}
+
+    def plan():
+        run, other = _bluesky.newest_run(RE), Flyer()
+        yield Msg("declare_stream", None, lab.diode, source, name="primary")
+        _bluesky.collect_from(run, source, "primary", lambda: [1.0, 2.0])
+        yield Msg("kickoff", other)
+        _bluesky.forget_kickoffs(run, [other])
+        other.describe_collect = lambda: pytest.fail("It was collected at the end")
+        yield Msg("collect", source, name="primary")
+
+    source = Flyer()
+    with relied_on(_bluesky.collect_from):
+        RE(bpp.run_wrapper(plan()))
+        assert lab.column("diode") == [7, 8] and lab.pages[0]["time"] == [1, 2]
+
+
+def test_an_event_is_validated_only_if_its_fields_are_new(RE, lab, monkeypatch):
+    def plan():
+        yield Msg("declare_stream", None, lab.diode, name="primary")
+        _bluesky.validate_once(_bluesky.newest_run(RE), "primary")
+        for _ in range(3):
+            yield from bps.trigger_and_read([lab.diode])
+        lab.diode.read = lambda: {"other": {"value": 0.0, "timestamp": 0.0}}
+        yield from bps.trigger_and_read([lab.diode])
+
+    checked = []
+    monkeypatch.setitem(
+        schema_validators, DocumentNames.event, SimpleNamespace(validate=checked.append)
+    )
+    with relied_on(_bluesky.validate_once):
+        with pytest.raises((KeyError, EventModelValidationError)):
+            RE(bpp.run_wrapper(plan()))
+        assert [event["seq_num"] for event in checked] == [1, 4]

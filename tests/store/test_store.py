@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from bluesky.plans import count, scan
+from bluesky.utils import RunEngineInterrupted
 from databroker import Broker
 from databroker.queries import Key, TimeRange
-from ophyd.sim import SynAxis, SynGauss, SynSignalWithRegistry
+from ophyd.sim import NullStatus, SynAxis, SynGauss, SynSignalWithRegistry
 
 from focal_orch.store import open_store
 
@@ -319,3 +320,41 @@ def test_places_that_are_no_store(tmp_path):
     (tmp_path / "catalog").mkdir()
     with pytest.raises(FileExistsError, match="not a store"):
         open_store(tmp_path)
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_a_collect_that_is_rewound_is_stored_once(shared_store, RE, published):
+    class Flyer:
+        name, parent, fired = "flyer", None, 0
+
+        def kickoff(self):
+            self.fired += 1
+            return NullStatus()
+
+        def complete(self):
+            return NullStatus()
+
+        def describe_collect(self):
+            return {"y": {"source": "test", "shape": [], "dtype": "number"}}
+
+        def collect_pages(self):
+            for _ in range(2):
+                yield {"data": {"y": [self.fired] * 3}, "timestamps": {"y": [0.0] * 3}}
+
+    def bursts(flyer):
+        yield from bps.declare_stream(flyer, name="primary", collect=True)
+        for burst in range(3):
+            yield from bps.checkpoint()
+            yield from bps.kickoff(flyer, wait=True)
+            yield from bps.collect(flyer, name="primary")
+            if burst == 1:
+                yield from bps.pause()
+
+    with pytest.raises(RunEngineInterrupted):
+        RE(bpp.run_wrapper(bursts(Flyer())))
+    if published:
+        assert shared_store.catalog[-1]["primary"].read().sizes["time"] == 12
+    (uid,) = RE.resume()
+    rows = shared_store.catalog[uid]["primary"].read()
+    assert rows["y"].values.tolist() == [1] * 6 + [3] * 6 + [4] * 6
+    assert shared_store.catalog[uid].stop["num_events"] == {"primary": 18}

@@ -35,7 +35,7 @@ _SMOOTH_SHARE, _SMOOTH_RADIUS = 0.1, 0.8
 _FEWEST, _FEWEST_A_CONTROL = 40, 10  # shots in a round
 _LAST_ROUND = 1.4  # times as large as planned, rather than leave a stub
 # The shots that go on while a fit runs: at most these shares of the round and of the budget.
-_LAG, _LAG_IN_BURSTS = (1 / 2, 1 / 60), eval(__import__("os").environ.get("L","(2,1/15)"))
+_LAG, _LAG_IN_BURSTS = (1 / 2, 1 / 60), (3, 1 / 10)
 _FRESH = 0.6  # of a round: the least of it that its fit must see
 _WORSE_SIGMAS, _WORSE_DROP = 5, 0.3  # by which a move of the centre fails, and is undone
 _CHECKED_MODES = 3

@@ -35,6 +35,7 @@ _TEST_BATCHES = 4  # half of them in groups, to see whether neighbours act alike
 _ALIKE = 2.5  # times the variance of the single phases' response
 _FAINT = 4.0  # times the noise's variance, below which that response is lost
 _MEMORY, _MEMORY_GROWTH = 200, 0.6  # shots, and their share of those so far
+_TABLE_GROWTH = 0.15  # of those too: the longer the memory, the less one burst can change
 _RIDGE, _FIRST_RIDGE = 0.15, 3.0  # in units of what as many pairs as there are groups would tell
 _INERTIA = 1.5  # a pull toward where a phase is, in units of the cosines' mean amplitude
 _MEMORY_A_GROUP = 2.5
@@ -74,10 +75,9 @@ class Sweep(Stage):
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
         settings, n, done = progress.settings, len(self.phases), len(_batches(progress.own))
-        space, count = (
-            settings.space,
-            max(1, short_table(settings.burst, settings.evaluations) // _SIZE),
-        )
+        rows = short_table(settings.burst, settings.evaluations)
+        rows = max(rows, int(_TABLE_GROWTH * (len(progress.shots) - self.level_began)))
+        space, count = settings.space, max(1, min(rows, settings.burst or 1) // _SIZE)
         if not self.group or progress.spent(_SIZE * count) > _MAX_END[settings.goal]:
             return None
         testing = done < _TEST_BATCHES and _coarsest(n) > 1
