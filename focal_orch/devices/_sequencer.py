@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ class Player(Controls):
         self.capacity = whole_number("capacity", capacity, 1, MAX_BURST)
         self._table: np.ndarray | None = None
         self._playing: Status = FINISHED
+        self._turn = 0  # A table that still waits when this changes is never played.
+        self._value = self._value * np.nan
 
     def prepare(self, value: ArrayLike) -> Status:
         """Take a table, with a row of `n` controls for each shot."""
@@ -33,7 +36,7 @@ class Player(Controls):
             )
         if not np.isfinite(table).all():
             raise ValueError(f"{self.name} takes finite controls, not NaN or infinity")
-        self._table = table
+        self._table, self._turn = table, self._turn + 1
         return self._load(table)
 
     def kickoff(self) -> Status:
@@ -41,16 +44,22 @@ class Player(Controls):
         if (table := self._table) is None:
             raise RuntimeError(f"{self.name} has no table; prepare it first")
 
-        def play() -> None:
-            self._play(table.copy())
-            self._value = table[-1]
+        def play(turn: int) -> None:
+            if turn == self._turn:
+                self._value = self._value * np.nan  # It may break off at any row.
+                self._play(table.copy())
+                self._value = table[-1]
 
-        self._playing = submit(self._worker, play, self._timeout)
+        self._playing = submit(self._worker, partial(play, self._turn), self._timeout)
         return FINISHED
 
     def complete(self) -> Status:
         """The status finishes after the last row."""
         return self._playing
+
+    def stop(self, *, success: bool = False) -> None:
+        """Drop a table that has not begun. One that has goes on to its end."""
+        self._turn += 1
 
     def _load(self, table: np.ndarray) -> Status:
         return FINISHED
@@ -67,7 +76,7 @@ class Sequencer(Player):
     own, and may block for up to `timeout` seconds. `period` is one turn of a control, if any.
 
     The readings are stored as the field ``<name>_signal``. To show one setting, as at the end of a
-    run, it fires a table of one row.
+    run, it fires a table of one row. It reads as the last row, or as NaN if it does not know that.
     """
 
     def __init__(

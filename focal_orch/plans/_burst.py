@@ -16,10 +16,15 @@ from focal_orch.plans._actions import Fault, Interrupted
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._flyers import Flyers, Reply
 from focal_orch.plans._guard import Guard
+from focal_orch.plans._limits import breach
 from focal_orch.plans._records import Record
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._shot import Shooter, Taken, Verdict, logged
 from focal_orch.plans._stand_in import StandIn
+
+# A reading after a burst does not show which rows broke the limits. So a table may then hold only
+# this share of the rows since.
+_REGROWTH = 0.05
 
 
 class BurstShooter(Shooter):
@@ -30,12 +35,14 @@ class BurstShooter(Shooter):
         self._capacity, self._flyers = capacity, Flyers(engine, rig, self._actor)
         self._page = _Page(self._record.name, {}, self._record.hints["fields"])
         self._stand_ins = [_Described(device, rig.keys_of[device.name]) for device in rig.devices]
-        self._declared = False
+        self._declared = self._broken_off = False
+        self._alarm = -math.inf  # the last row after which an ordinary detector broke its limits
 
     def take(self, requests: Iterable[Request], evaluation: int) -> MsgGenerator[list[Taken]]:
         """As many as fit a table. One that fails counts as one bad shot, which is its first."""
         self._actor.begin()
-        asked = list(islice(requests, self._capacity))
+        room = min(self._capacity, max(1, _REGROWTH * (self.rows - self._alarm)))
+        asked = list(islice(requests, int(room)))
         settings = self._guard.setting(np.array([request.point for request in asked]))
         try:
             yield from self._engine.await_suspenders()
@@ -70,12 +77,20 @@ class BurstShooter(Shooter):
             table, shots = yield from self._table(settings)
             reply = yield from self._play(table)
             reply = reply.of(shots) if shots else reply
-            yield from self._read_others(reply)
+            others = yield from self._read_others()
         except Fault as fault:
             blanks = {k: v for stand_in in self._stand_ins for k, v in stand_in.read().items()}
             reply = Reply({}, {}, [time.time()])
             _repeat(blanks, reply)
             return reply, [(math.nan, str(fault), False)]
+        _repeat(others, reply)
+        limits = {
+            field: ends for field, ends in (self._policy.limits or {}).items() if field in others
+        }
+        if (alarm := breach(limits, others))[1]:
+            self._alarm = self.rows + len(reply.times)
+            suspect = math.nan, f"{alarm[0]} after this burst", False
+            return reply, [suspect] * (len(reply.times) - 1) + [(math.nan, *alarm)]
         rows = zip(*reply.data.values(), strict=True)
         readings = ({f: {"value": v} for f, v in zip(reply.data, row, strict=True)} for row in rows)
         return reply, list(map(self._judged, readings))
@@ -114,22 +129,37 @@ class BurstShooter(Shooter):
             self.discards.make_room(len(part))
             self._target, self._arrived = part[-1], time.perf_counter()
             self._triggered = self._arrived
+            self._broken_off = True
             yield from self._flyers.fire()
+            self._broken_off = False
             reply = yield from self._flyers.reply(len(part))
         self._settled = self._engine.interruptions
         return reply
 
-    def _read_others(self, reply: Reply) -> MsgGenerator[None]:
+    def _read_others(self) -> MsgGenerator[dict[str, Any]]:
         """A detector that does not follow the table is read once, for all its rows."""
         yield from self._expose(self._rig.triggered, [])
+        readings: dict[str, Any] = {}
         for device in self._rig.readables:
-            _repeat((yield from self._actor.step(Msg("read", device), [device])) or {}, reply)
+            readings |= (yield from self._actor.step(Msg("read", device), [device])) or {}
+        return readings
+
+    def _whereabouts(self) -> MsgGenerator[tuple[Array | None, bool]]:
+        here, afresh = yield from super()._whereabouts()
+        if here is None and self._broken_off and self._guard.walks:
+            raise RuntimeError(
+                f"{self._rig.control_names} broke off a table at an unknown row, so no move is "
+                "sure to keep to max_move or approach. Set it to a known place, then resume."
+            )
+        return self._target if here is None else here, afresh
 
     def _set(self, point: Array) -> MsgGenerator[None]:
-        """To show a setting takes a shot, so that is spared if the last table ended on it."""
-        if self._settled == self._engine.interruptions and np.array_equal(self._target, point):  # type: ignore[arg-type]
-            return
+        """To show a setting takes a shot, so that is spared if the device says that it is there."""
         yield from self._flyers.abandon()
+        if (here := (yield from self._rig.locate(self._engine))) is not None and np.array_equal(
+            here, point
+        ):
+            return
         if isinstance(self._rig.player, Movable):
             yield from super()._set(point)
         else:

@@ -19,6 +19,7 @@ from focal_orch.plans._engine import Engine
 from focal_orch.plans._rig import Rig
 
 _LONGEST_BURST = 120.0  # seconds to wait for an interrupted one to end, unless given a timeout
+_FOLLOWING = 1.0  # seconds more for the detectors
 _CLOCKS_AGREE = 1.0  # seconds, within which a device's timestamps pass for this computer's
 _TICK = 1e-6  # seconds
 
@@ -102,7 +103,11 @@ class Flyers:
             with contextlib.suppress(Exception):  # It may never have been kicked off.
                 self._started.append((device, device.complete()))
         self._completing = True
-        yield from self._actor.outwait([status for _, status in self._started], self._patience)
+        yield from self.stop()
+        own = [status for device, status in self._started if device is self._rig.player]
+        yield from self._actor.outwait(own, self._patience)
+        # A detector may wait for ever for the rest of a table that was stopped.
+        yield from self._actor.outwait([status for _, status in self._started], _FOLLOWING)
         for device in self._rig.collectors:
             with contextlib.suppress(Fault, ValueError):
                 yield from self._pages(device)

@@ -61,6 +61,8 @@ class Guard:
         self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)
         self.start = rig.present  # or as near to that as the bounds allow
+        if rig.flyers and rig.present is None:
+            self.start = settings.x0
         if self.start is not None and not self._inside(self.start).all():
             self.start = settings.space.confine(self.start)
         self.refuge: Array | None = None  # a setting that is known to keep to the limits
@@ -71,6 +73,7 @@ class Guard:
             if rig.present is None:
                 raise ValueError(
                     f"max_move and approach need to read {rig.control_names}, and cannot"
+                    + ". Set it to a known place first." * bool(rig.flyers)
                 )
             if route(settings, rig.present, settings.space.confine(settings.x0), True) is None:
                 raise ValueError(
@@ -147,7 +150,7 @@ class Guard:
                 raise ValueError(
                     f"on_abort='start' is not allowed, where {rig.control_names} now are"
                 )
-            if not np.allclose(self.start, np.asarray(rig.present), atol=0):
+            if rig.present is not None and not np.allclose(self.start, rig.present, atol=0):
                 logger.warning("The controls begin out of bounds, so on_abort stops at the bounds.")
             return given
         controls = self._settings.controls

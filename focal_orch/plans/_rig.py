@@ -74,6 +74,7 @@ class Rig:
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self.speeds: list[float | None] = []
         self.nm: Array | None = None  # the controls' wavelengths, where a plan has asked
+        self._width: int | None = None  # of a table
         self._units: list[str] = []
         self._limits: list[tuple[Any, Any, float]] = []
         self._margins: Array | float = 0.0
@@ -104,8 +105,8 @@ class Rig:
             self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
             self.speeds.append((yield from _speed(engine, device)))
             self._units.append(_unit(device, fields.get(field, {})))
-        if self.flyers:  # What it reads singly may be its signal.
-            values = [value if np.ndim(value) == 1 else None for value in values]
+        if self.flyers:
+            self._width, values = len(values[0]) if np.ndim(values[0]) else None, [_row(values[0])]
         if len(values) == 1 and values[0] is not None:
             self.scalar = not np.ndim(values[0])
         for device, value in zip(self.axes, values, strict=True):
@@ -130,6 +131,7 @@ class Rig:
         places = []
         for device in self.axes:
             places.append((yield from _position(engine, device))[1])
+        places = [_row(places[0])] if self.flyers else places
         return None if any(place is None for place in places) else np.hstack(places).astype(float)
 
     def configuration(self, engine: Engine) -> MsgGenerator[dict[str, dict[str, Any]]]:
@@ -150,7 +152,7 @@ class Rig:
         """How many numbers the controls take, if they can say."""
         if self.present is not None:
             return len(self.present)
-        return len(self.axes) if self.scalar else None
+        return len(self.axes) if self.scalar else self._width
 
     def check_size(self, name: str, n: int) -> None:
         if self.size not in (None, n):
@@ -320,6 +322,11 @@ def _player(detectors: list[Any], controls: list[Any]) -> Any:
         if singly and control not in collectors and not hasattr(control, "capacity")
         else control
     )
+
+
+def _row(position: Any) -> Any:
+    """A player's, if it knows one. A single number that it reads is its signal."""
+    return position if np.ndim(position) == 1 and np.isfinite(position).all() else None
 
 
 def _parents(device: Any) -> Iterator[Any]:

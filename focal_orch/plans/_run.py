@@ -80,7 +80,11 @@ def settings_for(
     """A plan's `x0` and its keywords of the search, checked, with what the devices declare."""
     if x0 is None and rig.present is None and options.get("prior") is not None:
         x0 = earlier_result(options["prior"]).setting
-    if x0 is None and rig.present is None and not (dry and rig.scalar):
+    if (
+        x0 is None
+        and rig.present is None
+        and not ((dry and rig.scalar) or (rig.flyers and rig.size))
+    ):
         raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
     start = rig.present if x0 is None else x0
     if start is None or isinstance(start, Real):
@@ -97,10 +101,16 @@ def settings_for(
     bounds = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
     if (period := options.get("period")) is None or isinstance(period, Mapping):
         period = controls.numbers("period", period, controls.numbers("period", rig.period, 0.0))
-    if x0 is None and rig.present is None:  # A dry run cannot ask an asyncio device.
+    if x0 is None and rig.present is None:  # a dry run's asyncio devices, or a new Sequencer
         start = np.clip(start, *bounds)
     options = {**options, **known, "bounds": bounds, "period": period}
     options["burst"] = _burst(rig, options.get("burst"))
+    if rig.flyers and rig.present is None:
+        rig.present = start
+        if options.get("max_move") is not None or options.get("approach") is not None:
+            logger.warning(
+                "%s cannot say where it is, so it is taken to be at the start.", rig.control_names
+            )
     if x0 is None and aids.prior is not None and not _will_do(rig.inset(start), options, aids):
         return settings_for(rig, np.clip(aids.prior.setting, *bounds), given, evaluations, dry)
     settings = checked(rig.inset(start), evaluations, options, aids)

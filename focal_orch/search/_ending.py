@@ -26,6 +26,10 @@ _WORSE = Finding(
     "A shot at the fitted optimum read worse than the start, so the optimum given is the best "
     "setting that was measured. The peak may be moving, or may not have one smooth top.",
 )
+_BEYOND = Finding(
+    _WORSE.code,
+    "The shots that checked the optimum broke the limits, so the optimum given is the start.",
+)
 _STALE = Finding(
     "moved",
     "The optimum now reads worse than it did before the resume, so it may have moved. Extend the "
@@ -114,6 +118,8 @@ def _borne_out(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
     start, last = checks.at_start(shots), finals[0]
     start = start[start.runs == shots.runs[-1]]  # The source may have changed since an earlier run.
     rival = finals[1] if len(finals) > 1 else start
+    if all(final.beyond.any() for final in finals) and np.isfinite(start.values).any():
+        return judged(_at(result, start, noise), [_BEYOND, *result.findings])
     if _same_place(rival, last):
         last = Shots.join(finals)
     elif checks.worse(settings, last, rival, noise * _CONFIRMED * result.trusted):

@@ -336,7 +336,8 @@ class Search:
         done = [] if self._resuming else checks.final_batches(shots)
         if len(done) > 1 or not settings.reserve:
             return None
-        if not done and settings.burst and self._stage.error < _STEADY and shots.surveyed[-1]:
+        steady = self._stage.error < _STEADY and shots.surveyed[-1] and not shots.beyond.any()
+        if not done and settings.burst and steady:
             point = self._stage.offer(progress)  # The hardware need not wait for the last fit.
         elif not done:
             self._fitted = len(shots), fitted(settings, shots)

@@ -20,6 +20,7 @@ from designs import miss
 from focal_orch import Basis, learn_hessian, recover_hessian
 from focal_orch.devices import Sequencer, simulated_bench
 from focal_orch.plans import characterise, focal, lock, reoptimise, resume, scan_modes
+from focal_orch.plans._actions import Fault
 from focal_orch.views import export, write_report
 from seeds import SEED, always, first_that, fresh, usually
 
@@ -283,7 +284,7 @@ def test_a_table_is_checked_whole_before_it_is_loaded(RE):
 def test_no_row_breaks_a_rule_of_moving(RE, lab, capacity):
     table, rules = Table(capacity), {"max_move": 0.2, "allowed": lambda x: x[0] - x[1] > -0.1}
     RE(focal(*table.devices, **SEARCH | {"evaluations": 60, "bounds": (-0.8, 0.8)} | rules))
-    assert np.abs(np.diff(table.rows, axis=0, prepend=0)).max() <= 0.2
+    assert np.abs(np.diff(table.rows, axis=0, prepend=[START])).max() <= 0.2
     assert np.abs(table.rows).max() <= 0.8 and (table.rows @ [1, -1]).min() > -0.1
     np.testing.assert_allclose(lab.column("objective"), peak(lab.column("setpoint")))
     assert len(lab.events["primary"]) == 60
@@ -294,9 +295,58 @@ def test_limits_act_after_each_burst(RE, lab):
     table.replies[5] = lambda readings: (heat.put(9.0), readings)[1]
     table.replies[6] = lambda readings: (heat.put(0.0), readings)[1]
     RE(focal([table.shaper, heat], table.shaper, limits={"heat": (None, 5)}, **SEARCH))
-    beyond = [set(page["data"]["beyond_limits"]) for page in lab.pages]
-    assert beyond == [{number == 5} for number in range(1, len(beyond) + 1)]
-    assert lab.column("heat") == [9.0 * broke for broke in lab.column("beyond_limits")]
+    hot, after = lab.pages[4]["data"], [len(page["time"]) for page in lab.pages[5:]]
+    assert np.isnan(hot["objective"]).all() and hot["beyond_limits"][-1] and len(hot["heat"]) > 1
+    assert sum(lab.column("beyond_limits")) == 1 and after[:20] == [1] * 20 and max(after) > 3
+    assert lab.column("heat") == [9.0 * bool(fault) for fault in lab.column("fault")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trial", range(4))
+def test_a_peak_beyond_an_ordinary_detector_s_limit_is_not_where_it_ends(RE, lab, trial):
+    table = Table(capacity=100, noise=0.005)
+    heat = SynSignal(lambda: table.played[-1][-1, 0] if table.played else 1.0, name="heat")
+    keywords = SEARCH | {
+        "evaluations": 400,
+        "seed": fresh() + trial,
+        "limits": {"heat": (0.1, None)},
+    }
+    with contextlib.suppress(Fault):
+        RE(focal([table.shaper, heat], table.shaper, **keywords))
+    assert table.played[-1][-1, 0] >= 0.1
+
+
+def test_a_table_that_timed_out_in_the_queue_is_never_played(RE):
+    table, release = Table(), threading.Event()
+    table.replies[2] = lambda readings: (release.wait(60), readings)[1]
+    with pytest.raises(Fault, match="timed out"):
+        RE(focal(*table.devices, timeout=0.2, max_failures=2, **SEARCH))
+    played = len(table.played)
+    release.set()
+    table.shaper.set([0, 0]).wait(60)
+    assert len(table.played) == played + 1
+
+
+def test_max_move_needs_to_know_where_the_last_table_ended(RE, caplog):
+    table, documents = Table(), []
+    table.replies[3] = lambda readings: 1 / 0
+    RE.subscribe(lambda *pair: documents.append(pair))
+    with pytest.raises(RuntimeError, match="broke off a table at an unknown row"):
+        RE(focal(*table.devices, max_move=0.2, on_abort="start", **SEARCH))
+    assert len(table.played) == 3 and "taken to be at the start" in caplog.text
+    with pytest.raises(ValueError, match="Set it to a known place"):
+        RE(resume(list(documents), *Table().devices))
+    table.shaper.set([1, 1]).wait()
+    RE(resume(list(documents), *table.devices))
+    assert np.abs(np.diff(np.vstack(table.played[3:]), axis=0)).max() <= 0.2
+
+
+def test_a_control_that_does_not_hold_its_last_row_is_set_at_the_end(RE, lab):
+    detectors, player = bare()
+    lab.knobs.capacity, lab.knobs.prepare = 20, player.prepare
+    lab.knobs.kickoff, lab.knobs.complete = player.kickoff, player.complete
+    RE(focal(detectors, lab.knobs, evaluations=60, goal="optimum"))
+    np.testing.assert_array_equal(lab.knobs.value, lab.events["result"][0]["optimum"])
 
 
 @pytest.mark.parametrize(
