@@ -125,8 +125,9 @@ def monitor(run: Any, signal: Any, stream: str) -> asyncio.Future[None]:
 
 def validate_once(run: Any, stream: str) -> None:
     """Spare the events whose fields are those of the last. Their schema takes most of a shot."""
-    bundle, passed = run._descriptors[stream], None
-    compose = bundle.compose_event
+    if (bundle := run._descriptors.get(stream)) is None:  # A wrapper has renamed it.
+        return
+    compose, passed = bundle.compose_event, None
 
     def composed(**event: Any) -> Any:
         nonlocal passed

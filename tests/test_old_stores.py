@@ -328,7 +328,7 @@ def test_a_run_that_was_killed_between_bursts_goes_on(tmp_path):
     with open_store(
         shutil.copytree(FIXTURES / "format-3-bursts", tmp_path / str(fresh()))
     ) as store:
-        run, mirror = store.catalog[-1], Mirror(3, seed=0)
+        run, mirror = store.catalog[-1], Mirror(3, seed=fresh())
         rows, rng = run["primary"].read(), np.random.default_rng(fresh())
         always(run.stop["num_events"]["primary"] == rows.sizes["time"] == 439, "whole")
         always(write_report(run, tmp_path / "page.html").exists(), "it has a page")

@@ -50,7 +50,7 @@ class Status:
         self._may_end_early = any(
             entry["settings"].get(k) is not None for k in ("tolerance", "target")
         )
-        self._prefix = entry["prefix"]
+        self._prefix, self._in_bursts = entry["prefix"], bool(entry["settings"].get("burst"))
         self._faulty_rows: set[int] = set()
         self._discarded_rows: set[int] = set()
         self._streams: dict[str, str] = {}
@@ -91,7 +91,8 @@ class Status:
 
     @property
     def fitting(self) -> bool:
-        due = {"survey": self._round_end, "final": self.budget}.get(self.stage, math.inf)
+        last = self.budget if self._in_bursts else math.inf  # Their last fit follows all shots.
+        due = {"survey": self._round_end, "final": last}.get(self.stage, math.inf)
         return self.stop is None and not self._has_result and self.shots >= due
 
     @property

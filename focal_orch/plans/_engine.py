@@ -114,7 +114,7 @@ class Engine:
 
     def declare(self, *devices: Any, stream: str) -> MsgGenerator[Any]:
         answer = yield from self.ask(Msg("declare_stream", None, *devices, name=stream))
-        if not self.dry:
+        if self._run is not None:
             _bluesky.validate_once(self._run, stream)
         return answer
 

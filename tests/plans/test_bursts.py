@@ -136,6 +136,7 @@ def test_every_shot_is_a_row_with_its_own_time(RE, lab, store):
     np.testing.assert_allclose(recover_hessian(store.catalog[uid]).matrix, stored["matrix"])
 
 
+@pytest.mark.slow
 @usually
 def test_devices_need_only_the_protocols(RE, new_lab):
     detectors, player = bare()
@@ -156,10 +157,9 @@ def test_a_motor_that_flies_is_still_moved_shot_by_shot(RE, lab):
     assert lab.diode.triggers == 10
 
 
-@pytest.mark.parametrize(
-    "interruption", ["pause", pytest.param("suspension", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("interruption", ["pause", "suspension"])
 @pytest.mark.parametrize("devices", [lambda: Table(4).devices, bare], ids=["sequencer", "bare"])
+@pytest.mark.slow
 def test_an_interruption_at_any_message_costs_one_burst_at_most(RE, new_lab, devices, interruption):
     def interrupt():
         if interruption == "pause":
@@ -206,6 +206,7 @@ def test_a_pause_does_not_wait_for_the_burst(RE, lab):
     np.testing.assert_array_equal(table.played[2], table.played[3])
 
 
+@pytest.mark.slow
 def test_a_suspender_that_trips_just_after_a_dark_burst_takes_it_back_whole(RE, lab):
     table, loads = Table(), itertools.count(1)
     table.replies[8] = lambda readings: 0 * readings
@@ -240,6 +241,7 @@ def test_a_nan_is_one_bad_shot_and_a_failed_burst_is_one_too(RE, lab):
     assert len(lab.events["primary"]) == 200 and np.isnan(lab.column("objective")).sum() == 2
 
 
+@pytest.mark.slow
 def test_dark_bursts_stop_the_run_which_then_resumes(RE, lab):
     table, documents = Table(), []
     table.replies = dict.fromkeys(range(4, 14), lambda readings: readings * np.nan)
@@ -290,6 +292,7 @@ def test_no_row_breaks_a_rule_of_moving(RE, lab, capacity):
     assert len(lab.events["primary"]) == 60
 
 
+@pytest.mark.slow
 def test_limits_act_after_each_burst(RE, lab):
     table, heat = Table(), Signal(name="heat", value=0.0)
     table.replies[5] = lambda readings: (heat.put(9.0), readings)[1]
@@ -316,6 +319,7 @@ def test_a_peak_beyond_an_ordinary_detector_s_limit_is_not_where_it_ends(RE, lab
     assert table.played[-1][-1, 0] >= 0.1
 
 
+@pytest.mark.slow
 def test_a_table_that_timed_out_in_the_queue_is_never_played(RE):
     table, release = Table(), threading.Event()
     table.replies[2] = lambda readings: (release.wait(60), readings)[1]
@@ -327,6 +331,7 @@ def test_a_table_that_timed_out_in_the_queue_is_never_played(RE):
     assert len(table.played) == played + 1
 
 
+@pytest.mark.slow
 def test_max_move_needs_to_know_where_the_last_table_ended(RE, caplog):
     table, documents = Table(), []
     table.replies[3] = lambda readings: 1 / 0
