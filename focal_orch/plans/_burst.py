@@ -156,9 +156,8 @@ class BurstShooter(Shooter):
     def _set(self, point: Array) -> MsgGenerator[None]:
         """To show a setting takes a shot, so that is spared if the device says that it is there."""
         yield from self._flyers.abandon()
-        if (here := (yield from self._rig.locate(self._engine))) is not None and np.array_equal(
-            here, point
-        ):
+        here = yield from self._rig.locate(self._engine)
+        if here is not None and np.array_equal(here, point):
             return
         if isinstance(self._rig.player, Movable):
             yield from super()._set(point)

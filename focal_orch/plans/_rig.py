@@ -16,6 +16,14 @@ from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SHOT_FIELDS, waveleng
 from focal_orch._space import Array
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
+from focal_orch.plans._declared import (
+    hinted_fields,
+    limits_of,
+    position_of,
+    speed_of,
+    unit_of,
+    values,
+)
 from focal_orch.plans._engine import Engine
 from focal_orch.search._bounds import Bounds, span
 
@@ -34,10 +42,8 @@ class Rig:
         if reserved := {*labels} & {*SHOT_FIELDS, BEYOND, COEFFICIENTS}:
             raise ValueError(f"every shot has a field {reserved.pop()} already")
         self._own = (*SHOT_FIELDS, BEYOND, COEFFICIENTS, *labels)  # the plan's fields in a row
-        self.detectors, self.controls = (
-            _devices("detectors", detectors),
-            _devices("controls", controls),
-        )
+        self.detectors = _devices("detectors", detectors)
+        self.controls = _devices("controls", controls)
         self.player = _player(self.detectors, self.controls)  # the control that plays tables
         self.collectors = [d for d in self.detectors if self.player is not None and collects(d)]
         self.flyers = [d for d in self.collectors if d is not self.player]  # with the player last
@@ -99,12 +105,12 @@ class Rig:
             self.prefix += "focal_"
         values = []
         for device in self.axes:
-            field, value = yield from _position(engine, device)
+            field, value = yield from position_of(engine, device)
             values.append(value)
             self.readbacks.append(field if field in fields else None)
-            self._limits.append((yield from _limits(engine, device, fields.get(field, {}))))
-            self.speeds.append((yield from _speed(engine, device)))
-            self._units.append(_unit(device, fields.get(field, {})))
+            self._limits.append((yield from limits_of(engine, device, fields.get(field, {}))))
+            self.speeds.append((yield from speed_of(engine, device)))
+            self._units.append(unit_of(device, fields.get(field, {})))
         if self.flyers:
             self._width, values = len(values[0]) if np.ndim(values[0]) else None, [_row(values[0])]
         if len(values) == 1 and values[0] is not None:
@@ -130,7 +136,7 @@ class Rig:
         """Where the controls are now."""
         places = []
         for device in self.axes:
-            places.append((yield from _position(engine, device))[1])
+            places.append((yield from position_of(engine, device))[1])
         places = [_row(places[0])] if self.flyers else places
         return None if any(place is None for place in places) else np.hstack(places).astype(float)
 
@@ -269,9 +275,9 @@ class Rig:
         ]
         if self.objective is None:
             # A camera hints at its image, though it may not be able to say so before a trigger.
-            images = [c for c in self.cameras if not {c.name, *_hinted(c)} & set(scalars)]
+            images = [c for c in self.cameras if not {c.name, *hinted_fields(c)} & set(scalars)]
             detectors = [d for d in self.detectors if d not in images] or self.detectors
-            hinted = [field for device in detectors for field in _hinted(device)]
+            hinted = [field for device in detectors for field in hinted_fields(device)]
             hinted = hinted or [d.name for d in detectors if d.name in fields or not complete]
             usable = [f for f in hinted if f in scalars or (f not in fields and not complete)]
             usable = usable or (scalars if self.flyers and len(scalars) == 1 else [])
@@ -286,10 +292,6 @@ class Rig:
                 f"the objective {self.objective!r} is not one of the devices' scalar fields: "
                 + ", ".join(scalars)
             )
-
-
-def values(readings: Mapping[str, Any] | None) -> dict[str, Any]:
-    return {field: reading["value"] for field, reading in (readings or {}).items()}
 
 
 def _devices(role: str, given: Any) -> list[Any]:
@@ -317,11 +319,7 @@ def _player(detectors: list[Any], controls: list[Any]) -> Any:
         return None
     # A motor of ophyd-async flies too, but not through a table.
     singly = isinstance(control, Movable) and all(isinstance(d, Readable) for d in collectors)
-    return (
-        None
-        if singly and control not in collectors and not hasattr(control, "capacity")
-        else control
-    )
+    return control if control in collectors or hasattr(control, "capacity") or not singly else None
 
 
 def _row(position: Any) -> Any:
@@ -332,51 +330,3 @@ def _row(position: Any) -> Any:
 def _parents(device: Any) -> Iterator[Any]:
     while (device := getattr(device, "parent", None)) is not None:
         yield device
-
-
-def _hinted(device: Any) -> list[str]:
-    return list(getattr(device, "hints", {}).get("fields", []))
-
-
-def _position(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
-    """The field that tells where a control is, and its value; None if it cannot say."""
-    if hasattr(device, "locate"):
-        location = yield from engine.call(device.locate)
-        return device.name, location and location["readback"]
-    found = values((yield from engine.call(device.read))) if isinstance(device, Readable) else {}
-    for names in (_hinted(device), [device.name], list(found)):
-        if len(names) == 1 and names[0] in found:
-            return names[0], found[names[0]]
-    position = getattr(device, "position", None)  # a positioner's, whatever its fields are called
-    return device.name, position if isinstance(position, Real) else None
-
-
-def _speed(engine: Engine, device: Any) -> MsgGenerator[float | None]:
-    speed = getattr(device, "velocity", None)
-    if read := getattr(speed, "get_value", None) or getattr(speed, "get", None):
-        speed = yield from engine.call(read)
-    return float(speed) if isinstance(speed, Real) and 0 < float(speed) < math.inf else None
-
-
-def _unit(device: Any, key: Mapping[str, Any]) -> str:
-    unit = key.get("units") or getattr(device, "egu", "")
-    return unit.strip() if isinstance(unit, str) else ""
-
-
-def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:
-    """A control's limits, and its deadband if it must keep off them. Equal limits mean none."""
-    deadband = math.nan
-    if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray) and len(
-        declared
-    ):
-        by_axis = len(declared) != 2  # a pair for each of an array's entries
-        low, high = zip(*declared, strict=True) if by_axis else declared
-    elif hasattr(getattr(device, "low_limit_travel", None), "get_value"):  # ophyd-async's motors
-        low = yield from engine.call(device.low_limit_travel.get_value)
-        high = yield from engine.call(device.high_limit_travel.get_value)
-        read = getattr(getattr(device, "deadband", None), "get_value", float)
-        deadband = (yield from engine.call(read)) or 0.0
-    else:
-        control = key.get("limits", {}).get("control") or {}
-        low, high = control.get("low"), control.get("high")
-    return -np.inf if low is None else low, np.inf if high is None else high, deadband

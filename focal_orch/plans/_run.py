@@ -80,11 +80,8 @@ def settings_for(
     """A plan's `x0` and its keywords of the search, checked, with what the devices declare."""
     if x0 is None and rig.present is None and options.get("prior") is not None:
         x0 = earlier_result(options["prior"]).setting
-    if (
-        x0 is None
-        and rig.present is None
-        and not ((dry and rig.scalar) or (rig.flyers and rig.size))
-    ):
+    at_zeros = (dry and rig.scalar) or (rig.flyers and rig.size)
+    if x0 is None and rig.present is None and not at_zeros:
         raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
     start = rig.present if x0 is None else x0
     if start is None or isinstance(start, Real):

@@ -8,6 +8,7 @@ import pytest
 
 from designs import miss
 from focal_orch import Focal
+from focal_orch._shots import Outcome
 from focal_orch.physics import SHG
 from focal_orch.search._focal import search_of
 from focal_orch.search._resume import resumed
@@ -99,3 +100,14 @@ def test_a_shaper_s_search_fills_its_tables():
     result = search.result()
     assert tables < 60 and result.trusted and crystal.signal(result.optimum) > 0.99
     assert miss(result.matrix, crystal.hessian(result.optimum)) < 0.05
+
+
+@pytest.mark.parametrize("burst", [None, 20])
+def test_it_ends_on_the_start_if_every_check_of_the_optimum_breaks_the_limits(burst):
+    search = search_of(begun(evaluations=100, burst=burst))
+    while requests := search.ask():
+        value, beyond = peak(requests[0].point), requests[0].stage == "final"
+        search.tell(Outcome(requests[0].id, value, beyond=beyond))
+    result = search.result()
+    assert result.optimum.tolist() == [0.5, -0.5] and not result.trusted
+    assert "broke the limits" in result.warnings[0]

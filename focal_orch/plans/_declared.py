@@ -1,0 +1,64 @@
+"""What a device says of itself, in any of the ways that ophyd and ophyd-async have."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Readable
+from bluesky.utils import MsgGenerator
+
+from focal_orch.plans._engine import Engine
+
+
+def values(readings: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {field: reading["value"] for field, reading in (readings or {}).items()}
+
+
+def hinted_fields(device: Any) -> list[str]:
+    return list(getattr(device, "hints", {}).get("fields", []))
+
+
+def position_of(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
+    """The field that tells where a control is, and its value; None if it cannot say."""
+    if hasattr(device, "locate"):
+        location = yield from engine.call(device.locate)
+        return device.name, location and location["readback"]
+    found = values((yield from engine.call(device.read))) if isinstance(device, Readable) else {}
+    for names in (hinted_fields(device), [device.name], list(found)):
+        if len(names) == 1 and names[0] in found:
+            return names[0], found[names[0]]
+    position = getattr(device, "position", None)  # a positioner's, whatever its fields are called
+    return device.name, position if isinstance(position, Real) else None
+
+
+def speed_of(engine: Engine, device: Any) -> MsgGenerator[float | None]:
+    speed = getattr(device, "velocity", None)
+    if read := getattr(speed, "get_value", None) or getattr(speed, "get", None):
+        speed = yield from engine.call(read)
+    return float(speed) if isinstance(speed, Real) and 0 < float(speed) < math.inf else None
+
+
+def unit_of(device: Any, key: Mapping[str, Any]) -> str:
+    unit = key.get("units") or getattr(device, "egu", "")
+    return unit.strip() if isinstance(unit, str) else ""
+
+
+def limits_of(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:
+    """A control's limits, and its deadband if it must keep off them. Equal limits mean none."""
+    deadband = math.nan
+    if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray) and len(
+        declared
+    ):
+        by_axis = len(declared) != 2  # a pair for each of an array's entries
+        low, high = zip(*declared, strict=True) if by_axis else declared
+    elif hasattr(getattr(device, "low_limit_travel", None), "get_value"):  # ophyd-async's motors
+        low = yield from engine.call(device.low_limit_travel.get_value)
+        high = yield from engine.call(device.high_limit_travel.get_value)
+        read = getattr(getattr(device, "deadband", None), "get_value", float)
+        deadband = (yield from engine.call(read)) or 0.0
+    else:
+        control = key.get("limits", {}).get("control") or {}
+        low, high = control.get("low"), control.get("high")
+    return -np.inf if low is None else low, np.inf if high is None else high, deadband
