@@ -77,7 +77,7 @@ def acquire(
         earlier = len(store.catalog)  # It seeds the noise, which must not repeat in each life.
         speed = {"settle_time": SETTLE_SECONDS, "burst": burst, "rate": burst and RATE}
         bench = simulated_bench(name, n=n, noise=noise, seed=earlier, **speed)
-        if name == "ellipse":
+        if name == "ellipse" and not burst:  # With no limits, it must find its scales.
             bench.slm.limits = (-np.inf, np.inf)
         devices = [bench.photodiode], bench.slm
         if not earlier:
