@@ -65,7 +65,7 @@ def test_a_shipped_bench_climbs(engine, benches, name):
     if name == "motors":
         x, y = np.array([motor.position for motor in bench.controls]) - [0.2, 1]
         assert x**2 + 0.2 * x * y + 0.1 * y**2 < 0.005  # Less is lost than one shot's noise.
-    else:
+    elif name != "sequencer":  # It has no calibration.
         assert 700 < result.wavelengths[0] < 780 < result.wavelengths[-1] < 860
 
 
