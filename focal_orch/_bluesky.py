@@ -142,7 +142,7 @@ def collect_from(run: Any, source: Any, stream: str, times: Callable[[], list[fl
     """Let one object's pages fill a stream that was declared for several, with each row's time.
 
     Bluesky would give all rows the time of the `collect`. It would also check each number against
-    a schema, which takes longer than a kilohertz shaper does to fire it.
+    a schema, which would keep a kilohertz shaper waiting after every table.
     """
     run._declared_stream_names[frozenset([source])] = [stream]
     bundle = run._descriptors[stream]

@@ -8,7 +8,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
-_WAKE_SECONDS = 0.25  # On Windows, Ctrl-C does not interrupt a wait for a lock.
+WAKE_SECONDS = 0.25  # On Windows, Ctrl-C does not interrupt a wait for a lock.
 _Job = tuple[Callable[[], Any], Future[Any]]
 
 
@@ -66,7 +66,7 @@ class Ahead:
         begun, self._begun = self._begun, None
         if begun is None or begun[0] != key:
             return work()
-        while not wait([begun[1]], _WAKE_SECONDS).done:
+        while not wait([begun[1]], WAKE_SECONDS).done:
             pass
         return cast(T, begun[1].result())
 

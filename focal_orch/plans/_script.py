@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import replace
+from itertools import islice
 from typing import Any, TypeVar
 
 from bluesky.utils import MsgGenerator
@@ -44,8 +45,7 @@ class Script(Strategy):
 
     def ask(self) -> MsgGenerator[list[Request]]:
         yield from ()
-        waiting = list(self._waiting.values())
-        return waiting if self._executor.rig.flyers else waiting[:1]
+        return list(islice(self._waiting.values(), None if self._executor.rig.flyers else 1))
 
     def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
         yield from ()

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
+from focal_orch._worker import WAKE_SECONDS
 from focal_orch.store._folder import Folder, release
 from focal_orch.store._journal import Document, logger, seal, start_of
 from focal_orch.store._publication import Publication
@@ -18,7 +19,6 @@ _MIN_REST, _MAX_REST = 1.0, 10.0
 _REST_PER_WORK = 30
 # Each array costs a request however few its new rows, and the lesser streams have many arrays.
 _ALL_STREAMS_SECONDS = 30.0
-_WAKE_SECONDS = 0.25  # On Windows, Ctrl-C does not interrupt a wait for a lock.
 
 
 class Catalog(Protocol):
@@ -76,7 +76,7 @@ class Publisher:
             while self._answered < ticket and not self._closing:
                 if (left := deadline - time.monotonic()) <= 0:
                     return
-                self._changed.wait(min(left, _WAKE_SECONDS))
+                self._changed.wait(min(left, WAKE_SECONDS))
 
     def close(self) -> None:
         with self._changed:

@@ -109,11 +109,8 @@ class Survey(Stage):
     def _plan_round(self, progress: Progress) -> bool:
         """Place the next round. Returns whether the tolerance is met, so that none is needed."""
         settings, shots = progress.settings, progress.shots
-        latest, done, then = (
-            shots[progress.restarted :],
-            progress.surveyed,
-            self._as_fitted(progress),
-        )
+        latest, done = shots[progress.restarted :], progress.surveyed
+        then = self._as_fitted(progress)
         # A long survey has settled, and its fits are slow.
         growth = _GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
         if scale := _rescue(latest[np.flatnonzero(latest.surveyed)[-_BATCH:]], settings.sign):
