@@ -16,6 +16,7 @@ class Regime:
     dtype: str  # of the fit's columns
     link_from: int  # the pass in which the link joins the fit
     higher_from: int  # and the higher orders
+    final_passes: int  # at most. Among pixels, false modes of the first passes are slow to fade.
     higher_floor: float  # their least prior, of what could just be detected
     higher_ceiling: float  # their largest, of a typical q: many controls each move less
     wandering_modes: int  # along which the optimum may move
@@ -26,16 +27,17 @@ class Regime:
 
 @cache
 def regime(controls: int) -> Regime:
-    dense, few = controls <= 20, controls <= 30
+    dense, few, motors = controls <= 20, controls <= 30, controls <= 150
     return Regime(
         sees_valleys=controls <= 5,
         full_degree=4 if controls <= 6 else 3 if controls <= 12 else 2,
         dense=dense,
         few=few,
-        motors=controls <= 150,
+        motors=motors,
         dtype="float64" if dense else "float32",
         link_from=1 if dense else 2,
         higher_from=1 if dense else 3,
+        final_passes=10 if motors else 20,
         higher_floor=0.3 if dense else 0.12,
         higher_ceiling=0.3 if dense else 0.06,
         wandering_modes=8 if dense else 3,

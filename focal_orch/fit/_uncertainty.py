@@ -22,8 +22,8 @@ from ._sample import Sample, take_sample
 from ._solve import solve
 
 _LOG = logging.getLogger(__name__)
-# At most: final or not; for a small sample and for a large one. An unsettled link blunts the top.
-_PASSES = {True: (10, 10), False: (7, 5)}
+# At most, between rounds: for a small sample and for a large one. An unsettled link blunts the top.
+_PASSES = 7, 5
 _LARGE = 500_000  # shots × controls
 _DOUBTFUL = 0.3  # of the curvature that noise could hide: the least that a mode is taken to have
 _UNCHECKED_CHANGE = 0.3  # of the matrix
@@ -96,7 +96,8 @@ def estimate(
 
 def _estimate(sample: Sample, final: bool) -> Estimate:
     regime = sample.regime
-    model, start, done = solve(sample, _PASSES[final][sample.steps.size > _LARGE], hold_out=final)
+    passes = regime.final_passes if final else _PASSES[sample.steps.size > _LARGE]
+    model, start, done = solve(sample, passes, hold_out=final)
     unseen = done.solution
     if final:
         del done
