@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from focal_orch._runs._recover import recover_hessian
     from focal_orch.fit import fit_hessian
     from focal_orch.hessian import Basis, HessianResult
     from focal_orch.search import Focal, learn_hessian
-    from focal_orch.store import open_store, recover_hessian
+    from focal_orch.store import open_store
 
 __all__ = [
     "Basis",
@@ -27,7 +28,7 @@ _HOMES = {
     "fit_hessian": "fit",
     "learn_hessian": "search",
     "open_store": "store",
-    "recover_hessian": "store",
+    "recover_hessian": "_runs._recover",
 }
 
 

@@ -13,8 +13,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import zmq
-from bluesky.callbacks.zmq import Proxy
 from bluesky.protocols import EventCollectable, EventPageCollectable, Flyable, Preparable
 from bluesky.run_engine import RunEngine, WaitForTimeoutError
 from bluesky.utils import (
@@ -26,8 +24,12 @@ from bluesky.utils import (
     maybe_collect_asset_docs,
     new_uid,
 )
+from event_model import DocumentNames
+
+from focal_orch._extras import release
 
 WINDOWS = sys.platform == "win32"
+READS_SEVERAL = release("bluesky") >= (1, 16)  # in one message
 
 Wait = Callable[[], Awaitable[Any]]  # what a `wait_for` message takes
 TimedOut = WaitForTimeoutError  # what a `wait` message raises at its time-out
@@ -111,6 +113,18 @@ def unaltered(RE: RunEngine, sent: Msg) -> Iterator[None]:
         yield
     finally:
         RE.register_command("set", carry_out)
+
+
+def tables_arrays(RE: RunEngine) -> bool:
+    """Whether a `TiledWriter` listens, bare or in a wrapper, that puts arrays in SQL tables."""
+    subscribers = RE.dispatcher.cb_registry.callbacks.get(DocumentNames.descriptor, {}).values()
+    callbacks = [proxy.inst() if proxy.inst else proxy.func for proxy in subscribers]
+    wrapped = [part for one in callbacks for part in getattr(one, "__dict__", {}).values()]
+    return any(
+        getattr(writer, "_max_array_size", None) != 0  # Bluesky 1.14's puts all arrays there.
+        for writer in (*callbacks, *wrapped)
+        if any(kind.__name__ == "TiledWriter" for kind in type(writer).__mro__)
+    )
 
 
 def newest_run(RE: RunEngine) -> Any:
@@ -260,43 +274,6 @@ class WakefulWait(DefaultDuringTask):
             return blocking_event.wait(timeout or 0)
 
         super().block(SimpleNamespace(wait=wait))
-
-
-class StoppableProxy(Proxy):
-    """Bluesky's proxy, from loopback to a socket that is already bound, and able to stop."""
-
-    def __init__(self, outlet: zmq.Socket) -> None:
-        self._outlet = outlet
-        super().__init__("127.0.0.1")
-        self._brake, self._lever = (self._context.socket(zmq.PAIR) for _ in range(2))
-        self._brake.bind("inproc://brake")
-        self._lever.connect("inproc://brake")
-
-    def configure_server_socket(  # type: ignore[override]
-        self, context: zmq.Context, kind: int, *args: Any, **kwargs: Any
-    ) -> tuple[zmq.Socket, int | str]:
-        if kind == zmq.PUB:
-            return self._outlet, self._outlet.get_string(zmq.LAST_ENDPOINT)
-        return Proxy.configure_server_socket(context, kind, *args, **kwargs)
-
-    def meet(self, publisher: Any) -> None:
-        """Wait until the publisher is heard: what it sends before that is dropped unseen."""
-        while not self._frontend.poll(5):
-            publisher("hello", b"")
-        publisher("ready", b"")
-        while b"ready" not in self._frontend.recv():
-            pass
-
-    def start(self) -> None:
-        zmq.proxy_steerable(self._frontend, self._backend, None, self._brake)
-
-    def stop(self) -> None:
-        self._lever.send(b"TERMINATE")
-
-    def close(self) -> None:
-        for socket in self._frontend, self._brake, self._lever:
-            socket.close(0)
-        self._context.term()
 
 
 def _is_not_abort(record: logging.LogRecord) -> bool:

@@ -3,6 +3,8 @@
 Neither is imported, as a device may be of either. tests/plans/test_internals.py checks each point.
 """
 
+import copy
+import operator
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -29,6 +31,59 @@ def has_idle_trigger(device: Any) -> bool:
     """Whether its `trigger` is the one that all of ophyd's devices inherit, and does nothing."""
     inherited = getattr(device.trigger, "__module__", "") in ("ophyd.device", "ophyd.signal")
     return inherited and not getattr(device, "trigger_signals", ())
+
+
+def infers_its_type(device: Any) -> bool:
+    """Whether it is of ophyd, which calls a motor an integer for as long as it reads 0."""
+    return any(kind.__module__.startswith("ophyd.") for kind in type(device).__mro__)
+
+
+def written_signal(device: Any) -> Any:
+    """The signal that gets a control's target as it is; None if the user's code may convert it."""
+    owner = device.logic if hasattr(getattr(device, "logic", None), "setpoint") else device
+    methods = [getattr(device, name, None) for name in ("set", "put", "move", "_setup_move")]
+    methods.append(getattr(owner, "move", None))
+    if not all(
+        getattr(method, "__module__", "").startswith("ophyd") for method in methods if method
+    ):
+        return None
+    return owner.setpoint if hasattr(getattr(owner, "setpoint", None), "describe") else device
+
+
+async def write_pv_key(signal: Any) -> Any:
+    """The data key of an ophyd-async signal's write PV. Its `describe` gives the read PV's."""
+    backend = copy.copy(signal._connector.backend)
+    backend.read_pv = backend.write_pv
+    return await backend.get_datakey(backend.write_pv)
+
+
+def has_write_pv(signal: Any) -> bool:
+    """For ophyd-async."""
+    return hasattr(getattr(getattr(signal, "_connector", None), "backend", None), "write_pv")
+
+
+def rests_at(device: Any, target: Any) -> bool:
+    """Whether a positioner of ophyd was last sent there, and has arrived.
+
+    Some wait for their setpoint to change, and so never finish such a move.
+    """
+    if not (infers_its_type(device) and hasattr(device, "setpoint")):
+        return False
+    is_close = getattr(device, "done_comparator", operator.eq)
+    try:
+        sent = getattr(device.setpoint, "get_setpoint", device.setpoint.get)()
+        return bool(sent == target and is_close(device.position, target))
+    except Exception:  # If it is out of order, the move will say so.
+        return False
+
+
+def streamed_fields(camera: Any) -> list[str]:
+    """Those that an ophyd-async detector writes to files. It describes them only once prepared."""
+    return [
+        camera.name + logic.datakey_suffix
+        for logic in getattr(camera, "_data_logics", ())
+        if not logic.prepare_unbounded.__qualname__.startswith("DetectorDataLogic.")
+    ]
 
 
 def is_tidying_up(device: Any) -> bool:

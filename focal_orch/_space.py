@@ -74,12 +74,12 @@ class Embedding:
         """The coefficients that give a setting; None if none are found to."""
         space, sizes = self.space, np.linalg.norm(self.matrix, axis=0)
         step, shapes = space.steps(setting, self.origin), self.matrix / sizes
-        guesses = [np.linalg.lstsq(shapes, step)[0]]
+        guesses = [np.linalg.lstsq(shapes, step, rcond=None)[0]]
         if space.periodic.all():  # Smooth shapes may wind round, and then the slopes tell.
             slopes = shortest_arc(np.diff(step), space.period[1:])
-            guesses.append(np.linalg.lstsq(np.diff(shapes, axis=0), slopes)[0])
+            guesses.append(np.linalg.lstsq(np.diff(shapes, axis=0), slopes, rcond=None)[0])
             rest = shortest_arc(step - shapes @ guesses[1], space.period)
-            guesses.append(guesses[1] + np.linalg.lstsq(shapes, rest)[0])
+            guesses.append(guesses[1] + np.linalg.lstsq(shapes, rest, rcond=None)[0])
         close = _READBACK * np.minimum(space.unit, np.abs(step).max() + space.period)
         for guess in guesses:
             if np.all(np.abs(space.steps(shapes @ guess, step)) <= close):

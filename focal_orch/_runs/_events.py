@@ -74,7 +74,10 @@ def _columns(table: Any, names: list[str]) -> dict[str, NDArray[Any]]:
     table.export(buffer, names if len(names) <= _COLUMNS_IN_URL else None, format=_ARROW)
     found = pyarrow.ipc.open_file(buffer.getvalue()).read_all()
     columns = {name: found[name].to_numpy() for name in names}
-    return {name: column(v) if v.dtype == "O" else v.copy() for name, v in columns.items()}
+    return {
+        name: column(found[name].to_pylist()) if values.dtype == "O" else values.copy()
+        for name, values in columns.items()
+    }
 
 
 def _dims(name: str, dim0: str, ndim: int) -> tuple[str, ...]:

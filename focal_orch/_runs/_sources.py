@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property, reduce
@@ -16,6 +18,7 @@ from focal_orch._space import Array
 
 Document = Mapping[str, Any]
 
+_ADDRESS = re.compile("https?://")
 _ORDER = ("seq_num", "time")
 _NAMES = {"start", "descriptor", "event", "event_page", "stop"}
 _NAMES |= {"resource", "datum", "datum_page", "stream_resource", "stream_datum"}
@@ -46,11 +49,20 @@ class Source(ABC):
 
 def sources(given: Any) -> list[Source]:
     """The runs in a catalog's run, a Header, or `(name, document)` pairs, oldest first."""
+    if isinstance(given, str) and _ADDRESS.match(address := os.environ.get("FOCAL_STORE", "")):
+        from tiled.client import from_uri
+
+        given = from_uri(address)[given]  # A server such as blueapi can pass only a uid.
+    if hasattr(given, "catalog_object"):  # databroker 1
+        given = given.catalog_object.v1[given.metadata["start"]["uid"]]
     if hasattr(given, "start") and hasattr(given, "documents"):
         with contextlib.suppress(AttributeError, NotImplementedError):
             # A mere look at `v2` would switch a stock catalog to that layout.
             return [_CatalogRun((given if hasattr(given, "v3") else given.v2).v3)]
-        given = given.documents()  # It is in one of databroker's older layouts.
+        older = given.db if hasattr(given, "db") else getattr(given, "parent", None)  # a MongoDB
+        return _sorted_into_runs(given.documents(), older)
+    if hasattr(given, "structure_family") and "start" in given.metadata:  # Tiled's bare client
+        return [_CatalogRun(given)]
     if not isinstance(given, Iterable) or isinstance(given, str | bytes | Mapping):
         raise _not_a_run(given)
     return _sorted_into_runs(given)
@@ -66,9 +78,9 @@ def is_document(item: Any) -> bool:
 
 class _CatalogRun(Source):
     def __init__(self, node: Any, catalog: Any = None) -> None:
-        self._node = node
+        self._node = node = getattr(node, "v3", node)
         self._catalog = node.parent if catalog is None else catalog
-        self.start = dict(node.start)
+        self.start = dict(node.metadata["start"])
         self.stop = node.metadata.get("stop")
 
     def descriptor(self, stream: str) -> Document:
@@ -83,22 +95,20 @@ class _CatalogRun(Source):
         return {name: np.asarray(values) for name, (_, values) in found.items() if len(values)}
 
     def fetch(self, uid: str) -> Source:
-        return _CatalogRun(self._catalog[uid].v3, self._catalog)
+        return _CatalogRun(self._catalog[uid], self._catalog)
 
     def find(self, key: str, value: str) -> list[Source]:
-        from tiled.queries import Key
-
-        found = self._catalog.search(Key(f"start.{key}") == value).values()
-        return [_CatalogRun(node.v3, self._catalog) for node in found]
+        return [_CatalogRun(node, self._catalog) for node in _found(self._catalog, key, value)]
 
     @cached_property
     def _streams(self) -> dict[str, Any]:
-        return {name: node for name, node in self._node.base.items()}  # noqa: C416
+        streams = getattr(self._node, "base", self._node)
+        return {name: node for name, node in streams.items()}  # noqa: C416
 
 
 class _DocumentRun(Source):
-    def __init__(self, start: Document, runs: Mapping[str, _DocumentRun]) -> None:
-        self._runs = runs
+    def __init__(self, start: Document, runs: Mapping[str, _DocumentRun], catalog: Any) -> None:
+        self._runs, self._catalog = runs, catalog
         self._descriptors: dict[str, Document] = {}
         self._events: dict[str, dict[int, Document]] = {}
         self.start = dict(start)
@@ -127,16 +137,26 @@ class _DocumentRun(Source):
         }
 
     def fetch(self, uid: str) -> Source:
-        return self._runs[uid]
+        return self._runs[uid] if self._catalog is None else sources(self._catalog[uid])[0]
 
     def find(self, key: str, value: str) -> list[Source]:
         def step(holder: Any, name: str) -> Any:
             return holder.get(name) if isinstance(holder, Mapping) else None
 
+        if self._catalog is not None:
+            return [sources(run)[0] for run in _found(self._catalog, key, value)]
         return [r for r in self._runs.values() if reduce(step, key.split("."), r.start) == value]
 
 
-def _sorted_into_runs(documents: Iterable[Any]) -> list[Source]:
+def _found(catalog: Any, key: str, value: str) -> Iterable[Any]:
+    if not hasattr(catalog, "search"):  # a Broker
+        return catalog(**{key: value})
+    from tiled.queries import Key
+
+    return catalog.search(Key(f"start.{key}") == value).values()
+
+
+def _sorted_into_runs(documents: Iterable[Any], catalog: Any = None) -> list[Source]:
     from event_model import unpack_event_page
 
     runs: dict[str, _DocumentRun] = {}
@@ -146,7 +166,7 @@ def _sorted_into_runs(documents: Iterable[Any]) -> list[Source]:
             raise _not_a_run(item)
         name, doc = item
         if name == "start":
-            runs.setdefault(doc["uid"], _DocumentRun(doc, runs))
+            runs.setdefault(doc["uid"], _DocumentRun(doc, runs, catalog))
         elif name == "descriptor" and doc["run_start"] in runs:
             streams[doc["uid"]] = runs[doc["run_start"]].open_stream(doc)
         elif name in ("event", "event_page") and doc["descriptor"] in streams:

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from focal_orch._runs._recover import recover_hessian
     from focal_orch.hessian import compare
-    from focal_orch.store import recover_hessian
 
     with open_runs(args.store, [args.earlier, args.later]) as runs:
         _check_comparable(runs)

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from focal_orch.store import recover_hessian
+    from focal_orch._runs._recover import recover_hessian
 
     with open_runs(args.store, args.run or [None]) as runs:
         result = recover_hessian(

@@ -238,9 +238,8 @@ def _order(found: Estimate, names: Sequence[str]) -> Iterator[Finding]:
     if not sample.regime.dense:
         return
     shapes = slow_shapes(sample)[:, :2]
-    left = (
-        shapes - (columns := parabola_columns(sample.steps)) @ np.linalg.lstsq(columns, shapes)[0]
-    )
+    columns = parabola_columns(sample.steps)
+    left = shapes - columns @ np.linalg.lstsq(columns, shapes, rcond=None)[0]
     offset, gain = allowance(sample, found.solution)
     drift = np.hypot(offset, gain * found.top)
     if left[:, 0].var() < (1 - MOSTLY) * shapes[:, 0].var() and drift > 1e-4:

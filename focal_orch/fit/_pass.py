@@ -172,7 +172,9 @@ def _levelled(sample: Sample, solution: Solution, weights: Array) -> Solution:
         q = factor * fitted.q
         left = sample.loss - fitted.offset - fitted.gain * (top + link(q))
         rows = fitted.gain * np.stack([np.ones_like(q), link.slope(q) * q])
-        rise, growth = np.linalg.lstsq((rows * weights) @ rows.T, rows @ (weights * left))[0]
+        rise, growth = np.linalg.lstsq(
+            (rows * weights) @ rows.T, rows @ (weights * left), rcond=None
+        )[0]
         top, factor = top + rise, factor * np.exp(np.clip(growth, -0.5, 0.5))
     q, higher = factor * fitted.q, factor * fitted.higher
     gradient, matrix = factor * surface.gradient, factor * surface.matrix

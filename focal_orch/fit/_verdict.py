@@ -188,7 +188,7 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     errors = estimate.gradient_errors @ basis
     # The link's bend can trade with the size of a slope, but cannot make one out of none.
     bends = estimate.coefficient_errors.get("link", errors[:, :0])[:, :2]
-    errors = errors - bends @ np.linalg.lstsq(bends, errors)[0]
+    errors = errors - bends @ np.linalg.lstsq(bends, errors, rcond=None)[0]
     slopes, noise = np.abs(gradient @ basis), rms(errors)
     steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)
     steep &= slopes > np.abs(values)

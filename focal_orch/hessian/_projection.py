@@ -73,7 +73,7 @@ def own_terms(result: Figures, shapes: Array) -> Array:
     embedding, n = vars(result)["_embedding"], len(result.matrix)
     if embedding and len(shapes) == len(embedding.matrix):
         sizes = np.linalg.norm(embedding.matrix, axis=0)
-        own = np.linalg.lstsq(embedding.matrix / sizes, shapes)[0] / sizes[:, None]
+        own = np.linalg.lstsq(embedding.matrix / sizes, shapes, rcond=None)[0] / sizes[:, None]
         misses = np.linalg.norm(embedding.matrix @ own - shapes, axis=0)
         if (misses > _WITHIN * np.linalg.norm(shapes, axis=0)).any():
             raise ValueError(

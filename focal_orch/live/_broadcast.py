@@ -11,10 +11,10 @@ from typing import Any, Self
 import zmq
 from bluesky.callbacks.zmq import Publisher
 
-from focal_orch._bluesky import StoppableProxy
 from focal_orch.live import _network
 from focal_orch.live._backlog import Backlog
 from focal_orch.live._guard import Guard
+from focal_orch.live._proxy import StoppableProxy
 
 logger = logging.getLogger("focal_orch")
 

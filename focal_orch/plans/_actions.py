@@ -1,13 +1,19 @@
 """The messages of one shot, any of which may be interrupted or meet a device's failure."""
 
+import asyncio
+import contextlib
 import itertools
+import logging
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch import _bluesky, _ophyd
 from focal_orch.plans._engine import Engine
+
+logger = logging.getLogger("focal_orch")
 
 PATIENCE = 5.0  # seconds for a device to finish what an abandoned shot asked of it
 _TIDYING = 0.1  # seconds for a device's thread to be through with an action that it has finished
@@ -32,6 +38,7 @@ class Actor:
         self._abandoned: list[Any] = []
         self._interruptions = 0
         self._started: Started = []
+        self._long = PATIENCE  # seconds after which a wait is worth a word
 
     @property
     def statuses(self) -> list[Any]:
@@ -65,11 +72,19 @@ class Actor:
                 yield from self._start(Msg(command, device, *args, group=group), group, started)
             limit = {} if self._timeout is None else {"timeout": self._timeout}
             wait = Msg("wait", None, group=group, **limit)
-            yield from self.step(wait, [device for device, _ in started], started)
+            with self._telling(command, orders, started):
+                yield from self.step(wait, [device for device, _ in started], started)
         except (Fault, Interrupted):
             self._abandoned = self._abandoned[-1000:] + self.statuses
             yield from self.outwait(self.statuses, PATIENCE)
             raise
+
+    def read(self, devices: list[Any], blame: bool = True) -> MsgGenerator[dict[str, Any]]:
+        """All at once, where Bluesky can."""
+        readings: dict[str, Any] = {}
+        for group in [devices] if _bluesky.READS_SEVERAL and devices else zip(devices):
+            readings |= (yield from self.step(Msg("read", *group), group if blame else ())) or {}
+        return readings
 
     def step(self, msg: Msg, devices: Any = (), started: Any = ()) -> MsgGenerator[Any]:
         """Send one message. What goes wrong is the fault of `devices`."""
@@ -100,6 +115,34 @@ class Actor:
             # Nothing is measured here, so only a suspension changes what becomes of the shot.
             if not self._engine.suspended:
                 self._interruptions += self._engine.interruptions - before
+
+    @contextlib.contextmanager
+    def _telling(self, command: str, orders: list[Any], started: Started) -> Iterator[None]:
+        """Name the devices that take far longer than any has so far, ever more seldom."""
+        if self._engine.dry:
+            yield
+            return
+        loop, began = asyncio.get_running_loop(), time.monotonic()
+
+        timer: asyncio.TimerHandle
+
+        def tell() -> None:
+            nonlocal timer
+            waited, late = time.monotonic() - began, [d for d, s in started if not s.done]
+            for device, *target in (order for order in orders if order[0] in late):
+                aim = f"reach {target[0]!s:.60}" if target else f"finish its {command}"
+                logger.warning(
+                    "Still waiting for %s to %s, after %.0f s. To give up on such a shot, run "
+                    "the plan with a timeout.", device.name, aim, waited,
+                )  # fmt: skip
+            timer = loop.call_later(3 * waited, tell)
+
+        timer = loop.call_later(self._long, tell)
+        try:
+            yield
+            self._long = max(self._long, 3 * (time.monotonic() - began))
+        finally:
+            timer.cancel()
 
     def _start(self, msg: Msg, group: str, started: Started) -> MsgGenerator[None]:
         try:

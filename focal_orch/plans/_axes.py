@@ -1,7 +1,6 @@
 """Controls that share their motors, such as a slit's centre and gap."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from typing import Any
 
 from focal_orch._ophyd import is_derived
@@ -25,16 +24,24 @@ def axes_of(controls: list[Any]) -> list[Any]:
     return axes
 
 
-def merged(moves: Iterable[Move]) -> list[list[Move]]:
+def merged(moves: list[Move], still: list[bool]) -> list[list[Move]]:
     """The moves in rounds, such that no move of a round undoes another.
 
     The axes of a pseudo positioner become one move, as in Bluesky's `mv`. The derived signals of
-    an ophyd-async device cannot be merged, so they take turns.
+    an ophyd-async device cannot be merged, so they take turns. A control that is `still` is left
+    out, unless it shares motors with one that moves, whose errors would add up in it.
     """
     rounds: dict[int, list[Move]] = defaultdict(list)
     targets: dict[Any, dict[str, float]] = defaultdict(dict)
     turns: Counter[Any] = Counter()
+    moving = {
+        id(_motors(device))
+        for (device, _), is_still in zip(moves, still, strict=True)
+        if not is_still
+    }
     for device, value in moves:
+        if id(_motors(device)) not in moving:
+            continue
         if (whole := _pseudo_positioner(device)) is not None:
             targets[whole][device.attr_name] = value
         elif is_derived(device):
@@ -50,6 +57,11 @@ def merged(moves: Iterable[Move]) -> list[list[Move]]:
         else:
             rounds[0].append((whole, target))
     return list(rounds.values())
+
+
+def _motors(axis: Any) -> Any:
+    """The device that has them."""
+    return axis.parent if is_derived(axis) or _pseudo_positioner(axis) is not None else axis
 
 
 def _pseudo_positioner(axis: Any) -> Any:

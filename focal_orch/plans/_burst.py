@@ -33,7 +33,7 @@ class BurstShooter(Shooter):
     def __init__(self, engine: Engine, rig: Rig, guard: Guard, capacity: int) -> None:
         super().__init__(engine, rig, guard)
         self._capacity, self._flyers = capacity, Flyers(engine, rig, self._actor)
-        self._page = _Page(self._record.name, {}, self._record.hints["fields"])
+        self._page = _Page(self._record.name, {}, self._record.hints["fields"], engine.tabled)
         self._stand_ins = [_Described(device, rig.keys_of[device.name]) for device in rig.devices]
         self._declared = self._broken_off = False
         self._alarm = -math.inf  # the last row after which an ordinary detector broke its limits
@@ -139,10 +139,7 @@ class BurstShooter(Shooter):
     def _read_others(self) -> MsgGenerator[dict[str, Any]]:
         """A detector that does not follow the table is read once, for all its rows."""
         yield from self._expose(self._rig.triggered, [])
-        readings: dict[str, Any] = {}
-        for device in self._rig.readables:
-            readings |= (yield from self._actor.step(Msg("read", device), [device])) or {}
-        return readings
+        return (yield from self._actor.read(self._rig.readables))
 
     def _whereabouts(self) -> MsgGenerator[tuple[Array | None, bool]]:
         here, afresh = yield from super()._whereabouts()

@@ -1,13 +1,16 @@
 """A detector that writes its own files, as a queue of frames that await their rows."""
 
 import asyncio
+import contextlib
 from collections import Counter, defaultdict, deque
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from bluesky.utils import maybe_await
 
 from focal_orch._bluesky import asset_documents
+from focal_orch._ophyd import streamed_fields
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._stand_in import StandIn
 
@@ -98,6 +101,39 @@ class Camera(StandIn):
         if frames:
             frames[-1] = _Frame(frames[-1].assets + datums, reading)
         return frames
+
+
+def refuse_frames(objective: Any, cameras: list[Any], fields: Mapping[str, Any]) -> None:
+    """An objective cannot have a frame that goes to a file. Better to say so before any move."""
+    frames = [field for camera in cameras for field in streamed_fields(camera)]
+    frames += [field for field, key in fields.items() if key.get("external")]
+    if frames and callable(objective):
+        try:
+            with contextlib.suppress(Exception):
+                objective(_NoReadings())
+        except _Asked as asked:
+            objective = asked.args[0]
+    if objective in frames:
+        raise ValueError(
+            f"the objective needs {objective!r}, a frame that its camera writes to a file and the "
+            "plan never sees. Use a number that the camera works out, such as a statistics "
+            "plugin's total, or add the signal that holds its image to the detectors."
+        )
+
+
+class _Asked(BaseException):
+    """Stops an objective as it asks for its first reading, so that it sees no made-up one."""
+
+
+class _NoReadings(Mapping[str, Any]):
+    def __getitem__(self, field: str) -> Any:
+        raise _Asked(field)
+
+    def __iter__(self) -> Iterator[str]:
+        raise _Asked(None)
+
+    def __len__(self) -> int:
+        raise _Asked(None)
 
 
 def _streamed(assets: list[Asset]) -> list[_Frame]:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from bluesky.utils import MsgGenerator, plan
+from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, real_number, whole_number
 from focal_orch._shots import Request
@@ -16,13 +16,14 @@ from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
+from focal_orch.plans._signature import public_plan
 from focal_orch.search._settings import Settings, check_budget
 
 _STEPS, _ROWS = 3, 20  # and in a burst, the rows for which a step is held
 _LOOKS = np.concatenate([[0], np.geomspace(1e-3, 1, 30)])  # after a step, as shares of max_wait
 
 
-@plan
+@public_plan
 def characterise(
     detectors: Any,
     controls: Any,

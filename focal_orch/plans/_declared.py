@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
+from focal_orch import _ophyd
 from focal_orch.plans._engine import Engine
 
 
@@ -45,6 +47,17 @@ def unit_of(device: Any, key: Mapping[str, Any]) -> str:
     return unit.strip() if isinstance(unit, str) else ""
 
 
+def takes_whole_numbers(device: Any, key: Mapping[str, Any]) -> bool:
+    signal = _ophyd.written_signal(device)
+    if hasattr(signal, "setpoint_pvname"):  # ophyd's EpicsSignal
+        return np.asarray(signal.get_setpoint()).dtype.kind in "iu"
+    if isinstance(exact := key.get("dtype_numpy"), str) and exact:
+        return np.dtype(exact).kind in "iu" and (
+            signal is device or not _ophyd.infers_its_type(device)
+        )
+    return key.get("dtype") == "integer" and not _ophyd.infers_its_type(device)
+
+
 def limits_of(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:
     """A control's limits, and its deadband if it must keep off them. Equal limits mean none."""
     deadband = math.nan
@@ -59,6 +72,11 @@ def limits_of(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerat
         read = getattr(getattr(device, "deadband", None), "get_value", float)
         deadband = (yield from engine.call(read)) or 0.0
     else:
-        control = key.get("limits", {}).get("control") or {}
+        keys: list[Any] = [key]
+        signal = _ophyd.written_signal(device)
+        if _ophyd.has_write_pv(signal):
+            keys.insert(0, (yield from engine.call(partial(_ophyd.write_pv_key, signal))) or {})
+        ranges = (one.get("limits", {}).get("control") or {} for one in keys)
+        control = next((ends for ends in ranges if ends.get("low") != ends.get("high")), {})
         low, high = control.get("low"), control.get("high")
     return -np.inf if low is None else low, np.inf if high is None else high, deadband

@@ -125,6 +125,10 @@ class Executor:
                 for _ in range(len(queue) if beyond else len(shots)):
                     queue.popleft()
                 yield from strategy.tell(shots)
+                if self.rig.broken and not engine.suspended:  # More moves would not mend it.
+                    fault = next(taken.fault for taken in shots if taken.fault)
+                    raise Fault(f"Stopped at the first reading from {fault.rstrip('.')}.")
+                self.rig.broken = False
                 # A burst cannot back away from the limits as it goes, so it breaks them but once.
                 bad = all(math.isnan(taken.value) for taken in shots)
                 failures = bad * (failures + (1 if beyond else len(shots)))

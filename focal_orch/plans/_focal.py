@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-from bluesky.utils import MsgGenerator, plan
+from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl
 from focal_orch.plans._executor import Executor
@@ -12,6 +12,7 @@ from focal_orch.plans._guard import Handling
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import check_controls, inspect, settings_for, start_document
 from focal_orch.plans._searching import Searching
+from focal_orch.plans._signature import public_plan
 from focal_orch.search._focal import new_search
 from focal_orch.search._settings import Options
 from focal_orch.search._stages._choice import seeks_scales
@@ -23,7 +24,7 @@ class Keywords(Options, Handling, total=False):
     """The keywords of the search, and those that say what to do when things go wrong."""
 
 
-@plan
+@public_plan
 def focal(
     detectors: Any,
     controls: Any,
@@ -77,7 +78,7 @@ def focal(
     return (yield from _search("focal", rig, evaluations, x0, md, dict(keywords)))
 
 
-@plan
+@public_plan
 def survey(
     detectors: Any,
     controls: Any,

@@ -15,6 +15,7 @@ from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._limits import checked_limits
 from focal_orch.plans._rig import Rig
+from focal_orch.plans._whole import WholeNumbers
 from focal_orch.search._moves import route
 from focal_orch.search._settings import Settings
 
@@ -60,6 +61,7 @@ class Guard:
         self.setting, self.in_basis = settings.setting, settings.basis is not None
         self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)
+        self._whole = WholeNumbers(settings, rig.whole) if any(rig.whole) else None
         self.start = rig.present  # or as near to that as the bounds allow
         if rig.flyers and rig.present is None:
             self.start = settings.x0
@@ -101,14 +103,17 @@ class Guard:
         return inside
 
     def route(self, here: Array | None, point: Array, afresh: bool) -> list[Array]:
-        """The steps to a point, by `max_move` and `approach`."""
+        """The steps to a point, by `max_move` and `approach`, in numbers that the controls take."""
+        settings, whole = self._settings, self._whole
+        if whole:
+            settings, point = whole.settings, whole.nearest(self.checked(point))
         if not self.walks:
             return [point]
         point = self.checked(point)
-        if (steps := route(self._settings, point if here is None else here, point, afresh)) is None:
+        if (steps := route(settings, point if here is None else here, point, afresh)) is None:
             setting = np.array2string(point, threshold=12)
             raise Fault(f"max_move: every way to {setting} has a step that is ruled out")
-        return steps
+        return list(map(whole.rounded, steps)) if whole else steps
 
     def note(self, row: int, point: Array, bad: bool, beyond: bool) -> None:
         self._exposed = beyond or (self._exposed and bad)

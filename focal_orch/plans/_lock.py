@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
-from bluesky.utils import MsgGenerator, plan
+from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, whole_number
 from focal_orch._space import Allowed
@@ -14,6 +14,7 @@ from focal_orch.plans._locking import LABELS, Locking, Schedule, SoFar
 from focal_orch.plans._modes import warn_if_untrusted, with_hessian
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import check_controls, settings_for, start_document
+from focal_orch.plans._signature import public_plan
 from focal_orch.search._aids import handed_on
 from focal_orch.search._course import Course
 from focal_orch.search._prior import MOST_DIRECTIONS
@@ -21,7 +22,7 @@ from focal_orch.search._prior import MOST_DIRECTIONS
 _USUAL_MODES = 32
 
 
-@plan
+@public_plan
 def lock(
     prior: Any,
     detectors: Any,

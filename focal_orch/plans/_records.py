@@ -12,29 +12,39 @@ from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 from focal_orch.plans._engine import Engine
 
 _DTYPES = {"f": "number", "i": "integer", "u": "integer", "b": "boolean", "U": "string"}
-_SHORT = 16  # elements; Bluesky's TiledWriter would put such an array in an SQL table
+_SHORT = 16  # elements
 
 
 class Record:
-    """A readable whose fields are whatever `values` holds."""
+    """A readable whose fields are whatever `values` holds.
+
+    Its arrays are `tabled` if Bluesky's TiledWriter would put them in an SQL table. SQLite holds
+    none, so they then claim to have no type, which keeps them out. They do not always do so, as a
+    MongoDB databroker cannot read such a field.
+    """
 
     parent = None
 
     def __init__(
-        self, name: str, values: Mapping[str, Any], hinted: list[str] | None = None
+        self,
+        name: str,
+        values: Mapping[str, Any],
+        hinted: list[str] | None = None,
+        tabled: bool = False,
     ) -> None:
-        self.name, self.values = name, values
+        self.name, self.values, self._tabled = name, values, tabled
         self.hints = {"fields": hinted or []}
         self.time = math.nan  # of the last reading
 
     def read(self) -> dict[str, Any]:
         self.time = now = time.time()
         return {
-            key: {"value": _listed(value), "timestamp": now} for key, value in self.values.items()
+            key: {"value": _listed(value, self._tabled), "timestamp": now}
+            for key, value in self.values.items()
         }
 
     def describe(self) -> dict[str, Any]:
-        return {key: _describe(np.asarray(value)) for key, value in self.values.items()}
+        return {key: _describe(np.asarray(v), self._tabled) for key, v in self.values.items()}
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
@@ -50,7 +60,8 @@ class Streams:
     def write(self, stream: str, values: Mapping[str, Any]) -> MsgGenerator[None]:
         engine = self._engine
         if stream not in self._records:
-            record = self._records[stream] = Record(f"focal_{stream}", values)
+            record = Record(f"focal_{stream}", values, tabled=engine.tabled)
+            self._records[stream] = record
             yield from engine.declare(record, stream=stream)
         self._records[stream].values = values
         while True:
@@ -69,17 +80,17 @@ def drop(engine: Engine) -> MsgGenerator[None]:
         yield from engine.send(Msg("drop"))
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: Any, tabled: bool) -> Any:
     # Validating an event takes the repr of its data, which for an array outlasts all the rest.
-    flat = isinstance(value, np.ndarray | np.generic) and value.ndim <= 1
-    return value.tolist() if flat else value
+    # And a table takes a matrix only as lists.
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    return value.tolist() if tabled or value.ndim <= 1 or value.size <= _SHORT else value
 
 
-def _describe(value: np.ndarray) -> dict[str, Any]:
+def _describe(value: np.ndarray, tabled: bool) -> dict[str, Any]:
     key = {"source": "focal_orch", "shape": list(value.shape)}
     if value.ndim:
-        # SQLite holds no array, and DuckDB none of two axes. Given no fixed type, the writer
-        # keeps an array out of its table, and takes the type from the values.
-        dtype = value.dtype.str if value.size > _SHORT else "|O8"
+        dtype = "|O8" if tabled and value.size <= _SHORT else value.dtype.str
         return key | {"dtype": "array", "dtype_numpy": dtype}
     return key | {"dtype": _DTYPES[value.dtype.kind]}

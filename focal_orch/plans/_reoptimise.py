@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
-from bluesky.utils import MsgGenerator, plan
+from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import CENTRE, DOWN, UP, Request
@@ -14,6 +14,7 @@ from focal_orch.plans._guard import Moving
 from focal_orch.plans._modes import Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
+from focal_orch.plans._signature import public_plan
 from focal_orch.search._regain import Regain
 from focal_orch.search._ways import Descent
 
@@ -22,7 +23,7 @@ _SMOOTH_STEPS = 15
 _REACH = 0.7  # of a scan's: farther out, a soft mode's slope is mostly higher terms
 
 
-@plan
+@public_plan
 def reoptimise(
     run: Any,
     detectors: Any,

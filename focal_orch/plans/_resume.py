@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
-from bluesky.utils import MsgGenerator, plan
+from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import name_of
 from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
@@ -20,6 +20,7 @@ from focal_orch.plans._locking import LABELS, SoFar, locking_again
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import plain, start_document
 from focal_orch.plans._searching import Searching
+from focal_orch.plans._signature import public_plan
 from focal_orch.search._aids import allowed_again
 from focal_orch.search._bounds import Bounds, read_bounds
 from focal_orch.search._fence import check_region
@@ -37,7 +38,7 @@ _RECORDED_LATER = ("_panel_design_nm", "_panel_gamma_sha256", "_panel_aperture_s
 _ACCESS = {"tiled_access_tags", "data_session", "data_groups"}  # which say who may read a run
 
 
-@plan
+@public_plan
 def resume(
     run: Any,
     detectors: Any,

@@ -11,16 +11,18 @@ from bluesky.protocols import Configurable, Movable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
 from focal_orch._bluesky import collects, plays_tables
-from focal_orch._ophyd import has_idle_trigger, preparation
+from focal_orch._ophyd import has_idle_trigger, preparation, rests_at
 from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SHOT_FIELDS, wavelengths
 from focal_orch._space import Array
 from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
+from focal_orch.plans._camera import refuse_frames
 from focal_orch.plans._declared import (
     hinted_fields,
     limits_of,
     position_of,
     speed_of,
+    takes_whole_numbers,
     unit_of,
     values,
 )
@@ -79,8 +81,11 @@ class Rig:
         self.prefix = ""
         self.readbacks: list[str | None] = []  # the scalar controls' own fields
         self.speeds: list[float | None] = []
+        self.whole: list[bool] = []  # which of the axes take only whole numbers
+        self.broken = False  # whether the objective raised on its first reading
         self.nm: Array | None = None  # the controls' wavelengths, where a plan has asked
         self._width: int | None = None  # of a table
+        self._evaluated = False
         self._units: list[str] = []
         self._limits: list[tuple[Any, Any, float]] = []
         self._margins: Array | float = 0.0
@@ -96,6 +101,7 @@ class Rig:
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
         self._choose_objective(fields, complete)
+        refuse_frames(self.objective, self.cameras, fields)
         self.fields, self.readings = fields if complete else None, set(fields)
         for camera in self.cameras:
             if (settings := (yield from engine.call(partial(preparation, camera)))) is not None:
@@ -110,6 +116,9 @@ class Rig:
             self.readbacks.append(field if field in fields else None)
             self._limits.append((yield from limits_of(engine, device, fields.get(field, {}))))
             self.speeds.append((yield from speed_of(engine, device)))
+            self.whole.append(
+                takes_whole_numbers(device, fields.get(field, {})) and not self.flyers
+            )
             self._units.append(unit_of(device, fields.get(field, {})))
         if self.flyers:
             self._width, values = len(values[0]) if np.ndim(values[0]) else None, [_row(values[0])]
@@ -216,21 +225,30 @@ class Rig:
             return self.objective
         return f"{getattr(self.objective, '__name__', type(self.objective).__name__)}()"
 
-    def moves(self, point: Array) -> list[list[Move]]:
-        """In rounds, each of which must have ended before the next begins."""
-        return merged(
-            zip(self.axes, point.tolist() if self.scalar else [point.copy()], strict=True)
-        )
+    def moves(self, point: Array, before: Array | None) -> list[list[Move]]:
+        """In rounds, each of which must have ended before the next begins.
+
+        A control is left alone if it was sent there `before`; if that is unknown, it is asked.
+        """
+        if not self.scalar:
+            moves = [(self.axes[0], point.astype(int if self.whole[0] else float))]
+            return [] if before is not None and np.array_equal(point, before) else [moves]
+        targets = [
+            int(x) if whole else x for x, whole in zip(point.tolist(), self.whole, strict=True)
+        ]
+        still = map(rests_at, self.axes, targets) if before is None else point == before
+        return merged(list(zip(self.axes, targets, strict=True)), list(still))
 
     def evaluate(self, readings: Mapping[str, Any]) -> tuple[float, str]:
         """The objective and no fault, or NaN and what was wrong with it."""
+        first, self._evaluated = not self._evaluated, True
         try:
             if callable(self.objective):
                 value = float(self.objective(values(readings)))
             else:
                 value = float(np.asarray(readings[str(self.objective)]["value"]).item())
         except Exception as error:
-            problem = f"raised {sentence(error)}"
+            problem, self.broken = f"raised {sentence(error)}", self.broken or first
         else:
             if math.isfinite(value):
                 return value, ""

@@ -6,7 +6,6 @@ import platform
 from collections.abc import Mapping, Sized
 from dataclasses import replace
 from functools import cache
-from importlib.metadata import version
 from numbers import Real
 from typing import Any
 
@@ -16,8 +15,10 @@ from bluesky import preprocessors as bpp
 from bluesky.protocols import Status
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
+from focal_orch._extras import version_of
 from focal_orch._keywords import Controls, name_of, read_start, whole_number
 from focal_orch._runs import KEY
+from focal_orch._runs._schema import as_key
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.plans._engine import Engine
@@ -209,7 +210,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {name_of(key): plain(item) for key, item in value.items()}
+        return {as_key(name_of(key)): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     exact = isinstance(value, int) and abs(value) < 2**53
@@ -220,4 +221,5 @@ def plain(value: Any) -> Any:
 @cache
 def _versions() -> dict[str, str]:
     libraries = ("focal-orch", "bluesky", "ophyd", "numpy", "scipy")
-    return {"python": platform.python_version()} | {name: version(name) for name in libraries}
+    installed = {name: version for name in libraries if (version := version_of(name))}
+    return {"python": platform.python_version()} | installed

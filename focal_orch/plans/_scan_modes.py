@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 import numpy as np
-from bluesky.utils import MsgGenerator, plan
+from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import Request, timeline
@@ -15,12 +15,13 @@ from focal_orch.plans._guard import Moving
 from focal_orch.plans._modes import Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
+from focal_orch.plans._signature import public_plan
 
 _AGREEMENT = 3  # standard errors
 _LEAST_ROOM = 0.05  # of the width that a scan wants
 
 
-@plan
+@public_plan
 def scan_modes(
     run: Any,
     detectors: Any,

@@ -53,12 +53,13 @@ class Shooter:
     def __init__(self, engine: Engine, rig: Rig, guard: Guard) -> None:
         self._engine, self._rig, self._guard, self._policy = engine, rig, guard, guard.policy
         self._actor = Actor(engine, guard.policy.timeout)
-        self._record = Record("focal", {}, [rig.prefix + "objective"])
+        self._record = Record("focal", {}, [rig.prefix + "objective"], engine.tabled)
         self._cameras = [] if engine.dry else [Camera(device) for device in rig.cameras]
         self._stand_ins: list[StandIn] = []
         self._labels: dict[str, Any] = {}  # of the last shot that was begun
         self._target = rig.present  # of the last move that was begun
         self._settled: int | None = None  # the interruptions so far, when that move ended
+        self._faulted = False  # since then; a controller that was restarted has lost its setting
         self.latest: tuple[Array, float] | None = None  # the last shot, if only half stored
         self._left = self._arrived = self._triggered = 0.0
         self.discards = Discards(engine, guard.policy.retake)
@@ -153,15 +154,15 @@ class Shooter:
             self._triggered = time.perf_counter()
             yield from self._expose(rig.triggered, self._cameras)
             yield from self._create()
-            readers = self._with_cameras(rig.readables)
-            readings = yield from self._actor.step(Msg("read", *readers), readers)
+            readings = yield from self._actor.read(self._with_cameras(rig.readables))
         except Fault as fault:
+            self._faulted = True
             yield from drop(self._engine)
             yield from self._fetch_abandoned(_LONGEST_EXPOSURE)
             yield from self._ensure_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
             yield from self._read_blanks()
             return {}, math.nan, str(fault), False
-        return readings or {}, *self._judged(readings)
+        return readings, *self._judged(readings)
 
     def _judged(self, readings: Mapping[str, Any]) -> Verdict:
         if self._engine.dry:
@@ -179,11 +180,13 @@ class Shooter:
     def _set(self, point: Array) -> MsgGenerator[None]:
         self._left, guard = time.perf_counter(), self._guard
         here, afresh = yield from self._whereabouts()
-        self._settled = None
+        before = None if afresh or self._faulted else here
+        self._settled, self._faulted = None, False
         for step in guard.route(here, point, afresh):
             self._target = guard.checked(step)
-            for moves in self._rig.moves(self._target):
+            for moves in self._rig.moves(self._target, before):
                 yield from self._actor.act("set", moves)
+            before = self._target
         self._arrived, self._settled = time.perf_counter(), self._engine.interruptions
 
     def _expose(self, devices: list[Any], cameras: list[Camera]) -> MsgGenerator[None]:
@@ -245,7 +248,7 @@ class Shooter:
 
     def _read_blanks(self) -> MsgGenerator[None]:
         yield from self._create()
-        yield from self._actor.step(Msg("read", *self._with_cameras(self._stand_ins)))
+        yield from self._actor.read(self._with_cameras(self._stand_ins), blame=False)
 
     def _read_record(self, value: float, fault: str, beyond: bool = False) -> MsgGenerator[None]:
         self._record.values = self._fields(self._labels, value, fault, beyond)

@@ -99,7 +99,7 @@ def read_aids(
 
 def earlier_result(given: Any) -> HessianResult:
     if not isinstance(given, HessianResult):
-        if isinstance(given, str | int | float | np.ndarray | dict):
+        if isinstance(given, int | float | np.ndarray | dict):
             raise TypeError(
                 "expected an earlier result, or a run from a catalog such as store.catalog[uid], "
                 f"not {given!r:.60}"

@@ -17,6 +17,7 @@ from focal_orch._runs import (
     wavelengths,
 )
 from focal_orch._runs._kinds import SCRIPTS, any_run, kind_of
+from focal_orch._runs._recover import recover_hessian
 from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
@@ -26,7 +27,6 @@ from focal_orch.search import Focal
 from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
 from focal_orch.search._settings import Settings
-from focal_orch.store import recover_hessian
 
 _SIMULATIONS = {"shg": "SHG"}
 _NAMED = 36  # characters of controls' names that a title has room for
@@ -55,7 +55,7 @@ class Subject:
         self.run: StoredRun | None = None
         if isinstance(source, StoredRun):
             self.run = source
-        elif hasattr(source, "start"):
+        elif hasattr(source, "documents") or hasattr(source, "structure_family"):
             self.run = any_run(source)
         elif not (isinstance(source, HessianResult | Focal) or _is_generations(source)):
             raise TypeError(

@@ -9,7 +9,7 @@ from bluesky import RunEngine
 from event_model import unpack_event_page
 from ophyd.status import Status
 
-from focal_orch import open_store
+import focal_orch
 from focal_orch.plans import focal
 from seeds import SEED
 
@@ -146,7 +146,7 @@ def unbroken():
 
 @pytest.fixture(scope="package")
 def _store(tmp_path_factory):
-    with open_store(tmp_path_factory.mktemp("store")) as store:
+    with focal_orch.open_store(tmp_path_factory.mktemp("store")) as store:
         yield store
 
 

@@ -20,6 +20,7 @@ from ophyd.sim import SynSignal
 from ophyd.status import Status
 
 from focal_orch import _bluesky, _ophyd
+from focal_orch.live._proxy import StoppableProxy
 
 
 @contextlib.contextmanager
@@ -217,9 +218,9 @@ def test_an_abort_logs_no_traceback(RE, caplog, monkeypatch):
 
 
 def test_the_proxy_serves_a_socket_that_is_already_bound():
-    with relied_on(_bluesky.StoppableProxy), zmq.Context() as zmqs, zmqs.socket(zmq.PUB) as outlet:
+    with relied_on(StoppableProxy), zmq.Context() as zmqs, zmqs.socket(zmq.PUB) as outlet:
         port = outlet.bind_to_random_port("tcp://127.0.0.1")
-        with contextlib.closing(_bluesky.StoppableProxy(outlet)) as proxy:
+        with contextlib.closing(StoppableProxy(outlet)) as proxy:
             assert str(proxy.out_port).endswith(str(port))
             with contextlib.closing(Publisher(str(proxy.in_port), serializer=bytes)) as publisher:
                 proxy.meet(publisher)

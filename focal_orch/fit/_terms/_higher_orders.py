@@ -67,14 +67,14 @@ def _likeness(at: Linearisation) -> Array:
     """
     radius2, weights = at.frame.radius2, at.weights * at.slope**2
     rows = np.stack([at.quadratic, np.ones_like(radius2), radius2, radius2 * radius2])
-    return np.linalg.lstsq((rows * weights) @ rows.T, rows * weights)[0][0]
+    return np.linalg.lstsq((rows * weights) @ rows.T, rows * weights, rcond=None)[0][0]
 
 
 def _square_part(at: Linearisation) -> Array:
     """The same for q². Under a few strong modes q varies widely, and that vies with the link."""
     q, weights = at.quadratic, at.weights * at.slope**2
     powers = np.stack([np.ones_like(q), q, q * q])
-    return np.linalg.lstsq((powers * weights) @ powers.T, powers * weights)[0][2]
+    return np.linalg.lstsq((powers * weights) @ powers.T, powers * weights, rcond=None)[0][2]
 
 
 def _taken_back(matrix: Array, shares: Array, coefficients: Array) -> Array:

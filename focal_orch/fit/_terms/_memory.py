@@ -258,7 +258,7 @@ class _Gaps:
 def _clear_slope(gaps: Array, steps: Array, moves: Array) -> float:
     """Of the gaps against the steps, beyond what lag explains; 0 if it is lost in the scatter."""
     others, pair = np.column_stack([np.ones_like(gaps), moves]), np.column_stack([gaps, steps])
-    gaps, steps = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+    gaps, steps = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
     slope = gaps @ steps / (steps @ steps + 1e-300)
     clear = abs(slope) * np.linalg.norm(steps) > _SIGNIFICANT * np.std(gaps - slope * steps)
     return float(slope * clear)

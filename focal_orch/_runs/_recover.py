@@ -5,12 +5,12 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from focal_orch._runs import read_history, stored_result
+from focal_orch._runs._history import read_history, stored_result
+from focal_orch._runs._scans import fit_fields
 from focal_orch._runs._sources import is_document
 from focal_orch.hessian import HessianResult
 from focal_orch.search import _estimate
 from focal_orch.search._optimum import where_it_ended
-from focal_orch.store._scans import fit_fields
 
 
 def recover_hessian(
