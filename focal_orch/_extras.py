@@ -1,12 +1,10 @@
 """What is installed beside us."""
 
-import contextlib
 import re
-from collections.abc import Iterator
 from importlib import import_module, metadata
 from types import ModuleType
 
-_STORE_NEEDS = {"tiled": (0, 2, 23), "bluesky-tiled-plugins": (2, 0, 16)}
+_STORE_NEEDS = {"tiled": (0, 2, 23), "bluesky-tiled-plugins": (2, 0, 16), "filelock": (3, 16)}
 _WAY_OUT = (
     "The plans, recover_hessian and `focal fit` work without it: subscribe your own databroker or "
     "Tiled writer to the RunEngine. For the store, install focal-orch in an environment of its own."
@@ -25,19 +23,14 @@ def release(distribution: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", version_of(distribution) or "")[:3]))
 
 
-@contextlib.contextmanager
-def needing_the_store() -> Iterator[None]:
-    """Around its imports, for a beamline's environment to which only the plans were added."""
+def check_store() -> None:
+    """For a beamline's environment, to which only the plans and the fit were added."""
     for name, least in _STORE_NEEDS.items():
         if release(name) < least:
             raise ImportError(
                 f"focal-orch's store needs {name} {'.'.join(map(str, least))} or later, and this "
                 f"environment has {version_of(name) or 'none'}. {_WAY_OUT}"
             )
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        raise ImportError(f"focal-orch's store needs {error.name}. {_WAY_OUT}") from error
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -32,22 +32,11 @@ _OWN |= {"detectors", "motors", "versions", "library_versions", "num_intervals"}
 
 _TEXTS = ("warnings", "findings", "names", "units")  # of a result, each stored as one JSON list
 
-_BARRED, _WIDE = "./", "．／"  # No key of a start document may hold the first, at any depth.
-
-
-def as_key(name: str) -> str:
-    return name.translate(str.maketrans(_BARRED, _WIDE))
-
 
 def entry_of(start: Mapping[str, Any]) -> dict[str, Any]:
     """Our entry in a start document; empty for another plan's."""
     entry = start.get(KEY)
-    if not (isinstance(entry, dict) and "format" in entry):
-        return {}
-    if limits := entry.get("handling", {}).get("limits"):
-        named = {k.translate(str.maketrans(_WIDE, _BARRED)): ends for k, ends in limits.items()}
-        return entry | {"handling": entry["handling"] | {"limits": named}}
-    return entry
+    return entry if isinstance(entry, dict) and "format" in entry else {}
 
 
 def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:

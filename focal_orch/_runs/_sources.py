@@ -50,9 +50,7 @@ class Source(ABC):
 def sources(given: Any) -> list[Source]:
     """The runs in a catalog's run, a Header, or `(name, document)` pairs, oldest first."""
     if isinstance(given, str) and _ADDRESS.match(address := os.environ.get("FOCAL_STORE", "")):
-        from tiled.client import from_uri
-
-        given = from_uri(address)[given]  # A server such as blueapi can pass only a uid.
+        given = _from_server(address, given)  # A server such as blueapi can pass only a uid.
     if hasattr(given, "catalog_object"):  # databroker 1
         given = given.catalog_object.v1[given.metadata["start"]["uid"]]
     if hasattr(given, "start") and hasattr(given, "documents"):
@@ -148,6 +146,15 @@ class _DocumentRun(Source):
         return [r for r in self._runs.values() if reduce(step, key.split("."), r.start) == value]
 
 
+def _from_server(address: str, uid: str) -> Any:
+    from tiled.client import from_uri
+
+    try:
+        return from_uri(address)[uid]
+    except KeyError:
+        raise LookupError(f"the server at $FOCAL_STORE has no run {uid!r:.60}") from None
+
+
 def _found(catalog: Any, key: str, value: str) -> Iterable[Any]:
     if not hasattr(catalog, "search"):  # a Broker
         return catalog(**{key: value})
@@ -183,4 +190,6 @@ def _not_a_run(given: Any) -> TypeError:
     return TypeError(
         "expected a run from a catalog, such as store.catalog[uid], or its (name, document) "
         f"pairs, not {given!r:.60}"
+        + ". A uid will do only if $FOCAL_STORE is a Tiled server."
+        * isinstance(given, str)
     )

@@ -10,6 +10,8 @@ class StoppableProxy(Proxy):
     """Bluesky's proxy, from loopback to a socket that is already bound, and able to stop."""
 
     def __init__(self, outlet: zmq.Socket) -> None:
+        if not hasattr(Proxy, "configure_server_socket"):
+            raise OSError("a broadcast needs a newer Bluesky, such as 1.16")
         self._outlet = outlet
         super().__init__("127.0.0.1")
         self._brake, self._lever = (self._context.socket(zmq.PAIR) for _ in range(2))

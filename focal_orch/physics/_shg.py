@@ -30,7 +30,7 @@ class SHG(Landscape):
     def _signal(self, x: Array) -> Any:
         pulse = np.fft.fft(self._amplitude * np.exp(1j * x), self._samples)
         intensity = pulse.real**2 + pulse.imag**2
-        return np.vecdot(intensity, intensity) / self._samples
+        return np.einsum("...i,...i", intensity, intensity) / self._samples
 
     def _hessian(self, x: Array) -> Array:
         # The paper's integral form, with complex fields so that it holds away from flat phase.

@@ -157,6 +157,7 @@ class BurstShooter(Shooter):
         if here is not None and np.array_equal(here, point):
             return
         if isinstance(self._rig.player, Movable):
+            self._unsure = True  # It may not hold a table's last row.
             yield from super()._set(point)
         else:
             yield from self._play((yield from self._table(point[None]))[0])

@@ -51,11 +51,8 @@ def takes_whole_numbers(device: Any, key: Mapping[str, Any]) -> bool:
     signal = _ophyd.written_signal(device)
     if hasattr(signal, "setpoint_pvname"):  # ophyd's EpicsSignal
         return np.asarray(signal.get_setpoint()).dtype.kind in "iu"
-    if isinstance(exact := key.get("dtype_numpy"), str) and exact:
-        return np.dtype(exact).kind in "iu" and (
-            signal is device or not _ophyd.infers_its_type(device)
-        )
-    return key.get("dtype") == "integer" and not _ophyd.infers_its_type(device)
+    whole = key.get("dtype") == "integer" or str(key.get("dtype_numpy"))[1:2] in ("i", "u")
+    return whole and not _ophyd.infers_its_type(device)
 
 
 def limits_of(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:

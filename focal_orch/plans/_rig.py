@@ -33,6 +33,7 @@ Objective = str | Callable[[Mapping[str, Any]], float] | None
 
 _MARGIN = 1e-3  # of a control's range, for an encoder's jitter
 _CAPACITY = 1000  # rows of a table, for a device that does not say
+LOOKALIKES = str.maketrans("./", "．／")  # for what no key of Bluesky's documents may hold
 
 
 class Rig:
@@ -100,6 +101,7 @@ class Rig:
             for field in fields.keys() & (described or {}).keys():
                 raise ValueError(f"two devices have a field named {field!r}; rename one")
             fields |= described or {}
+        check_keys(self.keys_of, "a device or its field has the name")
         self._choose_objective(fields, complete)
         refuse_frames(self.objective, self.cameras, fields)
         self.fields, self.readings = fields if complete else None, set(fields)
@@ -310,6 +312,17 @@ class Rig:
                 f"the objective {self.objective!r} is not one of the devices' scalar fields: "
                 + ", ".join(scalars)
             )
+
+
+def check_keys(given: Any, what: str) -> None:
+    """Bluesky would refuse a device's name only after the first move."""
+    for key, value in given.items() if isinstance(given, Mapping) else ():
+        if str(key).translate(LOOKALIKES) != str(key):
+            raise ValueError(
+                f"{what} {key!r}, and Bluesky can store none with '.' or '/'. Rename it. To "
+                "label the controls with any text, give names=."
+            )
+        check_keys(value, what)
 
 
 def _devices(role: str, given: Any) -> list[Any]:

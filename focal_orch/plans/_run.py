@@ -18,13 +18,12 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 from focal_orch._extras import version_of
 from focal_orch._keywords import Controls, name_of, read_start, whole_number
 from focal_orch._runs import KEY
-from focal_orch._runs._schema import as_key
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import drop
-from focal_orch.plans._rig import Rig
-from focal_orch.search._aids import Aids, earlier_result, read_aids
+from focal_orch.plans._rig import LOOKALIKES, Rig, check_keys
+from focal_orch.search._aids import Aids, earlier_result, read_aids, run_of
 from focal_orch.search._bounds import read_bounds
 from focal_orch.search._focal import checked
 from focal_orch.search._settings import Settings
@@ -87,7 +86,7 @@ def settings_for(
     start = rig.present if x0 is None else x0
     if start is None or isinstance(start, Real):
         start = np.full(rig.size or 1, start or 0.0)
-    names = rig.names if options.get("names") is None else options["names"]
+    names = _names(rig, options.get("prior")) if options.get("names") is None else options["names"]
     if names is rig.names and isinstance(start, Sized) and not isinstance(start, Mapping | str):
         rig.check_size("x0", len(start))
     start, controls = read_start(start, names, rig.present)
@@ -116,6 +115,13 @@ def settings_for(
         rig.readbacks = []
         return settings
     return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
+
+
+def _names(rig: Rig, prior: HessianResult | None) -> tuple[str, ...] | None:
+    """The devices' own, unless an earlier run of the same devices gave them others."""
+    same = prior and vars(prior)["_run"].get("controls") == [device.name for device in rig.controls]
+    before = run_of(prior) if same and rig.scalar else None
+    return before.real.names if before and before.real.names not in (None, rig.names) else rig.names
 
 
 def _burst(rig: Rig, given: Any) -> int | None:
@@ -153,6 +159,7 @@ def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dic
         raise TypeError(f"md must be a dictionary with text keys, not {md!r:.60}")
     for key in {KEY, "uid", "time"} & set(md or {}):
         raise ValueError(f"md cannot have the key {key!r}, which the run needs for itself")
+    check_keys(md or {}, "md has the key")
     devices = {"detectors": rig.detectors, "controls": rig.controls}
     return {
         "plan_name": name,
@@ -210,7 +217,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {as_key(name_of(key)): plain(item) for key, item in value.items()}
+        return {name_of(key).translate(LOOKALIKES): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     exact = isinstance(value, int) and abs(value) < 2**53

@@ -59,7 +59,7 @@ class Shooter:
         self._labels: dict[str, Any] = {}  # of the last shot that was begun
         self._target = rig.present  # of the last move that was begun
         self._settled: int | None = None  # the interruptions so far, when that move ended
-        self._faulted = False  # since then; a controller that was restarted has lost its setting
+        self._unsure = False  # that they are still there, as after a controller's fault
         self.latest: tuple[Array, float] | None = None  # the last shot, if only half stored
         self._left = self._arrived = self._triggered = 0.0
         self.discards = Discards(engine, guard.policy.retake)
@@ -156,7 +156,7 @@ class Shooter:
             yield from self._create()
             readings = yield from self._actor.read(self._with_cameras(rig.readables))
         except Fault as fault:
-            self._faulted = True
+            self._unsure = True
             yield from drop(self._engine)
             yield from self._fetch_abandoned(_LONGEST_EXPOSURE)
             yield from self._ensure_frames(self._policy.max_failures, _LONGEST_EXPOSURE)
@@ -180,8 +180,8 @@ class Shooter:
     def _set(self, point: Array) -> MsgGenerator[None]:
         self._left, guard = time.perf_counter(), self._guard
         here, afresh = yield from self._whereabouts()
-        before = None if afresh or self._faulted else here
-        self._settled, self._faulted = None, False
+        before = None if afresh or self._unsure else here
+        self._settled, self._unsure = None, False
         for step in guard.route(here, point, afresh):
             self._target = guard.checked(step)
             for moves in self._rig.moves(self._target, before):

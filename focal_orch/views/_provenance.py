@@ -28,7 +28,7 @@ def _link(run: StoredRun) -> dict[str, Any]:
     columns = run.read("primary", [value if brief else fault, "seq_num"])
     unused = np.isin(columns.get("seq_num", []), run.read("discarded").get("row", []))
     faults = columns.get(fault, np.full(len(unused), "")).astype(str)
-    spare = unused & np.strings.endswith(faults, SPARE_FRAME)
+    spare = unused & np.char.endswith(faults, SPARE_FRAME)
     notes = []
     if stop is None:
         notes.append("Still running when this page was written.")

@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
+import os
 import threading
 from collections import defaultdict
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -9,7 +11,6 @@ from bluesky import RunEngine
 from event_model import unpack_event_page
 from ophyd.status import Status
 
-import focal_orch
 from focal_orch.plans import focal
 from seeds import SEED
 
@@ -145,8 +146,16 @@ def unbroken():
 
 
 @pytest.fixture(scope="package")
-def _store(tmp_path_factory):
-    with focal_orch.open_store(tmp_path_factory.mktemp("store")) as store:
+def open_store():
+    """The plans' tests also run in a beamline's environment, which is too old for our store."""
+    if os.environ.get("FOCAL_TEST_BEAMLINE"):
+        pytest.skip("needs the store")
+    return import_module("focal_orch.store").open_store
+
+
+@pytest.fixture(scope="package")
+def _store(open_store, tmp_path_factory):
+    with open_store(tmp_path_factory.mktemp("store")) as store:
         yield store
 
 

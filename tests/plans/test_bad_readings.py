@@ -7,7 +7,7 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd import Signal
 from ophyd.status import Status
 
-from focal_orch.plans import focal
+from focal_orch.plans import focal, survey
 from seeds import SEED
 
 RUN = {"evaluations": 30, "population": 6, "survey": 0, "seed": SEED + 1}
@@ -57,13 +57,23 @@ def test_a_failure_that_comes_after_its_time_out_spoils_no_later_shot(RE, lab):
 def test_an_objective_that_raises_is_retried_as_often_as_asked(RE, lab):
     points = []
 
-    def fails_at_the_first_point(readings):
-        points.append(readings["knobs"])
-        return float(readings["diode"]) / (points[-1] != points[0])
+    def fails_at_the_second_point(readings):
+        if readings["knobs"] not in points:
+            points.append(readings["knobs"])
+        return float(readings["diode"]) / ([readings["knobs"]] != points[1:2])
 
-    RE(focal(*lab.devices, objective=fails_at_the_first_point, retries=3, **RUN))
+    RE(focal(*lab.devices, objective=fails_at_the_second_point, retries=3, **RUN))
     faults = [fault for fault in lab.column("fault") if fault]
     assert len(faults) == 4 and "ZeroDivisionError" in faults[0]
+
+
+@pytest.mark.parametrize("plan", [focal, survey])
+def test_an_objective_that_raises_on_the_first_reading_stops_the_run_there(RE, lab, plan):
+    lab.diode.faults[1] = OSError("no reading yet")
+    with pytest.raises(RuntimeError, match=r"first reading.*KeyError: 'dioed'"):
+        RE(plan(*lab.devices, objective=lambda readings: readings["dioed"], **RUN))
+    assert lab.column("setpoint") == [[0.5, -0.5]] * 2
+    assert lab.knobs.value.tolist() == [0.5, -0.5]
 
 
 def test_a_move_that_fails_names_the_control_and_triggers_nothing(RE, lab, failed_status):

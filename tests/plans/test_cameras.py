@@ -20,7 +20,7 @@ from bluesky.utils import RunEngineInterrupted, new_uid
 from ophyd.sim import NullStatus, SynSignalWithRegistry
 from ophyd.status import Status
 
-from focal_orch import open_store, recover_hessian
+from focal_orch import recover_hessian
 from focal_orch._runs import StoredRun
 from focal_orch.live import Progress
 from focal_orch.plans import characterise, focal, resume
@@ -293,6 +293,25 @@ def test_ophyd_s_own_camera_keeps_its_order(RE, new_lab, tmp_path):
     assert_own_frames(lab, camera)
 
 
+@pytest.mark.parametrize("stock", ["ophyd", "ophyd-async"])
+def test_an_objective_that_needs_a_frame_from_a_file_is_refused(RE, lab, tmp_path, stock):
+    def diode(readings):
+        seen.append(readings["diode"])
+        return seen[-1]
+
+    if stock == "ophyd":
+        camera = SynSignalWithRegistry(lambda: np.ones((2, 2)), name="blob", save_path=tmp_path)
+    else:
+        camera = stream_camera(lab.knobs, tmp_path)
+    devices, seen = ([camera, lab.diode], lab.knobs), []
+    for objective in lambda readings: readings["blob"].sum(), lambda r: r.get(camera.name), "blob":
+        with pytest.raises(ValueError, match=r"'blob', a frame|not one of the devices' scalar"):
+            RE(focal(*devices, evaluations=10, x0=[1, 1], objective=objective))
+    assert (lab.knobs.moves, lab.start) == (0, None)
+    RE(focal(*devices, evaluations=4, objective=diode))
+    assert seen == lab.column("diode")
+
+
 def test_a_prepared_detector_keeps_its_settings(RE, new_lab, tmp_path):
     core = pytest.importorskip("ophyd_async.core")
     camera = stream_camera((lab := new_lab()).knobs, tmp_path)
@@ -359,7 +378,9 @@ def test_the_catalog_has_each_row_s_frame_after_an_abort_and_a_resume(RE, new_la
 
 
 @pytest.mark.slow
-def test_a_kill_between_a_frame_and_its_row_leaves_the_others_readable(RE, new_lab, tmp_path):
+def test_a_kill_between_a_frame_and_its_row_leaves_the_others_readable(
+    RE, new_lab, tmp_path, open_store
+):
     def what_a_kill_leaves(msg):
         if msg.command == "save" and len(cameras[0].frames) == 3 and not killed.exists():
             shutil.copytree(live, killed, ignore=shutil.ignore_patterns("catalog", "locks"))

@@ -10,10 +10,12 @@ import zmq
 from bluesky import Msg
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
+from bluesky.callbacks.buffer import BufferingWrapper
 from bluesky.callbacks.zmq import Publisher
 from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.suspenders import SuspendBoolLow
 from bluesky.utils import FailedStatus, NoReplayAllowed, RunEngineInterrupted
+from bluesky_tiled_plugins import TiledWriter
 from event_model import DocumentNames, EventModelValidationError, schema_validators
 from ophyd import Device, Signal, SoftPositioner
 from ophyd.sim import SynSignal
@@ -247,6 +249,24 @@ def test_ophyd_shows_that_it_is_not_through_with_a_finished_move():
     with relied_on(_ophyd.is_tidying_up, "ophyd"):
         motor.move(1)
         assert [*seen, _ophyd.is_tidying_up(motor)] == [False, True, False]
+
+
+def test_a_tiled_writer_shows_whether_it_puts_arrays_in_its_tables(RE):
+    def tables_arrays(callback):
+        token = RE.subscribe(callback)
+        try:
+            return _bluesky.tables_arrays(RE)
+        finally:
+            RE.unsubscribe(token)
+
+    client = SimpleNamespace(include_data_sources=lambda: client)
+    with relied_on(_bluesky.tables_arrays):
+        assert tables_arrays(writer := TiledWriter(client))
+        assert tables_arrays(writer.__call__)
+        assert tables_arrays(buffered := BufferingWrapper(writer))
+        buffered.shutdown()
+        assert not tables_arrays(TiledWriter(client, max_array_size=0))
+        assert not tables_arrays(print)
 
 
 def test_ophyd_s_own_triggers_do_nothing():

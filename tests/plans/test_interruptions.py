@@ -11,7 +11,7 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd import Signal
 from ophyd.status import Status
 
-from focal_orch import open_store, recover_hessian
+from focal_orch import recover_hessian
 from focal_orch.plans import focal, resume
 from seeds import SEED
 
@@ -336,7 +336,7 @@ def test_the_dark_shots_are_listed_before_the_suspension_begins(RE, new_lab):
 
 
 @pytest.mark.slow
-def test_a_kill_during_a_suspension_leaves_the_dark_shots_out(RE, new_lab, tmp_path):
+def test_a_kill_during_a_suspension_leaves_the_dark_shots_out(RE, new_lab, tmp_path, open_store):
     def what_a_kill_leaves():
         keep = shutil.ignore_patterns("catalog", "locks")
         shutil.copytree(tmp_path / "live", tmp_path / "killed", ignore=keep)

@@ -107,7 +107,7 @@ def test_no_plan_sends_a_forbidden_setting(RE, lab, documents, settings):
             RE(plan(run, *lab.devices))
         RE(plan(run, *lab.devices, allowed=allowed, **keywords))
     RE(characterise(*lab.devices, shots=10, max_wait=0.01, allowed=allowed, step=1))
-    assert len(settings) > 200
+    assert {tuple(point) for point in lab.column("setpoint")} <= set(map(tuple, settings))
     assert all(map(allowed, settings))
 
 
@@ -202,7 +202,7 @@ def test_a_wrapper_that_makes_moves_relative_is_refused_before_they_are_made(RE,
         RE(relative_set_wrapper(plan, [x] if only else None))
     assert not seen
     RE(reset_positions_wrapper(focal([light], [x], evaluations=60, bounds=(9, 11))))
-    assert len(seen) == 62 and x.position == 10
+    assert seen[-2] == pytest.approx(10.2, abs=0.01) and x.position == 10
     RE(relative_set_wrapper(mv(x, 1)))
     assert x.position == 11
 
