@@ -133,9 +133,9 @@ def test_blueapi_runs_each_plan_from_the_names_of_its_devices(RE, lab):
     run("characterise", shots=10, max_wait=0.01)
     run("survey", evaluations=20)
     token = RE.subscribe(lambda *document: documents.append(document))
-    run("focal", evaluations=40, x0=0.5, bounds={"x": [0.1, 1]}, limits={"light": [0, None]})
+    run("focal", evaluations=40, x0=0.4, bounds={"x": [-0.5, 1]}, limits={"light": [0, None]})
     RE.unsubscribe(token)
-    assert [motor.position for motor in motors] == pytest.approx([0.1, 0], abs=0.02)
+    assert [motor.position for motor in motors] == pytest.approx([0, 0], abs=0.02)
     run("reoptimise", run=documents, sweeps=1)
     run("scan_modes", run=documents, modes=[1], points=7, repeats=2)
     for name, given in ("resume", {"run": documents}), ("lock", {"prior": documents}):

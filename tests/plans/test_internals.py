@@ -260,13 +260,14 @@ def test_a_tiled_writer_shows_whether_it_puts_arrays_in_its_tables(RE):
             RE.unsubscribe(token)
 
     client = SimpleNamespace(include_data_sources=lambda: client)
+    buffered = BufferingWrapper(writer := TiledWriter(client))
     with relied_on(_bluesky.tables_arrays):
-        assert tables_arrays(writer := TiledWriter(client))
+        assert tables_arrays(writer)
         assert tables_arrays(writer.__call__)
-        assert tables_arrays(buffered := BufferingWrapper(writer))
+        assert tables_arrays(buffered)
         buffered.shutdown()
         assert not tables_arrays(TiledWriter(client, max_array_size=0))
-        assert not tables_arrays(print)
+        assert not tables_arrays(lambda name, document: None)
 
 
 def test_ophyd_s_own_triggers_do_nothing():

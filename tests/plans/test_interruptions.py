@@ -5,8 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from bluesky import Msg
-from bluesky.suspenders import SuspendBoolLow
+from bluesky import Msg, suspenders
 from bluesky.utils import RunEngineInterrupted
 from ophyd import Signal
 from ophyd.status import Status
@@ -17,6 +16,13 @@ from seeds import SEED
 
 SHORT = {"evaluations": 6, "population": 4, "survey": 0, "seed": SEED + 1, "retake": 2}
 WHOLE = {"evaluations": 150, "seed": SEED + 1}
+
+
+class SuspendBoolLow(suspenders.SuspendBoolLow):
+    def _SuspenderBase__make_event(self):
+        """These tests trip it from the RunEngine's own thread, for which Bluesky 1.14 waits."""
+        self._ev = self._ev or asyncio.Event()
+        return self._ev
 
 
 def finish(RE, lab, plan):
