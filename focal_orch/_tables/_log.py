@@ -1,4 +1,4 @@
-"""A table as a log of shots: which columns are the controls, and in what order it was taken."""
+"""A table as a log of shots: its signal and its controls, in the order taken."""
 
 import re
 from collections.abc import Sequence
@@ -6,21 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from focal_orch._tables._parse import read_table
+from focal_orch._tables._formats import read_scan
+from focal_orch._tables._roles import Column, is_ramp, left_out, may_order, order_taken
 from focal_orch._tables._table import Table
 from focal_orch._tables._text import FilePath, to_number
-
-MAX_BYTES = 50_000_000
-MAX_COLUMNS = 1100
-
-# No control has one of the first names. One might have the others, as a delay or a motor's step.
-_COUNTER = re.compile(
-    r"(?i)(time ?stamp|date ?time|date|epoch|unix ?time|elapsed( time)?|ts .*|seq num|index|idx|id"
-    r"|(shot|row|point|sample|trial|run|scan|eval|evaluation|iter|iteration|generation)"
-    r"( (no|nr|num|number|id|index|#))?|no|nr|#|unnamed: 0)"
-)
-_MAYBE_COUNTER = re.compile(r"(?i)(.*time|.*zeit|temps|t|n|i|step|secs?|seconds|)")
-_TWIN = re.compile(r"(?i)[ _.-]*(user[ _])?(set|setpoint|sp|readback|rbv)")
 
 
 @dataclass(frozen=True)
@@ -33,41 +22,66 @@ class Log:
     notes: list[str]
     signal_name: str
     signal_unit: str
+    minimize: bool
 
 
 def read_log(
-    path: FilePath, signal: str, controls: Sequence[str] | None = None, decimal: str | None = None
+    path: FilePath,
+    signal: str | None = None,
+    controls: Sequence[str] | None = None,
+    decimal: str | None = None,
+    scan: str | None = None,
 ) -> Log:
     """Columns go by their headings, or by their places among the numeric ones, from 1."""
-    table = read_table(path, decimal, max_bytes=MAX_BYTES, max_columns=MAX_COLUMNS)
-    names, measured = _names(table), _find(table, signal)
+    table, picked = read_scan(path, signal, scan, decimal)
+    names, signal = _names(table), table.signal or signal
+    if controls is None and _is_matrix(table):
+        raise ValueError(
+            f"{path} looks like a raster saved as a matrix. Save it with a row for each point, "
+            "and columns for x, y and the signal. If it has those already, give --controls"
+        )
+    if not signal:
+        raise ValueError(f"give --signal one of {path}'s columns: {', '.join(names)}")
+    measured = _find(table, signal)
+    values = table.column(measured, gaps=True)
     if controls and len(controls) == 1 and controls[0] not in (*names, *table.headings):
         controls = [control.strip() for control in controls[0].split(",")]
-    if controls is None:
-        columns = {i: _column(table, i) for i in range(len(names)) if i != measured}
-        order, notes = _order(columns, names)
-        if dropped := _not_controls(columns, names):
-            listed = ", ".join(f"{names[i]} ({why})" for i, why in sorted(dropped.items()))
-            notes.append(f"Left out: {listed}.")
-        chosen = [i for i in columns if i not in dropped]
-        if not chosen:
-            raise ValueError(f"{path} has no column that varies, other than {names[measured]}")
+    given = [_find(table, control) for control in controls or ()]
+    if len({*given, measured}) <= len(given):
+        raise ValueError("the controls and the signal must all be different columns")
+    if controls or table.moved is not None:
+        stated = given or [_find(table, name) for name in table.moved or ()]
+        counters = [i for i, name in enumerate(names) if may_order(name) and i not in stated]
     else:
-        chosen = [_find(table, control) for control in controls]
-        if len({*chosen, measured}) <= len(chosen):
-            raise ValueError("the controls and the signal must all be different columns")
-        counters = [i for i, name in enumerate(names) if _is(_COUNTER, name)]
-        columns = {i: _column(table, i) for i in {*chosen, *counters} - {measured}}
-        order, notes = _order({i: columns[i] for i in columns if i not in chosen}, names)
-    listed = ", ".join(names[i] for i in chosen)
+        stated = counters = list(range(len(names)))
+    columns = {i: _column(table, names[i], i) for i in {*stated, *counters} - {measured}}
+    chosen = [columns[i] for i in dict.fromkeys(stated) if i != measured]
+    notes = [f"Scan {picked.name}: {picked.summary.strip()}."] * bool(picked.name.strip("/"))
+    order: np.ndarray | slice = slice(None)
+    if clock := order_taken([columns[i] for i in counters if i != measured]):
+        order = np.argsort(clock.values)
+        notes.append(f"The rows were put in the order of {clock.name}.")
+    chosen, values = [Column(c.name, c.unit, c.values[order]) for c in chosen], values[order]
+    out = {} if controls else left_out(chosen, values, table.moved is not None)
+    if out is None or len(out) == len(chosen):
+        raise ValueError(
+            f"{path} does not show which columns were scanned. Name them with --controls, from "
+            + ", ".join(name for i, name in enumerate(names) if i != measured)
+        )
+    if out:
+        notes.append(f"Left out: {', '.join(f'{c.name} ({out[c]})' for c in chosen if c in out)}.")
+    if table.minimize:
+        notes.append("The file says that the best signal is the lowest.")
+    chosen = [column for column in chosen if column not in out]
     return Log(
-        np.column_stack([columns[i] for i in chosen])[order],
-        table.column(measured, gaps=True)[order],
-        [names[i] for i in chosen],
-        [table.units[i] for i in chosen],
-        [f"Signal: {names[measured]}. Controls: {listed}.", *notes],
+        np.column_stack([column.values for column in chosen]),
+        values,
+        [column.name for column in chosen],
+        [column.unit for column in chosen],
+        [f"Signal: {names[measured]}. Controls: {', '.join(c.name for c in chosen)}.", *notes],
         names[measured],
         table.units[measured],
+        table.minimize,
     )
 
 
@@ -79,18 +93,16 @@ def _names(table: Table) -> list[str]:
     ]
 
 
-def _column(table: Table, index: int) -> np.ndarray:
+def _column(table: Table, name: str, index: int) -> Column:
     """A slip in a column that is plainly a clock or a counter does no harm."""
     try:
-        return table.column(index, gaps=True)
+        return Column(name, table.units[index], table.column(index, gaps=True))
     except ValueError:
-        cells = (to_number(cells[index], table.decimal) for cells in table.cells)
-        values = np.array(list(cells), float)
-        if not (_is(_MAYBE_COUNTER, name := table.names[index]) and _steady(values)) and not _is(
-            _COUNTER, name
-        ):
+        cells = [to_number(cells[index], table.decimal) for cells in table.cells]
+        column = Column(name, table.units[index], np.array(cells, float))
+        if not (column.is_counter or (column.may_be_clock and is_ramp(column.values))):
             raise
-        return values
+        return column
 
 
 def _find(table: Table, wanted: str) -> int:
@@ -101,7 +113,7 @@ def _find(table: Table, wanted: str) -> int:
     ]
     for fold in str, lambda text: "".join(text.casefold().split()):
         found = [i for i, ways in enumerate(spellings) if fold(wanted) in map(fold, ways)]
-        if len(found) == 1:
+        if len({tuple(row[i] for row in table.cells) for i in found}) == 1:  # SPEC repeats some.
             return found[0]
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
@@ -111,51 +123,15 @@ def _find(table: Table, wanted: str) -> int:
     )
 
 
-def _is(pattern: re.Pattern[str], name: str) -> bool:
-    return bool(pattern.fullmatch(re.sub(r"^column \d+$", "", name).replace("_", " ").strip(" .")))
-
-
-def _order(
-    columns: dict[int, np.ndarray], names: list[str]
-) -> tuple[np.ndarray | slice, list[str]]:
-    """As the shots were taken, though the file has the newest first or has been sorted."""
-    counters = {
-        i: values
-        for i, values in columns.items()
-        if len(np.unique(values[np.isfinite(values)])) == len(values)
-        and (_is(_COUNTER, names[i]) or (names[i].lower() == "time" and _steady(-values)))
-    }
-    if not counters or any(map(_steady, counters.values())):
-        return slice(None), []
-    first = min(counters)
-    return np.argsort(counters[first]), [f"The rows were put in the order of {names[first]}."]
-
-
-def _steady(values: np.ndarray) -> bool:
-    """Whether it rises from row to row, as a clock does, and the slow axis of a grid does not."""
-    steps = np.diff(values[np.isfinite(values)])
-    creep = 0.01 * np.sort(steps)[-3:].min(initial=np.inf)  # The largest may be pauses.
-    return bool((steps >= 0).all() and (steps > creep).sum() > 2 * np.sqrt(len(steps)))
-
-
-def _not_controls(columns: dict[int, np.ndarray], names: list[str]) -> dict[int, str]:
-    dropped, clock = {}, "a time or an index"
-    for i, values in columns.items():
-        finite = values[np.isfinite(values)]
-        if len(finite) < len(values) / 2:
-            dropped[i] = "mostly empty"
-        elif not np.ptp(finite):
-            dropped[i] = "constant"
-        elif _is(_COUNTER, names[i]):
-            dropped[i] = clock
-    for i in columns:
-        for j in columns.keys() - dropped.keys() - {i}:
-            if names[i].startswith(names[j]) and _TWIN.fullmatch(names[i][len(names[j]) :]):
-                dropped.setdefault(i, f"a twin of {names[j]}")
-    rising = [i for i in columns if _steady(columns[i]) or _steady(-columns[i])]
-    # In a scan along a line the controls too only rise, so there the names must tell.
-    line = not columns.keys() - dropped.keys() - set(rising)
-    for i in rising:
-        if len(dropped) < len(columns) - 1 and (not line or _is(_MAYBE_COUNTER, names[i])):
-            dropped.setdefault(i, clock)
-    return dropped
+def _is_matrix(table: Table) -> bool:
+    """Its columns have no names of their own, and it has two axes or is smooth both ways."""
+    stems = {re.sub(r"[-+.,\d]", "", heading) for heading in table.headings[1:]}
+    if len(stems) > 1 or min(len(table.headings), len(table.cells)) < 5:
+        return False
+    rows = [table.headings] * (stems == {""} and all(table.headings[1:])) + table.cells
+    cells = np.array([[to_number(cell, table.decimal) for cell in row] for row in rows], float)
+    steps = np.diff(cells[0, 1:]), np.diff(cells[1:, 0])
+    if np.isnan(cells[0, 0]) and all((x > 0).all() or (x < 0).all() for x in steps):
+        return True
+    inner = np.nan_to_num(cells[1:, 1:])
+    return all(np.mean(np.diff(inner, axis=k) ** 2) < inner.var(axis=k).mean() for k in (0, 1))

@@ -16,7 +16,7 @@ from focal_orch._tables._cells import (
     without_units,
 )
 from focal_orch._tables._headings import find_headings, headings_and_units
-from focal_orch._tables._table import Table
+from focal_orch._tables._table import RefusalError, Table
 from focal_orch._tables._text import MAX_BYTES, FilePath, is_missing, read_lines, to_number
 
 MAX_COLUMNS = 100
@@ -41,7 +41,7 @@ def parse_table(
     text: list[str], source: str, decimal: str | None = None, max_columns: int = MAX_COLUMNS
 ) -> Table:
     if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
+        raise RefusalError(f'decimal must be "." or ",", not {decimal!r}')
     text = joined(text)
     separator = find_separator(text)
     rows, cell_units = without_units(
@@ -78,13 +78,13 @@ def parse_table(
 def _usual_layout(layouts: _Layouts, source: str, max_columns: int) -> tuple[int, ...]:
     counts = Counter(layout for layout in layouts.values() if len(layout) > 1)
     if counts.total() < 2:
-        raise ValueError(
+        raise RefusalError(
             f"{source} holds no table: expected lines of at least two numbers, "
             "separated by tabs, semicolons, commas or spaces"
         )
     usual = counts.most_common(1)[0][0]
     if len(usual) > max_columns:
-        raise ValueError(
+        raise RefusalError(
             f"{source} has {len(usual)} columns, and the limit is {max_columns}. "
             "If each spectrum is a row, export one with the wavelengths in a column"
         )

@@ -11,6 +11,10 @@ import numpy as np
 from focal_orch._tables._text import is_missing, is_number, to_number
 
 
+class RefusalError(ValueError):
+    """One of our own, which says what to do, as a library's does not."""
+
+
 @dataclass(frozen=True)
 class Table:
     """The numeric columns of a file. A cell is parsed only if its column is wanted."""
@@ -25,6 +29,12 @@ class Table:
     decimal: str = "."
     #: The lines of text above and below, where instruments put their settings.
     notes: Sequence[str] = ()
+    #: The columns that were scanned, the signal and its sense, in a format that states them.
+    moved: Sequence[str] | None = None
+    signal: str | None = None
+    minimize: bool = False
+    #: What `lines` counts.
+    row: str = "line"
 
     @classmethod
     def of_numbers(
@@ -57,7 +67,7 @@ class Table:
         return [i for i in columns if re.search(pattern, self.label(i), re.IGNORECASE)]
 
     def error(self, row: int | np.integer, problem: str) -> ValueError:
-        return ValueError(f"{self.source}, line {self.lines[row]}: {problem}")
+        return RefusalError(f"{self.source}, {self.row} {self.lines[row]}: {problem}")
 
     def column(self, index: int, *, gaps: bool = False) -> np.ndarray:
         """A column's values. With `gaps`, an empty cell or a mark such as #N/A is NaN."""

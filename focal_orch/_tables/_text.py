@@ -39,10 +39,14 @@ def read_lines(path: FilePath, max_bytes: int = MAX_BYTES) -> list[str]:
         raise ValueError(f"{path} is over {max_bytes // 10**6} MB, the limit for a table")
     if raw.startswith(_WORKBOOKS):
         raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV or text")
-    return re.split(r"\r*\n|\r", _decode(raw).translate(_LOOKALIKES))
+    return as_lines(decode(raw))
 
 
-def _decode(raw: bytes) -> str:
+def as_lines(text: str) -> list[str]:
+    return re.split(r"\r*\n|\r", text.translate(_LOOKALIKES))
+
+
+def decode(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")

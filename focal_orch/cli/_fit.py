@@ -1,6 +1,7 @@
-"""Fit a Hessian to the shots in a table, such as a scan saved as CSV."""
+"""Fit a Hessian to a saved scan: CSV, SPEC, NeXus, HDF5, a workbook, JSON or YAML."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,14 @@ from focal_orch.cli._arguments import add_output, emit, new_file
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("table", metavar="TABLE", help="a text file with a row for each shot, in the order taken")
-    add("--signal", required=True, metavar="COLUMN", help="its heading, or its number from 1")
+    add("table", metavar="FILE", help="a file of shots, in the order taken")
+    add("--signal", metavar="COLUMN", help="its name, or its number from 1; NeXus has a default")
+    add("--scan", metavar="N", help="one scan, entry or sheet of several, by number or name")
     add(
         "--controls",
         nargs="+",
         metavar="COLUMN",
-        help="default: the other columns of numbers, but for times, indices and constants",
+        help="default: the columns that were scanned",
     )
     add("--minimize", action="store_true", help="the best signal is the lowest")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if 1,234 is in doubt")
@@ -24,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from focal_orch._tables import local_path, read_log
+    from focal_orch._tables import WhichScanError, local_path, read_log
     from focal_orch.fit import fit_hessian
     from focal_orch.hessian._dataset import to_mapping
 
@@ -34,13 +36,15 @@ def run(args: argparse.Namespace) -> None:
         if path.exists() and path.samefile(local_path(args.table)):
             raise ValueError(f"writing {path} would overwrite the table")
     try:
-        log = read_log(args.table, args.signal, args.controls, args.decimal)
+        log = read_log(args.table, args.signal, args.controls, args.decimal, args.scan)
+    except WhichScanError as error:
+        print(error.listing, file=sys.stderr)
+        raise
     except ValueError as error:
         keywords, flags = 'decimal="." or decimal=","', "--decimal . or --decimal ,"
         raise ValueError(str(error).replace(keywords, flags)) from error
-    result = fit_hessian(
-        log.points, log.values, not args.minimize, names=log.names, units=log.units
-    )
+    maximize = not (args.minimize or log.minimize)
+    result = fit_hessian(log.points, log.values, maximize, names=log.names, units=log.units)
     notes = log.notes + ["To choose other controls, give --controls."] * (not args.controls)
     emit(args, "\n".join([str(result), "", *notes]), {"notes": log.notes} | to_mapping(result))
     if args.report:

@@ -1,0 +1,80 @@
+"""Which kind of file this is, by its content, and the table of one scan in it."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from focal_orch._tables._dump import dump_format, dump_scans
+from focal_orch._tables._parse import parse_table
+from focal_orch._tables._scan import MAX_BYTES, MAX_COLUMNS, Scan, pick
+from focal_orch._tables._spec import is_spec, spec_scans
+from focal_orch._tables._table import RefusalError, Table
+from focal_orch._tables._text import FilePath, as_lines, decode, local_path
+from focal_orch._tables._workbook import sheets
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_UNREAD: dict[bytes | tuple[bytes, ...], str] = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x93NUMPY": "a NumPy array",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    (b"CDF\x01", b"CDF\x02"): "a classic netCDF file",
+    b"PAR1\x15": "a Parquet file",
+    b"SQLite format 3": "an SQLite database",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle",
+    (b"\x89PNG", b"II*\0", b"MM\0*", b"\xff\xd8\xff"): "an image",
+}
+_PACKAGES = {"yaml": "PyYAML"}
+
+
+def read_scan(
+    path: FilePath, signal: str | None, wanted: str | None, decimal: str | None
+) -> tuple[Table, Scan]:
+    source = str(path)
+
+    def picked(scans: list[Scan]) -> tuple[Table, Scan]:
+        scan = pick(scans, wanted, source)
+        return scan.read(), scan
+
+    with local_path(path).open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if any(raw.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096)):
+        with _reading("HDF5", source):
+            import h5py
+
+            from focal_orch._tables._hdf5 import hdf5_scans
+
+            with h5py.File(local_path(path), locking=False) as tree:
+                return picked(hdf5_scans(tree, source, signal))
+    for start, kind in _UNREAD.items():
+        if raw.startswith(start):
+            raise ValueError(f"{source} is {kind}, which is not read. Save the table as CSV")
+    if len(raw) > MAX_BYTES:
+        raise ValueError(f"{source} is over {MAX_BYTES // 10**6} MB, the limit for a table")
+    if raw.startswith(b"PK\x03\x04"):
+        with _reading("a workbook", source):
+            return picked(sheets(io.BytesIO(raw), source, signal, decimal))
+    lines = as_lines(decode(raw))
+    if is_spec(lines):
+        return picked(spec_scans(lines, source))
+    if form := dump_format(lines):
+        with _reading(form, source):
+            return picked(dump_scans(lines, form, source, signal))
+    if wanted is not None:
+        raise ValueError(f"{source} is one plain table, so leave out --scan")
+    return picked([Scan("", "", lambda: parse_table(lines, source, decimal, MAX_COLUMNS))])
+
+
+@contextmanager
+def _reading(kind: str, source: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = _PACKAGES.get(name := str(error.name), name)
+        raise ImportError(f"{source} is {kind}. To read it: pip install {package}") from error
+    except Exception as error:  # The libraries raise errors of every kind on a damaged file.
+        if isinstance(error, RefusalError):
+            raise
+        raise ValueError(
+            f"{source} cannot be read as {kind} ({error!s:.300}). Save it again, or as CSV"
+        ) from error

@@ -1,0 +1,190 @@
+"""NeXus and plain HDF5. Only the datasets that run along the signal are read."""
+
+import pathlib
+import re
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import h5py
+import numpy as np
+
+from focal_orch._tables._scan import MAX_BYTES, Path, Scan, check_size, is_named, short_names
+from focal_orch._tables._table import RefusalError, Table
+
+MAX_OBJECTS = 200_000
+_MOST_LINKS = 8  # in a chain, which may be a loop
+_WIDEST = 32  # A wider array of rows holds spectra, and not settings.
+
+_Datasets = dict[Path, h5py.Dataset]
+
+
+def hdf5_scans(file: h5py.File, source: str, signal: str | None) -> list[Scan]:
+    """One for each group that holds the signal."""
+    datasets = _datasets(file, source)
+    found = {
+        path: dataset
+        for path, dataset in datasets.items()
+        if (is_named(path, signal) if signal else _is_signal(_group(file, path), path[-1], dataset))
+    }
+    if not found:
+        names = ", ".join(list(dict.fromkeys(path[-1] for path in datasets))[:60]) or "none"
+        raise RefusalError(
+            f"{source} is an HDF5 file with no {f'array named {signal!r}' if signal else 'signal'}"
+            f". Give --signal one of its arrays: {names}. Virtual datasets, and links to files "
+            "that are missing, are not read"
+        )
+    ranks = {path: _rank(file, path) for path in found}
+    best = {path[0]: ranks[path] for path in sorted(found, key=ranks.__getitem__)}
+    return [
+        Scan(
+            "/".join(path[:-1]) or "/",
+            f"{path[-1]} {dataset.shape} {' '.join(_axes(_group(file, path), dataset))}",
+            partial(_table, file, source, datasets, found, path),
+            ranks[path] == (best[path[0]] if path[1:] else max(ranks.values())),
+        )
+        for path, dataset in found.items()
+    ]
+
+
+def _datasets(file: h5py.File, source: str) -> _Datasets:
+    """Every array of numbers. A compound one is listed once for each of its fields."""
+    found, groups, seen, count = {}, [(Path(), file)], {file.id}, 0
+    for path, group in groups:
+        if (count := count + len(group)) > MAX_OBJECTS:
+            raise RefusalError(f"{source} has over {MAX_OBJECTS:,} groups and datasets, the limit")
+        for name in group:
+            item = _follow(group, name)
+            if isinstance(item, h5py.Group) and item.id not in seen:
+                seen.add(item.id)
+                groups.append(((*path, name), item))
+            # These two kinds draw on files that we cannot check, and hide those that are missing.
+            elif isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external):
+                fields = {(name, x): item.dtype[x] for x in item.dtype.names or ()}
+                for end, dtype in (fields or {(name,): item.dtype}).items():
+                    if dtype.kind in "iuf" and prod(item.shape or ()) > 1:
+                        found[*path, *end] = item
+    return found
+
+
+def _follow(item: Any, path: str, links: int = 0) -> Any:
+    """One link at a time, as HDF5 itself would wait for ever on a link to a pipe."""
+    item = item.file if path.startswith("/") else item
+    for name in filter(None, path.split("/")):
+        if not isinstance(item, h5py.Group) or links > _MOST_LINKS:
+            return None
+        link, links = item.get(name, getlink=True), links + (item.name is None)
+        if isinstance(link, h5py.ExternalLink):
+            other = pathlib.Path(item.file.filename).parent / link.filename
+            if not (other.is_file() and h5py.is_hdf5(other)):
+                return None
+            item = h5py.File(other, locking=False)
+        if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
+            item = _follow(item, link.path, links := links + 1)
+        else:
+            item = link and item[name]
+    return item
+
+
+def _group(file: h5py.File, path: Path) -> Any:
+    return _follow(file, "/".join(path[:-1]))
+
+
+def _words(item: Any, attribute: str) -> list[str]:
+    """An attribute may be text, bytes, a number, a list in a text, or an array of any of them."""
+    values = np.ravel(item.attrs.get(attribute, []))
+    texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
+    return [word.strip("[]'\" ") for text in texts for word in re.split("[:,]", text) if word]
+
+
+def _is_signal(group: Any, name: str, dataset: h5py.Dataset) -> bool:
+    return _words(group, "signal") == [name] or _words(dataset, "signal") == ["1"]
+
+
+def _axes(group: Any, signal: h5py.Dataset) -> list[str]:
+    return _words(group, "axes") or _words(signal, "axes")
+
+
+def _rank(file: h5py.File, path: Path) -> tuple[bool, bool]:
+    """NeXus links one dataset into several groups of an entry. The one to plot comes first."""
+    plotted = _words(_group(file, path), "NX_class") == ["NXdata"]
+    return plotted, plotted and _words(_group(file, path[:-1]), "default") == list(path[-2:-1])
+
+
+def _table(file: h5py.File, source: str, datasets: _Datasets, found: _Datasets, at: Path) -> Table:
+    group, signal, home = _group(file, at), datasets[at], at[:-1]
+    members = {path[-1]: item for path, item in datasets.items() if path[:-1] == home}
+    own = [item for name, item in members.items() if _is_signal(group, name, item)]
+    axes = _axes(group, signal) or _axes(group, own[0] if own else signal)
+    numbered = [name for name, item in members.items() if _words(item, "axis")]
+    moved = [x for x in axes if x != "."] or (
+        [x for x in numbered if _words(members[x], "primary") == ["1"]] * (signal.ndim == 1)
+        or numbered
+    )
+    scope = home if moved else _scope(file, home, [p for p in found if found[p] != signal])
+    columns, units, seen, size = {}, {}, set(), 0
+    for path in sorted(datasets, key=lambda path: (path != at, path[:-1] != home)):
+        item, name = datasets[path], path[-1]
+        key = item.id, name if item.dtype.names or name in moved else ""
+        if path[: len(scope)] != scope or key in seen:
+            continue
+        along = _words(group, f"{name}_indices") if path[:-1] == home else []
+        if not along and name in axes and len(axes) == signal.ndim:
+            along = [str(axes.index(name))]
+        if shape := _placed(item.shape, signal.shape, along, name in moved):
+            seen.add(key)
+            check_size(size := size + max(signal.size, item.size), source)
+            for end, values in _read(item, name, shape, signal.shape).items():
+                columns[*path[:-1], end] = values
+                units[*path[:-1], end] = ",".join(_words(item, "units"))
+    names = short_names(path[len(scope) :] for path in columns)
+    if sum(n > 1 for n in signal.shape) > max(
+        1, sum(path[-1] in moved for path in columns), 0
+    ) and (len({values.tobytes() for values in columns.values()}) <= signal.ndim or axes):
+        raise RefusalError(
+            f"{source}'s {at[-1]} is an image or a matrix of shape {signal.shape}, without a sure "
+            "axis for each dimension. Name them in its group's `axes` attribute, or give --signal "
+            "an array with one number for each point"
+        )
+    table = Table.of_numbers(source, list(columns.values()), names)
+    return replace(table, units=list(units.values()), moved=moved or None, signal=names[0])
+
+
+def _scope(file: h5py.File, group: Path, other_signals: list[Path]) -> Path:
+    """The widest group that holds this scan alone, as motors may be kept apart from detectors."""
+    while group and not re.search(r"\d", group[-1]):
+        entry = _words(_follow(file, "/".join(group)), "NX_class") == ["NXentry"]
+        if entry or any(path[: len(group) - 1] == group[:-1] for path in other_signals):
+            break
+        group = group[:-1]
+    return group
+
+
+def _placed(shape: Any, signal: Any, along: list[str], is_axis: bool) -> tuple[int, ...] | None:
+    """The shape that lines an array up with the signal. An axis may hold the edges of bins."""
+    sizes, wanted = ([n for n in each if n > 1] for each in (shape, signal))
+    if sizes == wanted:
+        return signal
+    if len(signal) == 1 and len(shape) == 2 and shape[0] == signal[0] and shape[1] <= _WIDEST:
+        return shape
+    fitting = [
+        dimension
+        for dimension, n in enumerate(signal)
+        if sizes in ([n], [n + is_axis]) and along in ([], [str(dimension)])
+    ]
+    return tuple(sizes[0] if [d] == fitting else 1 for d in range(len(signal))) * (
+        len(fitting) == 1
+    )
+
+
+def _read(item: h5py.Dataset, name: str, shape: Any, signal: Any) -> dict[str, np.ndarray]:
+    if max(item.size, prod(item.chunks or ())) * item.dtype.itemsize > MAX_BYTES:
+        raise RefusalError(f"{item.name} is stored in blocks of over {MAX_BYTES // 10**6} MB")
+    values = (item[name] if item.dtype.names else item[()]).astype(float).reshape(shape)
+    if len(shape) > len(signal):
+        return {f"{name}[{k}]": column for k, column in enumerate(values.T)}
+    if any(np.greater(shape, signal)):
+        edges = values.ravel()
+        values = ((edges[1:] + edges[:-1]) / 2).reshape(np.minimum(shape, signal))
+    return {name: np.broadcast_to(values, signal).ravel()}

@@ -1,0 +1,171 @@
+"""What each column of a log is: a control, a clock, a counter, or another reading."""
+
+import re
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+_TIME = r"time ?stamp|date ?time|date|epoch( float)?|unix ?time|elapsed( time)?|ts .*"
+_COUNT = (
+    r"seq num|index|idx|id|no|nr|#|unnamed: 0|xopt index"
+    r"|(shot|row|point|pt|sample|trial|run|scan|eval|evaluation|iter|iteration|generation)"
+    r"( (no|nr|num|number|id|index|#))?"
+)
+# A control might have one of these names, as a delay or a motor's step does.
+_MAYBE_CLOCK = (
+    rf"{_COUNT}|.*time.*|.*zeit|temps|t|n|i|step|s|secs?|seconds|minutes|hours|m?jd|utc|clock"
+    r"|number|frame|n?fev|calls?"
+)
+_MONITOR = (
+    r"(beam )?mon(itor)? ?\d*( counts)?|i0+|(storage )?(ring|sr) ?current"
+    r"|(.* )?(err|errors?|std|stderr|uncertainty)|xopt runtime"
+)
+_TWIN = re.compile(r"(?i)[ _.-]*(user[ _])?(set|setpoint|sp|readback|rbv)")
+_CLOCK, _READING = "a time or an index", "a reading"
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    unit: str
+    values: np.ndarray
+
+    @property
+    def finite(self) -> np.ndarray:
+        return self.values[np.isfinite(self.values)]
+
+    @property
+    def counts(self) -> bool:
+        """Whether it goes in ones, as a temperature that is named "sample" does not."""
+        gaps = np.diff(np.unique(self.finite))
+        return not (self.unit or (self.finite % 1).any()) and gaps.min(initial=2) == 1
+
+    @property
+    def is_counter(self) -> bool:
+        raster = named("row", self.name) and len(np.unique(self.finite)) < len(self.finite)
+        return named(_TIME, self.name) or (named(_COUNT, self.name) and self.counts and not raster)
+
+    @property
+    def may_be_clock(self) -> bool:
+        if self.unit:
+            return self.unit in ("s", "sec", "min", "h", "d") or (
+                self.unit.endswith("s") and named(_MAYBE_CLOCK, self.name)
+            )
+        return named(_MAYBE_CLOCK, self.name) or (named(r"column \d+", self.name) and self.counts)
+
+
+def named(pattern: str, name: str) -> bool:
+    return bool(re.fullmatch(pattern, name.replace("_", " ").strip(" ."), re.IGNORECASE))
+
+
+def may_order(name: str) -> bool:
+    return named(f"{_TIME}|{_COUNT}", name)
+
+
+def order_taken(columns: list[Column]) -> Column | None:
+    """The column that puts the rows back, if the file has the newest first or has been sorted."""
+    counters = [
+        column
+        for column in columns
+        if len(np.unique(column.finite)) == len(column.values)
+        and (column.is_counter or (named("time", column.name) and _rises(-column.values)))
+    ]
+    return None if any(_rises(c.values) for c in counters) else next(iter(counters), None)
+
+
+def is_ramp(values: np.ndarray) -> bool:
+    return _rises(values) or _rises(-values)
+
+
+def left_out(columns: list[Column], signal: np.ndarray, stated: bool) -> dict[Column, str] | None:
+    """Those that are no controls, and why; or None if in doubt. The file may have `stated` them."""
+    out = {c: why for c in columns if (why := _plainly_none(c, columns, stated))}
+    rest = [column for column in columns if column not in out]
+    ramps = [column for column in rest if is_ramp(column.values)]
+    if stated:
+        along = f"moved with {rest[0].name}, so the curvature is along their line" if rest else ""
+        return out | dict.fromkeys(rest[1:] if ramps == rest and _in_step(rest) else [], along)
+    if axes := _grid(rest, signal):
+        return out | {c: _CLOCK if c in ramps else _READING for c in rest if c not in axes}
+    clocks = [column for column in ramps if column.may_be_clock]
+    motors = [column for column in ramps if column not in clocks]
+    others = [column for column in rest if column not in ramps]
+    swings = _swings(signal)
+    if not others or (ramps and swings == 2):  # One pass along a line, and over a peak.
+        line = motors or ([] if others else clocks[-1:])
+        out |= {c: _CLOCK if c in clocks else _READING for c in rest if c not in line}
+        return out if _in_step(line) else None
+    # The signal jumps about, so a column that only rises is a clock, unless it steps like a motor.
+    if all(swings > 6 and not c.unit and (c.counts or not _is_even(c)) for c in motors):
+        return out | dict.fromkeys(ramps, _CLOCK)
+    return None
+
+
+def _plainly_none(column: Column, columns: list[Column], stated: bool) -> str | None:
+    name, names = column.name, [other.name for other in columns]
+    if len(column.finite) < len(column.values) / 2:
+        return "mostly empty"
+    if not np.ptp(column.finite):
+        return "constant"
+    if stated:
+        return _CLOCK if named(_TIME, name) else None
+    if column.is_counter:
+        return _CLOCK
+    if named(_MONITOR, name) and name.replace("0", "1") not in set(names) - {name}:  # I0, I1, …
+        return _READING
+    for other in columns:
+        if name.startswith(other.name) and _TWIN.fullmatch(name[len(other.name) :]):
+            return f"a twin of {other.name}" if len(np.unique(other.finite)) > 1 else None
+    return None
+
+
+def _rises(values: np.ndarray) -> bool:
+    """From row to row, as a clock does, and the slow axis of a grid does not."""
+    steps = np.diff(values[np.isfinite(values)])
+    creep = 0.01 * np.sort(steps)[-3:].min(initial=np.inf)  # The largest may be pauses.
+    return bool((steps >= 0).all() and (steps > creep).sum() > 2 * np.sqrt(len(steps)))
+
+
+def _is_even(column: Column) -> bool:
+    steps = np.abs(np.diff(column.finite))
+    return bool(np.median(np.abs(steps - np.median(steps))) < 0.02 * np.median(steps))
+
+
+def _in_step(columns: list[Column]) -> bool:
+    if len(columns) < 2:
+        return True
+    values = np.array([column.values for column in columns])
+    return bool(np.abs(np.corrcoef(values[:, np.isfinite(values).all(axis=0)])).min() > 0.9999)
+
+
+def _swings(signal: np.ndarray) -> int:
+    """How often it goes between the top third of its range and the bottom third."""
+    signal = signal[np.isfinite(signal)]
+    low, high = np.interp([1, 2], [0, 3], [signal.min(initial=np.inf), signal.max(initial=-np.inf)])
+    return int(np.count_nonzero(np.diff(signal[(signal < low) | (signal > high)] > high)))
+
+
+def _levels(values: np.ndarray) -> np.ndarray | None:
+    """Each row's level, if a few are visited equally often, to within a readback's jitter."""
+    ordered = np.sort(values)
+    gaps = np.diff(ordered)
+    levels = np.searchsorted(ordered[1:][gaps > gaps.max() / 10], values, side="right")
+    visits = np.bincount(levels)
+    short = visits < max(2, visits.max() - 1)  # The last may have been cut short.
+    return levels if len(visits) > 2 and short.sum() <= 1 else None
+
+
+def _grid(columns: list[Column], signal: np.ndarray) -> list[Column]:
+    """The axes of a grid, or of several passes along a line, if they account for the signal."""
+    axes = {c: levels for c in columns if (levels := _levels(c.values)) is not None}
+    if all((np.diff(x) >= 0).all() or (np.diff(x) <= 0).all() for x in axes.values()):
+        return []
+    good = np.isfinite(signal)
+    rows, signal = np.column_stack(list(axes.values()))[good], signal[good]
+    place = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    visits = np.bincount(place)
+    if len(visits) < 0.7 * prod(int(levels.max()) + 1 for levels in axes.values()):
+        return []
+    scatter = np.sum((signal - (np.bincount(place, signal) / visits)[place]) ** 2)
+    return list(axes) if scatter <= 0.05 * signal.var() * (len(signal) - len(visits)) else []
