@@ -8,13 +8,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from focal_orch._tables._scan import MAX_NUMBERS, Path, Scan, check_size, is_named, short_names
+from focal_orch._tables._scan import MAX_NUMBERS, Path, Scan, check_size, find_named, short_names
 from focal_orch._tables._table import RefusalError, Table
 from focal_orch._tables._text import is_number
 
 MAX_YAML = 10_000_000
 _DEEPEST = 50
-_JSON = re.compile(r'\s*(\[\s*)*\{\s*"')
+_JSON = re.compile(r'\s*(\[?\s*\{\s*"|\[\s*\[)')
 _YAML_LINE = re.compile(r"\s*(-|[\w'\"][^:]*:)(\s|$)")
 _NUMBER_ROW = re.compile(r"[-+.,;\deE\s]*\d[,;\s]+[-+.]*\d[-+.,;\deE\s]*")
 _SETTINGS = {"params", "parameters", "variables", "inputs"}
@@ -27,10 +27,11 @@ def dump_format(lines: list[str]) -> str | None:
     filled = [line for line in lines if line.strip()[:1] not in ("", "#")]
     if not filled or (len(filled[-1]) < 200 and _NUMBER_ROW.fullmatch(filled[-1])):
         return None
-    if _JSON.match("".join(filled[:9])) and filled[-1].rstrip()[-1] in "]}":
+    if _JSON.match("".join(filled[:9])) and re.search(r'":|[]}]\s*$', filled[-1]):
         return "JSON"
     outer = [line for line in filled if not line[0].isspace() and line[:3] not in ("---", "...")]
-    return "YAML" if outer and all(map(_YAML_LINE.match, outer)) else None
+    nested = any(re.search(r"^- |:\s*($|[\[{&!])", line) for line in outer)
+    return "YAML" if nested and all(map(_YAML_LINE.match, outer)) else None
 
 
 def dump_scans(lines: list[str], form: str, source: str, signal: str | None) -> list[Scan]:
@@ -39,7 +40,7 @@ def dump_scans(lines: list[str], form: str, source: str, signal: str | None) -> 
     columns, told = dict(_columns(tree, (), source)), dict(_told(tree))
     goals = {name: "minim" in goal.lower() for name, goal in told.get("objectives", {}).items()}
     wanted = signal or (next(iter(goals)) if len(goals) == 1 else "")
-    found = [path for path in columns if wanted and is_named(path, wanted)]
+    found = find_named(columns, wanted) if wanted else []
     if not found:
         names = ", ".join(short_names(columns)[:60])
         way = f"Give --signal one of its columns: {names}" if names else "Save the shots as CSV"
@@ -47,9 +48,8 @@ def dump_scans(lines: list[str], form: str, source: str, signal: str | None) -> 
 
     def table(at: Path) -> Table:
         scope = at[:-1] if len(found) > 1 else ()
-        own = [
-            p for p in columns if p[: len(scope)] == scope and len(columns[p]) == len(columns[at])
-        ]
+        alike = [path for path in columns if len(columns[path]) == len(columns[at])]
+        own = [path for path in alike if path[: len(scope)] == scope]
         names = dict(zip(own, short_names(own), strict=True))
         moved = [*told.get("variables", ())] or [names[p] for p in own if _SETTINGS & set(p[:-1])]
         cells = [list(row) for row in zip(*(columns[path] for path in own), strict=True)]

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from focal_orch._tables._scan import MAX_BYTES, Path, Scan, check_size, is_named, short_names
+from focal_orch._tables._scan import MAX_BYTES, Path, Scan, check_size, find_named, short_names
 from focal_orch._tables._table import RefusalError, Table
 
 MAX_OBJECTS = 200_000
@@ -23,11 +23,10 @@ _Datasets = dict[Path, h5py.Dataset]
 def hdf5_scans(file: h5py.File, source: str, signal: str | None) -> list[Scan]:
     """One for each group that holds the signal."""
     datasets = _datasets(file, source)
-    found = {
-        path: dataset
-        for path, dataset in datasets.items()
-        if (is_named(path, signal) if signal else _is_signal(_group(file, path), path[-1], dataset))
-    }
+    if signal:
+        found = find_named(datasets, signal)
+    else:
+        found = [at for at, item in datasets.items() if _is_signal(_group(file, at), at[-1], item)]
     if not found:
         names = ", ".join(list(dict.fromkeys(path[-1] for path in datasets))[:60]) or "none"
         raise RefusalError(
@@ -35,16 +34,16 @@ def hdf5_scans(file: h5py.File, source: str, signal: str | None) -> list[Scan]:
             f". Give --signal one of its arrays: {names}. Virtual datasets, and links to files "
             "that are missing, are not read"
         )
-    ranks = {path: _rank(file, path) for path in found}
-    best = {path[0]: ranks[path] for path in sorted(found, key=ranks.__getitem__)}
+    ranks = {at: _rank(file, at) for at in found}
+    best_in_entry = {at[0]: ranks[at] for at in sorted(found, key=ranks.__getitem__)}
     return [
         Scan(
-            "/".join(path[:-1]) or "/",
-            f"{path[-1]} {dataset.shape} {' '.join(_axes(_group(file, path), dataset))}",
-            partial(_table, file, source, datasets, found, path),
-            ranks[path] == (best[path[0]] if path[1:] else max(ranks.values())),
+            "/".join(at[:-1]) or "/",
+            f"{at[-1]} {datasets[at].shape} {' '.join(_words(_group(file, at), 'axes'))}",
+            partial(_table, file, source, datasets, found, at),
+            ranks[at] == best_in_entry[at[0]],
         )
-        for path, dataset in found.items()
+        for at in found
     ]
 
 
@@ -74,14 +73,15 @@ def _follow(item: Any, path: str, links: int = 0) -> Any:
     for name in filter(None, path.split("/")):
         if not isinstance(item, h5py.Group) or links > _MOST_LINKS:
             return None
-        link, links = item.get(name, getlink=True), links + (item.name is None)
+        link = item.get(name, getlink=True)
         if isinstance(link, h5py.ExternalLink):
             other = pathlib.Path(item.file.filename).parent / link.filename
             if not (other.is_file() and h5py.is_hdf5(other)):
                 return None
             item = h5py.File(other, locking=False)
         if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
-            item = _follow(item, link.path, links := links + 1)
+            links += 1
+            item = _follow(item, link.path, links)
         else:
             item = link and item[name]
     return item
@@ -102,8 +102,13 @@ def _is_signal(group: Any, name: str, dataset: h5py.Dataset) -> bool:
     return _words(group, "signal") == [name] or _words(dataset, "signal") == ["1"]
 
 
-def _axes(group: Any, signal: h5py.Dataset) -> list[str]:
-    return _words(group, "axes") or _words(signal, "axes")
+def _axes(group: Any, members: dict[str, h5py.Dataset]) -> list[str]:
+    """From the group, or as older files have it: from its signal, or from the axes themselves."""
+    signals = [item for name, item in members.items() if _is_signal(group, name, item)]
+    numbered = [name for name, item in members.items() if _words(item, "axis")]
+    primary = [name for name in numbered if _words(members[name], "primary") == ["1"]]
+    listed = (_words(item, "axes") for item in (group, *signals))
+    return next(filter(None, listed), primary or numbered)
 
 
 def _rank(file: h5py.File, path: Path) -> tuple[bool, bool]:
@@ -112,43 +117,41 @@ def _rank(file: h5py.File, path: Path) -> tuple[bool, bool]:
     return plotted, plotted and _words(_group(file, path[:-1]), "default") == list(path[-2:-1])
 
 
-def _table(file: h5py.File, source: str, datasets: _Datasets, found: _Datasets, at: Path) -> Table:
+def _table(file: h5py.File, source: str, datasets: _Datasets, found: list[Path], at: Path) -> Table:
     group, signal, home = _group(file, at), datasets[at], at[:-1]
     members = {path[-1]: item for path, item in datasets.items() if path[:-1] == home}
-    own = [item for name, item in members.items() if _is_signal(group, name, item)]
-    axes = _axes(group, signal) or _axes(group, own[0] if own else signal)
-    numbered = [name for name, item in members.items() if _words(item, "axis")]
-    moved = [x for x in axes if x != "."] or (
-        [x for x in numbered if _words(members[x], "primary") == ["1"]] * (signal.ndim == 1)
-        or numbered
-    )
-    scope = home if moved else _scope(file, home, [p for p in found if found[p] != signal])
-    columns, units, seen, size = {}, {}, set(), 0
-    for path in sorted(datasets, key=lambda path: (path != at, path[:-1] != home)):
+    axes, plotted = _axes(group, members), _rank(file, at)[0]
+    others = [path for path in found if datasets[path] != signal]
+    scope = home if axes or plotted else _scope(file, home, others)
+    in_order = len(axes) == signal.ndim and not any(_words(x, "axis") for x in members.values())
+    shapes, seen = {}, set()
+    for path in sorted(datasets, key=lambda path: (path != at, path[-1] not in axes)):
         item, name = datasets[path], path[-1]
-        key = item.id, name if item.dtype.names or name in moved else ""
-        if path[: len(scope)] != scope or key in seen:
-            continue
-        along = _words(group, f"{name}_indices") if path[:-1] == home else []
-        if not along and name in axes and len(axes) == signal.ndim:
+        along = _words(group, f"{name}_indices")
+        if not along and in_order and name in axes:
             along = [str(axes.index(name))]
-        if shape := _placed(item.shape, signal.shape, along, name in moved):
-            seen.add(key)
-            check_size(size := size + max(signal.size, item.size), source)
-            for end, values in _read(item, name, shape, signal.shape).items():
-                columns[*path[:-1], end] = values
-                units[*path[:-1], end] = ",".join(_words(item, "units"))
-    names = short_names(path[len(scope) :] for path in columns)
-    if sum(n > 1 for n in signal.shape) > max(
-        1, sum(path[-1] in moved for path in columns), 0
-    ) and (len({values.tobytes() for values in columns.values()}) <= signal.ndim or axes):
+        if path[: len(scope)] == scope and (item.dtype.names or item.id not in seen):
+            seen.add(item.id)
+            if shape := _placed(item.shape, signal.shape, along, name in axes):
+                shapes[path] = shape
+    placing = [shape for path, shape in shapes.items() if path != at and path[-1] in (axes or path)]
+    spread = np.flatnonzero(np.greater(signal.shape, 1))
+    if len(spread) > 1 and (len(placing) < len(spread) or 1 in np.max(placing, axis=0)[spread]):
         raise RefusalError(
             f"{source}'s {at[-1]} is an image or a matrix of shape {signal.shape}, without a sure "
             "axis for each dimension. Name them in its group's `axes` attribute, or give --signal "
             "an array with one number for each point"
         )
-    table = Table.of_numbers(source, list(columns.values()), names)
-    return replace(table, units=list(units.values()), moved=moved or None, signal=names[0])
+    check_size(sum(max(signal.size, prod(shape)) for shape in shapes.values()), source)
+    columns, units = {}, []
+    for path, shape in shapes.items():
+        for name, values in _read(datasets[path], path[-1], shape, signal.shape).items():
+            columns[*path[len(scope) : -1], name] = values
+            units.append(",".join(_words(datasets[path], "units")))
+    table = Table.of_numbers(source, list(columns.values()), short_names(columns))
+    stated = axes or (plotted and len(columns) > 2)  # With no axes, any may be a monitor.
+    moved = [name for name in axes if name != "."] if stated else None
+    return replace(table, units=units, moved=moved, signal=table.headings[0])
 
 
 def _scope(file: h5py.File, group: Path, other_signals: list[Path]) -> Path:
@@ -173,14 +176,14 @@ def _placed(shape: Any, signal: Any, along: list[str], is_axis: bool) -> tuple[i
         for dimension, n in enumerate(signal)
         if sizes in ([n], [n + is_axis]) and along in ([], [str(dimension)])
     ]
-    return tuple(sizes[0] if [d] == fitting else 1 for d in range(len(signal))) * (
-        len(fitting) == 1
-    )
+    if len(fitting) != 1:
+        return None
+    return tuple(sizes[0] if dimension in fitting else 1 for dimension in range(len(signal)))
 
 
 def _read(item: h5py.Dataset, name: str, shape: Any, signal: Any) -> dict[str, np.ndarray]:
     if max(item.size, prod(item.chunks or ())) * item.dtype.itemsize > MAX_BYTES:
-        raise RefusalError(f"{item.name} is stored in blocks of over {MAX_BYTES // 10**6} MB")
+        raise ValueError(f"{item.name} has a block of over {MAX_BYTES // 10**6} MB, the limit")
     values = (item[name] if item.dtype.names else item[()]).astype(float).reshape(shape)
     if len(shape) > len(signal):
         return {f"{name}[{k}]": column for k, column in enumerate(values.T)}

@@ -50,7 +50,8 @@ def read_log(
     if len({*given, measured}) <= len(given):
         raise ValueError("the controls and the signal must all be different columns")
     if controls or table.moved is not None:
-        stated = given or [_find(table, name) for name in table.moved or ()]
+        moved = table.moved if table.moved and set(table.moved) <= set(table.headings) else ()
+        stated = given or [table.headings.index(name) for name in moved]
         counters = [i for i, name in enumerate(names) if may_order(name) and i not in stated]
     else:
         stated = counters = list(range(len(names)))

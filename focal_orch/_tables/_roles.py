@@ -14,7 +14,7 @@ _COUNT = (
 )
 # A control might have one of these names, as a delay or a motor's step does.
 _MAYBE_CLOCK = (
-    rf"{_COUNT}|.*time.*|.*zeit|temps|t|n|i|step|s|secs?|seconds|minutes|hours|m?jd|utc|clock"
+    rf"{_COUNT}|.*time.*|.*zeit|temps|d?t|n|i|step|s|secs?|seconds|minutes|hours|m?jd|utc|clock"
     r"|number|frame|n?fev|calls?"
 )
 _MONITOR = (
@@ -22,7 +22,7 @@ _MONITOR = (
     r"|(.* )?(err|errors?|std|stderr|uncertainty)|xopt runtime"
 )
 _TWIN = re.compile(r"(?i)[ _.-]*(user[ _])?(set|setpoint|sp|readback|rbv)")
-_CLOCK, _READING = "a time or an index", "a reading"
+_CLOCK, _READING = "a time or an index", "not scanned"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,14 @@ class Column:
         return self.values[np.isfinite(self.values)]
 
     @property
+    def is_whole(self) -> bool:
+        return not (self.finite % 1).any()
+
+    @property
     def counts(self) -> bool:
         """Whether it goes in ones, as a temperature that is named "sample" does not."""
         gaps = np.diff(np.unique(self.finite))
-        return not (self.unit or (self.finite % 1).any()) and gaps.min(initial=2) == 1
+        return self.is_whole and not self.unit and gaps.min(initial=2) == 1
 
     @property
     def is_counter(self) -> bool:
@@ -48,11 +52,9 @@ class Column:
 
     @property
     def may_be_clock(self) -> bool:
-        if self.unit:
-            return self.unit in ("s", "sec", "min", "h", "d") or (
-                self.unit.endswith("s") and named(_MAYBE_CLOCK, self.name)
-            )
-        return named(_MAYBE_CLOCK, self.name) or (named(r"column \d+", self.name) and self.counts)
+        if named(_MAYBE_CLOCK, self.name):
+            return named("|[mµu]?s|sec.*|min.*|h|hours|d|days", self.unit)
+        return self.unit in ("s", "min", "h") or (named(r"column \d+", self.name) and self.counts)
 
 
 def named(pattern: str, name: str) -> bool:
@@ -83,23 +85,33 @@ def left_out(columns: list[Column], signal: np.ndarray, stated: bool) -> dict[Co
     out = {c: why for c in columns if (why := _plainly_none(c, columns, stated))}
     rest = [column for column in columns if column not in out]
     ramps = [column for column in rest if is_ramp(column.values)]
-    if stated:
-        along = f"moved with {rest[0].name}, so the curvature is along their line" if rest else ""
-        return out | dict.fromkeys(rest[1:] if ramps == rest and _in_step(rest) else [], along)
-    if axes := _grid(rest, signal):
-        return out | {c: _CLOCK if c in ramps else _READING for c in rest if c not in axes}
-    clocks = [column for column in ramps if column.may_be_clock]
-    motors = [column for column in ramps if column not in clocks]
-    others = [column for column in rest if column not in ramps]
-    swings = _swings(signal)
-    if not others or (ramps and swings == 2):  # One pass along a line, and over a peak.
-        line = motors or ([] if others else clocks[-1:])
-        out |= {c: _CLOCK if c in clocks else _READING for c in rest if c not in line}
-        return out if _in_step(line) else None
-    # The signal jumps about, so a column that only rises is a clock, unless it steps like a motor.
-    if all(swings > 6 and not c.unit and (c.counts or not _is_even(c)) for c in motors):
-        return out | dict.fromkeys(ramps, _CLOCK)
-    return None
+    if not stated:
+        controls = _by_pattern(rest, ramps, signal)
+        others = (column for column in rest if column not in (controls or ()))
+        why = {c: _CLOCK if c in ramps and c.may_be_clock else _READING for c in others}
+        return out | why if controls else None
+    if rest[1:] and ramps == rest and _in_step(rest):
+        along = f"moved with {rest[0].name}, so the curvature is along their line"
+        return out | dict.fromkeys(rest[1:], along)
+    return out
+
+
+def _by_pattern(columns: list[Column], ramps: list[Column], signal: np.ndarray) -> list[Column]:
+    """The controls of a grid, a line or a scatter of shots. Empty, if that is in doubt."""
+    motors = [column for column in ramps if not column.may_be_clock]
+    others = [column for column in columns if column not in ramps]
+    axes, swings = _grid(columns, signal), _swings(signal)
+    if len(axes) > bool(motors):
+        return axes
+    if not others and _in_step(motors):
+        return motors or ramps[-1:]
+    if not others or (ramps and swings == 2):  # One pass, over a peak or a dip.
+        line = [c for c in columns if c in motors or (c in others and _trends(c))]
+        return line[:1] if len(line) == 1 or list(filter(_is_even, line)) == line[:1] else []
+    # Among scattered shots a column that only rises is a clock, unless it steps as a motor does.
+    scattered = swings > 6 and not any(column.is_whole for column in others)
+    ticking = all(not c.unit and (c.counts or not _is_even(c)) for c in motors)
+    return others if not motors or (scattered and ticking) else []
 
 
 def _plainly_none(column: Column, columns: list[Column], stated: bool) -> str | None:
@@ -125,6 +137,11 @@ def _rises(values: np.ndarray) -> bool:
     steps = np.diff(values[np.isfinite(values)])
     creep = 0.01 * np.sort(steps)[-3:].min(initial=np.inf)  # The largest may be pauses.
     return bool((steps >= 0).all() and (steps > creep).sum() > 2 * np.sqrt(len(steps)))
+
+
+def _trends(column: Column) -> bool:
+    """As a motor's readback does, though it may jitter by more than a step."""
+    return bool(abs(np.corrcoef(column.finite, np.arange(len(column.finite)))[0, 1]) > 0.98)
 
 
 def _is_even(column: Column) -> bool:

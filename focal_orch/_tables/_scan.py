@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from focal_orch._tables._table import RefusalError, Table
@@ -46,13 +46,16 @@ def pick(scans: Sequence[Scan], wanted: str | None, source: str) -> Scan:
     return found[0]
 
 
-def is_named(path: Path, wanted: str) -> bool:
-    return "/".join(("", *path)).casefold().endswith(f"/{wanted.strip('/')}".casefold())
+def find_named(paths: Collection[Path], wanted: str) -> list[Path]:
+    """Those that end in this name or path; in any case, if none has it exactly."""
+    end = "/" + wanted.strip("/")
+    texts = {path: "/" + "/".join(path) for path in paths}
+    exact = [path for path in paths if texts[path].endswith(end)]
+    return exact or [path for path in paths if texts[path].lower().endswith(end.lower())]
 
 
-def short_names(paths: Iterable[Path]) -> list[str]:
+def short_names(paths: Collection[Path]) -> list[str]:
     """The last part of each, where that tells it from the others."""
-    paths = list(paths)
     uses = Counter(path[-1] for path in paths)
     return [path[-1] if uses[path[-1]] == 1 else "/".join(path) for path in paths]
 

@@ -10,7 +10,6 @@ import numpy as np
 from focal_orch._tables._roles import is_ramp
 from focal_orch._tables._scan import Scan
 from focal_orch._tables._table import Table
-from focal_orch._tables._text import is_number
 
 _MOTOR_AND_RANGE = re.compile(r" ([^\W\d]\S*)(?= [-+.\d]\S* [-+.\d])")
 
@@ -93,8 +92,8 @@ def _moved(block: _Block, table: Table) -> list[str]:
     if words:
         named = [folded.get(word.casefold(), "") for word in words]
         return named if all(named) else labels[first : first + len(words)]
-    numbers = all(is_number(row[first] or "0") for row in table.cells)
-    return [labels[first]] if numbers and is_ramp(table.column(first, gaps=True)) else []
+    timed = labels[first].casefold() == "time"
+    return [labels[first]] if not timed and is_ramp(table.column(first, gaps=True)) else []
 
 
 def _span(table: Table, column: int) -> float:
