@@ -44,6 +44,8 @@ def read_log(
         raise ValueError(f"give --signal one of {path}'s columns: {', '.join(names)}")
     measured = _find(table, signal)
     values = table.column(measured, gaps=True)
+    if np.isfinite(values).sum() < 2:
+        raise ValueError(f"{path} has fewer than two readings of {names[measured]}")
     if controls and len(controls) == 1 and controls[0] not in (*names, *table.headings):
         controls = [control.strip() for control in controls[0].split(",")]
     given = [_find(table, control) for control in controls or ()]

@@ -15,7 +15,7 @@ _COUNT = (
 # A control might have one of these names, as a delay or a motor's step does.
 _MAYBE_CLOCK = (
     rf"{_COUNT}|.*time.*|.*zeit|temps|d?t|n|i|step|s|secs?|seconds|minutes|hours|m?jd|utc|clock"
-    r"|number|frame|n?fev|calls?"
+    r"|.*(number|counter|index| id| no)|frame|n?fev|calls?"
 )
 _MONITOR = (
     r"(beam )?mon(itor)? ?\d*( counts)?|i0+|(storage )?(ring|sr) ?current"
@@ -100,16 +100,20 @@ def _by_pattern(columns: list[Column], ramps: list[Column], signal: np.ndarray) 
     """The controls of a grid, a line or a scatter of shots. Empty, if that is in doubt."""
     motors = [column for column in ramps if not column.may_be_clock]
     others = [column for column in columns if column not in ramps]
-    axes, swings = _grid(columns, signal), _swings(signal)
-    if len(axes) > bool(motors):
+    axes = _grid(columns, signal)
+    if axes and (not motors or len(axes) > 1 or _is_even(axes[0])):
         return axes
     if not others and _in_step(motors):
         return motors or ramps[-1:]
-    if not others or (ramps and swings == 2):  # One pass, over a peak or a dip.
+    signal = signal[np.isfinite(signal)]
+    smooth, swings = np.mean(np.diff(signal) ** 2) < signal.var(), _swings(signal)
+    if not others or (ramps and smooth and swings == 2):  # One pass, over a peak or a dip.
         line = [c for c in columns if c in motors or (c in others and _trends(c))]
-        return line[:1] if len(line) == 1 or list(filter(_is_even, line)) == line[:1] else []
+        if line[1:] and (line[0].counts or list(filter(_is_even, line)) != line[:1]):
+            return []
+        return line[:1]
     # Among scattered shots a column that only rises is a clock, unless it steps as a motor does.
-    scattered = swings > 6 and not any(column.is_whole for column in others)
+    scattered = not smooth and swings > 2 and not any(column.is_whole for column in others)
     ticking = all(not c.unit and (c.counts or not _is_even(c)) for c in motors)
     return others if not motors or (scattered and ticking) else []
 
@@ -158,8 +162,7 @@ def _in_step(columns: list[Column]) -> bool:
 
 def _swings(signal: np.ndarray) -> int:
     """How often it goes between the top third of its range and the bottom third."""
-    signal = signal[np.isfinite(signal)]
-    low, high = np.interp([1, 2], [0, 3], [signal.min(initial=np.inf), signal.max(initial=-np.inf)])
+    low, high = np.linspace(signal.min(), signal.max(), 4)[1:3]
     return int(np.count_nonzero(np.diff(signal[(signal < low) | (signal > high)] > high)))
 
 

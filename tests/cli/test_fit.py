@@ -10,6 +10,7 @@ import pytest
 from designs import evenly, scattered
 from focal_orch._tables import read_log
 from focal_orch.cli import main
+from scan_files import COUNTS, TILT, spec_scan, xopt_dump
 
 H = np.array([[2.0, 0.01], [0.01, 4e-4]])
 
@@ -71,10 +72,10 @@ def test_a_mistake_is_named(table, capsys, flags, message):
     assert message in capsys.readouterr().err
 
 
-def read(folder, **columns):
-    rows = np.column_stack([*columns.values(), np.arange(100) % 7])
+def read(folder, signal=None, controls=None, **columns):
+    rows = np.column_stack([*columns.values(), ROW % 7 if signal is None else signal])
     np.savetxt(folder / "log.csv", rows, "%.12g", ",", header=",".join([*columns, "signal"]))
-    return read_log(folder / "log.csv", "signal")
+    return read_log(folder / "log.csv", "signal", controls)
 
 
 ROW = np.arange(100)
@@ -101,3 +102,84 @@ def test_rows_are_put_back_in_the_order_taken(tmp_path, name, clock):
     log = read(tmp_path, **{name: clock, "b": FAST})
     np.testing.assert_array_equal(log.points, FAST[np.argsort(clock), None])
     assert f"order of {name}" in log.notes[1]
+
+
+OMEGA = np.linspace(10, 14, 100)
+PEAK = 4e4 * np.exp(-((OMEGA - 12.1) ** 2))
+NOISE = scattered(100)
+HILL = np.exp(-((SLOW - 4) ** 2 + (FAST - 5) ** 2) / 9)
+
+
+@pytest.mark.parametrize(
+    ("columns", "signal", "controls"),
+    [
+        ({"point": ROW, "omega": OMEGA, "monitor": 9000 + 90 * NOISE}, PEAK, ["omega"]),
+        ({"omega": OMEGA, "monitor": 9000 + 90 * NOISE}, NOISE[::-1], ["omega"]),
+        ({"omega": OMEGA, "ic1": NOISE, "diode": PEAK / 3}, PEAK, ["omega"]),
+        ({"omega": OMEGA, "current": 100 - ROW / 9 + NOISE / 5}, PEAK, ["omega"]),
+        ({"t (fs)": OMEGA, "T (K)": 295 + NOISE}, PEAK, ["t"]),
+        ({"sample": OMEGA, "shot": ROW}, PEAK, ["sample"]),
+        ({"x": FAST, "ic1": NOISE}, np.exp(-((FAST - 5) ** 2) / 9), ["x"]),
+        ({"row": SLOW, "col": FAST + NOISE / 99, "ic1": NOISE[::-1]}, HILL, ["row", "col"]),
+        ({"a": ROW // 4, "b": ROW % 4}, HILL, ["a", "b"]),
+        ({"k": ROW, "I0": NOISE, "I1": NOISE[::-1]}, NOISE**2, ["I0", "I1"]),
+    ],
+)
+def test_the_scanned_motor_is_told_from_the_readings(tmp_path, columns, signal, controls):
+    assert read(tmp_path, signal, **columns).names == controls
+
+
+@pytest.mark.parametrize(
+    ("columns", "signal"),
+    [
+        ({"omega": OMEGA, "ic1": NOISE}, np.tanh(OMEGA - 12)),
+        ({"omega": OMEGA, "ic1": NOISE}, NOISE[::-1]),
+        ({"step": ROW, "ic1": NOISE}, PEAK),
+        ({"k": ROW, "omega": OMEGA**3}, PEAK),
+    ],
+)
+def test_a_choice_in_doubt_is_left_to_the_user(tmp_path, columns, signal):
+    with pytest.raises(ValueError, match=f"--controls, from {', '.join(columns)}"):
+        read(tmp_path, signal, **columns)
+
+
+@pytest.mark.parametrize("controls", [None, ["omega"]])
+@pytest.mark.parametrize("sample", [20 + NOISE / 20, 500 - 2 * ROW])
+def test_rows_are_not_sorted_by_a_temperature(tmp_path, sample, controls):
+    log = read(tmp_path, PEAK, controls, omega=OMEGA, sample=sample)
+    np.testing.assert_allclose(log.points, OMEGA[:, None])
+
+
+@pytest.mark.parametrize(("corner", "separator"), [("", ","), ("y\\x", "\t"), (None, " ")])
+def test_a_raster_saved_as_a_matrix_is_refused(tmp_path, corner, separator):
+    rows = HILL.reshape(10, 10).round(4).tolist()
+    if corner is not None:
+        rows = [[corner, *range(10)], *([y, *row] for y, row in enumerate(rows))]
+    (path := tmp_path / "map.txt").write_text("\n".join(separator.join(map(str, r)) for r in rows))
+    with pytest.raises(ValueError, match="saved as a matrix"):
+        read_log(path, "3")
+
+
+def test_a_wide_table_without_headings_is_no_matrix(tmp_path):
+    np.savetxt(tmp_path / "log.txt", evenly(100, 8))
+    assert read_log(tmp_path / "log.txt", "8").points.shape == (100, 7)
+
+
+def test_several_scans_are_listed_and_one_is_fitted(tmp_path, capsys):
+    height = spec_scan("2  ascan  height 7 9  20 1", {"height": TILT + 8, "counts": COUNTS})
+    (path := tmp_path / "day.dat").write_text(spec_scan() + height)
+    assert main(["fit", str(path), "--signal", "counts"]) == 1
+    *listing, advice = capsys.readouterr().err.splitlines()
+    assert listing[1] == "2  ascan height 7 9 20 1 (21 points)" and "--scan" in advice
+    assert main(["fit", str(path), "--signal", "counts", "--scan", "2", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["names"] == ["height"] and result["trusted"]
+    assert result["optimum"] == pytest.approx([8.1], abs=0.005)
+
+
+def test_an_optimiser_that_minimised_gets_its_dip_fitted(tmp_path, capsys):
+    dump = xopt_dump("MINIMIZE")
+    dump["data"]["counts"] = (-COUNTS).tolist()
+    (path := tmp_path / "dump.json").write_text(json.dumps(dump))
+    assert main(["fit", str(path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["optimum"] == pytest.approx([0.1], abs=0.005)
