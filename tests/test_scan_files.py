@@ -145,13 +145,17 @@ def test_nexus_gives_the_signal_the_axes_and_the_units(file):
         read(file, "frames")
 
 
-def test_nexus_entries_are_scans(file):
+def test_nexus_entries_are_scans(file, monkeypatch):
     nexus_entry(file, "entry1")
     nexus_entry(file, "entry2", TILT + 8)
     with pytest.raises(WhichScanError, match="2 scans"):
         read(file)
     for scan in "2", "entry2", "entry2/data":
         check(read(file, scan=scan), tilt=TILT + 8)
+    monkeypatch.setattr("focal_orch._tables._hdf5.MAX_OBJECTS", 15)
+    with pytest.raises(ValueError, match="over 15 groups"):
+        read(file, scan="2")
+    check(read(file, scan="entry1"))
 
 
 @pytest.mark.parametrize(
@@ -302,6 +306,14 @@ def test_what_is_not_read_is_refused_by_name(path, content, message):
     else:
         path.write_bytes(content)
     with pytest.raises(ValueError, match=message):
+        read(path)
+
+
+@pytest.mark.parametrize(("kind", "megabytes"), [("json", 50), ("workbook", 50), ("spec", 500)])
+def test_a_file_over_its_limit_is_refused(path, kind, megabytes):
+    WRITERS[kind](path)
+    os.truncate(path, megabytes * 10**6 + 1)
+    with pytest.raises(ValueError, match=f"over {megabytes} MB"):
         read(path)
 
 

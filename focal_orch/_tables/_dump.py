@@ -91,7 +91,7 @@ def _yaml(text: str, source: str) -> Any:
             anchor, start = opened.pop()
             sizes[anchor] = size - start
         if size > MAX_NUMBERS or len(opened) > _DEEPEST:
-            raise RefusalError(f"{source} is over the limit of {MAX_NUMBERS:,} values or 50 levels")
+            raise ValueError(f"the limits are {MAX_NUMBERS:,} values and {_DEEPEST} levels")
     documents = list(yaml.load_all(text, loader))
     return documents[0] if len(documents) == 1 else documents
 

@@ -1,6 +1,7 @@
 """Which kind of file this is, by its content, and the table of one scan in it."""
 
 import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,9 @@ from focal_orch._tables._table import RefusalError, Table
 from focal_orch._tables._text import FilePath, as_lines, decode, local_path
 from focal_orch._tables._workbook import sheets
 
+MAX_SPEC_BYTES = 500_000_000
+
+_HEAD = 100_000  # bytes
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
@@ -37,7 +41,11 @@ def read_scan(
         return scan.read(), scan
 
     with local_path(path).open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)
+        raw = file.read(_HEAD)
+        # Spectra make SPEC files large, and they are passed over.
+        limit = MAX_SPEC_BYTES if is_spec(as_lines(decode(raw))) else MAX_BYTES
+        size = os.fstat(file.fileno()).st_size  # which is 0 for a pipe
+        raw += file.read(limit) if size <= limit else b""
     if any(raw.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096)):
         with _reading("HDF5", source):
             import h5py
@@ -45,12 +53,12 @@ def read_scan(
             from focal_orch._tables._hdf5 import hdf5_scans
 
             with h5py.File(local_path(path), locking=False) as tree:
-                return picked(hdf5_scans(tree, source, signal))
+                return picked(hdf5_scans(tree, source, signal, wanted))
     for start, kind in _UNREAD.items():
         if raw.startswith(start):
             raise ValueError(f"{source} is {kind}, which is not read. Save the table as CSV")
-    if len(raw) > MAX_BYTES:
-        raise ValueError(f"{source} is over {MAX_BYTES // 10**6} MB, the limit for a table")
+    if max(size, len(raw)) > limit:
+        raise ValueError(f"{source} is over {limit // 10**6} MB, the limit for such a file")
     if raw.startswith(b"PK\x03\x04"):
         with _reading("a workbook", source):
             return picked(sheets(io.BytesIO(raw), source, signal, decimal))

@@ -13,16 +13,16 @@ import numpy as np
 from focal_orch._tables._scan import MAX_BYTES, Path, Scan, check_size, find_named, short_names
 from focal_orch._tables._table import RefusalError, Table
 
-MAX_OBJECTS = 200_000
+MAX_OBJECTS = 100_000
 _MOST_LINKS = 8  # in a chain, which may be a loop
 _WIDEST = 32  # A wider array of rows holds spectra, and not settings.
 
 _Datasets = dict[Path, h5py.Dataset]
 
 
-def hdf5_scans(file: h5py.File, source: str, signal: str | None) -> list[Scan]:
+def hdf5_scans(file: h5py.File, source: str, signal: str | None, scan: str | None) -> list[Scan]:
     """One for each group that holds the signal."""
-    datasets = _datasets(file, source)
+    datasets = _datasets(file, source, (scan or "").partition("/")[0])
     if signal:
         found = find_named(datasets, signal)
     else:
@@ -47,13 +47,17 @@ def hdf5_scans(file: h5py.File, source: str, signal: str | None) -> list[Scan]:
     ]
 
 
-def _datasets(file: h5py.File, source: str) -> _Datasets:
-    """Every array of numbers. A compound one is listed once for each of its fields."""
+def _datasets(file: h5py.File, source: str, entry: str) -> _Datasets:
+    """Every array of numbers, in this entry if there is one. A compound one is its fields."""
     found, groups, seen, count = {}, [(Path(), file)], {file.id}, 0
     for path, group in groups:
-        if (count := count + len(group)) > MAX_OBJECTS:
-            raise RefusalError(f"{source} has over {MAX_OBJECTS:,} groups and datasets, the limit")
-        for name in group:
+        names = [entry] if not path and entry in set(group) else group
+        if (count := count + len(names)) > MAX_OBJECTS:
+            raise RefusalError(
+                f"{source} has over {MAX_OBJECTS:,} groups and datasets, the limit. Give --scan "
+                "the name of one entry"
+            )
+        for name in names:
             item = _follow(group, name)
             if isinstance(item, h5py.Group) and item.id not in seen:
                 seen.add(item.id)

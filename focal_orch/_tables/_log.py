@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from focal_orch._tables._formats import read_scan
-from focal_orch._tables._roles import Column, is_ramp, left_out, may_order, order_taken
+from focal_orch._tables._roles import Column, is_ramp, is_smooth, left_out, may_order, order_taken
 from focal_orch._tables._table import Table
 from focal_orch._tables._text import FilePath, to_number
 
@@ -137,4 +137,4 @@ def _is_matrix(table: Table) -> bool:
     if np.isnan(cells[0, 0]) and all((x > 0).all() or (x < 0).all() for x in steps):
         return True
     inner = np.nan_to_num(cells[1:, 1:])
-    return all(np.mean(np.diff(inner, axis=k) ** 2) < inner.var(axis=k).mean() for k in (0, 1))
+    return is_smooth(inner, 0) and is_smooth(inner, 1)

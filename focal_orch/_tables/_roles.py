@@ -80,6 +80,11 @@ def is_ramp(values: np.ndarray) -> bool:
     return _rises(values) or _rises(-values)
 
 
+def is_smooth(values: np.ndarray, axis: int = 0) -> bool:
+    """Whether neighbours are correlated by more than a half, by von Neumann's ratio."""
+    return bool(np.mean(np.diff(values, axis=axis) ** 2) < values.var(axis=axis).mean())
+
+
 def left_out(columns: list[Column], signal: np.ndarray, stated: bool) -> dict[Column, str] | None:
     """Those that are no controls, and why; or None if in doubt. The file may have `stated` them."""
     out = {c: why for c in columns if (why := _plainly_none(c, columns, stated))}
@@ -106,8 +111,11 @@ def _by_pattern(columns: list[Column], ramps: list[Column], signal: np.ndarray) 
     if not others and _in_step(motors):
         return motors or ramps[-1:]
     signal = signal[np.isfinite(signal)]
-    smooth, swings = np.mean(np.diff(signal) ** 2) < signal.var(), _swings(signal)
-    if not others or (ramps and smooth and swings == 2):  # One pass, over a peak or a dip.
+    smooth, swings = is_smooth(signal), _swings(signal)
+    one_pass = smooth and swings == 2  # over a peak or a dip
+    if one_pass and not any(is_smooth(column.finite) for column in columns):
+        return []
+    if not others or (ramps and one_pass):
         line = [c for c in columns if c in motors or (c in others and _trends(c))]
         if line[1:] and (line[0].counts or list(filter(_is_even, line)) != line[:1]):
             return []

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from focal_orch._tables._roles import is_ramp
-from focal_orch._tables._scan import Scan
+from focal_orch._tables._scan import Scan, check_size
 from focal_orch._tables._table import Table
 
 _MOTOR_AND_RANGE = re.compile(r" ([^\W\d]\S*)(?= [-+.\d]\S* [-+.\d])")
@@ -62,6 +62,7 @@ def _blocks(lines: list[str]) -> list[_Block]:
 
 
 def _table(block: _Block, source: str) -> Table:
+    check_size(len(block.rows) * len(block.labels.split()), source)
     rows = [line.split() for line in block.rows.values()]
     if not rows:
         raise ValueError(f"{source}'s scan {block.number} has no points")

@@ -135,6 +135,7 @@ def test_the_scanned_motor_is_told_from_the_readings(tmp_path, columns, signal, 
         ({"omega": OMEGA, "ic1": NOISE}, np.tanh(OMEGA - 12)),
         ({"omega": OMEGA, "ic1": NOISE}, NOISE[::-1]),
         ({"step": ROW, "ic1": NOISE}, PEAK),
+        ({"point": ROW, "ic1": NOISE}, PEAK),
         ({"k": ROW, "omega": OMEGA**3}, PEAK),
     ],
 )
