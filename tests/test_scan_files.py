@@ -152,7 +152,7 @@ def test_nexus_entries_are_scans(file, monkeypatch):
         read(file)
     for scan in "2", "entry2", "entry2/data":
         check(read(file, scan=scan), tilt=TILT + 8)
-    monkeypatch.setattr("focal_orch._tables._hdf5.MAX_OBJECTS", 15)
+    monkeypatch.setattr("focal_orch._tables._hdf5_tree.MAX_OBJECTS", 15)
     with pytest.raises(ValueError, match="over 15 groups"):
         read(file, scan="2")
     check(read(file, scan="entry1"))
@@ -226,6 +226,15 @@ def test_a_missing_axis_is_not_replaced_by_a_monitor(file):
     del nexus_entry(file).parent["sample/tilt"]
     with pytest.raises(ValueError, match="--controls, from monitor"):
         read(file)
+
+
+def test_damaged_attributes_do_not_hang_the_reader(path):
+    WRITERS["nexus"](path)
+    raw = path.read_bytes()
+    first = raw.index(b"GCOL") + 16
+    path.write_bytes(raw[:first] + bytes(16) + raw[first + 16 :])
+    with pytest.raises(ValueError, match="cannot be read as HDF5"):
+        read(path)
 
 
 @pytest.mark.parametrize(("shape", "chunks"), [((10**12,), (100,)), ((21,), (10**8,))])
@@ -324,6 +333,7 @@ def test_a_file_over_its_limit_is_refused(path, kind, megabytes):
 def test_a_missing_library_is_named(path, monkeypatch, kind, module, package):
     WRITERS[kind](path)
     monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.delitem(sys.modules, "focal_orch._tables._hdf5", raising=False)
     with pytest.raises(ImportError, match=f"pip install {package}"):
         read(path)
 

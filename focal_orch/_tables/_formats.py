@@ -48,12 +48,9 @@ def read_scan(
         raw += file.read(limit) if size <= limit else b""
     if any(raw.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096)):
         with _reading("HDF5", source):
-            import h5py
+            from focal_orch._tables._hdf5 import read_hdf5
 
-            from focal_orch._tables._hdf5 import hdf5_scans
-
-            with h5py.File(local_path(path), locking=False) as tree:
-                return picked(hdf5_scans(tree, source, signal, wanted))
+            return read_hdf5(path, signal, wanted)
     for start, kind in _UNREAD.items():
         if raw.startswith(start):
             raise ValueError(f"{source} is {kind}, which is not read. Save the table as CSV")

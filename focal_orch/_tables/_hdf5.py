@@ -1,6 +1,5 @@
 """NeXus and plain HDF5. Only the datasets that run along the signal are read."""
 
-import pathlib
 import re
 from dataclasses import replace
 from functools import partial
@@ -10,23 +9,36 @@ from typing import Any
 import h5py
 import numpy as np
 
-from focal_orch._tables._scan import MAX_BYTES, Path, Scan, check_size, find_named, short_names
+from focal_orch._tables._hdf5_tree import CheckedFile, Tree, walk
+from focal_orch._tables._scan import (
+    MAX_BYTES,
+    Path,
+    Scan,
+    check_size,
+    find_named,
+    pick,
+    short_names,
+)
 from focal_orch._tables._table import RefusalError, Table
+from focal_orch._tables._text import FilePath, local_path
 
-MAX_OBJECTS = 100_000
-_MOST_LINKS = 8  # in a chain, which may be a loop
 _WIDEST = 32  # A wider array of rows holds spectra, and not settings.
 
-_Datasets = dict[Path, h5py.Dataset]
+
+def read_hdf5(path: FilePath, signal: str | None, wanted: str | None) -> tuple[Table, Scan]:
+    with CheckedFile(local_path(path)) as raw, h5py.File(raw) as file:
+        tree = walk(file, local_path(path), (wanted or "").partition("/")[0])
+        scan = pick(_scans(tree, str(path), signal), wanted, str(path))
+        return scan.read(), scan
 
 
-def hdf5_scans(file: h5py.File, source: str, signal: str | None, scan: str | None) -> list[Scan]:
+def _scans(tree: Tree, source: str, signal: str | None) -> list[Scan]:
     """One for each group that holds the signal."""
-    datasets = _datasets(file, source, (scan or "").partition("/")[0])
+    groups, datasets = tree.groups, tree.arrays
     if signal:
         found = find_named(datasets, signal)
     else:
-        found = [at for at, item in datasets.items() if _is_signal(_group(file, at), at[-1], item)]
+        found = [at for at, item in datasets.items() if _is_signal(groups[at[:-1]], at[-1], item)]
     if not found:
         names = ", ".join(list(dict.fromkeys(path[-1] for path in datasets))[:60]) or "none"
         raise RefusalError(
@@ -34,65 +46,17 @@ def hdf5_scans(file: h5py.File, source: str, signal: str | None, scan: str | Non
             f". Give --signal one of its arrays: {names}. Virtual datasets, and links to files "
             "that are missing, are not read"
         )
-    ranks = {at: _rank(file, at) for at in found}
+    ranks = {at: _rank(tree, at) for at in found}
     best_in_entry = {at[0]: ranks[at] for at in sorted(found, key=ranks.__getitem__)}
     return [
         Scan(
             "/".join(at[:-1]) or "/",
-            f"{at[-1]} {datasets[at].shape} {' '.join(_words(_group(file, at), 'axes'))}",
-            partial(_table, file, source, datasets, found, at),
+            f"{at[-1]} {datasets[at].shape} {' '.join(_words(groups[at[:-1]], 'axes'))}",
+            partial(_table, tree, source, found, at),
             ranks[at] == best_in_entry[at[0]],
         )
         for at in found
     ]
-
-
-def _datasets(file: h5py.File, source: str, entry: str) -> _Datasets:
-    """Every array of numbers, in this entry if there is one. A compound one is its fields."""
-    found, groups, seen, count = {}, [(Path(), file)], {file.id}, 0
-    for path, group in groups:
-        names = [entry] if not path and entry in set(group) else group
-        if (count := count + len(names)) > MAX_OBJECTS:
-            raise RefusalError(
-                f"{source} has over {MAX_OBJECTS:,} groups and datasets, the limit. Give --scan "
-                "the name of one entry"
-            )
-        for name in names:
-            item = _follow(group, name)
-            if isinstance(item, h5py.Group) and item.id not in seen:
-                seen.add(item.id)
-                groups.append(((*path, name), item))
-            # These two kinds draw on files that we cannot check, and hide those that are missing.
-            elif isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external):
-                fields = {(name, x): item.dtype[x] for x in item.dtype.names or ()}
-                for end, dtype in (fields or {(name,): item.dtype}).items():
-                    if dtype.kind in "iuf" and prod(item.shape or ()) > 1:
-                        found[*path, *end] = item
-    return found
-
-
-def _follow(item: Any, path: str, links: int = 0) -> Any:
-    """One link at a time, as HDF5 itself would wait for ever on a link to a pipe."""
-    item = item.file if path.startswith("/") else item
-    for name in filter(None, path.split("/")):
-        if not isinstance(item, h5py.Group) or links > _MOST_LINKS:
-            return None
-        link = item.get(name, getlink=True)
-        if isinstance(link, h5py.ExternalLink):
-            other = pathlib.Path(item.file.filename).parent / link.filename
-            if not (other.is_file() and h5py.is_hdf5(other)):
-                return None
-            item = h5py.File(other, locking=False)
-        if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
-            links += 1
-            item = _follow(item, link.path, links)
-        else:
-            item = link and item[name]
-    return item
-
-
-def _group(file: h5py.File, path: Path) -> Any:
-    return _follow(file, "/".join(path[:-1]))
 
 
 def _words(item: Any, attribute: str) -> list[str]:
@@ -115,18 +79,19 @@ def _axes(group: Any, members: dict[str, h5py.Dataset]) -> list[str]:
     return next(filter(None, listed), primary or numbered)
 
 
-def _rank(file: h5py.File, path: Path) -> tuple[bool, bool]:
+def _rank(tree: Tree, path: Path) -> tuple[bool, bool]:
     """NeXus links one dataset into several groups of an entry. The one to plot comes first."""
-    plotted = _words(_group(file, path), "NX_class") == ["NXdata"]
-    return plotted, plotted and _words(_group(file, path[:-1]), "default") == list(path[-2:-1])
+    plotted = _words(tree.groups[path[:-1]], "NX_class") == ["NXdata"]
+    return plotted, plotted and _words(tree.groups[path[:-2]], "default") == list(path[-2:-1])
 
 
-def _table(file: h5py.File, source: str, datasets: _Datasets, found: list[Path], at: Path) -> Table:
-    group, signal, home = _group(file, at), datasets[at], at[:-1]
+def _table(tree: Tree, source: str, found: list[Path], at: Path) -> Table:
+    datasets, home = tree.arrays, at[:-1]
+    group, signal = tree.groups[home], datasets[at]
     members = {path[-1]: item for path, item in datasets.items() if path[:-1] == home}
-    axes, plotted = _axes(group, members), _rank(file, at)[0]
+    axes, plotted = _axes(group, members), _rank(tree, at)[0]
     others = [path for path in found if datasets[path] != signal]
-    scope = home if axes or plotted else _scope(file, home, others)
+    scope = home if axes or plotted else _scope(tree, home, others)
     in_order = len(axes) == signal.ndim and not any(_words(x, "axis") for x in members.values())
     shapes, seen = {}, set()
     for path in sorted(datasets, key=lambda path: (path != at, path[-1] not in axes)):
@@ -158,10 +123,10 @@ def _table(file: h5py.File, source: str, datasets: _Datasets, found: list[Path],
     return replace(table, units=units, moved=moved, signal=table.headings[0])
 
 
-def _scope(file: h5py.File, group: Path, other_signals: list[Path]) -> Path:
+def _scope(tree: Tree, group: Path, other_signals: list[Path]) -> Path:
     """The widest group that holds this scan alone, as motors may be kept apart from detectors."""
     while group and not re.search(r"\d", group[-1]):
-        entry = _words(_follow(file, "/".join(group)), "NX_class") == ["NXentry"]
+        entry = _words(tree.groups[group], "NX_class") == ["NXentry"]
         if entry or any(path[: len(group) - 1] == group[:-1] for path in other_signals):
             break
         group = group[:-1]
@@ -171,7 +136,7 @@ def _scope(file: h5py.File, group: Path, other_signals: list[Path]) -> Path:
 def _placed(shape: Any, signal: Any, along: list[str], is_axis: bool) -> tuple[int, ...] | None:
     """The shape that lines an array up with the signal. An axis may hold the edges of bins."""
     sizes, wanted = ([n for n in each if n > 1] for each in (shape, signal))
-    if sizes == wanted:
+    if sizes == wanted and along == sorted(along):
         return signal
     if len(signal) == 1 and len(shape) == 2 and shape[0] == signal[0] and shape[1] <= _WIDEST:
         return shape

@@ -35,7 +35,7 @@ def read_log(
     """Columns go by their headings, or by their places among the numeric ones, from 1."""
     table, picked = read_scan(path, signal, scan, decimal)
     names, signal = _names(table), table.signal or signal
-    if controls is None and _is_matrix(table):
+    if controls is None and signal != names[0] and _is_matrix(table):
         raise ValueError(
             f"{path} looks like a raster saved as a matrix. Save it with a row for each point, "
             "and columns for x, y and the signal. If it has those already, give --controls"

@@ -93,8 +93,8 @@ def left_out(columns: list[Column], signal: np.ndarray, stated: bool) -> dict[Co
     if not stated:
         controls = _by_pattern(rest, ramps, signal)
         others = (column for column in rest if column not in (controls or ()))
-        why = {c: _CLOCK if c in ramps and c.may_be_clock else _READING for c in others}
-        return out | why if controls else None
+        unscanned = {c: _CLOCK if c in ramps and c.may_be_clock else _READING for c in others}
+        return out | unscanned if controls else None
     if rest[1:] and ramps == rest and _in_step(rest):
         along = f"moved with {rest[0].name}, so the curvature is along their line"
         return out | dict.fromkeys(rest[1:], along)

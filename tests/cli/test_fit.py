@@ -166,6 +166,13 @@ def test_a_wide_table_without_headings_is_no_matrix(tmp_path):
     assert read_log(tmp_path / "log.txt", "8").points.shape == (100, 7)
 
 
+def test_smooth_shapes_beside_a_named_signal_are_no_matrix(tmp_path):
+    shapes = np.cos(np.outer(ROW, 1 + np.arange(12) / 50) / 4)
+    heading = ",".join(["signal", *(f"p{k}" for k in range(12))])
+    np.savetxt(tmp_path / "log.csv", np.c_[NOISE, shapes], delimiter=",", header=heading)
+    assert read_log(tmp_path / "log.csv", "signal").points.shape == (100, 12)
+
+
 def test_several_scans_are_listed_and_one_is_fitted(tmp_path, capsys):
     height = spec_scan("2  ascan  height 7 9  20 1", {"height": TILT + 8, "counts": COUNTS})
     (path := tmp_path / "day.dat").write_text(spec_scan() + height)
