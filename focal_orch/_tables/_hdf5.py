@@ -1,0 +1,162 @@
+"""NeXus and plain HDF5. Only the datasets that run along the signal are read."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import h5py
+import numpy as np
+
+from focal_orch._tables._hdf5_tree import CheckedFile, Tree, walk
+from focal_orch._tables._scan import (
+    MAX_BYTES,
+    Path,
+    Scan,
+    check_size,
+    find_named,
+    pick,
+    short_names,
+)
+from focal_orch._tables._table import RefusalError, Table
+from focal_orch._tables._text import FilePath, local_path
+
+_WIDEST = 32  # A wider array of rows holds spectra, and not settings.
+
+
+def read_hdf5(path: FilePath, signal: str | None, wanted: str | None) -> tuple[Table, Scan]:
+    with CheckedFile(local_path(path)) as raw, h5py.File(raw) as file:
+        tree = walk(file, local_path(path), (wanted or "").partition("/")[0])
+        scan = pick(_scans(tree, str(path), signal), wanted, str(path))
+        return scan.read(), scan
+
+
+def _scans(tree: Tree, source: str, signal: str | None) -> list[Scan]:
+    """One for each group that holds the signal."""
+    groups, datasets = tree.groups, tree.arrays
+    if signal:
+        found = find_named(datasets, signal)
+    else:
+        found = [at for at, item in datasets.items() if _is_signal(groups[at[:-1]], at[-1], item)]
+    if not found:
+        names = ", ".join(list(dict.fromkeys(path[-1] for path in datasets))[:60]) or "none"
+        raise RefusalError(
+            f"{source} is an HDF5 file with no {f'array named {signal!r}' if signal else 'signal'}"
+            f". Give --signal one of its arrays: {names}. Virtual datasets, and links to files "
+            "that are missing, are not read"
+        )
+    ranks = {at: _rank(tree, at) for at in found}
+    best_in_entry = {at[0]: ranks[at] for at in sorted(found, key=ranks.__getitem__)}
+    return [
+        Scan(
+            "/".join(at[:-1]) or "/",
+            f"{at[-1]} {datasets[at].shape} {' '.join(_words(groups[at[:-1]], 'axes'))}",
+            partial(_table, tree, source, found, at),
+            ranks[at] == best_in_entry[at[0]],
+        )
+        for at in found
+    ]
+
+
+def _words(item: Any, attribute: str) -> list[str]:
+    """An attribute may be text, bytes, a number, a list in a text, or an array of any of them."""
+    values = np.ravel(item.attrs.get(attribute, []))
+    texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
+    return [word.strip("[]'\" ") for text in texts for word in re.split("[:,]", text) if word]
+
+
+def _is_signal(group: Any, name: str, dataset: h5py.Dataset) -> bool:
+    return _words(group, "signal") == [name] or _words(dataset, "signal") == ["1"]
+
+
+def _axes(group: Any, members: dict[str, h5py.Dataset]) -> list[str]:
+    """From the group, or as older files have it: from its signal, or from the axes themselves."""
+    signals = [item for name, item in members.items() if _is_signal(group, name, item)]
+    numbered = [name for name, item in members.items() if _words(item, "axis")]
+    primary = [name for name in numbered if _words(members[name], "primary") == ["1"]]
+    listed = (_words(item, "axes") for item in (group, *signals))
+    return next(filter(None, listed), primary or numbered)
+
+
+def _rank(tree: Tree, path: Path) -> tuple[bool, bool]:
+    """NeXus links one dataset into several groups of an entry. The one to plot comes first."""
+    plotted = _words(tree.groups[path[:-1]], "NX_class") == ["NXdata"]
+    return plotted, plotted and _words(tree.groups[path[:-2]], "default") == list(path[-2:-1])
+
+
+def _table(tree: Tree, source: str, found: list[Path], at: Path) -> Table:
+    datasets, home = tree.arrays, at[:-1]
+    group, signal = tree.groups[home], datasets[at]
+    members = {path[-1]: item for path, item in datasets.items() if path[:-1] == home}
+    axes, plotted = _axes(group, members), _rank(tree, at)[0]
+    others = [path for path in found if datasets[path] != signal]
+    scope = home if axes or plotted else _scope(tree, home, others)
+    in_order = len(axes) == signal.ndim and not any(_words(x, "axis") for x in members.values())
+    shapes, seen = {}, set()
+    for path in sorted(datasets, key=lambda path: (path != at, path[-1] not in axes)):
+        item, name = datasets[path], path[-1]
+        along = _words(group, f"{name}_indices")
+        if not along and in_order and name in axes:
+            along = [str(axes.index(name))]
+        if path[: len(scope)] == scope and (item.dtype.names or item.id not in seen):
+            seen.add(item.id)
+            if shape := _placed(item.shape, signal.shape, along, name in axes):
+                shapes[path] = shape
+    placing = [shape for path, shape in shapes.items() if path != at and path[-1] in (axes or path)]
+    spread = np.flatnonzero(np.greater(signal.shape, 1))
+    if len(spread) > 1 and (len(placing) < len(spread) or 1 in np.max(placing, axis=0)[spread]):
+        raise RefusalError(
+            f"{source}'s {at[-1]} is an image or a matrix of shape {signal.shape}, without a sure "
+            "axis for each dimension. Name them in its group's `axes` attribute, or give --signal "
+            "an array with one number for each point"
+        )
+    check_size(sum(max(signal.size, prod(shape)) for shape in shapes.values()), source)
+    columns, units = {}, []
+    for path, shape in shapes.items():
+        for name, values in _read(datasets[path], path[-1], shape, signal.shape).items():
+            columns[*path[len(scope) : -1], name] = values
+            units.append(",".join(_words(datasets[path], "units")))
+    table = Table.of_numbers(source, list(columns.values()), short_names(columns))
+    stated = axes or (plotted and len(columns) > 2)  # With no axes, any may be a monitor.
+    moved = [name for name in axes if name != "."] if stated else None
+    return replace(table, units=units, moved=moved, signal=table.headings[0])
+
+
+def _scope(tree: Tree, group: Path, other_signals: list[Path]) -> Path:
+    """The widest group that holds this scan alone, as motors may be kept apart from detectors."""
+    while group and not re.search(r"\d", group[-1]):
+        entry = _words(tree.groups[group], "NX_class") == ["NXentry"]
+        if entry or any(path[: len(group) - 1] == group[:-1] for path in other_signals):
+            break
+        group = group[:-1]
+    return group
+
+
+def _placed(shape: Any, signal: Any, along: list[str], is_axis: bool) -> tuple[int, ...] | None:
+    """The shape that lines an array up with the signal. An axis may hold the edges of bins."""
+    sizes, wanted = ([n for n in each if n > 1] for each in (shape, signal))
+    if sizes == wanted and along == sorted(along):
+        return signal
+    if len(signal) == 1 and len(shape) == 2 and shape[0] == signal[0] and shape[1] <= _WIDEST:
+        return shape
+    fitting = [
+        dimension
+        for dimension, n in enumerate(signal)
+        if sizes in ([n], [n + is_axis]) and along in ([], [str(dimension)])
+    ]
+    if len(fitting) != 1:
+        return None
+    return tuple(sizes[0] if dimension in fitting else 1 for dimension in range(len(signal)))
+
+
+def _read(item: h5py.Dataset, name: str, shape: Any, signal: Any) -> dict[str, np.ndarray]:
+    if max(item.size, prod(item.chunks or ())) * item.dtype.itemsize > MAX_BYTES:
+        raise ValueError(f"{item.name} has a block of over {MAX_BYTES // 10**6} MB, the limit")
+    values = (item[name] if item.dtype.names else item[()]).astype(float).reshape(shape)
+    if len(shape) > len(signal):
+        return {f"{name}[{k}]": column for k, column in enumerate(values.T)}
+    if any(np.greater(shape, signal)):
+        edges = values.ravel()
+        values = ((edges[1:] + edges[:-1]) / 2).reshape(np.minimum(shape, signal))
+    return {name: np.broadcast_to(values, signal).ravel()}
