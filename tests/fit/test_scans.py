@@ -123,7 +123,7 @@ def test_a_central_composite_design_gets_the_least_squares_parabola(rng, n):
     values = 60 - bowl(points - 0.2, np.eye(n) + 0.5) + rng.normal(0, 0.02, len(points))
     columns = np.column_stack([points[:, i] * points[:, j], points, np.ones(len(points))])
     half = np.zeros((n, n))
-    half[i, j] = -np.linalg.lstsq(columns, values)[0][: len(i)]
+    half[i, j] = -np.linalg.lstsq(columns, values, rcond=None)[0][: len(i)]
     result = fit_hessian(points, values)
     assert result.trusted and codes(result) == {"parabola"}
     assert result.matrix == pytest.approx(half + half.T)
