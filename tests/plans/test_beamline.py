@@ -15,11 +15,15 @@ from ophyd.sim import SynSignal
 from focal_orch import Basis, plans, recover_hessian
 from focal_orch._runs import StoredRun
 from focal_orch.plans import focal, lock, resume, survey
+from seeds import fresh
 
 
 def bench(names=("x", "y")):
     motors = [SoftPositioner(name=name, init_pos=0.2, limits=(-1, 1)) for name in names]
-    detector = SynSignal(lambda: 3 - sum(motor.position**2 for motor in motors), name="light")
+    rng = np.random.default_rng(fresh())
+    detector = SynSignal(
+        lambda: rng.normal(3 - sum(m.position**2 for m in motors), 1e-3), name="light"
+    )
     return [detector], motors
 
 
@@ -133,13 +137,13 @@ def test_blueapi_runs_each_plan_from_the_names_of_its_devices(RE, lab):
     run("characterise", shots=10, max_wait=0.01)
     run("survey", evaluations=20)
     token = RE.subscribe(lambda *document: documents.append(document))
-    run("focal", evaluations=40, x0=0.4, bounds={"x": [-0.5, 1]}, limits={"light": [0, None]})
+    run("focal", evaluations=60, x0=0.4, bounds={"x": [-0.5, 1]}, limits={"light": [0, None]})
     RE.unsubscribe(token)
     assert [motor.position for motor in motors] == pytest.approx([0, 0], abs=0.02)
     run("reoptimise", run=documents, sweeps=1)
     run("scan_modes", run=documents, modes=[1], points=7, repeats=2)
     for name, given in ("resume", {"run": documents}), ("lock", {"prior": documents}):
-        run(name, evaluations=50, **given)
+        run(name, evaluations=70, **given)
         assert lab.start["focal"]["handling"]["limits"] == {"light": [0, None]}
 
 
