@@ -20,6 +20,7 @@ _COMMANDS = (
     "resume",
     "lock",
     "runs",
+    "delete",
     "hessian",
     "fit",
     "watch",

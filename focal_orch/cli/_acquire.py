@@ -5,6 +5,7 @@ import contextlib
 import signal
 import sys
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from focal_orch._signals import aborting_first, handling_endings
@@ -38,6 +39,15 @@ def add_acquisition(parser: argparse.ArgumentParser, parks: str = "stay") -> Non
         metavar="WHERE",
         help=f"where the controls go: stay, start, best or a setting (default: {parks})",
     )
+
+
+def refuse_read_only(location: str) -> None:
+    """Before anything slow is loaded, and before a bench's file can touch the hardware."""
+    from focal_orch.store._folder import require_writable
+    from focal_orch.store._location import server_at
+
+    server = server_at(location)
+    require_writable(server.default_folder if server else Path(location).expanduser().resolve())
 
 
 def options_of(

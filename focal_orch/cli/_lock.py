@@ -7,7 +7,14 @@ import sys
 from dataclasses import replace
 from typing import Any
 
-from focal_orch.cli._acquire import add_acquisition, options_of, parked, run_engine, take
+from focal_orch.cli._acquire import (
+    add_acquisition,
+    options_of,
+    parked,
+    refuse_read_only,
+    run_engine,
+    take,
+)
 from focal_orch.cli._arguments import (
     Flags,
     add_flags,
@@ -54,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    refuse_read_only(args.store)
     uid = find_uid(args.store, args.run)
     with waiting("Loading Bluesky, and opening the store"):
         from focal_orch._runs import StoredRun

@@ -2,7 +2,14 @@
 
 import argparse
 
-from focal_orch.cli._acquire import HANDLING, acquire, add_acquisition, report, run_engine
+from focal_orch.cli._acquire import (
+    HANDLING,
+    acquire,
+    add_acquisition,
+    refuse_read_only,
+    report,
+    run_engine,
+)
 from focal_orch.cli._arguments import add_run, find_uid, given, seconds
 from focal_orch.cli._bench import bench_for
 from focal_orch.cli._lock import hold
@@ -21,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    refuse_read_only(args.store)
     uid = find_uid(args.store, args.run, ("search", "lock"))  # before the slow imports
     with waiting("Loading Bluesky, and opening the store"):
         from focal_orch._runs import StoredRun

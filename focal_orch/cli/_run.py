@@ -11,6 +11,7 @@ from focal_orch.cli._acquire import (
     acquire,
     add_acquisition,
     options_of,
+    refuse_read_only,
     report,
     run_engine,
 )
@@ -96,6 +97,7 @@ def run(args: argparse.Namespace) -> None:
         args.simulation, args.bench = None, args.simulation
     if (args.simulation and args.bench) or not (args.simulation or args.bench or args.prior):
         raise ValueError("name one bench: shg, rubidium, ellipse, or --bench FILE")
+    refuse_read_only(args.store)
     with contextlib.ExitStack() as stack:
         with waiting("Loading Bluesky"):
             from focal_orch._runs import StoredRun

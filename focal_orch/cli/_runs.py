@@ -29,13 +29,15 @@ def run(args: argparse.Namespace) -> None:
     entries = list_runs(
         args.store, since=args.since, until=args.until, plan_name=args.plan, metadata=dict(args.md)
     )
-    runs = [_describe(*entry) for entry in entries]
-    emit(
-        args, table([_HEADINGS, *map(_cells, runs)], str.ljust) if runs else "No runs match.", runs
-    )
+    runs = [describe(*entry) for entry in entries]
+    emit(args, listing(runs) if runs else "No runs match.", runs)
 
 
-def _describe(start: Any, stop: Any) -> dict[str, Any]:
+def listing(runs: list[dict[str, Any]]) -> str:
+    return table([_HEADINGS, *map(_cells, runs)], str.ljust)
+
+
+def describe(start: Any, stop: Any) -> dict[str, Any]:
     from focal_orch._runs import entry_of, user_metadata
 
     status = "running" if stop is None else stop.get("exit_status")

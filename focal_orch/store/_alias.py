@@ -25,7 +25,7 @@ def plain_name(folder: Path) -> Path:
     if _is_plain(link):
         with contextlib.suppress(OSError):  # It may be there already.
             link.parent.mkdir(parents=True, exist_ok=True)
-            _link(link, folder)
+            make_link(link, folder)
         if link.resolve() == folder:
             return link
     raise NoAlias(f"Tiled cannot use the name of {folder}, and {link} cannot be made a link to it")
@@ -40,7 +40,7 @@ def _is_plain(path: Path) -> bool:
     return _tiled.survives_as_uri(path)
 
 
-def _link(link: Path, folder: Path) -> None:
+def make_link(link: Path, folder: Path) -> None:
     if sys.platform == "win32":  # A symbolic link takes a privilege there, and a junction none.
         import _winapi
 

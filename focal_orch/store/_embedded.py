@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 import sqlite3
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +21,16 @@ from tiled.server.app import build_app
 from focal_orch.store import _clients, _tiled
 from focal_orch.store._alias import plain_name
 from focal_orch.store._folder import Folder, sync
-from focal_orch.store._journal import logger, read
+from focal_orch.store._journal import Document, logger, read
 from focal_orch.store._metadata import to_json
+from focal_orch.store._publication import run_node
 
 # Tiled keeps its settings per process, so all embedded catalogs must share one key.
 _API_KEY = secrets.token_hex(32)
-_DATABASES = ("catalog.db", "tables.db")
+DATABASES = ("catalog.db", "tables.db")
+# Folders with an empty file for each run that has come from a journal: in full, and at all.
+COMPLETE, BEGUN = "complete", "begun"
+_open_catalogs: list[Path] = []
 
 # Tiled would print its version on every start.
 logging.getLogger("tiled.server.app").setLevel(logging.WARNING)
@@ -38,12 +42,14 @@ class EmbeddedCatalog:
     def __init__(self, folder: Folder, path: Path) -> None:
         self.name = f"The catalog at {path}"
         self._path = path = plain_name(path.parent) / path.name
-        self.receipts = path / "complete"
+        self._folder = folder
+        self.receipts, self._begun = path / COMPLETE, path / BEGUN
         # SQLite takes one writer at a time, and Tiled's table driver does not wait its turn.
         self._lock = FileLock(path.parent / "locks" / "catalog.lock")
         with self._lock:
             _set_aside_if_unusable(path)
-            (path / "arrays").mkdir(parents=True, exist_ok=True)
+            for needed in path / "arrays", self._begun:
+                needed.mkdir(parents=True, exist_ok=True)
             tree = from_uri(
                 _tiled.database_url(path / "catalog.db"),
                 writable_storage=list(_uris(path)),
@@ -59,6 +65,7 @@ class EmbeddedCatalog:
             )
             _tiled.skip_idle_overrides(app)
             self._context = Context.from_app(app, api_key=_API_KEY)
+            _open_catalogs.append(path)
         self._writer = _clients.writer(self._context, [])
         self._reader = _clients.reader(self._context, [])
 
@@ -70,7 +77,48 @@ class EmbeddedCatalog:
         with self._lock:
             yield self._writer
 
+    def before_reading(self, fill: Callable[[str], None]) -> None:
+        """Have `fill` called with a run's uid before a user reads its streams."""
+        # The thread that holds the lock is writing.
+        _tiled.before_reading_runs(
+            self._context, lambda uid: None if self._lock.is_locked else fill(uid)
+        )
+
+    def reserve(self, start: Document) -> bool:
+        uid = start["uid"]
+        may_have_a_writer = Path(self._folder.lock(uid).lock_file).exists()
+        if may_have_a_writer or (stop := self._folder.stop(uid)) is None:
+            return False
+        with self._lock:
+            (self._begun / uid).touch()
+            return "stop" in run_node(self._writer, start, stop=stop).metadata
+
+    def prune(self) -> None:
+        ours = {mark.name for marks in (self.receipts, self._begun) for mark in marks.glob("*")}
+        # Unlike a glob, this fails if the folder cannot be read, and so takes no run for deleted.
+        journals = {path.stem for path in self._folder.journals.iterdir()} if ours else set()
+        for uid in ours - journals:
+            with self._lock:
+                self._remove(uid)
+
+    def _remove(self, uid: str) -> None:
+        """The run's mark goes last, so that the next process finishes what a killed one began."""
+        (self._begun / uid).touch()
+        (self.receipts / uid).unlink(missing_ok=True)
+        if uid in self._writer:
+            self._writer.delete_contents(uid, recursive=True, external_only=False)
+        else:
+            with _connect(self._path / "catalog.db") as catalog:
+                _tiled.drop_stray_rows(catalog, _uris(self._path)[1])
+        arrays = _tiled.arrays_of(self._path / "arrays", uid)
+        with contextlib.suppress(OSError):  # In a snapshot, it is a link.
+            arrays.unlink()
+        if arrays.exists():
+            shutil.rmtree(arrays)
+        (self._begun / uid).unlink()
+
     def sweep(self, uid: str) -> None:
+        (self._begun / uid).touch()
         shutil.rmtree(_tiled.arrays_of(self._path / "arrays", uid), ignore_errors=True)
 
     def settle(self, uid: str) -> None:
@@ -83,6 +131,7 @@ class EmbeddedCatalog:
             raise ValueError("The store is closed. Read its runs before closing it.")
 
         self._context.close()
+        _open_catalogs.remove(self._path)
         _tiled.around_requests(self._context, refuse)
 
 
@@ -101,14 +150,23 @@ def _connect(path: Path) -> contextlib.closing[sqlite3.Connection]:
     return contextlib.closing(sqlite3.connect(path, timeout=30))
 
 
+def _tell_tables(path: Path, statement: str) -> None:
+    """Tiled's table driver has its own SQLite, whose locks ours cannot see in the same process.
+
+    On closing, ours would delete the log that the other still writes to.
+    """
+    if not (path in _open_catalogs and (path / "tables.db-wal").exists()):
+        with _connect(path / "tables.db") as tables:
+            tables.execute(statement)
+
+
 def _set_aside_if_unusable(path: Path) -> None:
     """Start afresh if the catalog is incomplete, damaged or from another release of Tiled."""
-    if not (path / "catalog.db").exists() and not (path / "complete").exists():
+    if not (path / "catalog.db").exists() and not (path / COMPLETE).exists():
         return
     try:
-        if all((path / name).exists() for name in (*_DATABASES, "arrays")):
-            with _connect(path / "tables.db") as tables:
-                tables.execute("SELECT count(*) FROM sqlite_master")
+        if all((path / name).exists() for name in (*DATABASES, "arrays")):
+            _tell_tables(path, "SELECT count(*) FROM sqlite_master")
             with _connect(path / "catalog.db") as catalog:
                 located = catalog.execute("SELECT * FROM focal_location").fetchone()
                 if located and _tiled.is_current(catalog):
@@ -131,8 +189,7 @@ def _set_aside_if_unusable(path: Path) -> None:
 
 def _prepare(path: Path) -> None:
     # Without a write-ahead log, a read fails whenever it meets a write.
-    with _connect(path / "tables.db") as tables:
-        tables.execute("PRAGMA journal_mode=WAL")
+    _tell_tables(path, "PRAGMA journal_mode=WAL")
     # Tiled records absolute paths, which are wrong once the folder is moved or copied.
     here = _uris(path)
     with _connect(path / "catalog.db") as catalog, catalog:

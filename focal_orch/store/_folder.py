@@ -13,9 +13,11 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, Timeout
 
 from focal_orch.store._journal import Document, seal, start_of, stop_of
+from focal_orch.store._order import in_order
 
 FORMAT = 1
 _MARKER = "focal-store.json"
+_JOURNALS = "journal"
 _SUFFIX = ".journal"
 _UID = re.compile(r"[A-Za-z0-9_-]{1,128}")
 
@@ -25,9 +27,10 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike[str], *, create: bool) -> None:
         self.path = Path(path).expanduser().resolve()
-        self.journals = self.path / "journal"
+        self.journals = self.path / _JOURNALS
         self.catalog = self.path / "catalog"
         self.reserve = self.path / "reserve"
+        self._order = self.path / "order"
         if not (self.path / _MARKER).is_file():
             if not create:
                 raise FileNotFoundError(f"There is no store at {self.path}.")
@@ -44,11 +47,31 @@ class Folder:
         return set(filter(_UID.fullmatch, stems))
 
     def starts(self, uids: set[str]) -> list[Document]:
-        """The start documents of these runs, oldest first."""
-        found = {uid: start_of(self.journal(uid)) for uid in uids}
-        # A stray copy of a journal does not bear its run's name.
-        starts = [start for uid, start in found.items() if start and start["uid"] == uid]
-        return sorted(starts, key=start_order)
+        """The start documents of these runs, in the order taken."""
+        starts = []
+        for uid in uids:
+            with contextlib.suppress(FileNotFoundError):  # It has just been deleted.
+                # A stray copy of a journal does not bear its run's name.
+                if (start := start_of(self.journal(uid))) and start["uid"] == uid:
+                    starts.append(start)
+        return in_order(starts, self.listed())
+
+    def listed(self) -> list[str]:
+        """The uids of runs as they began. Older releases listed none."""
+        try:
+            return self._order.read_text(encoding="ascii", errors="replace").split()
+        except FileNotFoundError:
+            return []
+
+    def list_last(self, uid: str) -> None:
+        """Record that this run comes after all that are here."""
+        with self.lock("order"):
+            uids = self.uids()
+            earlier = self.starts(uids) if self.starts(uids - set(self.listed())) else []
+            with self._order.open("a", encoding="ascii") as file:
+                # A line's break comes first, in case a crash has torn the line before.
+                file.writelines(f"\n{each}" for each in (*(s["uid"] for s in earlier), uid))
+            sync(self._order)
 
     def stop(self, uid: str) -> Document | None:
         """A run's stop document; None while its writer lives."""
@@ -57,20 +80,6 @@ class Folder:
             return stop
         with self.claim(uid) as abandoned:
             return seal(path) if abandoned else None
-
-    def require_permission(self) -> None:
-        """Raise OSError if we may not write here.
-
-        On Windows only trying tells, and a lock in such a folder would be waited for without end.
-        """
-        probe = self.path / f".{uuid.uuid4()}"
-        try:
-            probe.touch()
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-        with contextlib.suppress(OSError):
-            probe.unlink()
 
     def lock(self, name: str) -> BaseFileLock:
         """A lock that the operating system frees when its holder dies."""
@@ -81,7 +90,7 @@ class Folder:
         """Take a run over, unless its writer lives."""
         with contextlib.ExitStack() as held:
             try:
-                self.require_permission()
+                require_writable(self.path)
                 # One claim at a time, or a second reader would take the first for the writer.
                 held.enter_context(self.lock("claims"))
                 lock = self.lock(uid)
@@ -94,17 +103,17 @@ class Folder:
                 abandoned = not _is_held(Path(self.lock(uid).lock_file))
             yield abandoned
 
-    def take_scan_id(self, highest_elsewhere: int) -> int:
-        """A scan id above all that were stored or handed out."""
+    def spend_scan_ids(self, up_to: int, more: int = 0) -> int:
+        """Count these ids as handed out, and then `more`. Returns the highest that ever was."""
         counter = self.path / "last-scan-id"
-        self.require_permission()
+        require_writable(self.path)
         with self.lock("scan-id"):
             try:
                 last = int(counter.read_text(encoding="ascii"))
             except (FileNotFoundError, ValueError):
                 last = 0
-            scan_id = max(last, highest_elsewhere) + 1
-            counter.write_text(str(scan_id), encoding="ascii")
+            if (scan_id := max(last, up_to) + more) != last:
+                counter.write_text(str(scan_id), encoding="ascii")
         return scan_id
 
     def _create(self) -> None:
@@ -142,14 +151,24 @@ class Folder:
             )
 
 
-def start_order(start: Document) -> tuple[float, int]:
-    """Windows's clock ticks only 64 times a second, so two runs can start at the same time."""
-    return start["time"], scan_id_of(start)
+def require_writable(store: Path) -> None:
+    """Raise PermissionError if we may not write to this store, or make it.
 
-
-def scan_id_of(start: Document) -> int:
-    scan_id = start.get("scan_id")
-    return scan_id if isinstance(scan_id, int) else 0
+    On Windows only trying tells, and a lock in such a folder would be waited for without end.
+    """
+    nearest = next((path for path in (store, *store.parents) if path.is_dir()), store)
+    for folder in filter(Path.is_dir, (nearest, store / _JOURNALS)):
+        probe = folder / f".{uuid.uuid4()}"
+        try:
+            probe.touch()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise PermissionError(
+                    f"{folder} is read-only ({error.strerror}), so no run can be stored or "
+                    "deleted there."
+                ) from error
+        with contextlib.suppress(OSError):
+            probe.unlink()
 
 
 def release(lock: BaseFileLock) -> None:

@@ -28,23 +28,11 @@ class Publication:
         self._by_descriptor: dict[str, Stream] = {}
         self._has_external_data = False
         self._tags = start.get("tiled_access_tags")
-        try:
-            self._node = catalog[start["uid"]]
-        except KeyError:
-            self._replaced = False
-            self._node = catalog.create_container(
-                start["uid"],
-                metadata=to_catalog({"start": start}),
-                specs=[
-                    *map(_spec, start.get("tiled_specs") or ()),
-                    Spec("BlueskyRun", version="3.0"),
-                ],
-                access_tags=self._tags,
-            )
-        else:
-            # The run's own node stays, and with it the run's place in the catalog's order.
-            self._replaced = True
-            self._node.delete_contents(recursive=True, external_only=False)
+        # The run's own node stays, and with it the run's place in the catalog's order.
+        self._node = run_node(catalog, start)
+        if streams := list(self._node):
+            self._node.delete_contents(streams, recursive=True, external_only=False)
+        self._replaced = bool(streams)
 
     def has(self, end: int, *, all_streams: bool) -> bool:
         """Whether the catalog has the journal's first `end` bytes: all, or the primary stream's."""
@@ -110,6 +98,19 @@ class Publication:
         sources = external_data(itertools.chain(documents, [("stop", stop)]))
         for (stream, key), source in sources.items():
             self._streams[stream].link(key, source)
+
+
+def run_node(catalog: Any, start: Document, **more: Document) -> Any:
+    """A run's node. If it has none, one is made with these documents as its metadata."""
+    try:
+        return catalog[start["uid"]]
+    except KeyError:
+        return catalog.create_container(
+            start["uid"],
+            metadata=to_catalog({"start": start, **more}),
+            specs=[*map(_spec, start.get("tiled_specs") or ()), Spec("BlueskyRun", version="3.0")],
+            access_tags=start.get("tiled_access_tags"),
+        )
 
 
 def _spec(given: str | dict[str, str]) -> Spec:

@@ -12,6 +12,7 @@ from focal_orch._worker import WAKE_SECONDS
 from focal_orch.store._folder import Folder, release
 from focal_orch.store._journal import Document, logger, seal, start_of
 from focal_orch.store._publication import Publication
+from focal_orch.store._rebuild import Rebuild
 from focal_orch.store._recorder import Recording
 
 _MIN_REST, _MAX_REST = 1.0, 10.0
@@ -34,6 +35,12 @@ class Catalog(Protocol):
     def writing(self) -> contextlib.AbstractContextManager[Any]:
         """A plain client that may write, and that fails without retrying."""
 
+    def reserve(self, start: Document) -> bool:
+        """List a run that has ended, if its shots may follow later. Returns whether they may."""
+
+    def prune(self) -> None:
+        """Remove the runs whose journals were deleted."""
+
     def sweep(self, uid: str) -> None:
         """Remove the files that a killed writer left of a run whose streams are now deleted."""
 
@@ -55,6 +62,9 @@ class Publisher:
         self._closing = False
         self._reported: set[str] = set()
         self.error: Exception | None = None
+        self.rebuild = Rebuild(
+            self._adopt, lambda: bool(self._runs) or self._asked > self._answered
+        )
         self._thread = threading.Thread(target=self._work, name="focal-publish", daemon=True)
         self._thread.start()
 
@@ -64,7 +74,8 @@ class Publisher:
     def catch_up(self, timeout: float | None = None, *, remind: bool = False) -> None:
         """Ask for all that the journals now hold, and wait until it is published or has failed.
 
-        A failure is logged once for each run, or once more with `remind`.
+        A run that `rebuild` has taken on counts as published. A failure is logged once for each
+        run, or once more with `remind`.
         """
         with self._changed:
             if remind:
@@ -83,6 +94,7 @@ class Publisher:
             self._closing = True
             self._changed.notify_all()
         self._thread.join()
+        self.rebuild.close()
         for run in self._runs:
             release(run.lock)
 
@@ -112,6 +124,9 @@ class Publisher:
 
     def _publish(self, *, orphans: bool, all_streams: bool) -> None:
         errors: list[Exception] = []
+        runs = dict(self._runs)
+        # Earlier runs must have their places in the catalog before a new one takes its own.
+        orphans = orphans or None in runs.values()
 
         @contextlib.contextmanager
         def surviving(what: str) -> Iterator[None]:
@@ -131,13 +146,17 @@ class Publisher:
         def reachable() -> bool:
             return not any(isinstance(error, ConnectionError) for error in errors)
 
+        if orphans:
+            with surviving("deleted runs"):
+                self._catalog.prune()
         with surviving("its earlier runs"):
             for start in self._orphans() if orphans else ():
-                if reachable():
+                if reachable() and not self._closing:
                     with surviving(f"run {start['uid']}"):
-                        self._adopt(start)
-        for run in list(self._runs):
-            if reachable():
+                        later = self._catalog.reserve(start)
+                        (self.rebuild.add if later else self._adopt)(start["uid"])
+        for run in runs:
+            if reachable() and not self._closing:
                 with surviving(f"run {run.uid}"):
                     self._advance(run, all_streams)
         self.error = errors[0] if errors else None
@@ -145,13 +164,12 @@ class Publisher:
     def _orphans(self) -> list[Document]:
         ours = {run.uid for run in list(self._runs)}
         published = {path.name for path in self._catalog.receipts.glob("*")}
-        return self._folder.starts(self._folder.uids() - published - ours)
+        return self._folder.starts(self._folder.uids() - published - ours - {*self.rebuild.waiting})
 
-    def _adopt(self, start: Document) -> None:
-        uid = start["uid"]
+    def _adopt(self, uid: str) -> None:
+        journal = self._folder.journal(uid)
         with self._folder.claim(uid) as abandoned:
-            if abandoned and not (self._catalog.receipts / uid).exists():
-                journal = self._folder.journal(uid)
+            if abandoned and journal.exists() and not (self._catalog.receipts / uid).exists():
                 publication = self._begin(journal)
                 self._write(publication, journal.stat().st_size, all_streams=True)
                 self._finish(publication, journal)

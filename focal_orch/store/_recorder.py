@@ -10,7 +10,7 @@ from typing import BinaryIO
 from filelock import BaseFileLock
 
 from focal_orch._wire import salvaged
-from focal_orch.store._folder import Folder, release, sync
+from focal_orch.store._folder import Folder, release, require_writable, sync
 from focal_orch.store._journal import MAX_DOCUMENT_BYTES, Document, append, frame, logger
 from focal_orch.store._metadata import without_bulk
 
@@ -74,13 +74,14 @@ class Recorder:
                 return None
             raise ValueError(f"Run {start['uid']} is already in the store.")
         lock = self._folder.lock(start["uid"])
+        require_writable(self._folder.path)
         try:
             with contextlib.ExitStack() as undo:
-                self._folder.require_permission()
                 self._fill_reserve()
                 lock.acquire()
                 undo.callback(release, lock)
                 path.parent.mkdir(exist_ok=True)
+                self._folder.list_last(start["uid"])
                 file = path.open("xb", buffering=0)
                 undo.callback(path.unlink)
                 undo.callback(file.close)

@@ -8,6 +8,7 @@ from typing import Any
 from tiled.client import Context
 
 from focal_orch.store import _clients, _tiled
+from focal_orch.store._journal import Document
 from focal_orch.store._location import Server
 from focal_orch.store._tiled import httpx
 
@@ -35,6 +36,13 @@ class RemoteCatalog:
         if self._writer is None:
             self._writer = _clients.writer(*self._connect())
         yield self._writer
+
+    def reserve(self, start: Document) -> bool:
+        """Other clients would take a run with no shots for a whole one."""
+        return False
+
+    def prune(self) -> None:
+        """A server keeps its copy of a run."""
 
     def sweep(self, uid: str) -> None:
         """The server looks after its own disk."""

@@ -8,9 +8,11 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
-from focal_orch.store._folder import Folder, scan_id_of
+from focal_orch.store._deletion import SERVERS_KEEP, deletable, delete_journals
+from focal_orch.store._folder import Folder, require_writable
 from focal_orch.store._journal import Document, logger
 from focal_orch.store._location import Location, Server, server_at
+from focal_orch.store._order import scan_id_of
 from focal_orch.store._recorder import Recorder
 
 if TYPE_CHECKING:
@@ -66,12 +68,14 @@ class Store:
         cleanup: contextlib.ExitStack,
         *,
         patience: float | None = None,
+        lasting: bool = True,
     ) -> None:
         self._folder = folder
         self._catalog = catalog
         self._patience = patience
         self._highest_scan_id: int | None = None
         self._closed = False
+        self._finishes_rebuild = lasting  # It must not hold up whoever came to change the store.
         self._cleanup = cleanup  # frees the catalog and its publisher
         self._recorder = Recorder(folder)
         self._publisher = publisher
@@ -89,6 +93,7 @@ class Store:
                 return
         self._require_open()
         if name == "start":
+            self._finishes_rebuild = False
             if run := self._recorder.begin(doc):
                 self._publisher.follow(run)
             if self._highest_scan_id is not None:
@@ -120,10 +125,30 @@ class Store:
                     latest = self._catalog.reader().values().tail(1)
                     starts += [run.metadata.get("start", {}) for run in latest]
             self._highest_scan_id = max(map(scan_id_of, starts), default=0)
-        return self._folder.take_scan_id(self._highest_scan_id)
+        return self._folder.spend_scan_ids(self._highest_scan_id, more=1)
+
+    def delete(self, *runs: str | int) -> None:
+        """Delete runs for good, by uid or scan id, without asking.
+
+        None is deleted if one is still being written, or was resumed by a run that would stay.
+        """
+        self._require_open()
+        if self._patience is not None:
+            raise ValueError(SERVERS_KEEP)
+        self._finishes_rebuild = False
+        self._publisher.catch_up()  # It holds the lock of each of our runs until then.
+        delete_journals(self._folder, deletable(self._folder, runs))
+        try:
+            self._catalog.prune()
+        except Exception as error:
+            error.add_note("The runs are deleted, and leave the catalog when it next opens.")
+            raise
 
     def close(self) -> None:
-        """Bring the catalog up to date and free it. A run still open is marked as interrupted."""
+        """Bring the catalog up to date and free it. A run still open is marked as interrupted.
+
+        After taking or deleting a run, this leaves the rest of a rebuild to the next opening.
+        """
         if self._closed:
             return
         self._closed = True
@@ -131,6 +156,8 @@ class Store:
         with self._cleanup:
             self._recorder.close()
             self._publisher.catch_up()
+            if self._finishes_rebuild:
+                self._publisher.rebuild.finish()
 
     def __enter__(self) -> Self:
         return self
@@ -141,6 +168,7 @@ class Store:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        self._finishes_rebuild &= error is None
         self.close()
 
     def __repr__(self) -> str:
@@ -157,17 +185,19 @@ def _open_folder(folder: Folder) -> Store:
     from focal_orch.store._alias import NoAlias
     from focal_orch.store._embedded import EmbeddedCatalog
     from focal_orch.store._publisher import Publisher
+    from focal_orch.store._snapshot import snapshot
 
     def with_catalog_at(path: Path) -> tuple["Catalog", Publisher]:
         catalog = cleanup.enter_context(contextlib.closing(EmbeddedCatalog(folder, path)))
         publisher = cleanup.enter_context(contextlib.closing(Publisher(folder, catalog)))
-        publisher.catch_up()
+        catalog.before_reading(publisher.rebuild.fill)
+        publisher.catch_up(0)
         return catalog, publisher
 
     trouble = f"{folder.path} is full or read-only"
     with contextlib.ExitStack() as cleanup:
         try:
-            folder.require_permission()
+            require_writable(folder.path)
             catalog, publisher = with_catalog_at(folder.catalog)
         except NoAlias as error:
             trouble = str(error)
@@ -175,24 +205,32 @@ def _open_folder(folder: Folder) -> Store:
             if _is_writable(folder):
                 raise
         else:
-            if publisher.error is None or _is_writable(folder):
+            if _is_writable(folder) or _fits(publisher):
                 return Store(folder, catalog, publisher, cleanup.pop_all())
-    logger.warning("%s, so its catalog is built elsewhere.", trouble)
     with contextlib.ExitStack() as cleanup:
         try:
             scratch = cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            catalog, publisher = with_catalog_at(Path(scratch).resolve() / "catalog")
+            if not snapshot(folder, path := Path(scratch).resolve() / "catalog"):
+                logger.warning("%s, so its catalog is built elsewhere.", trouble)
+            catalog, publisher = with_catalog_at(path)
         except Exception as error:
             raise OSError(
                 f"There is no room for a catalog in {folder.path} or in the temporary folder. "
                 "The runs are safe. Free some space, or copy the store to another disk."
             ) from error
-        return Store(folder, catalog, publisher, cleanup.pop_all())
+        return Store(folder, catalog, publisher, cleanup.pop_all(), lasting=False)
+
+
+def _fits(publisher: "Publisher") -> bool:
+    """Only trying tells whether a disk that is nearly full has room for the catalog."""
+    publisher.catch_up()
+    publisher.rebuild.finish()
+    return publisher.error is None and not publisher.rebuild.waiting
 
 
 def _is_writable(folder: Folder) -> bool:
     try:
-        folder.require_permission()
+        require_writable(folder.path)
     except OSError:
         return False
     return shutil.disk_usage(folder.path).free > _LITTLE_ROOM_BYTES

@@ -6,6 +6,7 @@ The server's modules are imported on use, as a store on a server needs none of t
 
 import contextlib
 import copy
+import re
 import sqlite3
 from collections.abc import Callable
 from pathlib import Path, PurePath
@@ -66,6 +67,19 @@ def around_requests(context: Context, wrapper: Callable[..., Any]) -> None:
     context.http_client.send = lambda request, **how: wrapper(send, request, **how)
 
 
+def before_reading_runs(context: Context, prepare: Callable[[str], None]) -> None:
+    """Call ``prepare(uid)`` before each request for what is inside a run, but for its documents."""
+
+    def hook(request: Any) -> None:
+        inside = re.match(
+            r"/api/v1/(?:metadata(?=/.+/.)|search|\w+/full)/([^/]+)", request.url.path
+        )
+        if inside and "json-seq" not in f"{request.url.query} {request.headers.get('accept')}":
+            prepare(inside[1])
+
+    context.http_client.event_hooks["request"].append(hook)
+
+
 def needs_api_key(context: Context) -> bool:
     authentication = context.server_info.authentication
     return bool(authentication.required and not authentication.providers)
@@ -108,6 +122,20 @@ def relocate(catalog: sqlite3.Connection, old: str, new: str) -> None:
         "WHERE substr(data_uri, 1, length(:old)) = :old",
         {"old": old, "new": new},
     )
+
+
+def drop_stray_rows(catalog: sqlite3.Connection, tables_uri: str) -> None:
+    """Tiled deletes a node before its tables' rows, so a kill between the two leaves those."""
+    from tiled.storage import get_storage
+
+    used = "SELECT json_extract(parameters, '$.dataset_id') FROM data_sources"
+    ids = ",".join(str(int(each)) for (each,) in catalog.execute(used) if each is not None)
+    storage: Any = get_storage(tables_uri)
+    with contextlib.closing(storage.connect()) as tables, tables.cursor() as cursor:
+        cursor.execute("SELECT name FROM sqlite_master WHERE name GLOB 'table_*'")
+        for (name,) in cursor.fetchall():
+            cursor.execute(f'DELETE FROM "{name}" WHERE _dataset_id NOT IN ({ids})')
+        tables.commit()
 
 
 def formats_with(spec: str, media_type: str, exporter: Callable[..., Any]) -> Any:

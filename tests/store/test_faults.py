@@ -1,5 +1,6 @@
 """Faults that need a second process: kills, a full disk, and sharing a folder."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -57,7 +58,7 @@ def test_kill_during_the_repair(tmp_path, python, begin, count_shots):
     with open_store(tmp_path) as store:
         uid = begin(store).shots(range(50_000)).stop()
     shutil.rmtree(tmp_path / "catalog")
-    repairer = python("open_store(sys.argv[1])", tmp_path)
+    repairer = python("open_store(sys.argv[1]).close()", tmp_path)
     while repairer.poll() is None and not (tmp_path / "catalog/arrays" / uid).exists():
         time.sleep(0.01)
     repairer.kill()
@@ -108,6 +109,18 @@ def test_two_writers_in_a_new_store(tmp_path, python, count_shots):
         runs = list(store.catalog.values())
         assert sorted(run.start["scan_id"] for run in runs) == [1, 2, 3, 4, 5, 6]
         assert [count_shots(run) for run in runs] == [500] * 6
+
+
+def test_a_store_that_is_open_twice_still_shows_its_rows_to_others(tmp_path, python, begin):
+    script = """
+        with open_store(sys.argv[1]) as store:
+            print([len(run["primary"].read()["number"]) for run in store.catalog.values()])
+    """
+    with open_store(tmp_path) as first:
+        begin(first).shots(range(2)).stop()
+        with open_store(tmp_path) as second:
+            begin(second).shots(range(3)).stop()
+            assert python(script, tmp_path).stdout.read() == "[2, 3]\n"
 
 
 FILL = """
@@ -194,3 +207,57 @@ def test_a_read_only_store(tmp_path, python, begin):
     """
     read_only = with_own_mount('mount --bind -o ro "$1" "$1"', tmp_path)
     assert python(script, tmp_path, under=read_only).stdout.read() == "[0, 1, 2]\n"
+
+
+def test_a_read_only_catalog_is_used_and_only_what_it_lacks_is_copied(tmp_path, python, begin):
+    with open_store(tmp_path) as store:
+        whole, lacking, deleted = (begin(store).shots(range(n)).stop() for n in (2, 3, 4))
+    (tmp_path / "catalog" / "complete" / lacking).unlink()
+    (tmp_path / "journal" / f"{deleted}.journal").unlink()
+    script = """
+        import json, logging
+        from focal_orch.store._publication import Publication
+        logging.basicConfig(stream=sys.stdout)  # A warning would spoil the JSON.
+        copied, finish = [], Publication.finish
+        Publication.finish = lambda *both: copied.append(both[1]["run_start"]) or finish(*both)
+        with open_store(sys.argv[1]) as store:
+            masks = {uid: run["primary"].read()["mask"] for uid, run in store.catalog.items()}
+        numbers = {uid: (7 * mask[:, 0]).values.tolist() for uid, mask in masks.items()}
+        print(json.dumps([copied, numbers]))
+    """
+    read_only = with_own_mount('mount --bind -o ro "$1" "$1"', tmp_path)
+    copied, masks = json.load(python(script, tmp_path, under=read_only).stdout)
+    assert (copied, masks) == ([lacking], {whole: [0, 1], lacking: [0, 1, 2]})
+
+
+def test_a_read_only_view_of_a_store_that_is_being_written(tmp_path, python, begin):
+    script = """
+        with open_store(sys.argv[1]) as store:
+            runs = store.catalog.values()
+            print([(len(run["primary"].read()["mask"]), "stop" in run.metadata) for run in runs])
+    """
+    with open_store(tmp_path) as store:
+        begin(store).shots(range(2)).stop()
+        assert begin(store).shots(range(3)).uid in store.catalog
+        read_only = with_own_mount('mount --bind -o ro "$1" "$1"', tmp_path)
+        seen = python(script, tmp_path, under=read_only).stdout.read()
+    assert seen == "[(2, True), (3, False)]\n"
+
+
+def test_commands_that_write_refuse_a_read_only_store_before_loading_bluesky(
+    tmp_path, python, begin
+):
+    with open_store(tmp_path) as store:
+        begin(store, scan_id=1).stop()
+    script = """
+        from focal_orch.cli import main
+        sys.stderr = sys.stdout
+        for line in "run shg", "resume", "lock", "delete 1 --yes":
+            assert main([*line.split(), "--store", sys.argv[1]]) == 1
+        assert main(["run", "shg", "--store", sys.argv[1] + "/new/runs"]) == 1
+        print({"bluesky", "tiled"} & set(sys.modules))
+    """
+    read_only = with_own_mount('mount --bind -o ro "$1" "$1"', tmp_path)
+    *refusals, loaded = python(script, tmp_path, under=read_only).stdout.readlines()
+    assert [f"{tmp_path} is read-only" in line for line in refusals] == [True] * 5
+    assert loaded == "set()\n"

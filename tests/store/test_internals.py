@@ -119,6 +119,21 @@ def test_requests_and_answers_pass_through_our_hooks(shared_store, begin):
             assert isinstance(sent[0], httpx.Request)
 
 
+def test_a_look_inside_a_run_is_announced_and_no_other(shared_store, begin, monkeypatch):
+    uid, seen = begin(shared_store).shots(range(2)).stop(), []
+    catalog = shared_store.catalog
+    array, hooks = catalog[uid]["primary"]["mask"], catalog.context.http_client.event_hooks
+    monkeypatch.setitem(hooks, "request", list(hooks["request"]))
+    with relied_on("before_reading_runs") as before_reading_runs:
+        before_reading_runs(catalog.context, seen.append)
+        run = catalog[uid].base
+        assert list(catalog[-1].documents()) and not seen
+        for look in lambda: list(run), lambda: run["primary"], array.read:
+            look()
+            assert set(seen) == {uid}
+            seen.clear()
+
+
 def test_the_apps_one_override_is_idle(shared_store):
     with relied_on("skip_idle_overrides"):
         overrides = shared_store.catalog.context.http_client.app.dependency_overrides

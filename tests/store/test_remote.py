@@ -16,6 +16,7 @@ from databroker import Broker
 from databroker.queries import Key
 from tiled.client import from_uri
 
+from focal_orch.cli import main
 from focal_orch.store import open_store
 from focal_orch.store._listing import find_run
 
@@ -87,6 +88,26 @@ def test_runs_reach_the_server_and_stock_clients_read_them(server, begin, count_
         assert [name for name, _ in catalog[uid].documents()].count("event") == 5
         assert catalog[uid]["other"].read()["x"].values.tolist() == [1, 0.5]
     assert find_run(server.url, 41) == uid
+
+
+def test_a_servers_copy_stays(server, begin, count_shots, tmp_path, capsys):
+    with open_store(server.url, journal=tmp_path / "local") as store:
+        uid = begin(store).shots(range(3)).stop()
+        with pytest.raises(ValueError, match="server stay"):
+            store.delete(uid)
+    assert main(["delete", uid, "--yes", "--store", str(tmp_path / "local")]) == 0
+    assert "server's copy stays" in capsys.readouterr().out
+    with open_store(server.url, journal=tmp_path / "local") as store:
+        assert count_shots(store.catalog[uid]) == 3
+
+
+def test_the_latest_run_on_a_server_after_the_clock_was_set_back(server, begin, monkeypatch):
+    with open_store(server.url) as store:
+        begin(store).stop()
+        now = time.time
+        monkeypatch.setattr(time, "time", lambda: now() - 3600)
+        uid = begin(store).stop()
+    assert find_run(server.url) == uid
 
 
 def test_scan_ids_go_on_from_another_machine(server, begin, tmp_path):
