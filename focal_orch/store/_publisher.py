@@ -89,6 +89,11 @@ class Publisher:
                     return
                 self._changed.wait(min(left, WAKE_SECONDS))
 
+    def wind_down(self) -> None:
+        """Leave no request under way, but for runs that are still being taken."""
+        self.catch_up()
+        self.rebuild.close()
+
     def close(self) -> None:
         with self._changed:
             self._closing = True

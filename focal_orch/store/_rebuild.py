@@ -22,31 +22,34 @@ class Rebuild:
         self._failed: set[str] = set()
         self._total = 0
         self._reported = 0, time.monotonic()  # tenths done, and when
-        self._counting = threading.Lock()
+        self._copying = threading.Lock()  # A read-only folder has no locks to keep threads apart.
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="focal-rebuild", daemon=True)
         self._thread.start()
 
     def add(self, uid: str) -> None:
-        with self._counting:
-            self._total = self._total + 1 if self.waiting else 1
-            self.waiting.append(uid)
+        self._total = self._total + 1 if self.waiting else 1
+        self.waiting.append(uid)
         if self._total == 2:
             self._say("runs can be taken and read meanwhile")
 
     def fill(self, uid: str) -> None:
         """Copy this run now, if it is waiting."""
-        if uid in self.waiting:
-            self._copy(uid)
-            with self._counting, contextlib.suppress(ValueError):  # Another thread was first.
+        if uid not in self.waiting:
+            return
+        with self._copying:
+            if uid in self.waiting:  # Another thread may have been first.
+                self._copy(uid)
                 self.waiting.remove(uid)
                 self._report()
 
     def finish(self) -> None:
-        while self._fill_latest():
+        while not self._closing.is_set() and self._fill_latest():
             time.sleep(_TURN_SECONDS)
 
     def close(self) -> None:
+        if self._closing.is_set():
+            return
         self._closing.set()
         self._thread.join()
         if self.waiting:

@@ -186,11 +186,13 @@ def _open_folder(folder: Folder) -> Store:
     from focal_orch.store._embedded import EmbeddedCatalog
     from focal_orch.store._publisher import Publisher
     from focal_orch.store._snapshot import snapshot
+    from focal_orch.store._tiled import before_exit
 
     def with_catalog_at(path: Path) -> tuple["Catalog", Publisher]:
         catalog = cleanup.enter_context(contextlib.closing(EmbeddedCatalog(folder, path)))
         publisher = cleanup.enter_context(contextlib.closing(Publisher(folder, catalog)))
         catalog.before_reading(publisher.rebuild.fill)
+        before_exit(publisher.wind_down)
         publisher.catch_up(0)
         return catalog, publisher
 

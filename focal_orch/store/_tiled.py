@@ -8,6 +8,7 @@ import contextlib
 import copy
 import re
 import sqlite3
+import threading
 from collections.abc import Callable
 from pathlib import Path, PurePath
 from typing import Any
@@ -78,6 +79,14 @@ def before_reading_runs(context: Context, prepare: Callable[[str], None]) -> Non
             prepare(inside[1])
 
     context.http_client.event_hooks["request"].append(hook)
+
+
+def before_exit(work: Callable[[], None]) -> None:
+    """Have this done as Python exits, while the catalogs that are open by now still answer.
+
+    Tiled stops them by the same hook, which comes before those of `atexit`.
+    """
+    threading._register_atexit(work)  # type: ignore[attr-defined]  # noqa: SLF001
 
 
 def needs_api_key(context: Context) -> bool:

@@ -106,3 +106,19 @@ def test_two_processes_rebuild_at_once_and_one_is_never_closed(
         print(file=other.stdin, flush=True)
         assert [count_shots(run) for run in store.catalog.values()] == [1, 2, 3, 4]
     assert other.wait(120) == 0
+
+
+@pytest.mark.slow
+def test_python_may_exit_while_a_run_is_being_copied(tmp_path, uids, python):
+    script = """
+        import atexit, logging, threading
+        from focal_orch.store._publication import Publication
+        logging.basicConfig(stream=sys.stdout)
+        copying, advance = threading.Event(), Publication.advance
+        Publication.advance = lambda *args, **how: copying.set() or advance(*args, **how)
+        atexit.register(open_store(sys.argv[1]).close)  # as `open_lab` does
+        copying.wait()
+    """
+    leaving = python(script, tmp_path)
+    assert (leaving.wait(120), leaving.stdout.read()) == (0, "")
+    assert uids[-1] in complete(tmp_path)
