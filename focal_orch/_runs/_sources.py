@@ -44,7 +44,7 @@ class Source(ABC):
 
     @abstractmethod
     def find(self, key: str, value: str) -> list[Source]:
-        """The runs whose start document has this value under a dotted key."""
+        """The runs whose start document has this value under a dotted key, as they were taken."""
 
 
 def sources(given: Any) -> list[Source]:
@@ -157,7 +157,7 @@ def _from_server(address: str, uid: str) -> Any:
 
 def _found(catalog: Any, key: str, value: str) -> Iterable[Any]:
     if not hasattr(catalog, "search"):  # a Broker
-        return catalog(**{key: value})
+        return sorted(catalog(**{key: value}), key=lambda run: run.start["time"])
     from tiled.queries import Key
 
     return catalog.search(Key(f"start.{key}") == value).values()

@@ -120,7 +120,7 @@ class StoredRun:
         """The last run that goes on from this one, or else itself."""
         run = self
         while later := self._source.find(f"{KEY}.resumes", run.uid):
-            run = StoredRun(max(later, key=lambda source: source.start["time"]))
+            run = StoredRun(later[-1])  # by its place, as the clock may have been set back
         return run
 
     @property

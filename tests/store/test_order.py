@@ -6,6 +6,9 @@ from bluesky import RunEngine
 from bluesky.plans import count
 from ophyd.sim import det
 
+from focal_orch._runs import StoredRun
+from focal_orch.devices import simulated_bench
+from focal_orch.plans import focal, resume
 from focal_orch.store import open_store
 from focal_orch.store._folder import Folder
 from focal_orch.store._journal import frame
@@ -64,3 +67,16 @@ def test_the_latest_run_is_the_one_taken_last_also_after_a_rebuild(tmp_path, mon
     shutil.rmtree(tmp_path / "catalog")
     with open_store(tmp_path) as store:
         assert list(store.catalog) == uids
+
+
+@pytest.mark.slow
+def test_of_two_runs_that_go_on_from_one_the_later_is_the_one_taken_last(tmp_path, monkeypatch):
+    RE, bench, now, first = RunEngine(context_managers=[]), simulated_bench("shg", 2), time.time, []
+    devices = bench.detectors, bench.controls
+    with open_store(tmp_path) as store:
+        RE.subscribe(store)
+        (uid,) = RE(focal(*devices, evaluations=5), lambda *document: first.append(document))
+        RE(resume(first, *devices, evaluations=6))
+        monkeypatch.setattr(time, "time", lambda: now() - 3600)
+        (last,) = RE(resume(first, *devices, evaluations=7))
+        assert StoredRun(store.catalog[uid]).latest().uid == last

@@ -12,11 +12,16 @@ import time
 from pathlib import Path
 
 import pytest
+from bluesky import RunEngine
 from databroker import Broker
 from databroker.queries import Key
 from tiled.client import from_uri
+from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH
 
+from focal_orch import recover_hessian
 from focal_orch.cli import main
+from focal_orch.devices import simulated_bench
+from focal_orch.plans import focal, resume
 from focal_orch.store import open_store
 from focal_orch.store._listing import find_run
 
@@ -88,6 +93,25 @@ def test_runs_reach_the_server_and_stock_clients_read_them(server, begin, count_
         assert [name for name, _ in catalog[uid].documents()].count("event") == 5
         assert catalog[uid]["other"].read()["x"].values.tolist() == [1, 0.5]
     assert find_run(server.url, 41) == uid
+
+
+def test_a_plan_takes_a_run_on_the_server_by_its_uid(server, monkeypatch):
+    RE, bench = RunEngine(context_managers=[]), simulated_bench("ellipse", n=2)
+    with open_store(server.url) as store:
+        (first,) = RE(focal(bench.detectors, bench.controls, evaluations=20), store)
+        monkeypatch.setenv("FOCAL_STORE", server.url)
+        with pytest.raises(LookupError, match="has no run 'nobody'"):
+            RE(resume("nobody", bench.detectors, bench.controls))
+        assert store.catalog[first].stop
+        (second,) = RE(resume(first, bench.detectors, bench.controls, evaluations=30), store)
+    clients, families = (
+        DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"],
+        "container composite array table",
+    )
+    bare = from_uri(server.url, {family: clients[family] for family in families.split()})
+    with bare.context:
+        assert not hasattr(bare[second], "documents")
+        assert recover_hessian(bare[second]).evaluations == 30
 
 
 def test_a_servers_copy_stays(server, begin, count_shots, tmp_path, capsys):
