@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from operator import getitem
 from typing import Any
 
@@ -146,11 +147,18 @@ class _DocumentRun(Source):
         return [r for r in self._runs.values() if reduce(step, key.split("."), r.start) == value]
 
 
-def _from_server(address: str, uid: str) -> Any:
+@cache
+def _server(address: str) -> Any:
     from tiled.client import from_uri
 
+    client = from_uri(address)
+    atexit.register(client.context.close)
+    return client
+
+
+def _from_server(address: str, uid: str) -> Any:
     try:
-        return from_uri(address)[uid]
+        return _server(address)[uid]
     except KeyError:
         raise LookupError(f"the server at $FOCAL_STORE has no run {uid!r:.60}") from None
 
