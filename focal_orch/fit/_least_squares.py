@@ -18,6 +18,7 @@ from focal_orch.hessian._matrices import wigner
 _CHUNK = 4096  # rows summed in single precision
 _EVIDENCE_ROUNDS = 3
 _CEILING_WEIGHT = 4  # as of so many coefficients of that size, against a larger variance
+_FAINTEST = 1e-6  # a column's weight against its prior's. More extreme ones spoil the inverse.
 _MAX_STEPS = 25
 _TOLERANCE = 2e-3  # of the conjugate gradients, in squared standard errors an entry
 _LEVERAGE_WORK = 1.5e8  # multiplications; past that, leverages come from a random projection
@@ -207,7 +208,10 @@ def pose(
     for where, prior in zip(slices, priors, strict=True):
         block = blocks.pop(0)
         squares = np.einsum("ij,ij->j", block, block).astype(float)
-        squares = squares if isinstance(prior, Normal) else squares.mean()
+        if isinstance(prior, Normal):  # A column of mere rounding must not be blown up.
+            squares = np.maximum(squares, _FAINTEST / np.square(prior.deviation))
+        else:
+            squares = squares.mean()
         norms[where] = np.sqrt(np.where(squares > 1e-60, squares, 1))
         np.divide(block, norms[where].astype(root.dtype), out=columns[:, where])
     gram = np.zeros((edges[-1], edges[-1]))

@@ -82,6 +82,15 @@ def test_no_fault_is_found_where_there_is_none():
     assert not result.warnings
 
 
+@pytest.mark.parametrize("rounding", [1e-16, 1e-19])
+def test_readbacks_that_miss_their_setpoints_by_mere_rounding_change_nothing(rounding):
+    design = Design(count=80, centre=[0.3, 0, 0.1])
+    values = peak(design.points - design.centre) + 1e-3 * design.noise
+    bare = design.fit(values)
+    result = design.fit(values, {"readbacks": design.points + rounding * design.jitter})
+    np.testing.assert_allclose([result.matrix, result.stderr], [bare.matrix, bare.stderr], 1e-3)
+
+
 def test_a_readback_that_stalls_withholds_trust():
     stalled = np.where(TIME[:, None] < 100, X, np.minimum(X, [9, -0.1, 9]))
     result = DESIGN.fit(peak(stalled) + NOISE, {"readbacks": stalled})
