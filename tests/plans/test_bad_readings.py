@@ -71,7 +71,7 @@ def test_an_objective_that_raises_is_retried_as_often_as_asked(RE, lab):
 def test_an_objective_that_raises_on_the_first_reading_stops_the_run_there(RE, lab, plan):
     lab.diode.faults[1] = OSError("no reading yet")
     with pytest.raises(RuntimeError, match=r"first reading.*KeyError: 'dioed'"):
-        RE(plan(*lab.devices, objective=lambda readings: readings["dioed"], **RUN))
+        RE(plan(*lab.devices, objective=lambda readings: readings["dioed"], evaluations=30))
     assert lab.column("setpoint") == [[0.5, -0.5]] * 2
     assert lab.knobs.value.tolist() == [0.5, -0.5]
 

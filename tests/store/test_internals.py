@@ -22,7 +22,7 @@ DOCUMENTED = {
     "databroker": {"Broker"},
     "databroker.queries": {"Key", "TimeRange"},
     "tiled.catalog": {"from_uri"},
-    "tiled.client": {"Context", "from_context"},
+    "tiled.client": {"Context", "from_context", "from_uri"},
     "tiled.client.composite": {"CompositeClient"},
     "tiled.client.utils": {"ClientError"},
     "tiled.config": {"Authentication"},

@@ -121,7 +121,8 @@ def test_a_run_that_is_stopped_in_its_last_move_is_finished_but_not_there(tmp_pa
     engine.subscribe(lambda *document: documents.append(document))
 
     def stop_in_the_last_move(msg):
-        if msg.command == "set" and "matrix" in documents[-1][1].get("data", {}):
+        ending = documents and "matrix" in documents[-1][1].get("data", {})
+        if ending and msg.command in ("set", "checkpoint"):  # A move to where it is is spared.
             raise RequestAbort
         return msg
 
