@@ -4,10 +4,14 @@ Neither is imported, as a device may be of either. tests/plans/test_internals.py
 """
 
 import copy
-import operator
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
+_DBR: dict[Any, str] = {1: "short", 2: "float", 3: "enum", 4: "char", 5: "long"}
+_PV_TYPES = {"char": "u1", "short": "i2", "int": "i2", "long": "i4", "float": "f4"}
+_READBACK_ERROR = 0.01  # of an analogue one, such as a power supply's
 _kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # what we last prepared each detector with
 
 
@@ -41,13 +45,28 @@ def infers_its_type(device: Any) -> bool:
 def written_signal(device: Any) -> Any:
     """The signal that gets a control's target as it is; None if the user's code may convert it."""
     owner = device.logic if hasattr(getattr(device, "logic", None), "setpoint") else device
+    signal = owner.setpoint if hasattr(getattr(owner, "setpoint", None), "describe") else device
     methods = [getattr(device, name, None) for name in ("set", "put", "move", "_setup_move")]
-    methods.append(getattr(owner, "move", None))
-    if not all(
-        getattr(method, "__module__", "").startswith("ophyd") for method in methods if method
-    ):
+    modules = [getattr(m, "__module__", "") for m in (*methods, getattr(owner, "move", None)) if m]
+    if all(module.startswith(("ophyd", "apstools")) for module in modules):
+        return signal
+    if not (hasattr(signal, "setpoint_pvname") and hasattr(device, "position")):
         return None
-    return owner.setpoint if hasattr(getattr(owner, "setpoint", None), "describe") else device
+    sent, here = signal.get_setpoint(), device.position  # If they agree, they share a unit.
+    return signal if np.isclose(sent, here, 0.01, 0) and (sent or isinstance(here, int)) else None
+
+
+def pv_type(signal: Any) -> str | int | None:
+    """The NumPy type, if less than a double, or the count of states of the PV that it writes."""
+    if hasattr(signal, "setpoint_pvname"):
+        pv = signal._write_pv  # pyepics gives a name, and caproto a member of an enumeration.
+        name, states = getattr(pv.type, "name", pv.type).lower().split("_")[-1], signal.enum_strs
+    elif has_write_pv(signal) and hasattr(backend := signal._connector.backend, "initial_values"):
+        value = backend.initial_values.get(backend.write_pv)
+        name, states = _DBR.get(getattr(value, "datatype", None), ""), getattr(value, "enums", ())
+    else:
+        return None
+    return len(states or ()) or None if name == "enum" else _PV_TYPES.get(name)
 
 
 async def write_pv_key(signal: Any) -> Any:
@@ -67,12 +86,18 @@ def rests_at(device: Any, target: Any) -> bool:
 
     Some wait for their setpoint to change, and so never finish such a move.
     """
-    if not (infers_its_type(device) and hasattr(device, "setpoint")):
+    if not (infers_its_type(device) and hasattr(device, "stop_signal")):  # not a PVPositioner
         return False
-    is_close = getattr(device, "done_comparator", operator.eq)
     try:
-        sent = getattr(device.setpoint, "get_setpoint", device.setpoint.get)()
-        return bool(sent == target and is_close(device.position, target))
+        setpoint = device.setpoint
+        if getattr(setpoint, "get_setpoint", setpoint.get)() != target or device.moving:
+            return False
+        if hasattr(device, "done_comparator"):
+            return bool(device.done_comparator(device.position, target))
+        near = getattr(setpoint, "tolerance", None) or 0.5 * isinstance(target, int)
+        if device.stop_signal is None and device.actuate is None:  # Nothing can leave it short.
+            near = max(near, _READBACK_ERROR * max(abs(target), np.ptp(device.limits)))
+        return bool(abs(device.position - target) <= near)
     except Exception:  # If it is out of order, the move will say so.
         return False
 

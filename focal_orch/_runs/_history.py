@@ -132,7 +132,10 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
     shots.runs[:], shots.readbacks[:] = index, np.nan
     for i, place in enumerate(columns.get(field or "") for field in readbacks):
         if place is not None and place.ndim == 1 and place.dtype.kind in "fiu":
-            shots.readbacks[:, i] = np.where(np.isnan(shots.values), np.nan, place)
+            shots.readbacks[:, i] = place
+        elif place is not None and len(readbacks) == 1 and place.shape == shots.readbacks.shape:
+            shots.readbacks[:] = place  # one array of whole numbers
+    shots.readbacks[np.isnan(shots.values)] = np.nan
     return shots[~(_discarded(run, columns["seq_num"]) | _taken_again(columns[counter]))]
 
 

@@ -47,12 +47,21 @@ def unit_of(device: Any, key: Mapping[str, Any]) -> str:
     return unit.strip() if isinstance(unit, str) else ""
 
 
-def takes_whole_numbers(device: Any, key: Mapping[str, Any]) -> bool:
-    signal = _ophyd.written_signal(device)
-    if hasattr(signal, "setpoint_pvname"):  # ophyd's EpicsSignal
-        return np.asarray(signal.get_setpoint()).dtype.kind in "iu"
-    whole = key.get("dtype") == "integer" or str(key.get("dtype_numpy"))[1:2] in ("i", "u")
-    return whole and not _ophyd.infers_its_type(device)
+def whole_range(device: Any, key: Mapping[str, Any]) -> tuple[float, float] | None:
+    """The least and the most that a control's type holds, if that is only whole numbers."""
+    kind = _ophyd.pv_type(_ophyd.written_signal(device))
+    if isinstance(kind, int):
+        return 0, kind - 1
+    declared = {} if _ophyd.infers_its_type(device) else key
+    for exact in kind or "", str(declared.get("dtype_numpy")).lstrip("<>|="):
+        if exact.startswith(("i", "u")):
+            return float(np.iinfo(exact).min), float(np.iinfo(exact).max)
+    return (-math.inf, math.inf) if declared.get("dtype") == "integer" else None
+
+
+def has_single_precision(device: Any) -> bool:
+    """Then ophyd waits in vain for any number that the PV cannot hold."""
+    return _ophyd.pv_type(_ophyd.written_signal(device)) == "f4"
 
 
 def limits_of(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:

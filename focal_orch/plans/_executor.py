@@ -127,7 +127,8 @@ class Executor:
                 yield from strategy.tell(shots)
                 if self.rig.broken and not engine.suspended:  # More moves would not mend it.
                     fault = next(taken.fault for taken in shots if taken.fault)
-                    raise Fault(f"Stopped at the first reading from {fault.rstrip('.')}.")
+                    hint = " It cannot use a frame that goes to a file." * bool(self.rig.cameras)
+                    raise Fault(f"Stopped at the first reading from {fault.rstrip('.')}.{hint}")
                 self.rig.broken = False
                 # A burst cannot back away from the limits as it goes, so it breaks them but once.
                 bad = all(math.isnan(taken.value) for taken in shots)

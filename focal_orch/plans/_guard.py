@@ -61,7 +61,7 @@ class Guard:
         self.setting, self.in_basis = settings.setting, settings.basis is not None
         self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)
-        self._whole = WholeNumbers(settings, rig.whole) if any(rig.whole) else None
+        self.whole = WholeNumbers(settings, rig.whole) if any(rig.whole) else None
         self.start = rig.present  # or as near to that as the bounds allow
         if rig.flyers and rig.present is None:
             self.start = settings.x0
@@ -104,7 +104,7 @@ class Guard:
 
     def route(self, here: Array | None, point: Array, afresh: bool) -> list[Array]:
         """The steps to a point, by `max_move` and `approach`, in numbers that the controls take."""
-        settings, whole = self._settings, self._whole
+        settings, whole = self._settings, self.whole
         if whole:
             settings, point = whole.settings, whole.nearest(self.checked(point))
         if not self.walks:

@@ -21,6 +21,7 @@ from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
+from focal_orch.plans._whole import refuse_coarse
 from focal_orch.search._aids import earlier_result, in_terms_of, run_of
 from focal_orch.search._prior import WIDEST
 from focal_orch.search._settings import Settings
@@ -40,6 +41,7 @@ def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[En
     options["prior"] = result = earlier_result(run)
     yield from inspect(rig, options, engine)
     rig.check_size("the Hessian", len(result.setting))
+    refuse_coarse(rig, result)
     return engine
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
+from operator import eq
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ from focal_orch.plans._actions import sentence
 from focal_orch.plans._axes import Move, axes_of, merged
 from focal_orch.plans._camera import refuse_frames
 from focal_orch.plans._declared import (
+    has_single_precision,
     hinted_fields,
     limits_of,
     position_of,
     speed_of,
-    takes_whole_numbers,
     unit_of,
     values,
+    whole_range,
 )
 from focal_orch.plans._engine import Engine
 from focal_orch.search._bounds import Bounds, span
@@ -80,14 +82,15 @@ class Rig:
         self.fields: dict[str, Any] | None = None  # the data keys, if all are known
         self.readings: set[str] = set()  # the names of those that are known
         self.prefix = ""
-        self.readbacks: list[str | None] = []  # the scalar controls' own fields
+        self.readbacks: list[str | None] = []  # the controls' own fields
         self.speeds: list[float | None] = []
-        self.whole: list[bool] = []  # which of the axes take only whole numbers
+        self.whole: list[tuple[float, float] | None] = []  # for each axis, see `whole_range`
         self.broken = False  # whether the objective raised on its first reading
         self.nm: Array | None = None  # the controls' wavelengths, where a plan has asked
         self._width: int | None = None  # of a table
         self._evaluated = False
         self._units: list[str] = []
+        self._types: list[Any] = []  # of the axes' targets
         self._limits: list[tuple[Any, Any, float]] = []
         self._margins: Array | float = 0.0
 
@@ -118,9 +121,11 @@ class Rig:
             self.readbacks.append(field if field in fields else None)
             self._limits.append((yield from limits_of(engine, device, fields.get(field, {}))))
             self.speeds.append((yield from speed_of(engine, device)))
-            self.whole.append(
-                takes_whole_numbers(device, fields.get(field, {})) and not self.flyers
-            )
+            if np.asarray(value).dtype.kind in "US":
+                raise ValueError(f"a control must take numbers, and {device.name} reads '{value}'")
+            self.whole.append(None if self.flyers else whole_range(device, fields.get(field, {})))
+            fraction = np.float32 if has_single_precision(device) else float
+            self._types.append(int if self.whole[-1] else fraction)
             self._units.append(unit_of(device, fields.get(field, {})))
         if self.flyers:
             self._width, values = len(values[0]) if np.ndim(values[0]) else None, [_row(values[0])]
@@ -132,7 +137,7 @@ class Rig:
                     "controls must be one movable that takes a flat array, or a list of scalar "
                     f"ones, and {device.name} has the shape {np.shape(value)}"
                 )
-        if not (self.scalar and any(self.readbacks)):
+        if not ((self.scalar or any(self.whole)) and any(self.readbacks)):
             self.readbacks = []
         if all(value is not None for value in values):
             self.present = np.hstack(values).astype(float)
@@ -233,13 +238,15 @@ class Rig:
         A control is left alone if it was sent there `before`; if that is unknown, it is asked.
         """
         if not self.scalar:
-            moves = [(self.axes[0], point.astype(int if self.whole[0] else float))]
+            moves = [(self.axes[0], point.astype(self._types[0]))]
             return [] if before is not None and np.array_equal(point, before) else [moves]
-        targets = [
-            int(x) if whole else x for x, whole in zip(point.tolist(), self.whole, strict=True)
-        ]
-        still = map(rests_at, self.axes, targets) if before is None else point == before
-        return merged(list(zip(self.axes, targets, strict=True)), list(still))
+
+        def targets(setting: Array) -> list[Any]:
+            return [np.array(x, kind).item() for x, kind in zip(setting, self._types, strict=True)]
+
+        now = targets(point)
+        still = map(rests_at, self.axes, now) if before is None else map(eq, now, targets(before))
+        return merged(list(zip(self.axes, now, strict=True)), list(still))
 
     def evaluate(self, readings: Mapping[str, Any]) -> tuple[float, str]:
         """The objective and no fault, or NaN and what was wrong with it."""
@@ -261,6 +268,8 @@ class Rig:
     def readback(self, readings: Mapping[str, Any]) -> Array:
         """Where the controls say that they are; NaN for one that does not."""
         found = (readings.get(field or "", {}).get("value") for field in self.readbacks)
+        if self.readbacks and not self.scalar:
+            return np.full(self.size or 0, np.nan if (row := next(found)) is None else row, float)
         return np.array([value if isinstance(value, Real) else np.nan for value in found], float)
 
     def _described(self, engine: Engine, device: Any) -> MsgGenerator[dict[str, Any] | None]:

@@ -113,6 +113,11 @@ def settings_for(
     settings = checked(rig.inset(start), evaluations, options, aids)
     if settings.basis:  # What each motor reads says nothing of one coefficient.
         rig.readbacks = []
+        if any(rig.whole):
+            logger.warning(
+                "Some controls are rounded to whole numbers, which the fit of a basis cannot see. "
+                "Its result holds only if the peak is tens of them wide."
+            )
         return settings
     return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
 

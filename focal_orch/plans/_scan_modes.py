@@ -122,6 +122,9 @@ def _steps(walk: Walk, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
             point = walk.ways.point(walk.start, mode, amplitude)
             requests.append(Request(point, "scan", labels=labels))
         shots = yield requests
+        if (whole := walk.executor.guard.whole) and not walk.settings.basis:
+            places = np.array([whole.nearest(request.point) for request in requests])
+            amplitudes = walk.ways.space.steps(places, walk.start) @ walk.ways.vectors[:, mode]
         values, times = np.array([(shot.value, shot.time) for shot in shots]).T
         fits.append(_curvature(amplitudes, walk.settings.sign * values, timeline(times)[0]))
     chosen = list(scans)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 IOC = """
 import sys
-from caproto import SkipWrite
+from caproto import ChannelType, SkipWrite
 from caproto.server import PVGroup, pvproperty, run
 
 class Records(PVGroup):
@@ -23,6 +23,9 @@ class Records(PVGroup):
     counts_RBV = pvproperty(value=20.0)
     volts = pvproperty(value=20.0, precision=3, lower_ctrl_limit=0, upper_ctrl_limit=63)
     volts_RBV = pvproperty(value=20.0, precision=3)
+    short = pvproperty(value=32760, dtype=ChannelType.INT)
+    state = pvproperty(value=3, dtype=ChannelType.ENUM, enum_strings=list("ABCDE"))
+    single = pvproperty(value=5000.5, dtype=ChannelType.FLOAT)
 
     async def follow(self, pv, value):
         if value == pv.value:  # As a record does, it posts only changes.
@@ -81,3 +84,30 @@ def test_a_pv_gets_its_own_kind_of_number_within_its_drive_limits(engine, prefix
     assert (starts[0]["low"], starts[0]["high"]) == ([0], [63])
     assert {type(value) for value in sent[1:]} == {int if whole else float}
     assert sent[-1] == pytest.approx(33.3, abs=0.8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "record", "most"),
+    [
+        ("ophyd", "short", 32767),
+        ("async", "short", 32767),
+        ("ophyd", "state", 4),
+        ("ophyd", "single", 5010),
+    ],
+)
+def test_a_pv_gets_only_numbers_that_it_can_hold(engine, prefix, kind, record, most):
+    (control := EpicsSignal(prefix + record, name="dac")).wait_for_connection(timeout=30)
+    sent, bounds = [control.get()], (4990, 5010) if record == "single" else None
+    if kind == "async":
+        pytest.importorskip("aioca")
+        from ophyd_async.epics.core import epics_signal_rw
+
+        control = epics_signal_rw(int, prefix + record, name="dac")
+        call_in_bluesky_event_loop(control.connect(timeout=30))
+    engine.msg_hook = lambda msg: msg.command == "set" and sent.append(msg.args[0])
+    rising, options = (
+        SynSignal(lambda: float(sent[-1]), name="light"),
+        {"sigma0": 3.3, "bounds": bounds},
+    )
+    engine(focal([rising], [control], evaluations=20, timeout=20, max_failures=1, **options))
+    assert max(sent) == most

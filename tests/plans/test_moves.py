@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from bluesky.run_engine import call_in_bluesky_event_loop
 from bluesky.utils import RunEngineInterrupted
-from ophyd import Component, PVPositionerIsClose, Signal, SoftPositioner
+from ophyd import Component, PVPositioner, PVPositionerIsClose, Signal, SoftPositioner
 from ophyd.sim import NullStatus, SynAxis, SynSignal
 from ophyd.status import Status
 
-from focal_orch.plans import _actions, characterise, focal
-from seeds import always, usually
+from focal_orch import recover_hessian
+from focal_orch.plans import _actions, characterise, focal, lock, reoptimise, scan_modes
+from seeds import always, fresh, usually
 
 
 def sets(RE):
@@ -32,23 +33,37 @@ class Changes(Signal):
     def put(self, value, **keywords):
         if value != self.get():
             super().put(value)
-            self.parent.readback.put(value + 1e-7)
+            self.parent.follow(value)
 
 
 class Supply(PVPositionerIsClose):
     setpoint, readback, atol = Component(Changes, value=0.0), Component(Signal, value=0.0), 1e-6
 
+    def follow(self, value):
+        self.readback.put(value + 1e-7)
+
+
+class AnalogueSupply(PVPositioner):
+    setpoint, readback = Component(Changes, value=0.0), Component(Signal, value=0.0)
+    done = Component(Signal, value=1)
+
+    def follow(self, value):
+        self.done.put(0)
+        self.readback.put(value * 1.001)
+        self.done.put(1)
+
 
 @pytest.mark.parametrize("bounds", [(0.25, 0.25), (-1, 1)])
 @pytest.mark.parametrize("begins", [0.25, 0.1])
-def test_a_positioner_that_never_finishes_a_null_move_gets_none(RE, lab, bounds, begins):
+@pytest.mark.parametrize("kind", [Supply, AnalogueSupply])
+def test_a_positioner_that_never_finishes_a_null_move_gets_none(RE, lab, kind, bounds, begins):
     def light():
         shots.append(1)
         if len(shots) == 9:
             RE.loop.create_task(RE._request_pause_coro())
         return 1 - x.position**2 - (supply.position - 0.3) ** 2
 
-    supply, x, shots = Supply("", name="supply"), SoftPositioner(name="x", init_pos=0.1), []
+    supply, x, shots = kind("", name="supply"), SoftPositioner(name="x", init_pos=0.1), []
     supply.setpoint.put(begins)
     options = {"x0": [0.25, 0.1], "bounds": {"supply": bounds, "x": (-1, 1)}, "timeout": 5}
     seen = sets(RE)
@@ -58,7 +73,7 @@ def test_a_positioner_that_never_finishes_a_null_move_gets_none(RE, lab, bounds,
     assert lab.column("fault") == [""] * 30
     assert 0 not in np.diff([begins, *seen.get("supply", [])])
     np.testing.assert_allclose(
-        lab.column("supply_readback"), np.array(lab.column("setpoint"))[:, 0], atol=1e-6
+        lab.column("supply_readback"), np.array(lab.column("setpoint"))[:, 0], atol=2e-3
     )
 
 
@@ -117,6 +132,11 @@ class Counts:
         return {self.name: {"source": "test", "dtype": "integer", "shape": []}}
 
 
+class Levels(Counts):
+    def describe(self):
+        return {self.name: {"source": "test", "dtype": "array", "shape": [2], "dtype_numpy": "|u1"}}
+
+
 def counts(kind, value, name="counts"):
     if kind == "bare":
         return Counts(value, name)
@@ -142,6 +162,55 @@ def test_whole_numbers_find_their_top(RE, new_lab, kind, start, top, bounds):
     always({type(value) for value in seen["counts"]} == {int}, "it gets whole numbers")
     assert seen["counts"][-1] == top
     np.testing.assert_allclose(np.diag(lab.events["result"][0]["matrix"]), [2 / width**2, 2], 0.2)
+
+
+def peak_of_levels(RE, top, width, **keywords):
+    """A search of one array of whole numbers: its devices and its documents."""
+
+    def light():
+        return np.exp(-np.sum(((levels.value - np.array(top)) / width) ** 2)) + rng.normal(0, 0.003)
+
+    levels, documents, rng = (
+        Levels(np.rint(top).astype(int) - 1, "levels"),
+        [],
+        np.random.default_rng(fresh()),
+    )
+    devices = [SynSignal(light, name="light")], levels
+    RE(focal(*devices, evaluations=150, **keywords), lambda *document: documents.append(document))
+    return devices, documents
+
+
+@pytest.mark.slow
+@usually
+def test_a_peak_a_few_whole_numbers_wide_is_fitted_where_they_were(RE):
+    devices, run = peak_of_levels(RE, top := [50.3, 49.6], 4, bounds=(35, 65))
+    result = recover_hessian(run)
+    np.testing.assert_allclose(result.matrix, np.eye(2) / 8, atol=0.015)
+    np.testing.assert_allclose(result.optimum, top, atol=0.04)
+    for plan in lock, reoptimise, scan_modes:
+        with pytest.raises(ValueError, match="too few of them wide"):
+            RE(plan(run, *devices))
+
+
+@pytest.mark.slow
+@usually
+def test_a_scan_along_a_mode_goes_by_the_whole_numbers(RE, lab):
+    devices, run = peak_of_levels(RE, [100.3, 99.6], 13, bounds=(50, 150))
+    RE(scan_modes(run, *devices, repeats=8))
+    np.testing.assert_allclose(lab.events["findings"][-1]["curvature"], 2 / 13**2, rtol=0.06)
+
+
+def test_a_control_gets_no_number_that_its_type_would_wrap_round(RE):
+    seen = sets(RE)
+    with pytest.raises(ValueError, match="past what its type holds"):
+        peak_of_levels(RE, [250, 3], 30, bounds=(0, 300))
+    peak_of_levels(RE, [254, 2], 30, sigma0=20, goal="optimum")
+    assert (np.min(seen["levels"]), np.max(seen["levels"])) == (0, 255)
+
+
+def test_a_control_that_reads_text_is_refused_by_name(RE):
+    with pytest.raises(ValueError, match="foil reads 'Cu'"):
+        RE(focal([SynSignal(name="light")], [Signal(name="foil", value="Cu")], evaluations=9))
 
 
 def test_rounding_goes_nowhere_that_was_ruled_out(RE):

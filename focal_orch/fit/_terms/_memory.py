@@ -244,7 +244,10 @@ class _Gaps:
         gaps = np.nan_to_num(space.steps(shots.readbacks, shots.points) / space.unit)
         first = slice(max(20, len(gaps) // 20))
         start = space.steps(shots.points[first], sample.origin) / space.unit
-        gaps = gaps[sample.rows] - np.median(gaps[first], axis=0)
+        offsets = np.median(gaps[first], axis=0)
+        whole = ~(np.nan_to_num(shots.readbacks) % 1).any(axis=0)
+        offsets[whole & (np.abs(offsets) * space.unit < 1)] = 0  # That is only their rounding.
+        gaps = gaps[sample.rows] - offsets
         # One that moves much further than its control is of something else, or in other units.
         gaps *= gaps[sample.recent].std(axis=0) < 1.5 * steps[sample.recent].std(axis=0)
         moves = np.diff(shots.points, axis=0, prepend=shots.points[:1])
