@@ -75,6 +75,12 @@ def test_spec_rows_may_have_other_lines_between_them(path, between):
         ("mesh  a 0 6 6  b 0 2 2  1", {"A x": FAST, "B x": SLOW, "H": TILT}, ["A x", "B x"]),
         ("hklscan  1 1  0 0  -1 1  20 1", {"H": 1 + SLOW / 1e5, "K": 0 * TILT, "L": TILT}, ["L"]),
         ("hklmesh  K 0 6 6  L 0 2 2  1", {"H": TILT, "K": FAST, "L": SLOW}, ["K", "L"]),
+        ("ascan  h -1 1  20 1", {"Height": TILT, "H": 1 + TILT / 99}, ["Height"]),
+        ("ascan  h -1 3  40 1", {"Height": TILT, "H": 1 + TILT / 99}, ["Height"]),  # stopped early
+        ("dscan  mono -1 1  20 1", {"Angle": TILT + 9, "Mono": 5000 + 40 * TILT}, ["Angle"]),
+        ("ascan  th 5 25  20 1", {"Pt No": np.arange(21), "Theta": np.arange(5, 26)}, ["Theta"]),
+        ("a2scan  th -1 3  tth -2 6  40 1", {"th": TILT, "tth": 2 * TILT}, ["th"]),
+        ("mesh  a 0 6 6  b 0 9 9  1", {"A x": FAST, "B x": SLOW}, ["A x", "B x"]),
         ("Escan -1 1 20 1", {"Energy": TILT, "mono": -TILT}, ["Energy"]),
         ("ascan  sample 0 20  20 1", {"sample": np.arange(21)[::-1]}, ["sample"]),
         ("scan(num=21)\n#MD motors = ('m1',)", {"Epoch": np.arange(21), "m1": TILT}, ["m1"]),
@@ -90,7 +96,11 @@ def test_a_spec_command_names_the_controls(path, command, columns, moved):
 
 @pytest.mark.parametrize(
     ("command", "first"),
-    [("timescan 1", {"Time": TILT + 1}), ("raster 3 7", {"y": SLOW, "x": FAST})],
+    [
+        ("timescan 1", {"Time": TILT + 1}),
+        ("raster 3 7", {"y": SLOW, "x": FAST}),
+        ("ascan  h 0 50  20 1", {"H": TILT}),
+    ],
 )
 def test_a_spec_scan_with_no_sure_motor_asks(path, command, first):
     path.write_text(spec_scan(f"1 {command}", first | {"ic1": MONITOR, "counts": COUNTS}))
@@ -143,6 +153,38 @@ def test_nexus_gives_the_signal_the_axes_and_the_units(file):
     check(read(file, controls=["monitor"]), monitor=MONITOR)
     with pytest.raises(ValueError, match=r"frames is an image .* \(21, 100000, 100000\)"):
         read(file, "frames")
+
+
+@pytest.mark.parametrize("as_fields", [False, True])
+def test_nexus_values_are_offset_and_then_scaled(file, as_fields):
+    data = nexus_entry(file, tilt=np.arange(21))
+    if as_fields:
+        data.update(tilt_offset=-10, tilt_scaling_factor=[0.1], scaling_factor=0.5)
+    else:
+        data["tilt"].attrs.update(offset=-10, scaling_factor=0.1)
+        data["counts"].attrs["scaling_factor"] = 0.5
+    data["counts"][:] = 2 * COUNTS
+    check(read(file))
+
+
+def test_a_transformations_offset_is_not_added(file):
+    nexus_entry(file)["tilt"].attrs["offset"] = [1, 2, 3]
+    check(read(file))
+
+
+@pytest.mark.parametrize("axis", [FAST, SLOW, TILT * np.cos(9 * TILT)])
+def test_a_nexus_path_with_a_coordinate_beyond_its_axes_asks(file, axis):
+    data = nexus_entry(file, tilt=axis)
+    data["y"], data.attrs["y_indices"] = FAST + SLOW, 0
+    with pytest.raises(ValueError, match="--controls, from tilt, monitor, y"):
+        read(file)
+
+
+def test_another_scale_for_a_nexus_axis_is_listed_as_left_out(file):
+    data = nexus_entry(file)
+    data["q"], data.attrs["q_indices"] = np.sin(TILT), 0
+    check(log := read(file))
+    assert log.notes[-1] == "Left out, as the file does not name them as motors: monitor, q."
 
 
 def test_nexus_entries_are_scans(file, monkeypatch):
@@ -198,6 +240,7 @@ def test_the_oldest_nexus_marks_the_axis_itself(file):
     [
         {"counts": COUNTS[:, None], "tilt": TILT, "spectra": np.ones((21, 99)), "gain": 3},
         {"a/detectors/counts": COUNTS, "a/detectors/ic1": MONITOR, "a/motors/tilt": TILT},
+        {"counts": COUNTS, "tilt": TILT, "tilt_offset": 3},  # Only NeXus says what this means.
         {"scan1/counts": COUNTS, "scan1/tilt": TILT, "scan2/height": TILT**3},
         {"table": np.rec.fromarrays([TILT, COUNTS, [b"ok"] * 21], names="tilt,counts,note")},
     ],
@@ -265,6 +308,23 @@ def test_a_dump_gives_its_objective_and_its_sense(path):
         path.write_text(yaml.safe_dump(xopt_dump(goal)))
         check(log := read(path, None))
         assert log.minimize == (goal == "MINIMIZE")
+
+
+def test_runs_in_one_table_are_pooled_only_on_request(path):
+    path.write_text(json.dumps([shot | {"run": k} for k in (0, 1) for shot in records()]))
+    with pytest.raises(ValueError, match=r"several runs.* column run.*--controls, from tilt"):
+        read(path)
+    log = read(path, controls=["tilt"])
+    assert len(log.values) == 42 and "pools several runs" in log.notes[-1]
+    path.write_text(json.dumps([shot | {"run": 1} for shot in records()]))
+    check(log := read(path))
+    assert log.notes[-1].endswith("delta, run.")
+
+
+def test_a_signal_with_no_column_beside_it_is_refused(path):
+    path.write_text(json.dumps({"params": [TILT.tolist()] * 2, "counts": COUNTS.tolist()}))
+    with pytest.raises(ValueError, match="no other column as long as counts"):
+        read(path)
 
 
 def test_yaml_runs_no_code(path, tmp_path):

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from focal_orch._tables._hdf5_tree import CheckedFile, Tree, walk
+from focal_orch._tables._roles import is_ramp
 from focal_orch._tables._scan import (
     MAX_BYTES,
     Path,
@@ -114,13 +115,30 @@ def _table(tree: Tree, source: str, found: list[Path], at: Path) -> Table:
     check_size(sum(max(signal.size, prod(shape)) for shape in shapes.values()), source)
     columns, units = {}, []
     for path, shape in shapes.items():
+        offset = _stated(tree, path, "offset", 0) if plotted else 0
+        factor = _stated(tree, path, "scaling_factor", 1) if plotted else 1
         for name, values in _read(datasets[path], path[-1], shape, signal.shape).items():
-            columns[*path[len(scope) : -1], name] = values
+            columns[*path[len(scope) : -1], name] = (values + offset) * factor
             units.append(",".join(_words(datasets[path], "units")))
     table = Table.of_numbers(source, list(columns.values()), short_names(columns))
     stated = axes or (plotted and len(columns) > 2)  # With no axes, any may be a monitor.
     moved = [name for name in axes if name != "."] if stated else None
+    # A flat list of points has room for one name in `axes`, though a mesh or a spiral has more.
+    indexed = [x for x in members if x not in (*axes, at[-1]) and _words(group, f"{x}_indices")]
+    if indexed and moved and not moved[1:] and not is_ramp(columns.get((moved[0],), np.zeros(0))):
+        moved = []
     return replace(table, units=units, moved=moved, signal=table.headings[0])
+
+
+def _stated(tree: Tree, path: Path, term: str, default: float) -> float:
+    """NeXus has put an array's offset and scaling factor in three places over the years."""
+    group, item = tree.groups[path[:-1]], tree.arrays[path]
+    fields = [f"{path[-1]}_{term}"] + [term] * _is_signal(group, path[-1], item)
+    for field in (tree.groups.get((*path[:-1], name)) for name in fields):
+        if isinstance(field, h5py.Dataset) and field.size == 1:
+            return float(np.ravel(field)[0])
+    values = np.ravel(item.attrs.get(term, []))
+    return float(values[0]) if len(values) == 1 else default  # Three are a transformation's vector.
 
 
 def _scope(tree: Tree, group: Path, other_signals: list[Path]) -> Path:

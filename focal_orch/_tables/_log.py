@@ -46,6 +46,8 @@ def read_log(
     values = table.column(measured, gaps=True)
     if np.isfinite(values).sum() < 2:
         raise ValueError(f"{path} has fewer than two readings of {names[measured]}")
+    if len(names) == 1:
+        raise ValueError(f"{path} has no other column as long as {names[0]}. Add one per control")
     if controls and len(controls) == 1 and controls[0] not in (*names, *table.headings):
         controls = [control.strip() for control in controls[0].split(",")]
     given = [_find(table, control) for control in controls or ()]
@@ -66,11 +68,17 @@ def read_log(
         notes.append(f"The rows were put in the order of {clock.name}.")
     chosen, values = [Column(c.name, c.unit, c.values[order]) for c in chosen], values[order]
     out = {} if controls else left_out(chosen, values, table.moved is not None)
+    ask = "with --controls, from " + ", ".join(names[:measured] + names[measured + 1 :])
+    for marker in (columns[i] for i in counters if i != measured and columns[i].marks_runs):
+        runs = f"several runs, told apart by the column {marker.name}"
+        if not controls:
+            raise ValueError(f"{path} holds {runs}. Save each by itself, or pool them {ask}")
+        notes.append(f"The fit pools {runs}.")
     if out is None or len(out) == len(chosen):
-        raise ValueError(
-            f"{path} does not show which columns were scanned. Name them with --controls, from "
-            + ", ".join(name for i, name in enumerate(names) if i != measured)
-        )
+        raise ValueError(f"{path} does not show which columns were scanned. Name them {ask}")
+    unnamed = [name for i, name in enumerate(names) if i not in (*stated, measured)]
+    if unnamed and not controls:
+        notes.append(f"Left out, as the file does not name them as motors: {', '.join(unnamed)}.")
     if out:
         notes.append(f"Left out: {', '.join(f'{c.name} ({out[c]})' for c in chosen if c in out)}.")
     if table.minimize:
@@ -101,8 +109,7 @@ def _column(table: Table, name: str, index: int) -> Column:
     try:
         return Column(name, table.units[index], table.column(index, gaps=True))
     except ValueError:
-        cells = [to_number(cells[index], table.decimal) for cells in table.cells]
-        column = Column(name, table.units[index], np.array(cells, float))
+        column = Column(name, table.units[index], table.numbers(index))
         if not (column.is_counter or (column.may_be_clock and is_ramp(column.values))):
             raise
         return column

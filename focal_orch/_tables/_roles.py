@@ -21,7 +21,7 @@ _MONITOR = (
     r"(beam )?mon(itor)? ?\d*( counts)?|i0+|(storage )?(ring|sr) ?current"
     r"|(.* )?(err|errors?|std|stderr|uncertainty)|xopt runtime"
 )
-_TWIN = re.compile(r"(?i)[ _.-]*(user[ _])?(set|setpoint|sp|readback|rbv)")
+_TWIN = re.compile(r"(?i)[ _.-]*(user[ _])?(set|setpoint|sp|readback|rbv)$")
 _CLOCK, _READING = "a time or an index", "not scanned"
 
 
@@ -49,6 +49,11 @@ class Column:
     def is_counter(self) -> bool:
         raster = named("row", self.name) and len(np.unique(self.finite)) < len(self.finite)
         return named(_TIME, self.name) or (named(_COUNT, self.name) and self.counts and not raster)
+
+    @property
+    def marks_runs(self) -> bool:
+        repeats = 1 < len(np.unique(self.finite)) <= len(self.finite) / 2
+        return repeats and named("(run|scan)( (no|nr|num|number|id|index|#))?", self.name)
 
     @property
     def may_be_clock(self) -> bool:
@@ -94,11 +99,21 @@ def left_out(columns: list[Column], signal: np.ndarray, stated: bool) -> dict[Co
         controls = _by_pattern(rest, ramps, signal)
         others = (column for column in rest if column not in (controls or ()))
         unscanned = {c: _CLOCK if c in ramps and c.may_be_clock else _READING for c in others}
-        return out | unscanned if controls else None
+        return out | unscanned if controls and not _has_rival(controls, ramps, columns) else None
     if rest[1:] and ramps == rest and _in_step(rest):
         along = f"moved with {rest[0].name}, so the curvature is along their line"
         return out | dict.fromkeys(rest[1:], along)
     return out
+
+
+def _has_rival(controls: list[Column], ramps: list[Column], columns: list[Column]) -> bool:
+    """Whether these might be readings, and another column the motor."""
+    if any(named(_MONITOR, c.name) for c in controls):  # I0, I1, … may be currents that were set.
+        return len({c.name.rstrip("0123456789") for c in controls}) > 1
+    # A temperature drifts one way too, but it has neither even steps nor a twin that follows it.
+    drifting = [c for c in controls if (c in ramps or _trends(c)) and not _is_even(c)]
+    unsure = [c for c in drifting if len(_twins(c, columns)) == 1]
+    return unsure == controls and any(c.may_be_clock and c not in controls for c in ramps)
 
 
 def _by_pattern(columns: list[Column], ramps: list[Column], signal: np.ndarray) -> list[Column]:
@@ -109,7 +124,7 @@ def _by_pattern(columns: list[Column], ramps: list[Column], signal: np.ndarray) 
     if axes and (not motors or len(axes) > 1 or _is_even(axes[0])):
         return axes
     if not others and _in_step(motors):
-        return motors or ramps[-1:]
+        return motors or (ramps if len(ramps) == 1 else [])
     signal = signal[np.isfinite(signal)]
     smooth, swings = is_smooth(signal), _swings(signal)
     one_pass = smooth and swings == 2  # over a peak or a dip
@@ -138,10 +153,16 @@ def _plainly_none(column: Column, columns: list[Column], stated: bool) -> str | 
         return _CLOCK
     if named(_MONITOR, name) and name.replace("0", "1") not in set(names) - {name}:  # I0, I1, …
         return _READING
-    for other in columns:
-        if name.startswith(other.name) and _TWIN.fullmatch(name[len(other.name) :]):
-            return f"a twin of {other.name}" if len(np.unique(other.finite)) > 1 else None
-    return None
+    first = _twins(column, columns)[0]
+    return None if first is column else f"a twin of {first.name}"
+
+
+def _twins(column: Column, columns: list[Column]) -> list[Column]:
+    """The columns of its motor that vary: the plain name, then the readback, then the setpoint."""
+    stem = _TWIN.sub("", column.name)
+    alike = (c for c in columns if c.name.startswith(stem) and _TWIN.sub("", c.name) == stem)
+    varying = (c for c in alike if len(np.unique(c.finite)) > 1)
+    return sorted(varying, key=lambda c: (c.name != stem, not named(".*(readback|rbv)", c.name)))
 
 
 def _rises(values: np.ndarray) -> bool:

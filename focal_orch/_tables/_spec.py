@@ -4,14 +4,17 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from focal_orch._tables._roles import is_ramp
+from focal_orch._tables._roles import Column, is_ramp
 from focal_orch._tables._scan import Scan, check_size
 from focal_orch._tables._table import Table
 
-_MOTOR_AND_RANGE = re.compile(r" ([^\W\d]\S*)(?= [-+.\d]\S* [-+.\d])")
+_NUMBER = r" ([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)(?!\S)"
+# A motor, its ends, and its intervals, which motors that move together give after the last.
+_MOVE = re.compile(rf" ([^\W\d]\S*){_NUMBER * 2}(?=(?: [^\W\d]\S* \S+ \S+)*{_NUMBER}|)")
 
 
 @dataclass
@@ -82,19 +85,44 @@ def _moved(block: _Block, table: Table) -> list[str]:
     labels = table.headings
     folded = {label.casefold(): label for label in labels}
     with_setpoint = [x for x in labels if {f"{x}_user_setpoint", f"{x}_setpoint"} & set(labels)]
-    words = _MOTOR_AND_RANGE.findall(block.command)
-    if block.motors or (with_setpoint and not words):
+    moves = _MOVE.findall(block.command)
+    if block.motors or (with_setpoint and not moves):
         return block.motors or with_setpoint
-    if not words and re.match(r"[hkl]+scan", block.command) and set("hkl") <= set(folded):
+    if not moves and re.match(r"[hkl]+scan", block.command) and set("hkl") <= set(folded):
         spans = {folded[x]: _span(table, labels.index(folded[x])) for x in "hkl"}
         return [x for x, span in spans.items() if span > max(spans.values()) / 100]
-    # A command has mnemonics, and the labels have names. But the scanned motors come first.
+    if moves:
+        return _commanded(moves, table)
     first = int(labels[0] == "Pt_No" and len(labels) > 1)
-    if words:
-        named = [folded.get(word.casefold(), "") for word in words]
-        return named if all(named) else labels[first : first + len(words)]
     timed = labels[first].casefold() == "time"
     return [labels[first]] if not timed and is_ramp(table.column(first, gaps=True)) else []
+
+
+def _commanded(moves: list[tuple[str, ...]], table: Table) -> list[str]:
+    """A command has mnemonics, and the labels have names. But the scanned motors come first."""
+    labels, moved = table.headings, list[str]()
+    uncounted = (i for i, x in enumerate(labels) if not Column(x, "", table.numbers(i)).is_counter)
+    leading = list(islice(uncounted, len(moves)))
+    for word, start, end, intervals in moves:
+        span = abs(float(end) - float(start))
+        step = span / max(float(intervals or 1), 1)
+        named = [i for i, label in enumerate(labels) if label.casefold() == word.casefold()]
+        free = (i for i in named + leading if labels[i] not in moved)
+        found = [labels[i] for i in free if _obeys(table.numbers(i), span, step)]
+        if span and not found:
+            return []
+        moved += found[:1]
+    return moved
+
+
+def _obeys(values: np.ndarray, span: float, step: float) -> bool:
+    """Whether it covers the span, or takes the steps of a scan that was stopped early."""
+    values = values[np.isfinite(values)]
+    steps = np.abs(np.diff(values))
+    steps = steps[steps > step / 2]  # The slow motor of a mesh mostly stands still.
+    if not len(steps) or np.ptp(values) > 1.1 * span:
+        return False
+    return bool(np.ptp(values) > 0.9 * span or abs(np.median(steps) - step) < 0.1 * step)
 
 
 def _span(table: Table, column: int) -> float:

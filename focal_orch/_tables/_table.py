@@ -85,6 +85,10 @@ class Table:
             values.append(value)
         return np.array(values)
 
+    def numbers(self, index: int) -> np.ndarray:
+        """A column's values, with NaN for any cell that is no number."""
+        return np.array([to_number(cells[index], self.decimal) for cells in self.cells], float)
+
     def rows(self, kept: Iterable[int]) -> Self:
         kept = list(kept)
         lines, cells = [self.lines[row] for row in kept], [self.cells[row] for row in kept]

@@ -107,6 +107,7 @@ def test_rows_are_put_back_in_the_order_taken(tmp_path, name, clock):
 OMEGA = np.linspace(10, 14, 100)
 PEAK = 4e4 * np.exp(-((OMEGA - 12.1) ** 2))
 NOISE = scattered(100)
+DRIFT = 20 + np.cumsum(1 + np.abs(NOISE)) / 999
 HILL = np.exp(-((SLOW - 4) ** 2 + (FAST - 5) ** 2) / 9)
 
 
@@ -123,6 +124,11 @@ HILL = np.exp(-((SLOW - 4) ** 2 + (FAST - 5) ** 2) / 9)
         ({"row": SLOW, "col": FAST + NOISE / 99, "ic1": NOISE[::-1]}, HILL, ["row", "col"]),
         ({"a": ROW // 4, "b": ROW % 4}, HILL, ["a", "b"]),
         ({"k": ROW, "I0": NOISE, "I1": NOISE[::-1]}, NOISE**2, ["I0", "I1"]),
+        ({"omega": OMEGA, "I0": NOISE, "I1": NOISE[::-1]}, PEAK, ["omega"]),
+        ({"time": ROW / 2, "omega": OMEGA}, PEAK, ["omega"]),
+        ({"x_set": OMEGA, "x_rbv": OMEGA + NOISE / 999}, PEAK, ["x_rbv"]),
+        ({"time": ROW / 2, "x.RBV": OMEGA + NOISE / 200, "x.SP": OMEGA}, PEAK, ["x.RBV"]),
+        ({"run": ROW, "omega": OMEGA}, PEAK, ["omega"]),
     ],
 )
 def test_the_scanned_motor_is_told_from_the_readings(tmp_path, columns, signal, controls):
@@ -137,6 +143,12 @@ def test_the_scanned_motor_is_told_from_the_readings(tmp_path, columns, signal, 
         ({"step": ROW, "ic1": NOISE}, PEAK),
         ({"point": ROW, "ic1": NOISE}, PEAK),
         ({"k": ROW, "omega": OMEGA**3}, PEAK),
+        ({"time": OMEGA, "temp": DRIFT}, PEAK),
+        ({"step": ROW, "temp": DRIFT}, PEAK),
+        ({"t": OMEGA, "ic1": 5000 - ROW + NOISE}, PEAK),
+        ({"t": OMEGA, "ic1": 5000 - ROW + NOISE}, np.tanh(OMEGA - 12)),
+        ({"t": OMEGA, "clock": DRIFT}, PEAK),
+        ({"x": NOISE, "I0": 9000 + NOISE[::-1], "I1": 5000 + np.roll(NOISE, 9)}, NOISE**2),
     ],
 )
 def test_a_choice_in_doubt_is_left_to_the_user(tmp_path, columns, signal):
