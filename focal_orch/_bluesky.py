@@ -12,6 +12,7 @@ from collections.abc import AsyncIterable, Awaitable, Callable, Iterator, Mappin
 from types import SimpleNamespace
 from typing import Any
 
+import bluesky
 import numpy as np
 from bluesky.protocols import EventCollectable, EventPageCollectable, Flyable, Preparable
 from bluesky.run_engine import RunEngine, WaitForTimeoutError
@@ -29,7 +30,7 @@ from event_model import DocumentNames
 from focal_orch._extras import release
 
 WINDOWS = sys.platform == "win32"
-READS_SEVERAL = release("bluesky") >= (1, 16)  # in one message
+READS_SEVERAL = release(bluesky.__version__) >= (1, 16)  # in one message
 
 Wait = Callable[[], Awaitable[Any]]  # what a `wait_for` message takes
 TimedOut = WaitForTimeoutError  # what a `wait` message raises at its time-out

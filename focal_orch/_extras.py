@@ -18,15 +18,14 @@ def version_of(distribution: str) -> str | None:
         return None
 
 
-def release(distribution: str) -> tuple[int, ...]:
-    """Its version as numbers; none if it is not installed."""
-    return tuple(map(int, re.findall(r"\d+", version_of(distribution) or "")[:3]))
+def release(version: str | None) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", version or "")[:3]))
 
 
 def check_store() -> None:
     """For a beamline's environment, to which only the plans and the fit were added."""
     for name, least in _STORE_NEEDS.items():
-        if release(name) < least:
+        if release(version_of(name)) < least:
             raise ImportError(
                 f"focal-orch's store needs {name} {'.'.join(map(str, least))} or later, and this "
                 f"environment has {version_of(name) or 'none'}. {_WAY_OUT}"

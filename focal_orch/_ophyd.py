@@ -1,6 +1,7 @@
 """All that we need of ophyd and ophyd-async beyond what they document.
 
-Neither is imported, as a device may be of either. tests/plans/test_internals.py checks each point.
+Neither is imported, as a device may be of either. tests/plans/test_internals.py checks each point,
+and tests/devices/test_pvs.py those that need an IOC.
 """
 
 import copy
