@@ -116,16 +116,17 @@ def unaltered(RE: RunEngine, sent: Msg) -> Iterator[None]:
         RE.register_command("set", carry_out)
 
 
-def tables_arrays(RE: RunEngine) -> bool:
-    """Whether a `TiledWriter` listens, bare or in a wrapper, that puts arrays in SQL tables."""
+def largest_in_table(RE: RunEngine) -> float:
+    """The size up to which a `TiledWriter` that listens, bare or wrapped, puts arrays in SQL."""
     subscribers = RE.dispatcher.cb_registry.callbacks.get(DocumentNames.descriptor, {}).values()
     callbacks = [proxy.inst() if proxy.inst else proxy.func for proxy in subscribers]
     wrapped = [part for one in callbacks for part in getattr(one, "__dict__", {}).values()]
-    return any(
-        getattr(writer, "_max_array_size", None) != 0  # Bluesky 1.14's puts all arrays there.
+    sizes = [
+        getattr(writer, "_max_array_size", -1)  # Bluesky 1.14's puts all there, as -1 does.
         for writer in (*callbacks, *wrapped)
         if any(kind.__name__ == "TiledWriter" for kind in type(writer).__mro__)
-    )
+    ]
+    return max((np.inf if size < 0 else size for size in sizes), default=0)
 
 
 def newest_run(RE: RunEngine) -> Any:

@@ -201,7 +201,7 @@ def _levels(values: np.ndarray) -> np.ndarray | None:
     gaps = np.diff(ordered)
     levels = np.searchsorted(ordered[1:][gaps > gaps.max() / 10], values, side="right")
     visits = np.bincount(levels)
-    short = visits < max(2, visits.max() - 1)  # The last may have been cut short.
+    short = visits < max(2, int(visits.max()) - 1)  # The last may have been cut short.
     return levels if len(visits) > 2 and short.sum() <= 1 else None
 
 

@@ -36,7 +36,7 @@ class Engine:
         self.halted = False  # whether a pause or a suspension has begun and not ended
         self.suspended = False  # whether a suspender has tripped since the plan cleared this
         self.dry = RE is None  # nobody answers, as under `summarize_plan`
-        self.tabled = RE is not None and _bluesky.tables_arrays(RE)  # see `Record`
+        self.tabled = 0 if RE is None else _bluesky.largest_in_table(RE)  # see `Record`
         self.on_suspension: Callable[[], None] = lambda: None  # called as soon as one trips
         self._RE: Any = RE
         self._worker = Worker("focal-fit")

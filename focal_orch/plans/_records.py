@@ -12,15 +12,14 @@ from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 from focal_orch.plans._engine import Engine
 
 _DTYPES = {"f": "number", "i": "integer", "u": "integer", "b": "boolean", "U": "string"}
-_SHORT = 16  # elements
 
 
 class Record:
     """A readable whose fields are whatever `values` holds.
 
-    Its arrays are `tabled` if Bluesky's TiledWriter would put them in an SQL table. SQLite holds
-    none, so they then claim to have no type, which keeps them out. They do not always do so, as a
-    MongoDB databroker cannot read such a field.
+    Bluesky's TiledWriter would put arrays up to the size `tabled` in an SQL table, and SQLite holds
+    none. So those claim to have no type, which keeps them out. The rest must have one, for the
+    sake of a MongoDB databroker.
     """
 
     parent = None
@@ -30,7 +29,7 @@ class Record:
         name: str,
         values: Mapping[str, Any],
         hinted: list[str] | None = None,
-        tabled: bool = False,
+        tabled: float = 0,
     ) -> None:
         self.name, self.values, self._tabled = name, values, tabled
         self.hints = {"fields": hinted or []}
@@ -80,17 +79,17 @@ def drop(engine: Engine) -> MsgGenerator[None]:
         yield from engine.send(Msg("drop"))
 
 
-def _listed(value: Any, tabled: bool) -> Any:
+def _listed(value: Any, tabled: float) -> Any:
     # Validating an event takes the repr of its data, which for an array outlasts all the rest.
-    # And a table takes a matrix only as lists.
+    # And the oldest writers, which keep no array out of their tables, take a matrix only as lists.
     if not isinstance(value, np.ndarray | np.generic):
         return value
-    return value.tolist() if tabled or value.ndim <= 1 or value.size <= _SHORT else value
+    return value.tolist() if value.ndim <= 1 or tabled == math.inf else value
 
 
-def _describe(value: np.ndarray, tabled: bool) -> dict[str, Any]:
+def _describe(value: np.ndarray, tabled: float) -> dict[str, Any]:
     key = {"source": "focal_orch", "shape": list(value.shape)}
     if value.ndim:
-        dtype = "|O8" if tabled and value.size <= _SHORT else value.dtype.str
+        dtype = "|O8" if 0 < value.size <= tabled else value.dtype.str
         return key | {"dtype": "array", "dtype_numpy": dtype}
     return key | {"dtype": _DTYPES[value.dtype.kind]}

@@ -90,6 +90,7 @@ def test_runs_in_a_mongodb_read_back_whole_and_resume(RE, lab, mongo):
         for field in events[0]:
             np.testing.assert_array_equal(stored[stream][field], lab.column(field, stream))
     assert len(mongo.v1[first].table()) == 40
+    assert isinstance(lab.events["result"][0]["matrix"], np.ndarray)  # as subscribers expect
 
     (second,) = RE(resume(mongo[first], detectors, motors, evaluations=60))
     for run in mongo[second], mongo.v1[second]:

@@ -251,23 +251,23 @@ def test_ophyd_shows_that_it_is_not_through_with_a_finished_move():
         assert [*seen, _ophyd.is_tidying_up(motor)] == [False, True, False]
 
 
-def test_a_tiled_writer_shows_whether_it_puts_arrays_in_its_tables(RE):
-    def tables_arrays(callback):
+def test_a_tiled_writer_shows_which_arrays_it_puts_in_its_tables(RE):
+    def largest_in_table(callback):
         token = RE.subscribe(callback)
         try:
-            return _bluesky.tables_arrays(RE)
+            return _bluesky.largest_in_table(RE)
         finally:
             RE.unsubscribe(token)
 
     client = SimpleNamespace(include_data_sources=lambda: client)
     buffered = BufferingWrapper(writer := TiledWriter(client))
-    with relied_on(_bluesky.tables_arrays):
-        assert tables_arrays(writer)
-        assert tables_arrays(writer.__call__)
-        assert tables_arrays(buffered)
+    with relied_on(_bluesky.largest_in_table):
+        assert largest_in_table(writer) == 16
+        assert largest_in_table(writer.__call__) == 16
+        assert largest_in_table(buffered) == 16
         buffered.shutdown()
-        assert not tables_arrays(TiledWriter(client, max_array_size=0))
-        assert not tables_arrays(lambda name, document: None)
+        assert not largest_in_table(TiledWriter(client, max_array_size=0))
+        assert not largest_in_table(lambda name, document: None)
 
 
 def test_ophyd_s_own_triggers_do_nothing():
