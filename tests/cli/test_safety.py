@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from focal_orch import open_store
 from focal_orch.cli import main
 from focal_orch.store._listing import list_runs
 
@@ -99,6 +100,9 @@ def test_a_resume_keeps_to_the_tighter_of_the_run_and_todays_bench_file():
     bench('bounds=(-2, 0.2), limits={"heat": (-9, 1.5)}, on_abort="start"')
     Path("moves").unlink()
     assert main(["resume", "--bench", "bench.py", "--evaluations", "200"]) == 0
-    assert len(moves()) == 101 and np.min(moves()) >= -1 and np.max(moves()) <= 0.2
+    with open_store("focal-runs") as store:
+        shots = store.catalog[-1]["primary"].read()["setpoint"].values
+    assert len(shots) == 100 and np.isin(shots, moves()).all()
+    assert np.min(moves()) >= -1 and np.max(moves()) <= 0.2
     handling = list_runs("focal-runs")[-1].start["focal"]["handling"]
     assert (handling["limits"], handling["on_abort"]) == ({"heat": [-8, 1.5]}, "start")

@@ -174,8 +174,9 @@ def test_names_may_hold_dots_and_slashes(RE, lab, store, tmp_path, in_basis):
     write_report(store.catalog[uid], tmp_path / "report.html")
     for suffix in "nc", "csv", "mat":
         export(run, tmp_path / f"result.{suffix}")
-    for file in "report.html", "result.csv":
-        assert all(name in (tmp_path / file).read_text("utf-8") for name in names)
+    for pattern in "report.html", "result*.csv":
+        text = "".join(file.read_text("utf-8") for file in tmp_path.glob(pattern))
+        assert all(name in text for name in names)
 
 
 @pytest.mark.parametrize(("name", "md"), [("stage.x", None), ("x", {"ring": {"mA/h": 3}})])

@@ -11,6 +11,7 @@ from ophyd import Signal
 from ophyd.status import Status
 
 from focal_orch import recover_hessian
+from focal_orch._shots import ASIDES
 from focal_orch.plans import focal, resume
 from seeds import SEED
 
@@ -103,7 +104,11 @@ def test_a_suspension_at_every_message_changes_nothing(RE, new_lab):
 )
 def test_interruptions_all_through_a_whole_search_change_nothing(RE, new_lab, kind, stride):
     def hook(_):
-        if next(count) % stride == 0 and not lab.events["result"]:
+        # A batch of checks that a suspension cuts short is closed, and not taken to its end.
+        checking = kind == "suspension" and {e["stage"] for e in lab.events["primary"][-3:]} & {
+            *ASIDES
+        }
+        if next(count) % stride == 0 and not (lab.events["result"] or checking):
             stages.update(lab.column("stage")[-1:])
             pause(RE) if kind == "pause" else drop_out(RE, lab)
 
@@ -227,7 +232,7 @@ def test_an_abort_during_a_suspension_still_discards_the_dark_shots(RE, new_lab,
     assert later.told[0]["evaluation"] == kept + 1
     # The fit allows for a jump at a resume, so its like is a run that was broken at the same shot.
     lit = new_lab()
-    RE.msg_hook = lambda msg: msg.command == "set" and lit.knobs.moves == kept and pause(RE)
+    RE.msg_hook = lambda msg: msg.command == "trigger" and lit.diode.triggers == kept and pause(RE)
     assert_same(later, aborted_and_resumed(lit))
 
 

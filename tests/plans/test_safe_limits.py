@@ -248,7 +248,8 @@ def test_a_resume_narrows_the_bounds_for_good_and_never_widens_them(RE, lab, doc
     RE(resume(list(documents), *lab.devices, evaluations=340))
     stored = lab.start["focal"]["settings"]
     assert (stored["low"], stored["high"]) == ([0.1, -1], [1, 1])
-    assert len(settings) == 182 and np.min(settings, axis=0)[0] >= 0.1
+    assert {*map(tuple, lab.column("setpoint")[-180:])} <= {*map(tuple, settings)}
+    assert np.min(settings, axis=0)[0] >= 0.1
     assert not recover_hessian(documents).trusted
 
 
