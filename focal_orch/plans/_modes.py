@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from focal_orch._keywords import read_start, real_number
+from focal_orch._keywords import Controls, read_start, real_number
 from focal_orch._runs import StoredRun, final_result
 from focal_orch._shots import CENTRE, Request
 from focal_orch._space import Array
@@ -21,13 +21,14 @@ from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import inspect, settings_for, start_document
 from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
-from focal_orch.plans._whole import refuse_coarse
 from focal_orch.search._aids import earlier_result, in_terms_of, run_of
 from focal_orch.search._prior import WIDEST
 from focal_orch.search._settings import Settings
 from focal_orch.search._ways import BACK, Ways
 
 logger = logging.getLogger("focal_orch")
+
+_FEWEST_STEPS = 6  # whole numbers, from the top to the edge of its survey
 
 
 def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[Engine]:
@@ -41,8 +42,26 @@ def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[En
     options["prior"] = result = earlier_result(run)
     yield from inspect(rig, options, engine)
     rig.check_size("the Hessian", len(result.setting))
-    refuse_coarse(rig, result)
+    _refuse_coarse(rig, result)
     return engine
+
+
+def _refuse_coarse(rig: Rig, result: HessianResult) -> None:
+    """These plans take small steps, and assume that those are made as asked."""
+    if not any(rig.whole) or result.measured is None or vars(result)["_embedding"]:
+        return
+    coarse = np.diag(result.matrix) * _FEWEST_STEPS**2 / 2 > _surveyed_loss(result)
+    if (coarse := coarse & np.array(list(map(bool, rig.whole)))).any():
+        raise ValueError(
+            f"{Controls(len(coarse), result.names).listed(coarse)} takes whole numbers, and the "
+            "peak is too few of them wide for this plan's small steps. To regain the optimum, use "
+            "focal with prior= and goal='optimum'."
+        )
+
+
+def _surveyed_loss(result: HessianResult) -> float:
+    """As far down as the survey went."""
+    return float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))
 
 
 def warn_if_untrusted(result: HessianResult) -> None:
@@ -87,8 +106,7 @@ class Walk:
         vectors, self.caution = result.eigenvectors, np.ones(len(reach))
         reach = 1 / np.abs(vectors / reach[:, None]).max(axis=0)
         self.ways = Ways(settings.reachable.space, vectors, result.eigenvalues, reach)
-        if loss is None:  # as far down as the survey went
-            loss = float(np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75))
+        loss = _surveyed_loss(result) if loss is None else loss
         self.loss = real_number("loss", loss, 0, math.inf)
 
     @property

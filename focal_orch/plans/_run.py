@@ -126,7 +126,7 @@ def _names(rig: Rig, prior: HessianResult | None) -> tuple[str, ...] | None:
     """The devices' own, unless an earlier run of the same devices gave them others."""
     same = prior and vars(prior)["_run"].get("controls") == [device.name for device in rig.controls]
     before = run_of(prior) if same and rig.scalar else None
-    return before.real.names if before and before.real.names not in (None, rig.names) else rig.names
+    return (before.real.names if before else None) or rig.names
 
 
 def _burst(rig: Rig, given: Any) -> int | None:

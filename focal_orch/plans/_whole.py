@@ -7,30 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from focal_orch._keywords import Controls
 from focal_orch._space import Array
-from focal_orch.hessian import HessianResult
 from focal_orch.plans._actions import Fault
-from focal_orch.plans._rig import Rig
 from focal_orch.search._settings import Settings
 
 _NEIGHBOURS = 200  # tried when the nearest setting is not allowed
-
-_FEWEST_STEPS = 6  # from the top to the edge of its survey
-
-
-def refuse_coarse(rig: Rig, result: HessianResult) -> None:
-    """For the plans that take small steps along modes, and assume that those are made as asked."""
-    if not any(rig.whole) or result.measured is None or vars(result)["_embedding"]:
-        return
-    drop = np.quantile(np.abs(np.asarray(result.measured) - result.signal), 0.75)
-    coarse = np.diag(result.matrix) * _FEWEST_STEPS**2 / 2 > drop
-    if (coarse := coarse & np.array(list(map(bool, rig.whole)))).any():
-        raise ValueError(
-            f"{Controls(len(coarse), result.names).listed(coarse)} takes whole numbers, and the "
-            "peak is too few of them wide for this plan's small steps. To regain the optimum, use "
-            "focal with prior= and goal='optimum'."
-        )
 
 
 class WholeNumbers:
