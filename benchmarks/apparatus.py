@@ -4,20 +4,28 @@
 
 All are simulated. A result is wrong if it is trusted, and its error is above both 3% and 2.5 times
 the claimed one.
+
+The peer is a Gaussian peak, fitted by SciPy's least squares to the same shots, and believed if it
+converges and claims an error under 25%. It gets help: it starts on the truth, and sees only the
+later half of the run, which is near the top.
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from itertools import product
 from typing import Any
 
 import numpy as np
 from landscapes import TAU, Array, Landscape, Rng, Signal
+from scipy.optimize import least_squares
+from scipy.special import exprel
 
 from focal_orch import learn_hessian
 from focal_orch.devices._faults import Faults, Light, Mechanism
 
+# Whether it is trusted, its error, the claimed one, and the share of entries within 2σ.
+Score = tuple[bool, float, float, float]
 SHOTS_A_CONTROL = 200
 # Lengths are in units of each control's width.
 FAULTS: dict[str, dict[str, float]] = {
@@ -203,17 +211,56 @@ APPARATUS = (
 )
 
 
-def trial(build: Callable[[Rng], Apparatus], fault: str, seed: int) -> tuple[Any, ...]:
-    """Whether it is trusted, its error, the claimed one, and the share of entries within 2σ."""
+def gaussian_fit(steps: Array, losses: Array, true: Array) -> tuple[bool, Array, Array]:
+    """Whether it converged, the Hessian and its errors. The steps count from the true optimum."""
+    n, size = len(true), np.std(losses)
+    i, j = np.triu_indices(n)
+
+    def matrix(entries: Array) -> Array:
+        full = np.empty((n, n))
+        full[i, j] = full[j, i] = entries
+        return full
+
+    def misses(p: Array) -> Array:
+        top, bend, away = p[0], p[1], steps - p[2 : n + 2]
+        drop = np.sum(away @ matrix(p[n + 2 :]) * away, axis=1) / 2
+        return top + drop * exprel(np.minimum(-bend * drop, 50)) - losses / size
+
+    start = np.r_[np.quantile(losses, 0.1) / size, 0.1, np.zeros(n), true[i, j] / size]
+    fit = least_squares(misses, start, x_scale="jac", max_nfev=100)
+    variance = 2 * fit.cost / (len(losses) - len(start))
+    stderr = np.sqrt(variance * np.linalg.pinv(fit.jac.T @ fit.jac).diagonal())
+    return fit.success, size * matrix(fit.x[n + 2 :]), size * matrix(stderr[n + 2 :])
+
+
+def score(trusted: bool, matrix: Array, stderr: Array, true: Array) -> Score:
+    error, claimed = np.linalg.norm([matrix - true, stderr], axis=(1, 2)) / np.linalg.norm(true)
+    return trusted, error, claimed, np.mean(np.abs(matrix - true) <= 2 * stderr)
+
+
+def trial(build: Callable[[Rng], Apparatus], fault: str, seed: int) -> tuple[Score, Score]:
+    """Ours, and the peer's."""
     rng = np.random.default_rng([seed, *(build.__name__ + fault).encode()])
     case = build(rng).with_fault(FAULTS[fault], rng)
     options = {"evaluations": SHOTS_A_CONTROL * len(case.x0), "seed": int(rng.integers(2**32))}
-    result = learn_hessian(case.measure, case.x0, **case.options | options)
+    shots = []
+
+    def measure(x: Array) -> float:
+        shots.append([*x, case.measure(x)])
+        return shots[-1][-1]
+
+    result = learn_hessian(measure, case.x0, **case.options | options)
     units = np.outer(*[np.broadcast_to(case.unit, len(case.x0))] * 2)
-    true = case.truth(result.optimum)[1] * units
-    misses, stderr = result.matrix * units - true, result.stderr * units
-    error, claimed = np.linalg.norm([misses, stderr], axis=(1, 2)) / np.linalg.norm(true)
-    return result.trusted, error, claimed, np.mean(np.abs(misses) <= 2 * stderr)
+    top, true = case.truth(result.optimum)
+    ours = score(result.trusted, result.matrix * units, result.stderr * units, true * units)
+
+    later = np.array(shots[len(shots) // 2 :])
+    steps, losses = later[:, :-1] - top, later[:, -1] * (-1 if result.maximize else 1)
+    if period := case.options.get("period"):
+        steps = (steps + period / 2) % period - period / 2
+    converged, matrix, stderr = gaussian_fit(steps / case.unit, losses, true * units)
+    believed = converged and np.linalg.norm(stderr) < 0.25 * np.linalg.norm(matrix)
+    return ours, score(believed, matrix, stderr, true * units)
 
 
 def is_wrong(error: Any, claimed: Any) -> Any:
@@ -221,7 +268,7 @@ def is_wrong(error: Any, claimed: Any) -> Any:
     return error > np.maximum(0.03, 2.5 * claimed)
 
 
-def summary(label: str, trials: list[tuple[Any, ...]]) -> str:
+def summary(label: str, trials: Sequence[Score]) -> str:
     table = np.array(trials)
     _, error, claimed, covered = table[table[:, 0] > 0].T
     return (
@@ -231,20 +278,25 @@ def summary(label: str, trials: list[tuple[Any, ...]]) -> str:
     )
 
 
+def compared(label: str, trials: list[tuple[Score, Score]]) -> None:
+    ours, peer = zip(*trials, strict=True)
+    print(summary(label, ours), summary("  least squares", peer), sep="\n", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("-v", action="store_true", help="print each trial")
     args = parser.parse_args()
-    trials: dict[str, list[tuple[Any, ...]]] = {fault: [] for fault in FAULTS}
+    trials: dict[str, list[tuple[Score, Score]]] = {fault: [] for fault in FAULTS}
     for fault, rows in trials.items():
         for build, seed in product(APPARATUS, range(args.first, args.first + args.seeds)):
             rows.append(trial(build, fault, seed))
             if args.v:
-                print(" ", build.__name__, seed, *(f"{value:.3f}" for value in rows[-1]))
-        print(summary(fault, rows), flush=True)
-    print(summary("all", [row for rows in trials.values() for row in rows]))
+                print(" ", build.__name__, seed, *(f"{value:.3f}" for value in rows[-1][0]))
+        compared(fault, rows)
+    compared("all", [row for rows in trials.values() for row in rows])
 
 
 if __name__ == "__main__":

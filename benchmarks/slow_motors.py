@@ -1,10 +1,11 @@
-"""What a few slow motors get from few shots, in lab minutes, beside two other optimisers.
+"""What a few slow motors get from few shots, in lab minutes, beside three other methods.
 
     python benchmarks/slow_motors.py [--seeds N]           # the plot; it needs the extra `peers`
     python benchmarks/slow_motors.py --table [--seeds N]   # ten experiments, and our own time
 
 All is simulated. A shot takes 2 s, a motor takes 20 s for its peak's width, and all move at once.
-Each method's own computing time counts too. The peers' Hessians are fitted by `fit_hessian`.
+Each method's own computing time counts too. The optimisers' Hessians are fitted by `fit_hessian`.
+The finite differences start on the true optimum, and use whichever step turns out best.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from accuracy import differences
 from apparatus import APPARATUS, Apparatus, fibre_coupling, is_wrong
 from landscapes import Array, Landscape, Rng
 from matplotlib.figure import Figure
@@ -23,7 +25,9 @@ from matplotlib.figure import Figure
 from focal_orch import fit_hessian, learn_hessian
 
 SHOT_SECONDS, WIDTH_SECONDS = 2.0, 20.0
-BUDGETS = (14, 21, 28, 42, 60, 84)
+BUDGETS = (14, 21, 28, 42, 60, 84, 120, 180, 240, 360)
+BAYESIAN_SHOTS = 84  # It is slow to think.
+TOP, GOOD = 0.98, 0.1  # a signal, and an error of the Hessian
 PLOT = Path("slow-motors.png")
 
 
@@ -66,10 +70,10 @@ def ours(seed: int) -> list[tuple[float, float, float]]:
     return rows
 
 
-def read_off(lab: Lab) -> list[tuple[float, float, float]]:
+def read_off(lab: Lab, most: int = BUDGETS[-1]) -> list[tuple[float, float, float]]:
     """The same on the way through one run. It ends on its best shot, or on a trusted fit's top."""
     rows = []
-    for budget in BUDGETS:
+    for budget in (budget for budget in BUDGETS if budget <= most):
         points, values = np.array(lab.points[1 : budget + 1]), lab.values[:budget]
         fit = fit_hessian(points, values)
         end = fit.optimum if fit.trusted else points[np.argmax(values)]
@@ -103,8 +107,24 @@ def bayesian(seed: int) -> list[tuple[float, float, float]]:
     )
     search.set_gp_params(alpha=0.01, n_restarts_optimizer=1)
     search.probe(dict(zip(names, lab.case.x0 / width, strict=True)))
-    search.maximize(init_points=5, n_iter=BUDGETS[-1] - 6)
-    return read_off(lab)
+    search.maximize(init_points=5, n_iter=BAYESIAN_SHOTS - 6)
+    return read_off(lab, BAYESIAN_SHOTS)
+
+
+def first_budget(good: Array) -> str:
+    """From which the median run is good enough at every budget tried."""
+    if not good[-1]:
+        return f"more than {BUDGETS[len(good) - 1]}"
+    return str(BUDGETS[max(np.flatnonzero(~good), default=-1) + 1])
+
+
+def finite_differences(seeds: int) -> None:
+    def error(budget: int, seed: int) -> float:
+        return differences(Lab(fibre_coupling, seed).case, budget, seed)["differences"]
+
+    errors = np.array([np.median([error(b, seed) for seed in range(seeds)]) for b in BUDGETS])
+    print("Finite differences:", *(f"{b}: {e:.1%}" for b, e in zip(BUDGETS, errors, strict=True)))
+    print(f"Finite differences: {first_budget(errors <= GOOD)} shots to a Hessian")
 
 
 def plot(seeds: int) -> None:
@@ -117,13 +137,16 @@ def plot(seeds: int) -> None:
         minutes, signals, errors = np.median([method(seed) for seed in range(seeds)], axis=0).T
         left.plot(minutes, signals, "o-", color=colour, label=name)
         right.plot(minutes, 100 * np.where(errors < 1, errors, np.nan), "o-", color=colour)
-        for row in zip(BUDGETS, minutes, signals, errors, strict=True):
+        for row in zip(BUDGETS, minutes, signals, errors, strict=False):
             print(f"{name:20}", "{:4} shots {:5.1f} min  signal {:.3f}  error {:.1%}".format(*row))
+        top, hessian = first_budget(signals >= TOP), first_budget(errors <= GOOD)
+        print(f"{name}: {top} shots to the top, {hessian} to a Hessian", flush=True)
+    finite_differences(seeds)
     left.set(ylabel="signal where it ends, of the peak's", xscale="log")
     right.set(ylabel="error of the Hessian (%)", yscale="log")
     for axes in left, right:
         axes.set_xlabel("lab minutes, travel included")
-        axes.set_xticks([1, 2, 5, 10, 20, 50], labels=[1, 2, 5, 10, 20, 50])
+        axes.set_xticks([2, 5, 10, 20, 50, 100], labels=[2, 5, 10, 20, 50, 100])
         axes.grid(alpha=0.3)
     right.set_yticks([3, 5, 10, 20, 50, 100], labels=[3, 5, 10, 20, 50, 100])
     right.minorticks_off()
