@@ -194,7 +194,7 @@ def test_nexus_entries_are_scans(file, monkeypatch):
         read(file)
     for scan in "2", "entry2", "entry2/data":
         check(read(file, scan=scan), tilt=TILT + 8)
-    monkeypatch.setattr("focal_orch._tables._hdf5_tree.MAX_OBJECTS", 15)
+    monkeypatch.setattr("focal_orch._tables._hdf5.MAX_OBJECTS", 15)
     with pytest.raises(ValueError, match="over 15 groups"):
         read(file, scan="2")
     check(read(file, scan="entry1"))

@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from focal_orch._tables._scan import MAX_NUMBERS, Path, Scan, check_size, find_named, short_names
-from focal_orch._tables._table import RefusalError, Table
-from focal_orch._tables._text import is_number
+from ._scan import MAX_NUMBERS, Path, Scan, check_size, find_named, short_names
+from ._table import RefusalError, Table
+from ._text import is_number
 
 MAX_YAML = 10_000_000
 _DEEPEST = 50
@@ -68,8 +68,8 @@ def dump_scans(lines: list[str], form: str, source: str, signal: str | None) -> 
 
 
 def _json(lines: list[str]) -> Any:
-    one_a_line = all(line[0] + line.rstrip()[-1] == "{}" for line in lines if line.strip())
     records = [line for line in lines if line.strip()]
+    one_a_line = all(line[0] + line.rstrip()[-1] == "{}" for line in records)
     text = f"[{','.join(records)}]" if one_a_line and records[1:] else "\n".join(lines)
     return json.loads(text, parse_int=str, parse_float=str)
 

@@ -1,7 +1,10 @@
 """NeXus and plain HDF5. Only the datasets that run along the signal are read."""
 
+import io
+import pathlib
 import re
-from dataclasses import replace
+import struct
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -9,28 +12,44 @@ from typing import Any
 import h5py
 import numpy as np
 
-from focal_orch._tables._hdf5_tree import CheckedFile, Tree, walk
-from focal_orch._tables._roles import is_ramp
-from focal_orch._tables._scan import (
-    MAX_BYTES,
-    Path,
-    Scan,
-    check_size,
-    find_named,
-    pick,
-    short_names,
-)
-from focal_orch._tables._table import RefusalError, Table
-from focal_orch._tables._text import FilePath, local_path
+from ._roles import is_ramp
+from ._scan import MAX_BYTES, Path, Scan, check_size, find_named, read_one, short_names
+from ._table import RefusalError, Table
+from ._text import FilePath, local_path
 
 _WIDEST = 32  # A wider array of rows holds spectra, and not settings.
+MAX_OBJECTS = 100_000
+_MOST_LINKS = 8  # in a chain, which may be a loop
 
 
-def read_hdf5(path: FilePath, signal: str | None, wanted: str | None) -> tuple[Table, Scan]:
-    with CheckedFile(local_path(path)) as raw, h5py.File(raw) as file:
-        tree = walk(file, local_path(path), (wanted or "").partition("/")[0])
-        scan = pick(_scans(tree, str(path), signal), wanted, str(path))
-        return scan.read(), scan
+class _CheckedFile(io.FileIO):
+    """HDF5 loops for ever on a "global heap" of texts with a damaged size, so we look first."""
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer)
+        if bytes(buffer[:5]) == b"GCOL\x01":
+            at, end = 16, int.from_bytes(buffer[8:16], "little")
+            while at + 16 <= end:
+                self.seek(start + at)
+                index, size = struct.unpack("<H6xQ", self.read(16))
+                step = 16 + size + -size % 8 if index else size
+                if not 0 < step <= end - at:
+                    raise OSError("its attributes are damaged")
+                at += step
+        return count or 0
+
+
+@dataclass
+class Tree:
+    #: A compound dataset counts as a group, and its fields as arrays.
+    groups: dict[Path, Any] = field(default_factory=dict)
+    arrays: dict[Path, h5py.Dataset] = field(default_factory=dict)
+
+
+def read_hdf5(path: FilePath, signal: str | None, wanted: str | None) -> Table:
+    with _CheckedFile(local_path(path)) as raw, h5py.File(raw) as file:
+        tree = _walk(file, local_path(path), (wanted or "").partition("/")[0])
+        return read_one(_scans(tree, str(path), signal), wanted, str(path))
 
 
 def _scans(tree: Tree, source: str, signal: str | None) -> list[Scan]:
@@ -134,9 +153,9 @@ def _stated(tree: Tree, path: Path, term: str, default: float) -> float:
     """NeXus has put an array's offset and scaling factor in three places over the years."""
     group, item = tree.groups[path[:-1]], tree.arrays[path]
     fields = [f"{path[-1]}_{term}"] + [term] * _is_signal(group, path[-1], item)
-    for field in (tree.groups.get((*path[:-1], name)) for name in fields):
-        if isinstance(field, h5py.Dataset) and field.size == 1:
-            return float(np.ravel(field)[0])
+    for stated in (tree.groups.get((*path[:-1], name)) for name in fields):
+        if isinstance(stated, h5py.Dataset) and stated.size == 1:
+            return float(np.ravel(stated)[0])
     values = np.ravel(item.attrs.get(term, []))
     return float(values[0]) if len(values) == 1 else default  # Three are a transformation's vector.
 
@@ -178,3 +197,48 @@ def _read(item: h5py.Dataset, name: str, shape: Any, signal: Any) -> dict[str, n
         edges = values.ravel()
         values = ((edges[1:] + edges[:-1]) / 2).reshape(np.minimum(shape, signal))
     return {name: np.broadcast_to(values, signal).ravel()}
+
+
+def _walk(file: h5py.File, source: pathlib.Path, entry: str) -> Tree:
+    """Its groups and arrays, reached without a way to hang. Only those of `entry`, if it has it."""
+    tree, waiting, seen, count = Tree(), [(Path(), file)], {file.id}, 0
+    for path, group in waiting:
+        tree.groups[path] = group
+        names = [entry] if not path and entry in set(group) else group
+        if (count := count + len(names)) > MAX_OBJECTS:
+            raise RefusalError(
+                f"{source} has over {MAX_OBJECTS:,} groups and datasets, the limit. Give --scan "
+                "the name of one entry"
+            )
+        for name in names:
+            item = _follow(group, name, source.parent)
+            if isinstance(item, h5py.Group) and item.id not in seen:
+                seen.add(item.id)
+                waiting.append(((*path, name), item))
+            # These two kinds draw on files that we cannot check, and hide those that are missing.
+            elif isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external):
+                tree.groups[*path, name] = item
+                for end in [(x,) for x in item.dtype.names or ()] or [Path()]:
+                    dtype = item.dtype[end[0]] if end else item.dtype
+                    if dtype.kind in "iuf" and prod(item.shape or ()) > 1:
+                        tree.arrays[*path, name, *end] = item
+    return tree
+
+
+def _follow(item: Any, path: str, folder: pathlib.Path, links: int = 0) -> Any:
+    """One link at a time, as HDF5 itself would wait for ever on a link to a pipe."""
+    item = item.file if path.startswith("/") else item
+    for name in filter(None, path.split("/")):
+        if not isinstance(item, h5py.Group) or links > _MOST_LINKS:
+            return None
+        link = item.get(name, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            if not ((other := folder / link.filename).is_file() and h5py.is_hdf5(other)):
+                return None
+            item = h5py.File(other, locking=False)
+        if isinstance(link, h5py.ExternalLink | h5py.SoftLink):
+            links += 1
+            item = _follow(item, link.path, folder, links)
+        else:
+            item = link and item[name]
+    return item

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from focal_orch._tables._formats import read_scan
-from focal_orch._tables._roles import Column, is_ramp, is_smooth, left_out, may_order, order_taken
-from focal_orch._tables._table import Table
-from focal_orch._tables._text import FilePath, to_number
+from ._formats import read_scan
+from ._roles import Column, is_ramp, is_smooth, left_out, may_order, order_taken
+from ._table import Table
+from ._text import FilePath, to_number
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def read_log(
     scan: str | None = None,
 ) -> Log:
     """Columns go by their headings, or by their places among the numeric ones, from 1."""
-    table, picked = read_scan(path, signal, scan, decimal)
+    table = read_scan(path, signal, scan, decimal)
     names, signal = _names(table), table.signal or signal
     if controls is None and signal != names[0] and _is_matrix(table):
         raise ValueError(
@@ -61,7 +61,7 @@ def read_log(
         stated = counters = list(range(len(names)))
     columns = {i: _column(table, names[i], i) for i in {*stated, *counters} - {measured}}
     chosen = [columns[i] for i in dict.fromkeys(stated) if i != measured]
-    notes = [f"Scan {picked.name}: {picked.summary.strip()}."] * bool(picked.name.strip("/"))
+    notes = [f"Scan {table.scan}."] if table.scan else []
     order: np.ndarray | slice = slice(None)
     if clock := order_taken([columns[i] for i in counters if i != measured]):
         order = np.argsort(clock.values)

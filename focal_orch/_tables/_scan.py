@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from focal_orch._tables._table import RefusalError, Table
+from ._table import RefusalError, Table
 
 MAX_BYTES = 50_000_000
 MAX_COLUMNS = 1100
@@ -30,7 +30,7 @@ class WhichScanError(RefusalError):
         self.listing = "\n".join(f"{scan.name:{width}}  {scan.summary}" for scan in scans)
 
 
-def pick(scans: Sequence[Scan], wanted: str | None, source: str) -> Scan:
+def read_one(scans: Sequence[Scan], wanted: str | None, source: str) -> Table:
     """By its name, or else by the start of its name or the first number in it."""
 
     def answers(scan: Scan) -> bool:
@@ -43,7 +43,9 @@ def pick(scans: Sequence[Scan], wanted: str | None, source: str) -> Scan:
     found = [scan for scan in found if scan.likely] or found
     if len(found) > 1:
         raise WhichScanError(f"{source} holds the {len(found)} scans listed above", found)
-    return found[0]
+    (scan,) = found
+    label = f"{scan.name}: {scan.summary.strip()}" if scan.name.strip("/") else ""
+    return replace(scan.read(), scan=label)
 
 
 def find_named(paths: Collection[Path], wanted: str) -> list[Path]:

@@ -8,9 +8,9 @@ from itertools import islice
 
 import numpy as np
 
-from focal_orch._tables._roles import Column, is_ramp
-from focal_orch._tables._scan import Scan, check_size
-from focal_orch._tables._table import Table
+from ._roles import Column, is_ramp
+from ._scan import Scan, check_size
+from ._table import Table
 
 _NUMBER = r" ([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)(?!\S)"
 # A motor, its ends, and its intervals, which motors that move together give after the last.

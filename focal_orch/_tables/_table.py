@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from focal_orch._tables._text import is_missing, is_number, to_number
+from ._text import is_missing, is_number, to_number
 
 
 class RefusalError(ValueError):
@@ -33,6 +33,8 @@ class Table:
     moved: Sequence[str] | None = None
     signal: str | None = None
     minimize: bool = False
+    #: Which of the file's scans this is, in words.
+    scan: str = ""
     #: What `lines` counts.
     row: str = "line"
 
