@@ -16,7 +16,7 @@ from ._link import GAUSSIAN
 from ._model import Finding
 from ._sample import covariance_root
 from ._span import MOSTLY, levels, one_way, parabola_columns, varied
-from ._terms._unseen_drift import allowance, slow_shapes
+from ._terms._drift import allowance, slow_shapes
 from ._uncertainty import Estimate
 from ._verdict import MAX_ERROR, saddle
 from ._windows import fewest_in_window

@@ -1,4 +1,4 @@
-"""A cautious step to the optimum of a noisy quadratic."""
+"""A cautious step to the optimum of a noisy quadratic, within the bounds and the allowed region."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from scipy.optimize import lsq_linear
 
 from focal_orch._space import Array
 
-from ._edge import is_allowed, nearest_allowed
 from ._frame import odd_and_even
 from ._model import Resolution, Surface
 from ._sample import Sample
@@ -21,6 +20,8 @@ _FIRM = 3  # times the curvature that could hide in the noise
 _SOFT = 0.1  # of the stiffest mode
 _FAR_TURN, _NEAR_TURN = 1.2, 0.4  # radians from its top, for a strong phase and a weak one
 _LIKELY_TURN = 2.2  # standard errors
+_ROUNDS, _TRIALS = 30, 12  # of the search along the edge of the allowed region
+_NEAR_EDGE = 0.1, 0.3  # survey widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,9 @@ def newton_step(
         metric = metric * np.linalg.solve(basis, np.diag(widths))
         limits = low / widths, high / widths
         step = widths * lsq_linear(metric, metric @ (step / widths), limits, method="bvls").x
-    if is_allowed(sample, goal := surface.centre + step):
+    if _is_allowed(sample, goal := surface.centre + step):
         return step
-    return nearest_allowed(sample, goal, basis / np.sqrt(stiffness)) - surface.centre
+    return _nearest_allowed(sample, goal, basis / np.sqrt(stiffness)) - surface.centre
 
 
 def phase_turns(surface: Surface, resolution: Resolution) -> Array:
@@ -107,7 +108,7 @@ def step_to_optimum(
     step = _within_cubic(surface, resolution, newton)
     uphill = surface.third((step - down)[None])[0] @ (step - down) / 2
     swerved = np.clip(step + _to_floor(surface, resolution, uphill), *_room(sample, surface))
-    if not is_allowed(sample, surface.centre + swerved):
+    if not _is_allowed(sample, surface.centre + swerved):
         swerved = step = newton
     drop = height(surface, sample.space.periodic, step)
     return Move(swerved, drop, surface.gradient + surface.matrix @ step, surface.matrix)
@@ -118,7 +119,7 @@ def last_step(sample: Sample, surface: Surface, resolution: Resolution) -> Move:
     move, periodic = step_to_optimum(sample, surface, resolution), sample.space.periodic
     turns = periodic * phase_turns(surface, resolution)
     step = np.where(turns, turns, move.step)
-    if not (turns.any() and is_allowed(sample, surface.centre + step)):
+    if not (turns.any() and _is_allowed(sample, surface.centre + step)):
         return move
     return Move(step, height(surface, periodic, step), move.slope * (turns == 0), move.matrix)
 
@@ -156,3 +157,48 @@ def _to_floor(surface: Surface, resolution: Resolution, gradient: Array) -> Arra
 def _room(sample: Sample, surface: Surface) -> Array:
     space = sample.space
     return (np.array([space.low, space.high]) - sample.origin) / space.unit - surface.centre
+
+
+def _is_allowed(sample: Sample, step: Array) -> bool:
+    """For a step from the sample's origin."""
+    space = sample.space
+    return space.allowed is None or space.allowed(space.confine(sample.origin + step * space.unit))
+
+
+def _nearest_allowed(sample: Sample, goal: Array, basis: Array) -> Array:
+    """The allowed step nearest to `goal`, where the columns of `basis` are equally long.
+
+    The region may have any shape, so this is a random search that begins at the nearest shot.
+    """
+    space, rng = sample.space, np.random.default_rng(0)
+    low, high = (np.array([space.low, space.high]) - sample.origin) / space.unit
+    whitening = np.linalg.inv(basis).T
+
+    def by_distance(steps: Array, within: float) -> Array:
+        distances = np.linalg.norm((steps - goal) @ whitening, axis=1)
+        return steps[np.argsort(distances)[: (distances < within).sum()]]
+
+    shots = by_distance(sample.steps, np.inf)
+    best = next((step for step in shots if _is_allowed(sample, step)), 0 * goal)
+    stride = 0.3
+    for _ in range(_ROUNDS):
+        distance = float(np.linalg.norm((best - goal) @ whitening))
+        aside = distance * rng.standard_normal((_TRIALS, len(goal))) @ basis.T / np.sqrt(len(goal))
+        onward = rng.random((_TRIALS, 1)) ** 3 * (goal - best)
+        trials = by_distance(np.clip(best + stride * (aside + onward), low, high), distance)
+        better = next((step for step in trials if _is_allowed(sample, step)), None)
+        best, stride = (best, stride / 2) if better is None else (better, min(1, 1.3 * stride))
+    return best
+
+
+def on_edge(sample: Sample, surface: Surface, resolution: Resolution, step: Array) -> bool:
+    """Whether the region ends close to the optimum, uphill of it or along a clear mode."""
+    if sample.space.allowed is None:
+        return False
+    values, basis = resolution.modes(surface.matrix)
+    clear = basis.T[values > 2 * resolution.curvature]
+    ways = [*(_NEAR_EDGE[0] * clear), *(-_NEAR_EDGE[0] * clear)]
+    slope = (surface.gradient + surface.matrix @ step) @ basis
+    if (steepness := np.linalg.norm(slope)) > max(0.02 * surface.size, 5 * resolution.noise):
+        ways += [-near * basis @ slope / steepness for near in _NEAR_EDGE]
+    return not all(_is_allowed(sample, surface.centre + step + way) for way in ways)

@@ -10,10 +10,9 @@ from focal_orch._space import Array
 from focal_orch.hessian._figures import MAX_ERROR as MAX_ERROR
 from focal_orch.hessian._matrices import rms
 
-from ._edge import EDGE, on_edge
 from ._link import GAUSSIAN, PEAKS
 from ._model import Finding, Solution
-from ._optimum import on_bounds
+from ._optimum import on_bounds, on_edge
 from ._sample import MEDIAN_SQUARE, Sample
 from ._uncertainty import Estimate
 
@@ -44,6 +43,11 @@ NO_CURVATURE = Finding(
     "no_curvature",
     "There is no curvature above the noise. Check that the signal responds to the controls "
     "and is not saturated, start nearer the peak, or average more shots per evaluation.",
+)
+EDGE = Finding(
+    "on_edge",
+    "The optimum lies on a bound of the allowed region: at the edge that `allowed` or `limits` "
+    "sets, so the signal need not be level there. Widen the region, if that is safe.",
 )
 UNRESOLVED = Finding(
     "too_few_shots",

@@ -22,7 +22,7 @@ from ._link import GAUSSIAN
 from ._plain import toward_plain
 from ._sample import HELD_OUT_EVERY, OVERLOAD, Sample, covariance_root, fewest_shots, find_penalty
 from ._span import free_entries, spanned
-from ._terms._unseen_drift import noise_at_top
+from ._terms._drift import noise_at_top
 from ._uncertainty import Estimate, estimate
 from ._verdict import findings
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from focal_orch._shots import HOME, Shots
 from focal_orch._space import Array
-from focal_orch.fit._edge import EDGE
+from focal_orch.fit._verdict import EDGE
 from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._figures import has_fault, judged
 

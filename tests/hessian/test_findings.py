@@ -9,7 +9,7 @@ import focal_orch
 from designs import Design, form, peak
 from focal_orch import fit_hessian
 from focal_orch._runs._schema import result_fields, result_from
-from focal_orch.fit import _advice, _edge, _verdict
+from focal_orch.fit import _advice, _verdict
 from focal_orch.hessian import Finding
 from focal_orch.hessian._budget import longer_budget
 from focal_orch.hessian._dataset import to_mapping
@@ -59,7 +59,7 @@ def test_rewording_every_finding_changes_no_behaviour(code, monkeypatch):
         made(self, code, "Extend the run.", fault)
 
     monkeypatch.setattr(Finding, "__init__", reworded)
-    for module in _advice, _edge, _verdict:
+    for module in _advice, _verdict:
         for finding in vars(module).values():
             if isinstance(finding, Finding):
                 monkeypatch.setitem(vars(finding), "text", "Extend the run.")

@@ -5,11 +5,10 @@ import numpy as np
 from .._model import Model, Term
 from .._sample import Sample
 from .._span import MOSTLY, one_way
-from ._drift import Drift, Wander
+from ._drift import Drift, UnseenDrift, Wander
 from ._higher_orders import HigherOrders
 from ._memory import Backlash, Readbacks, Settling, SettlingTheShortWay, SlowDetector
 from ._quadratic import DenseMatrix, Gradient, StructuredMatrix
-from ._unseen_drift import UnseenDrift
 
 
 def make_model(sample: Sample) -> Model:

@@ -1,4 +1,4 @@
-"""What changes slowly while the shots are taken."""
+"""What changes slowly while the shots are taken, whether their order shows or hides it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from .._least_squares import Learnt
+from .._least_squares import Learnt, Normal
 from .._model import Block, Finding, Linearisation, Solution, Term
 from .._sample import Sample
 
@@ -19,6 +19,9 @@ _MAX_GAIN = 0.1  # variance
 _MAX_WANDER = 0.005  # a wave's squared move, where a typical step's is 2
 _CLEAR = 6  # times its own variance
 _WANDER_COLUMNS = 96
+_UNSEEN_OFFSET = 1.5  # times a shot's noise
+_UNSEEN_GAIN = 0.015
+_STEADIEST = 15  # times a shot's noise: a source that quiet, or a simulation, drifts no further
 
 
 def _waves(sample: Sample, count: int) -> Array:
@@ -78,3 +81,37 @@ class Wander(Term):
             text = f"The optimum moved during the {'scan' if sample.foreign else 'survey'}."
             text += " The fit allows for that, and gives its mean place."
             yield Finding("wandering", text, fault=False)
+
+
+def slow_shapes(sample: Sample) -> Array:
+    """A trend, a bow and a swing over all the shots, each with an RMS near 1."""
+    time = np.pi * (sample.time[sample.rows, None] - sample.time[0]) / np.ptp(sample.time)
+    shapes = np.sqrt(2) * np.cos(time * [1, 2, 3]) / [1, 1, 2]
+    return shapes - shapes[sample.surveyed].mean(axis=0)
+
+
+def noise_at_top(sample: Sample, solution: Solution) -> float:
+    fitted = solution.fitted
+    return float(np.sqrt(np.quantile((fitted.variances - fitted.misfit)[sample.surveyed], 0.4)))
+
+
+def allowance(sample: Sample, solution: Solution) -> tuple[float, float]:
+    """The RMS of the offset's drift, and of the gain's."""
+    noise, top = noise_at_top(sample, solution) + 1e-12, abs(solution.surface.top) + 1e-12
+    return _UNSEEN_OFFSET * noise, min(_UNSEEN_GAIN, _STEADIEST * noise / top)
+
+
+class UnseenDrift(Term):
+    """In a grid, time is a function of place, so no evidence can tell drift from curvature.
+
+    A prior that is learnt would then shrink to nothing. This one is fixed, and so widens the errors
+    of just those entries that the order confounds.
+    """
+
+    first_pass = 2
+
+    def blocks(self, at: Linearisation) -> Iterator[Block]:
+        if at.sample.foreign:
+            shapes, (offset, gain) = slow_shapes(at.sample), allowance(at.sample, at.last)
+            yield Block("unseen offset", "offset", shapes, Normal(0, offset))
+            yield Block("unseen gain", "gain", shapes, Normal(0, gain))
