@@ -115,6 +115,7 @@ class Solution:
     nonlinearity: float = 0.0  # the higher terms' share of q, less what noise alone would give
     bias: float = 0.0  # the share of the matrix by which the orders beyond those may err
     passes: int = 0
+    errors: Mapping[str, Array] = field(default_factory=dict)  # draws by block, once it has settled
 
     @property
     def act_alone(self) -> bool:
@@ -170,10 +171,8 @@ class Term:
         """How far from its setpoint each fitted shot really was."""
         return 0.0
 
-    def findings(
-        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
-    ) -> Iterable[Finding]:
-        """What to tell the user. `errors` has draws of the coefficients' errors, by block."""
+    def findings(self, sample: Sample, solution: Solution) -> Iterable[Finding]:
+        """What to tell the user."""
         return ()
 
 

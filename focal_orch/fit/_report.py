@@ -108,7 +108,7 @@ def fit_surveys(
         predicted=sample.scale * last.unseen.fitted.predicted[shown],
         measured=sample.shots.values[sample.rows[shown]],
         _matrix_errors=errors,
-        _backlash=Backlash().play(sample, last.solution, last.coefficient_errors),
+        _backlash=Backlash().play(sample, last.solution),
         _gradient_errors=abs(sample.scale) * last.gradient_errors / sample.space.unit,
         **common,
     )

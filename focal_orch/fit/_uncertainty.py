@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,7 +47,6 @@ class Estimate:
     optimum_errors: Array
     top_errors: Array
     gradient_errors: Array
-    coefficient_errors: Mapping[str, Array]
     noise_errors: Array  # of the matrix: those that more shots would shrink
     bias_errors: Array
 
@@ -110,10 +109,8 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     scatter = np.sqrt(done.weights * squares)
     rng = np.random.default_rng(zlib.crc32(sample.loss.tobytes()))  # so that pooled errors differ
     drawn, of_couplings = problem.draw_errors(scatter, draws, rng)
-    drawn, of_couplings = (
-        regime.error_margin * drawn,
-        regime.error_margin * np.asarray(of_couplings),
-    )
+    drawn *= regime.error_margin
+    of_couplings = regime.error_margin * np.asarray(of_couplings)
     named = {b.name: drawn[:, where] for b, where in zip(done.blocks, problem.slices, strict=True)}
     errors = sum((b.matrix(named[b.name]) for b in done.blocks if b.matrix), of_couplings)
     if "link" in named:
@@ -147,7 +144,7 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
     return Estimate(
         sample,
         model,
-        solution,
+        replace(solution, errors=named),
         unseen,
         move,
         held,
@@ -156,7 +153,6 @@ def _estimate(sample: Sample, final: bool) -> Estimate:
         free * moves,
         named["top"][:, 0] + gradient_errors @ step + 0.7 * flattery * rng.choice([-1, 1], draws),
         gradient_errors,
-        named,
         both_free * (errors + surface.third(moves)),
         _biases(sample, solution, matrix, draws),
     )

@@ -85,7 +85,7 @@ def saddle(scan: bool) -> Finding:
 def findings(estimate: Estimate) -> Iterator[Finding]:
     sample, solution = estimate.sample, estimate.solution
     for term in estimate.model.terms:
-        yield from term.findings(sample, solution, estimate.coefficient_errors)
+        yield from term.findings(sample, solution)
     gradient, scan = estimate.move.slope * ~estimate.held, sample.foreign
     if listed := sample.space.controls.listed(estimate.held):
         text = f"The signal is best at the limit of {listed}, so that counts as held."
@@ -191,7 +191,7 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     values, basis = solution.resolution.modes(estimate.matrix)
     errors = estimate.gradient_errors @ basis
     # The link's bend can trade with the size of a slope, but cannot make one out of none.
-    bends = estimate.coefficient_errors.get("link", errors[:, :0])[:, :2]
+    bends = solution.errors.get("link", errors[:, :0])[:, :2]
     errors = errors - bends @ np.linalg.lstsq(bends, errors, rcond=None)[0]
     slopes, noise = np.abs(gradient @ basis), rms(errors)
     steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -70,14 +70,10 @@ class Wander(Term):
         ceiling = _MAX_WANDER * at.last.surface.size * regime.dense
         yield Block("wander", "q", columns, Learnt(0, ceiling))
 
-    def findings(
-        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
-    ) -> Iterator[Finding]:
+    def findings(self, sample: Sample, solution: Solution) -> Iterator[Finding]:
         moved = np.square(solution.coefficients.get("wander", 0)).sum()
-        if moved > max(
-            _MAX_WANDER * solution.surface.size,
-            _CLEAR * np.square(errors.get("wander", [0])).mean(0).sum(),
-        ):
+        chance = np.square(solution.errors.get("wander", [0])).mean(0).sum()
+        if moved > max(_MAX_WANDER * solution.surface.size, _CLEAR * chance):
             text = f"The optimum moved during the {'scan' if sample.foreign else 'survey'}."
             text += " The fit allows for that, and gives its mean place."
             yield Finding("wandering", text, fault=False)

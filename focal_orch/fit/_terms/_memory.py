@@ -35,11 +35,9 @@ class SlowDetector(Term):
         before = np.where(np.isfinite(before), before, at.level)
         yield Block("detector", "lag", before[:, None], Learnt(1, 0.1))
 
-    def findings(
-        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
-    ) -> Iterator[Finding]:
-        if "detector" in errors:
-            (kept,), (error,) = solution.coefficients["detector"], rms(errors["detector"])
+    def findings(self, sample: Sample, solution: Solution) -> Iterator[Finding]:
+        if "detector" in solution.errors:
+            (kept,), (error,) = solution.coefficients["detector"], rms(solution.errors["detector"])
             if kept > max(_SIGNIFICANT * error, _WORTH_SAYING):
                 what = f"The detector keeps {kept:.0%} of the last reading"
                 yield _memory("slow_detector", what, "wait longer")
@@ -88,12 +86,12 @@ class _ControlMemory(Term):
             name = f"{self.name} each"
             yield Block(name, "q", columns, Learnt(0, 0.01), at.current(name, n))
 
-    def found(self, sample: Sample, solution: Solution, errors: Mapping[str, Array]) -> Array:
+    def found(self, sample: Sample, solution: Solution) -> Array:
         """Each control's amount, or 0 where it is lost in the noise or too small to matter."""
-        if self.name not in errors:
+        if self.name not in solution.errors:
             return np.zeros(sample.steps.shape[1])
         amounts = self.amounts(sample, solution.coefficients)
-        noise = rms(self.amounts(sample, errors))
+        noise = rms(self.amounts(sample, solution.errors))
         clear = amounts > np.maximum(_SIGNIFICANT * noise, _WORTH_SAYING * self.unit(sample))
         return amounts * clear
 
@@ -111,10 +109,8 @@ class Settling(_ControlMemory):
             kept, span = kept * kept, 2 * span
         return lag
 
-    def findings(
-        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
-    ) -> Iterator[Finding]:
-        if (kept := self.found(sample, solution, errors)).any():
+    def findings(self, sample: Sample, solution: Solution) -> Iterator[Finding]:
+        if (kept := self.found(sample, solution)).any():
             short = f"{np.median(kept[kept > 0]):.0%}"
             yield _memory(
                 "unsettled",
@@ -165,16 +161,14 @@ class Backlash(_ControlMemory):
             span *= 2
         return np.sign(amounts).astype(moves.dtype) * np.clip(shift, low, high)
 
-    def play(self, sample: Sample, solution: Solution, errors: Mapping[str, Array]) -> Array | None:
+    def play(self, sample: Sample, solution: Solution) -> Array | None:
         """Half of each control's, in its own unit, if any is clear."""
-        if not self.found(sample, solution, errors).any():
+        if not self.found(sample, solution).any():
             return None
         return self.amounts(sample, solution.coefficients).clip(0) * sample.space.unit
 
-    def findings(
-        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
-    ) -> Iterator[Finding]:
-        if (play := 2 * self.found(sample, solution, errors) * sample.space.unit).any():
+    def findings(self, sample: Sample, solution: Solution) -> Iterator[Finding]:
+        if (play := 2 * self.found(sample, solution) * sample.space.unit).any():
             sizes = ", ".join(f"{size:.2g}" for size in play[play > 0][:_LISTED])
             yield _memory(
                 "backlash",
@@ -198,12 +192,10 @@ class Readbacks(Term):
             current = np.clip(at.current("readbacks", gaps.shape[1]), -0.5, 1.5)
             yield Block("readbacks", "q", at.gradients * gaps, Normal(0.5, 0.5), current)
 
-    def findings(
-        self, sample: Sample, solution: Solution, errors: Mapping[str, Array]
-    ) -> Iterator[Finding]:
-        if "readbacks" not in errors:
+    def findings(self, sample: Sample, solution: Solution) -> Iterator[Finding]:
+        if "readbacks" not in solution.errors:
             return
-        real, error = solution.coefficients["readbacks"], rms(errors["readbacks"])
+        real, error = solution.coefficients["readbacks"], rms(solution.errors["readbacks"])
         found, steps = _Gaps.of(sample), sample.steps[sample.recent]
         gaps, irregular = found.whole[sample.recent], found.irregular[sample.recent]
         widths, geared = steps.std(axis=0), rms(found.irregular) < rms(found.whole) / 4
