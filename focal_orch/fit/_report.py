@@ -11,8 +11,8 @@ import numpy as np
 from focal_orch._shots import Shots
 from focal_orch._space import Array, Space
 from focal_orch.hessian._figures import judged
-from focal_orch.hessian._matrices import magnitude, rms
-from focal_orch.hessian._modes import modes_of
+from focal_orch.hessian._matrices import magnitude, relative_error, rms
+from focal_orch.hessian._modes import figures_of, modes_of, rank_of
 from focal_orch.hessian._result import HessianResult
 
 from . import _verdict
@@ -20,7 +20,7 @@ from ._advice import unresolved
 from ._model import Finding
 from ._sample import fewest_shots
 from ._terms._memory import Backlash
-from ._uncertainty import Estimate, relative_error
+from ._uncertainty import Estimate
 from ._windows import fewest_in_window, fit_search
 
 _MAX_SHOWN = 2000  # held-out shots that a result keeps
@@ -70,14 +70,13 @@ def fit_surveys(
     matrix, errors = np.tensordot(weights, matrices, 1), np.tensordot(weights, draws, 1)
     matrix = (matrix + matrix.T) / 2
     rank, negative = _inertia(matrix * intervals, errors * intervals)
-    error = relative_error(matrix, errors)
 
     findings = _together(verdicts, len(surveys))
     if negative:
         findings.insert(0, _verdict.saddle(sample.foreign))
     elif not rank and not any(finding.code == "not_quadratic" for finding in findings):
         findings.insert(0, _verdict.NO_CURVATURE)
-    worst = max(error, relative_error(matrix * intervals, errors * intervals))
+    worst = max(relative_error(matrix * unit, errors * unit) for unit in (1, intervals))
     if worst > _verdict.MAX_ERROR and (rank or used < max(n * n, _FEW_SHOTS)):
         if used < fewest_in_window(n) and not sample.foreign:  # What such a fit says is chance.
             findings = [finding for finding in findings if finding.code in ("stalled", "penalty")]
@@ -92,9 +91,7 @@ def fit_surveys(
     shown = np.flatnonzero(sample.held_out)[-_MAX_SHOWN:]
     result = HessianResult(
         method="fit",
-        matrix=matrix,
-        stderr=rms(errors),
-        **modes_of(matrix, errors),
+        **figures_of(matrix, errors),
         rank=rank,
         optimum=last.optimum,
         optimum_stderr=_optimum_stderr(last),
@@ -102,12 +99,10 @@ def fit_surveys(
         signal_stderr=float(abs(sample.scale) * rms(last.top_errors)),
         trusted=False,
         warnings=(),
-        error=error,
         structure=_structure(last, rank),
         link=surface.link.describe(surface.size),
         predicted=sample.scale * last.unseen.fitted.predicted[shown],
         measured=sample.shots.values[sample.rows[shown]],
-        _matrix_errors=errors,
         _backlash=Backlash().play(sample, last.solution),
         _gradient_errors=abs(sample.scale) * last.gradient_errors / sample.space.unit,
         **common,
@@ -132,7 +127,7 @@ def _inertia(matrix: Array, errors: Array) -> tuple[int, bool]:
     along = rms(((errors @ modes["eigenvectors"]) * modes["eigenvectors"]).sum(axis=1))
     bulk = 2 * floor * np.sqrt(len(values) / np.arange(len(values), 0, -1))
     negative = -values > np.maximum(np.maximum(6 * along, bulk), 0.02 * values[0])
-    return int(np.argmin(np.append(values > floor, False))), bool(negative.any())
+    return rank_of(modes), bool(negative.any())
 
 
 def _optimum_stderr(found: Estimate) -> Array:
@@ -158,9 +153,8 @@ def _structure(found: Estimate, rank: int) -> str:
         form = _FORMS.get(first := name.split()[0], first)
         parts[form] = parts.get(form, 0) + matrix
     least = _NAMED_SHARE * np.linalg.norm(solution.surface.matrix)
-    return (
-        " + ".join(form for form, part in parts.items() if np.linalg.norm(part) > least) or "dense"
-    )
+    forms = [form for form, part in parts.items() if np.linalg.norm(part) > least]
+    return " + ".join(forms) or "dense"
 
 
 def _together(verdicts: dict[int, list[Finding]], runs: int) -> list[Finding]:

@@ -12,14 +12,13 @@ from focal_orch._regime import regime
 from focal_orch._space import Array
 from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import rms
-from focal_orch.hessian._modes import modes_of
+from focal_orch.hessian._modes import figures_of, rank_of
 from focal_orch.hessian._result import HessianResult
 
 from . import _advice
 from ._line import line_peak
 from ._report import unmeasured
 from ._span import levels, one_way, with_products
-from ._uncertainty import relative_error
 from ._verdict import MAX_ERROR
 from ._windows import fewest_in_window
 
@@ -77,16 +76,12 @@ def _parabola(points: Array, loss: Array) -> tuple[Array, Array, Array] | None:
 
 def _from_draws(optima: Array, tops: Array, matrices: Array, maximize: bool) -> HessianResult:
     matrix, errors, moves = matrices[0], matrices[1:] - matrices[0], optima[1:] - optima[0]
-    modes, top = modes_of(matrix, errors), float(-tops[0] if maximize else tops[0])
+    figures, top = figures_of(matrix, errors), float(-tops[0] if maximize else tops[0])
     return replace(
         unmeasured(optima[0], signal=top, evaluations=0, maximize=maximize, period=0 * optima[0]),
-        matrix=matrix,
-        stderr=rms(errors),
-        **modes,
-        rank=int((modes["eigenvalues"] > modes["noise_floor"]).sum()),
+        **figures,
+        rank=rank_of(figures),
         optimum_stderr=rms(moves),
         signal_stderr=float(rms(tops[1:] - tops[0])),
-        error=relative_error(matrix, errors),
-        _matrix_errors=errors,
         _gradient_errors=-moves @ matrix,
     )

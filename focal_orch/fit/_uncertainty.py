@@ -11,7 +11,7 @@ import numpy as np
 
 from focal_orch._shots import Shots
 from focal_orch._space import Array, Space
-from focal_orch.hessian._matrices import norm, rms
+from focal_orch.hessian._matrices import relative_error
 
 from ._frame import cosine_waves
 from ._link import cone_excess
@@ -62,10 +62,6 @@ class Estimate:
     @property
     def error(self) -> float:
         return relative_error(self.matrix, self.errors)
-
-
-def relative_error(matrix: Array, errors: Array) -> float:
-    return norm(rms(errors)) / norm(matrix) if matrix.any() else np.inf
 
 
 def estimate(

@@ -27,6 +27,10 @@ def norm(matrix: Array) -> float:
     return unit * float(np.linalg.norm(matrix / unit))
 
 
+def relative_error(matrix: Array, errors: Array) -> float:
+    return norm(rms(errors)) / norm(matrix) if matrix.any() else np.inf
+
+
 def magnitude(values: Array) -> float:
     """A power of two near the largest. Without it, a signal of 1e200 would have no square."""
     values = np.abs(values)

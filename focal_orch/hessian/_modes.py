@@ -6,10 +6,21 @@ import numpy as np
 
 from focal_orch._space import Array
 
-from ._matrices import magnitude, rms, spectrum
+from ._matrices import magnitude, relative_error, rms, spectrum
 
 _MIXED = 0.35  # a mode's error, as the sine of an angle, past which it is not known on its own
 _FLOOR_SIGMAS = 3.5
+
+
+def figures_of(matrix: Array, errors: Array) -> dict[str, Any]:
+    """The fields of a result that follow from its matrix and the draws, but for the rank."""
+    sizes = {"stderr": rms(errors), "error": relative_error(matrix, errors)}
+    return {"matrix": matrix, "_matrix_errors": errors, **sizes, **modes_of(matrix, errors)}
+
+
+def rank_of(modes: dict[str, Any]) -> int:
+    """How many of the leading modes stand above the noise."""
+    return int(np.argmin(np.append(modes["eigenvalues"] > modes["noise_floor"], False)))
 
 
 def modes_of(matrix: Array, errors: Array) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ._controls import SIGMAS, held, named
 from ._draws import kept_draws, matrix_draws
 from ._figures import MAX_ERROR, Figures, Finding, Result, judged
 from ._matrices import norm, rms
-from ._modes import modes_of
+from ._modes import figures_of, modes_of, rank_of
 
 _WITHIN = 1e-6  # of a shape, that may lie outside those of the result
 _FLAT_SHARE = 0.02  # of a coefficient, that an unmeasured mode may hold
@@ -34,7 +34,7 @@ def projected(result: Result, basis: Basis) -> Result:
     scales = (np.abs(np.diag(matrix)) + SIGMAS * np.diag(stderr) + 1e-300) ** -0.5
     square = np.outer(scales, scales)
     modes = modes_of(matrix * square, draws * square)
-    rank = int(np.argmin(np.append(modes["eigenvalues"] > modes["noise_floor"], False)))
+    rank = rank_of(modes)
     slopes = None if (kept := kept_draws(result)) is None else kept[1] @ ways
     known, rest = np.split(modes["eigenvectors"], [rank], axis=1)
     moves = np.full(len(matrix), np.inf)
@@ -47,20 +47,16 @@ def projected(result: Result, basis: Basis) -> Result:
         findings.append(Finding("unmeasured", text))
     found = replace(
         result,
-        matrix=matrix,
-        stderr=stderr,
-        **modes_of(matrix, draws),
+        **figures_of(matrix, draws),
         rank=rank,
         optimum=np.zeros(len(matrix)),
         optimum_stderr=np.where(np.square(rest).sum(axis=1) > _FLAT_SHARE, np.inf, moves),
-        error=norm(stderr) / norm(matrix) if matrix.any() else np.inf,
         structure="dense",
         period=np.zeros(len(matrix)),
         wavelengths=None,
         names=basis.names,
         units=basis.units,
         scales=None,
-        _matrix_errors=draws,
         _gradient_errors=slopes,
         _backlash=None,
         _embedding=_embedding(result, ways),
