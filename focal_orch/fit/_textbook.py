@@ -11,7 +11,7 @@ import numpy as np
 from focal_orch._regime import regime
 from focal_orch._space import Array
 from focal_orch.hessian._figures import judged
-from focal_orch.hessian._matrices import rms
+from focal_orch.hessian._matrices import norm, rms
 from focal_orch.hessian._modes import figures_of, rank_of
 from focal_orch.hessian._result import HessianResult
 
@@ -61,7 +61,7 @@ def _parabola(points: Array, loss: Array) -> tuple[Array, Array, Array] | None:
     if (spare := len(loss) - columns.shape[1]) < 3:  # Student's t then has no variance.
         return None
     inverse = np.linalg.pinv(columns)
-    noise = np.linalg.norm(loss - columns @ inverse @ loss) / np.sqrt(spare - 2)
+    noise = norm(loss - columns @ inverse @ loss) / np.sqrt(spare - 2)
     fits = np.vstack([loss, rng.normal(loss, noise, (_DRAWS, len(loss)))]) @ inverse.T
     halves, (i, j) = np.zeros((len(fits), n, n)), np.triu_indices(n)
     halves[:, i, j] = fits[:, n + 1 :]

@@ -12,9 +12,9 @@ from focal_orch._space import Array, shortest_arc
 
 from ._controls import LISTABLE, curved, held, units_of
 from ._display import ROUNDING, Table, measured, warning_lines
-from ._matrices import spectrum, wigner
+from ._matrices import entry_noise, magnitude, spectrum
 from ._result import HessianResult
-from ._robustness import error_draws
+from ._robustness import check_fitted, error_draws
 
 _LEVEL = 0.01 / 3  # false alarms in 1% of comparisons, over all three tests
 _BLUNT = 3  # times the usual error of a move
@@ -116,9 +116,11 @@ def compare(
     are tested in all modes above the noise. The leading `modes`, up to 6 by default, are tested
     for turning, and are listed.
     """
-    (errors_a, slopes_a), (errors_b, slopes_b) = _padded_draws(earlier), _padded_draws(later)
     _check_alike(earlier, later)
-    n = len(earlier.matrix)
+    # The signal is counted in this unit, as one of 1e200 or 1e-200 has no square.
+    n, unit = len(earlier.matrix), magnitude(np.array([earlier.matrix, later.matrix]))
+    errors_a, slopes_a = _padded_draws(earlier, unit)
+    errors_b, slopes_b = _padded_draws(later, unit)
     live = np.arange(n) == 0
     for result in earlier, later:
         live |= result.eigenvalues > np.asarray(result.noise_floor)
@@ -129,8 +131,8 @@ def compare(
     # fair basis. Sorted eigenvalues are not: noise pushes close ones apart.
     power_a, power_b = (np.square(errors).mean() + 1e-300 for errors in (errors_a, errors_b))
     share = power_b / (power_a + power_b)
-    values, vectors = spectrum(share * earlier.matrix + (1 - share) * later.matrix)
-    change = vectors.T @ (later.matrix - earlier.matrix) @ vectors
+    values, vectors = spectrum((share * earlier.matrix + (1 - share) * later.matrix) / unit)
+    change = vectors.T @ (later.matrix - earlier.matrix) @ vectors / unit
     draws = [vectors.T @ errors @ vectors for errors in (errors_a, errors_b)]
     diagonals = [np.einsum("kii->ki", part) for part in draws]
     rows, columns = (index[np.triu_indices(n, 1)[0] < k] for index in np.triu_indices(n, 1))
@@ -179,12 +181,12 @@ def compare(
     return Comparison(
         changed=tuple(name for name, p in p_values.items() if p < _LEVEL),
         p_values=p_values,
-        loss=max(float(stiff @ (along**2 - shift_stderr**2) / 2), 0),
+        loss=unit * max(float(stiff @ (along**2 - shift_stderr**2) / 2), 0),
         shifts=along[:k],
         shift_stderr=shift_stderr[:k],
-        eigenvalues=values[:k],
-        eigenvalue_changes=np.diag(change)[:k],
-        change_stderr=_stderr(diagonals)[:k],
+        eigenvalues=unit * values[:k],
+        eigenvalue_changes=unit * np.diag(change)[:k],
+        change_stderr=unit * _stderr(diagonals)[:k],
         angles=_angles(earlier.eigenvectors, later.eigenvectors, k),
         angle_noise=np.minimum(_stderr([np.array(part) for part in turned]), 90),
         warnings=tuple(warnings),
@@ -205,6 +207,8 @@ def _optimum_stderr(result: HessianResult) -> Array:
 
 
 def _check_alike(a: HessianResult, b: HessianResult) -> None:
+    for result in a, b:
+        check_fitted(result)
     if len(a.matrix) != len(b.matrix):
         raise ValueError(f"one result has {len(a.matrix)} controls, and the other {len(b.matrix)}")
     if a.maximize != b.maximize:
@@ -228,16 +232,15 @@ def _new_origin(a: HessianResult, b: HessianResult) -> Array | float:
     return origin if a.scales is None else origin / a.scales
 
 
-def _padded_draws(result: HessianResult) -> tuple[Array, Array]:
+def _padded_draws(result: HessianResult, unit: float) -> tuple[Array, Array]:
     """Error draws with an allowance for bias in the soft modes.
 
     The fit's errors nearly cancel along those, because it samples them far out. But that is also
     where its model is worst, so each entry's error is added again, uncorrelated.
     """
     errors, slopes = error_draws(result)
-    noise = wigner(np.random.default_rng(0), *errors.shape[:2])
-    noise /= np.sqrt(1 + np.eye(noise.shape[1]))
-    return errors + np.asarray(result.stderr) * noise, slopes
+    noise = entry_noise(np.random.default_rng(0), len(errors), np.asarray(result.stderr))
+    return (errors + noise) / unit, slopes / unit
 
 
 def _stderr(draws: list[Array]) -> Array:

@@ -13,7 +13,7 @@ from focal_orch._space import Array
 from ._controls import curved, offsets
 from ._draws import has_errors, matrix_draws
 from ._figures import Figures
-from ._matrices import rms
+from ._matrices import magnitude, rms
 
 TWO_PI_C = 2 * np.pi * c * 1e-6  # nm rad / fs
 _FACTORIALS = np.array([1, 1, 2, 6])
@@ -93,6 +93,7 @@ def _expansion(result: Figures) -> tuple[float, Array, Array] | None:
     weights = np.diag(result.matrix).clip(0) * curved(result)
     if np.count_nonzero(weights) < _FEWEST:
         return None
+    weights /= magnitude(np.sqrt(weights)) ** 2  # They get squared, and only their ratios count.
     frequencies = TWO_PI_C / np.asarray(result.wavelengths)
     centre = float(np.average(frequencies, weights=weights))
     return centre, np.vander(frequencies - centre, 4, increasing=True) / _FACTORIALS, weights

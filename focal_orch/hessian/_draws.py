@@ -7,7 +7,7 @@ import numpy as np
 from focal_orch._space import Array
 
 from ._figures import Figures
-from ._matrices import rms, wigner
+from ._matrices import entry_noise, rms
 
 _COUNT = 200  # of rebuilt draws, but no more than hold `_ENTRIES` between them
 _ENTRIES, _FEWEST = 500_000, 8
@@ -39,7 +39,7 @@ def matrix_draws(result: Figures) -> Array:
         for errors in (result.stderr, result.eigenvalue_stderr)
     )
     rng, count = np.random.default_rng(0), int(np.clip(_ENTRIES // n**2, _FEWEST, _COUNT))
-    draws = stderr * wigner(rng, count, n) / np.sqrt(1 + np.eye(n))
+    draws = entry_noise(rng, count, stderr)
     # Entries also err together, by a factor on all, which the best-known of them bounds.
     known = (sizes > stderr) & (stderr > 0)
     factor = (stderr[known] / sizes[known]).min() / np.sqrt(2) if known.any() else 0

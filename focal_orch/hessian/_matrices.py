@@ -41,3 +41,8 @@ def wigner(rng: np.random.Generator, count: int, n: int) -> Array:
     """Symmetric noise, with variance 1 off the diagonal."""
     normal = rng.standard_normal((count, n, n))
     return (normal + normal.swapaxes(1, 2)) / np.sqrt(2)
+
+
+def entry_noise(rng: np.random.Generator, count: int, stderr: Array) -> Array:
+    """Symmetric noise, in which each entry errs by itself."""
+    return stderr * wigner(rng, count, len(stderr)) / np.sqrt(1 + np.eye(len(stderr)))

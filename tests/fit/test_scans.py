@@ -130,6 +130,15 @@ def test_a_central_composite_design_gets_the_least_squares_parabola(rng, n):
     assert result.optimum == pytest.approx(0.2, abs=0.1)
 
 
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+def test_a_parabolas_errors_scale_with_a_signal_of_any_size(rng, size):
+    points = composite(rng)
+    values = 60 - bowl(points) + rng.normal(0, 0.02, len(points))
+    usual, result = (fit_hessian(points, k * values) for k in (1, size))
+    assert result.trusted and codes(result) == {"parabola"}
+    assert result.stderr / size == pytest.approx(usual.stderr)
+
+
 def test_a_design_on_a_saddle_or_far_down_a_peak_is_not_trusted(rng):
     points = composite(rng)
     noise = rng.normal(0, 0.003, len(points))

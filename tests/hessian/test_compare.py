@@ -13,12 +13,12 @@ from focal_orch.physics import SHG, Rubidium
 from seeds import fresh, usually
 
 
-def survey(variant, centre=(0, 0, 0), curvatures=(4, 1), degrees=0):
+def survey(variant, centre=(0, 0, 0), curvatures=(4, 1), degrees=0, size=1):
     """Of a peak in which the last control does nothing."""
     design = Design(400, width=[0.4, 0.7, 1], centre=centre, variant=variant)
     z = (design.points - centre) @ [1, 1j, 0] * np.exp(-1j * np.radians(degrees))
     signal = np.exp(-np.dot(curvatures, [z.real**2, z.imag**2]) / 2)
-    return design.fit(signal + 0.01 * design.noise, bounds=(-6, 6))
+    return design.fit(size * (signal + 0.01 * design.noise), bounds=(-6, 6))
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +42,16 @@ def test_a_moved_optimum_is_found_and_sized(first):
     words = " ".join(repr(comparison).split())
     assert "The best setting: CHANGED" in words and "The curvatures: same" in words
     assert "earlier optimum loses" in words
+
+
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+def test_a_signal_of_any_size_is_compared_alike(size):
+    found = compare(survey(0, size=size), survey(3, (0.05, 0, 0), (4, 1.5), size=size))
+    assert found.changed == ("optimum", "spectrum")
+    assert found.loss / size == pytest.approx(4 * 0.05**2 / 2, rel=0.25)
+    assert found.eigenvalues / size == pytest.approx([4, 1.25], rel=0.15)
+    assert found.eigenvalue_changes / size == pytest.approx([0, 0.5], abs=0.2)
+    assert np.all((found.change_stderr > 0.01 * size) & (found.change_stderr < 0.5 * size))
 
 
 def test_a_changed_eigenvalue_is_found_and_sized(first):

@@ -52,6 +52,13 @@ def test_gdd_and_tod_are_found_through_many_turns_of_phase(n, gdd, tod, delay):
     assert abs(found.tod - tod) < 3 * found.tod_stderr < 2000
 
 
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+def test_the_size_of_the_signal_does_not_matter(size):
+    usual = shaper(80, -5000, 40_000, 700)
+    found = replace(usual, matrix=size * usual.matrix, stderr=size * usual.stderr).dispersion()
+    assert vars(found) == pytest.approx(vars(usual.dispersion()))
+
+
 def test_two_errors_hold_the_truth_about_as_often_as_they_should():
     found = [shaper(12, 200, 1000, variant=k).dispersion() for k in range(60)]
     scores = np.array(
