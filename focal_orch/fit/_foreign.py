@@ -13,13 +13,15 @@ from focal_orch._keywords import MAX_CONTROLS, Controls
 from focal_orch._shots import Shots, planned
 from focal_orch._space import Array, Space, shortest_arc
 from focal_orch.hessian._coordinates import Coordinates, carried
+from focal_orch.hessian._draws import matrix_draws
 from focal_orch.hessian._figures import judged
+from focal_orch.hessian._modes import modes_of
 from focal_orch.hessian._result import HessianResult
 
 from . import _advice
 from ._model import Finding
 from ._report import fit_surveys, unmeasured
-from ._span import free_entries, one_way, spanned, without
+from ._span import free_entries, one_way, spanned
 from ._terms import untold
 from ._textbook import by_textbook
 from ._windows import fewest_in_window, fit_top
@@ -114,12 +116,10 @@ def _fit(
     nothing = unmeasured(
         best.copy(), signal=signal, evaluations=0, maximize=maximize, period=period
     )
-    if good.sum() < fewest_in_window(basis.shape[1] or len(best)):
-        failure = [_advice.too_few(int(good.sum()), len(best))]
-    else:
-        failure = [] if basis.size and np.ptp(values[good]) else found or [_LEVEL]
+    enough = good.sum() >= fewest_in_window(basis.shape[1] or len(best))
+    scarce = [] if enough else [_advice.too_few(int(good.sum()), len(best))]
     if not (basis.size and np.ptp(values[good]) and good.sum() >= _FEWEST):
-        return nothing, failure
+        return nothing, scarce or found or [_LEVEL]
 
     oblique = way.unreached[own := np.abs(basis).argmax(axis=0)]
     names = tuple(f"direction {k + 1}" if oblique[k] else names[i] for k, i in enumerate(own))
@@ -137,15 +137,25 @@ def _fit(
         local = judged(local, _advice.of_a_scan(local, top, taken, values[good], bool(free.any())))
     result = local if free.any() else by_textbook(local, taken, loss, names)
     if result is nothing:
-        return nothing, failure or found or [_NO_FIT]
+        return nothing, scarce or found or [_NO_FIT]
     found += result.findings
     if one_way(taken) or (top and untold(top.sample)):
         found.append(_advice.ONE_WAY)
-    result = carried(without(result, free), way, unknown=np.inf)
+    result = carried(_without(result, free), way, unknown=np.inf)
     if any(f.fault for f in found) and loss.min() - sign * result.signal > np.ptp(loss) / 2:
         # A top that no reading came near is a guess, and the best shot is not.
         result = replace(result, **{name: getattr(nothing, name) for name in _OF_THE_TOP})
     return result, found
+
+
+def _without(result: HessianResult, free: Array) -> HessianResult:
+    """With 0 and an infinite error for the entries in which the fit had only noise to follow."""
+    if not free.any():
+        return result
+    matrix = np.where(free, 0, result.matrix)
+    modes = modes_of(matrix, matrix_draws(result))
+    stderr = np.where(free, np.inf, np.asarray(result.stderr))
+    return replace(result, matrix=matrix, stderr=stderr, **modes)
 
 
 def _checked(given_points: ArrayLike, given_values: ArrayLike) -> tuple[Array, Array]:

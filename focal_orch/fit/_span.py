@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from focal_orch._regime import regime
 from focal_orch._space import Array
-from focal_orch.hessian._draws import matrix_draws
-from focal_orch.hessian._modes import modes_of
-from focal_orch.hessian._result import HessianResult
 
 _THIN = 2e-3  # of the widest direction: what rounding in a file leaves of a straight line
 _ROUNDING = 1e-12
@@ -70,16 +64,6 @@ def one_way(points: Array) -> bool:
     """Whether one control was stepped in one direction, but for an odd move back."""
     signs = np.sign(np.diff(points, axis=0))
     return points.shape[1] == 1 and bool(abs(signs.sum()) > MOSTLY * np.abs(signs).sum())
-
-
-def without(result: HessianResult, free: Array) -> HessianResult:
-    """With 0 and an infinite error for the entries in which the fit had only noise to follow."""
-    if not free.any():
-        return result
-    matrix = np.where(free, 0, result.matrix)
-    modes: dict[str, Any] = modes_of(matrix, matrix_draws(result))
-    stderr = np.where(free, np.inf, np.asarray(result.stderr))
-    return replace(result, matrix=matrix, stderr=stderr, **modes)
 
 
 def _standard(points: Array) -> Array:

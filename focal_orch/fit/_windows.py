@@ -13,16 +13,18 @@ from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import expit
 
 from focal_orch._regime import regime
 from focal_orch._shots import HELD_OUT, HOME, STEP, Shots, timeline
 from focal_orch._space import Array, Space
 
 from ._link import GAUSSIAN
-from ._plain import toward_plain
+from ._pass import improve
 from ._sample import HELD_OUT_EVERY, OVERLOAD, Sample, covariance_root, fewest_shots, find_penalty
 from ._span import free_entries, spanned
 from ._terms._drift import noise_at_top
+from ._terms._quadratic import DenseMatrix, Gradient
 from ._uncertainty import Estimate, estimate
 from ._verdict import findings
 
@@ -41,6 +43,9 @@ _TELLING = 0.2  # A window with a larger error can contradict nothing.
 _TIP = 0.1  # of the matrix, for a link whose variation is 1
 _NARROW_BLAME = 0.7
 _CHANCE = 2  # times the squared gap that the errors of two windows explain
+_PLAIN_PASSES, _MOST_PLAIN = 4, 0.8  # of the plain peak, and its largest share of the matrix
+_TAKEN_UP = 1.5  # of χ², by each effective parameter that has only noise to fit
+_EVEN = 1.5  # standard deviations of that, at which the two models are as likely
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +119,7 @@ def fit_top(shots: Shots, space: Space, sign: int, foreign: bool = True) -> Esti
             _widened(one, fits[k + 1 :], [fits[k - 1]] if k and sound[k - 1] else [])
             for k, one in enumerate(fits)
         ]
-        return toward_plain(widened[int(np.argmin(list(map(_cost, widened, sound))))])
+        return _toward_plain(widened[int(np.argmin(list(map(_cost, widened, sound))))])
 
 
 def _cost(found: Estimate, sound: bool) -> float:
@@ -195,9 +200,8 @@ def _sample(
     steps = (shots.points - origin) / space.unit
     shell = window.shell
     for _ in range(2):  # A spike, or another peak, may read as well from far away.
-        modes = np.linalg.solve(
-            covariance_root(steps[shell]), (steps - steps[shell].mean(axis=0)).T
-        )
+        centred = steps - steps[shell].mean(axis=0)
+        modes = np.linalg.solve(covariance_root(steps[shell]), centred.T)
         radius2 = np.square(modes).mean(axis=0)
         shell = window.shell[radius2[window.shell] < 2 * _REACH]
     inside, recent = np.zeros((2, len(shots)), bool)
@@ -274,3 +278,29 @@ def _unexplained(wide: Estimate, narrow: Estimate) -> Array:
     gap = wide.matrix * wide.sample.scale / narrow.sample.scale - narrow.matrix
     gap /= np.linalg.norm(narrow.matrix)
     return gap * np.sqrt(max(1 - _CHANCE * narrow.error**2 / np.square(gap).sum(), 0))
+
+
+def _toward_plain(found: Estimate) -> Estimate:
+    """With the matrix moved toward that of a link and a quadratic, if those fit about as well.
+
+    An optimiser leaves a few dozen shots on the flanks. The terms for other shapes and for faults
+    then mostly fit their noise. They must still count in the errors, but need not move the matrix.
+    """
+    sample, full = found.sample, found.solution
+    if not sample.regime.dense:
+        return found
+    model, plain = replace(found.model, terms=(Gradient(), DenseMatrix())), full
+    try:
+        for _ in range(_PLAIN_PASSES):  # The weights stay, so that the two misfits can be compared.
+            plain = improve(sample, model, plain, hold_out=False).solution
+            plain = replace(plain, fitted=replace(plain.fitted, weights=full.fitted.weights))
+    except (np.linalg.LinAlgError, ValueError):
+        return found
+    misfits = [full.fitted.weights @ (sample.loss - s.fitted.predicted) ** 2 for s in (plain, full)]
+    chance = _TAKEN_UP * max(sum(full.freedom.values()) - sum(plain.freedom.values()), 1)
+    excess = (misfits[0] - misfits[1] - chance) / np.sqrt(2 * chance)
+    share = _MOST_PLAIN * expit(2 * (_EVEN - excess))
+    gap = plain.surface.matrix - found.matrix
+    if not np.linalg.norm(gap) < 2 * found.error * np.linalg.norm(found.matrix):
+        return found
+    return replace(found, matrix=found.matrix + share * gap)

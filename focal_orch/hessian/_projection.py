@@ -25,7 +25,7 @@ def projected(result: Result, basis: Basis) -> Result:
         raise TypeError(f"expected a Basis, such as Basis(matrix), not {basis!r:.60}")
     if result.stderr is None or not np.isfinite(result.stderr).all():
         raise ValueError("only a fit with all its error bars can be projected. Extend the run.")
-    ways = own_terms(result, basis.matrix)
+    ways = _own_terms(result, basis.matrix)
     if (unknown := held(result) & ways.any(axis=1)).any():
         raise ValueError(f"the basis moves {named(result).listed(unknown)}, which the run held")
     matrix, draws = ways.T @ result.matrix @ ways, ways.T @ matrix_draws(result) @ ways
@@ -64,7 +64,7 @@ def projected(result: Result, basis: Basis) -> Result:
     return judged(found, findings)
 
 
-def own_terms(result: Figures, shapes: Array) -> Array:
+def _own_terms(result: Figures, shapes: Array) -> Array:
     """Shapes of the real controls, or of the result's coefficients, as moves of its own."""
     embedding, n = vars(result)["_embedding"], len(result.matrix)
     if embedding and len(shapes) == len(embedding.matrix):
