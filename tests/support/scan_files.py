@@ -8,11 +8,27 @@ import openpyxl
 import yaml
 
 from designs import scattered
+from focal_orch._tables import read_log
 
 TILT = np.linspace(-1, 1, 21).round(3)
 COUNTS = (5e4 * np.exp(-((TILT - 0.1) ** 2) / 0.245) + 100 + 30 * scattered(21)).round()
 MONITOR = (9000 + 90 * scattered(42)[21:]).round()
+SLOW, FAST = (axis.ravel() for axis in np.mgrid[:3, :7])
 SPEC_HEADER = "#F a.dat\n#E 1767600000\n#O0 Two Theta  tilt\n#o0 tth tl\n\n"
+
+
+def read(source, signal="counts", **keywords):
+    if isinstance(source, h5py.File):
+        source.flush()
+        source = source.filename
+    return read_log(source, signal, **keywords)
+
+
+def check(log, **controls):
+    controls = controls or {"tilt": TILT}
+    assert log.names == list(controls)
+    np.testing.assert_allclose(log.points.T, list(controls.values()), atol=1e-12)
+    np.testing.assert_array_equal(log.values, COUNTS)
 
 
 def spec_scan(command="1  ascan  tl -1 1  20 1", columns=None, between="", gap="  "):
