@@ -1,7 +1,5 @@
 """The verdict on anyone's shots, in words for someone who has no run to extend."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The shots' steps from a centre, in the coordinates that the terms are written in."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

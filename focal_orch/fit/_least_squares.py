@@ -4,8 +4,6 @@ Up to a thousand or two terms are columns, and are eliminated exactly. The entri
 are never written out. Conjugate gradients find them, in a dozen steps as they are whitened.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise

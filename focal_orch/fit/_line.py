@@ -6,8 +6,6 @@ A flat top is a negative tail, and a pointed one is a rival shape.
 Lengths are in half widths, and signals in the range of the readings.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -5,8 +5,6 @@
 Each term adds blocks of columns to q, to the gain or to the offset.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property

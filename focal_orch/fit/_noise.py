@@ -1,7 +1,5 @@
 """How the scatter of a shot depends on where it was taken, learnt from the residuals."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A cautious step to the optimum of a noisy quadratic, within the bounds and the allowed region."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

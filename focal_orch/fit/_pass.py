@@ -4,8 +4,6 @@ It moves the centre to the optimum, linearises the model there, solves for all c
 and then learns the noise from the residuals.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

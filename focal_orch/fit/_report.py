@@ -1,7 +1,5 @@
 """From the estimates of one survey or several to a result."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any

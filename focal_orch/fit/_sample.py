@@ -1,7 +1,5 @@
 """The shots that a fit takes, in its own units, and what they show before any model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

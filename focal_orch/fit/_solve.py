@@ -1,7 +1,5 @@
 """Passes of the fit, from a first guess until it settles."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a set of points can and cannot tell, whatever was measured at them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from focal_orch._regime import regime

@@ -1,7 +1,5 @@
 """The textbook's fits, a peak and a parabola, where they tell more than the local one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace

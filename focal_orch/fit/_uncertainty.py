@@ -1,7 +1,5 @@
 """A solution's optimum and matrix, with draws of their errors, bias included."""
 
-from __future__ import annotations
-
 import logging
 import zlib
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Reasons not to trust a fit, each with its cause and its cure."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From a pass's residuals to each shot's weight in the next."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -5,8 +5,6 @@ noise, and a narrow one asks less of the model. So several are fitted: the most 
 ones is kept, and its errors grow by whatever the others contradict.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

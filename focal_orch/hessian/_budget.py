@@ -1,7 +1,5 @@
 """How many shots a Hessian takes, by rules of thumb from simulated benches, and may take."""
 
-from __future__ import annotations
-
 import math
 
 from ._controls import held

@@ -1,7 +1,5 @@
 """What a result shows of itself."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a result says of each control, by its name."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A result as data for other programs."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Draws of a result's errors, which keep the correlations that its `stderr` leaves out."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from focal_orch._space import Array

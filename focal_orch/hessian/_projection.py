@@ -1,7 +1,5 @@
 """A result as it looks along the shapes of a basis."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

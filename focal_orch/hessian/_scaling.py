@@ -1,7 +1,5 @@
 """A result in controls that are divided by scales, so that its modes do not depend on units."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What changes slowly while the shots are taken, whether their order shows or hides it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Cubic and higher terms of q, which would otherwise bias its Hessian."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial

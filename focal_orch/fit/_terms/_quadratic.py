@@ -1,7 +1,5 @@
 """The gradient and the Hessian of q."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import pairwise
 
