@@ -1,7 +1,5 @@
 """Reasons not to trust a fit, each with its cause and its cure."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,10 +8,9 @@ from focal_orch._space import Array
 from focal_orch.hessian._figures import MAX_ERROR as MAX_ERROR
 from focal_orch.hessian._matrices import rms
 
-from ._edge import EDGE, on_edge
 from ._link import GAUSSIAN, PEAKS
 from ._model import Finding, Solution
-from ._optimum import on_bounds
+from ._optimum import on_bounds, on_edge
 from ._sample import MEDIAN_SQUARE, Sample
 from ._uncertainty import Estimate
 
@@ -44,6 +41,11 @@ NO_CURVATURE = Finding(
     "no_curvature",
     "There is no curvature above the noise. Check that the signal responds to the controls "
     "and is not saturated, start nearer the peak, or average more shots per evaluation.",
+)
+EDGE = Finding(
+    "on_edge",
+    "The optimum lies on a bound of the allowed region: at the edge that `allowed` or `limits` "
+    "sets, so the signal need not be level there. Widen the region, if that is safe.",
 )
 UNRESOLVED = Finding(
     "too_few_shots",
@@ -81,7 +83,7 @@ def saddle(scan: bool) -> Finding:
 def findings(estimate: Estimate) -> Iterator[Finding]:
     sample, solution = estimate.sample, estimate.solution
     for term in estimate.model.terms:
-        yield from term.findings(sample, solution, estimate.coefficient_errors)
+        yield from term.findings(sample, solution)
     gradient, scan = estimate.move.slope * ~estimate.held, sample.foreign
     if listed := sample.space.controls.listed(estimate.held):
         text = f"The signal is best at the limit of {listed}, so that counts as held."
@@ -187,7 +189,7 @@ def _still_rising(estimate: Estimate, gradient: Array) -> bool:
     values, basis = solution.resolution.modes(estimate.matrix)
     errors = estimate.gradient_errors @ basis
     # The link's bend can trade with the size of a slope, but cannot make one out of none.
-    bends = estimate.coefficient_errors.get("link", errors[:, :0])[:, :2]
+    bends = solution.errors.get("link", errors[:, :0])[:, :2]
     errors = errors - bends @ np.linalg.lstsq(bends, errors, rcond=None)[0]
     slopes, noise = np.abs(gradient @ basis), rms(errors)
     steep = slopes > np.maximum(_RISING_SIGMAS * noise, _LEAST_RISE * surface.size)

@@ -1,7 +1,5 @@
 """A result as it looks along the shapes of a basis."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +12,7 @@ from ._controls import SIGMAS, held, named
 from ._draws import kept_draws, matrix_draws
 from ._figures import MAX_ERROR, Figures, Finding, Result, judged
 from ._matrices import norm, rms
-from ._modes import modes_of
+from ._modes import figures_of, modes_of, rank_of
 
 _WITHIN = 1e-6  # of a shape, that may lie outside those of the result
 _FLAT_SHARE = 0.02  # of a coefficient, that an unmeasured mode may hold
@@ -25,7 +23,7 @@ def projected(result: Result, basis: Basis) -> Result:
         raise TypeError(f"expected a Basis, such as Basis(matrix), not {basis!r:.60}")
     if result.stderr is None or not np.isfinite(result.stderr).all():
         raise ValueError("only a fit with all its error bars can be projected. Extend the run.")
-    ways = own_terms(result, basis.matrix)
+    ways = _own_terms(result, basis.matrix)
     if (unknown := held(result) & ways.any(axis=1)).any():
         raise ValueError(f"the basis moves {named(result).listed(unknown)}, which the run held")
     matrix, draws = ways.T @ result.matrix @ ways, ways.T @ matrix_draws(result) @ ways
@@ -34,7 +32,7 @@ def projected(result: Result, basis: Basis) -> Result:
     scales = (np.abs(np.diag(matrix)) + SIGMAS * np.diag(stderr) + 1e-300) ** -0.5
     square = np.outer(scales, scales)
     modes = modes_of(matrix * square, draws * square)
-    rank = int(np.argmin(np.append(modes["eigenvalues"] > modes["noise_floor"], False)))
+    rank = rank_of(modes)
     slopes = None if (kept := kept_draws(result)) is None else kept[1] @ ways
     known, rest = np.split(modes["eigenvectors"], [rank], axis=1)
     moves = np.full(len(matrix), np.inf)
@@ -47,20 +45,16 @@ def projected(result: Result, basis: Basis) -> Result:
         findings.append(Finding("unmeasured", text))
     found = replace(
         result,
-        matrix=matrix,
-        stderr=stderr,
-        **modes_of(matrix, draws),
+        **figures_of(matrix, draws),
         rank=rank,
         optimum=np.zeros(len(matrix)),
         optimum_stderr=np.where(np.square(rest).sum(axis=1) > _FLAT_SHARE, np.inf, moves),
-        error=norm(stderr) / norm(matrix) if matrix.any() else np.inf,
         structure="dense",
         period=np.zeros(len(matrix)),
         wavelengths=None,
         names=basis.names,
         units=basis.units,
         scales=None,
-        _matrix_errors=draws,
         _gradient_errors=slopes,
         _backlash=None,
         _embedding=_embedding(result, ways),
@@ -68,7 +62,7 @@ def projected(result: Result, basis: Basis) -> Result:
     return judged(found, findings)
 
 
-def own_terms(result: Figures, shapes: Array) -> Array:
+def _own_terms(result: Figures, shapes: Array) -> Array:
     """Shapes of the real controls, or of the result's coefficients, as moves of its own."""
     embedding, n = vars(result)["_embedding"], len(result.matrix)
     if embedding and len(shapes) == len(embedding.matrix):
