@@ -25,7 +25,7 @@ class Strategy(Saved):
     """A (μ_W, λ) strategy. C is a matrix for the full kernel, and its diagonal otherwise."""
 
     saved: tuple[str, ...] = ("mean", "sigma", "sigma0", "scale", "covariance", "variances")
-    saved += ("path", "sigma_path", "csa", "updates", "repairs")
+    saved += ("path", "sigma_path", "csa", "updates", "repairs", "axes")
 
     def __init__(self, settings: Settings, start: Array, sigma0: Array) -> None:
         self.settings = settings
@@ -36,14 +36,15 @@ class Strategy(Saved):
             start.copy() if settings.periodic == "unbounded" else self.settings.space.confine(start)
         )
         self.sigma = self.sigma0
-        self.covariance = np.eye(n) if settings.kernel == "full" else np.ones(n)
+        self.full = settings.kernel == "full"
+        self.covariance = np.eye(n) if self.full else np.ones(n)
         self.path, self.sigma_path = np.zeros(n), np.zeros(n)
-        self.csa = settings.climb != "focal"
+        self.csa = int(settings.climb != "focal")  # A checkpoint holds only numbers.
         self.updates = self.repairs = 0
         weights = np.log(settings.parents + 1) - np.log(np.arange(1, settings.parents + 1))
         self.weights = weights / weights.sum()
         self.mu_eff = 1 / float(self.weights @ self.weights)
-        self.axes: Any = None  # C's eigenvectors, for the full kernel
+        self.axes = np.ones(n)  # C's eigenvectors, for the full kernel
         self._decompose()
 
     def sample(self, rng: np.random.Generator) -> Array:
@@ -84,7 +85,7 @@ class Strategy(Saved):
         self._decompose()
         if self.settings.climb == "csa-then-focal" and self.csa:
             spent = self.updates * self.settings.population >= self.settings.csa_budget
-            self.csa = not (spent or self.sigma < _SWITCH_SIGMA * self.sigma0)
+            self.csa = int(not (spent or self.sigma < _SWITCH_SIGMA * self.sigma0))
         if not self.csa:
             smallest = float(self.variances.min())
             self.sigma = self.sigma0 / smallest**self.settings.alpha  # eq:focal
@@ -95,7 +96,7 @@ class Strategy(Saved):
         """Take the mean and the covariance of the better half of shots that no climb chose."""
         space, count = self.settings.space, (np.isfinite(values).sum() + 1) // 2
         best = points[np.argsort(self.settings.sign * values)[:count]]
-        if count > len(self.mean) + 1 and self.settings.kernel == "full":
+        if count > len(self.mean) + 1 and self.full:
             steps = space.steps(best, best[0])
             self.mean = space.confine(best[0] + steps.mean(axis=0))
             self.covariance = np.atleast_2d(np.cov((steps / (self.sigma * self.scale)).T))
@@ -105,18 +106,11 @@ class Strategy(Saved):
     def wraps(self) -> bool:
         return self.settings.periodic == "wrap"
 
-    def state(self) -> dict[str, Any]:
-        axes = np.ones(len(self.mean)) if self.axes is None else self.axes
-        return super().state() | {"csa": int(self.csa), "axes": axes}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self.axes = None if self.axes is None else np.array(state["axes"], float)
-
     def _decompose(self) -> None:
         """Find C's eigenpairs, and repair them where rounding would soon take over."""
-        full = self.covariance.ndim == 2
-        variances, self.axes = np.linalg.eigh(self.covariance) if full else (self.covariance, None)
+        full, variances = self.full, self.covariance
+        if full:
+            variances, self.axes = np.linalg.eigh(self.covariance)
         self.variances = np.clip(variances, *_VARIANCE_RANGE)
         self.variances = np.maximum(self.variances, self.variances.max() / _MAX_CONDITION)
         if np.any(self.variances != variances):
@@ -124,7 +118,7 @@ class Strategy(Saved):
             self.covariance = self._rotate(self.axes * self.variances) if full else self.variances
 
     def _rotate(self, rows: Array) -> Array:
-        return rows if self.axes is None else rows @ self.axes.T
+        return rows @ self.axes.T if self.full else rows
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         normal = rng.standard_normal((count, len(self.mean)))
@@ -135,7 +129,7 @@ class Strategy(Saved):
         n, mu = len(step), self.mu_eff
         rate = (mu + 2) / (n + mu + 3)
         damping = 1 + rate + 2 * max(0, np.sqrt((mu - 1) / (n + 1)) - 1)
-        along = step if self.axes is None else step @ self.axes
+        along = step @ self.axes if self.full else step
         white = self._rotate(along / np.sqrt(self.variances))
         self.sigma_path = (1 - rate) * self.sigma_path + np.sqrt(rate * (2 - rate) * mu) * white
         expected = np.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
@@ -160,5 +154,5 @@ class Strategy(Saved):
         # The path is the rank-one term and the parents are the rank-μ term, with μ_cov = μ_eff.
         rows = np.vstack([self.path, steps])
         shares = np.append(1 / mu, (1 - 1 / mu) * self.weights)
-        news = (rows.T * shares) @ rows if kernel == "full" else shares @ rows**2
+        news = (rows.T * shares) @ rows if self.full else shares @ rows**2
         self.covariance = (1 - rate) * self.covariance + rate * news

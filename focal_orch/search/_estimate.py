@@ -165,7 +165,7 @@ def _from_covariance(
     climb: Strategy, shots: Shots, regularization: str, epsilon: float | None
 ) -> HessianResult:
     settings = climb.settings
-    axes = np.eye(len(climb.mean)) if climb.axes is None else climb.axes
+    axes = climb.axes if climb.full else np.eye(len(climb.mean))
     matrix, warnings = invert(climb.variances, axes, regularization, epsilon)
     matrix = matrix / np.outer(climb.scale, climb.scale)
     matrix = (matrix + matrix.T) / 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -35,7 +35,7 @@ from ._fence import Fence, fenced
 from ._generation import Generation, describe, recorded
 from ._repeats import has_moved, repeat_shots
 from ._settings import Settings
-from ._stage import Progress, Region, Stage
+from ._stage import Progress, Region, Stage, restored, state_of
 from ._stages import make_stages
 from ._stages._choice import climbs
 from ._tour import toured
@@ -164,18 +164,18 @@ class Search:
 
     def state(self) -> dict[str, Any]:
         """Numbers and arrays, of fixed shapes, that let `restore` go on from the shots."""
-        state = vars(self.position) | {f"region_{k}": v for k, v in vars(self._region).items()}
+        state = state_of(self.position) | state_of(self._region, "region_")
         for prefix, stage in self._distinct_stages().items():
-            state |= {f"{prefix}_{name}": value for name, value in stage.state().items()}
+            state |= state_of(stage, f"{prefix}_")
         return {name: np.copy(value) if np.ndim(value) else value for name, value in state.items()}
 
     def restore(self, shots: Shots, state: dict[str, Any] | None) -> None:
         """Go on after the last of `shots`, from any `state` saved on the way to it."""
         if state is not None:
-            self.position = Position(*(int(state[field.name]) for field in fields(Position)))
-            self._region = Region(*(np.array(state[f"region_{f.name}"]) for f in fields(Region)))
+            self.position = restored(self.position, state)
+            self._region = restored(self._region, state, "region_")
             for prefix, stage in self._distinct_stages().items():
-                stage.restore({name: state[f"{prefix}_{name}"] for name in stage.state()})
+                restored(stage, state, f"{prefix}_")
             self._adopt(shots[: np.searchsorted(shots.generations, self.position.generation)])
         for row in range(self.evaluations, len(shots)):
             shot = shots[row]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -70,14 +70,33 @@ class Saved:
     """Has attributes that a checkpoint must keep: numbers, and arrays whose shapes never change."""
 
     saved: tuple[str, ...] = ()
+    # Attributes that are themselves `Saved`, or dataclasses, with a prefix for their names.
+    parts: ClassVar[dict[str, str]] = {}
 
-    def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.saved}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        for name in self.saved:
-            kind = type(getattr(self, name))
-            setattr(self, name, np.array(state[name]) if kind is np.ndarray else kind(state[name]))
+def state_of(thing: Any, prefix: str = "") -> dict[str, Any]:
+    """Of something `Saved`, or of a dataclass."""
+    names = thing.saved if isinstance(thing, Saved) else [field.name for field in fields(thing)]
+    state = {prefix + name: getattr(thing, name) for name in names}
+    for name, own in getattr(thing, "parts", {}).items():
+        state |= state_of(getattr(thing, name), prefix + own)
+    return state
+
+
+def restored(thing: Any, state: dict[str, Any], prefix: str = "") -> Any:
+    """What is `Saved` changes in place. A dataclass is made anew."""
+
+    def stored(name: str) -> Any:
+        kind = type(getattr(thing, name))
+        return (np.array if kind is np.ndarray else kind)(state[prefix + name])
+
+    if not isinstance(thing, Saved):
+        return type(thing)(*(stored(field.name) for field in fields(thing)))
+    for name in thing.saved:
+        setattr(thing, name, stored(name))
+    for name, own in thing.parts.items():
+        setattr(thing, name, restored(getattr(thing, name), state, prefix + own))
+    return thing
 
 
 class Stage(Saved):

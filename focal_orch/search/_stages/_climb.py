@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Climb(Stage):
     """FOCAL. After a sweep that led nowhere, it goes on from where it was."""
 
     name = "climb"
+    parts: ClassVar = {"strategy": ""}
 
     def __init__(self, settings: Settings) -> None:
         self.strategy = Strategy(settings, settings.x0, settings.sigma0)
@@ -45,12 +46,6 @@ class Climb(Stage):
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         return self.strategy.update(batch.points, batch.values)
-
-    def state(self) -> dict[str, Any]:
-        return self.strategy.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.strategy.restore(state)
 
     def leave(self, progress: Progress) -> Region:
         region = progress.region

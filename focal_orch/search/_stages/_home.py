@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Home(Stage):
 
     saved: tuple[str, ...] = ("centre", "safest", "widths", "size", "reach", "lead", "since")
     saved += ("noise", "error", "doubt", "anchor", "anchored", "warm")
+    parts: ClassVar = {"peak": "peak_", "steps": "steps_"}
 
     def __init__(self, settings: Settings) -> None:
         self._open(settings, settings.x0, settings.sigma0, 0)
@@ -110,16 +111,6 @@ class Home(Stage):
 
     def offer(self, progress: Progress) -> Array:
         return self.safest
-
-    def state(self) -> dict[str, Any]:
-        peak = {f"peak_{field.name}": getattr(self.peak, field.name) for field in fields(Peak)}
-        return super().state() | peak | {f"steps_{k}": v for k, v in self.steps.state().items()}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self.steps.restore({name: state[f"steps_{name}"] for name in self.steps.saved})
-        parts: list[Any] = [np.array(state[f"peak_{field.name}"])[()] for field in fields(Peak)]
-        self.peak: Peak = Peak(*parts)
 
     def _open(self, settings: Settings, centre: Array, sigma0: Array, since: int) -> None:
         self.steps = Steps(settings, centre, sigma0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _MOST_SHARE = 0.3  # of what the climb has left of the budget
 
 class Scales(Stage):
     """The steps with which few controls begin, taken where the climb has ended."""
+
+    parts: ClassVar = {"steps": ""}
 
     def __init__(self, settings: Settings) -> None:
         self.steps = Steps(settings, settings.x0, settings.sigma0)
@@ -44,9 +46,3 @@ class Scales(Stage):
             return progress.region
         widths = self.steps.found(progress.settings)
         return Region(self.steps.centre, widths / SIGMA0_SHARE, np.diag(widths))
-
-    def state(self) -> dict[str, Any]:
-        return self.steps.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.steps.restore(state)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _STEP = 1.3  # widths, of which a first step is a part
 
 
 class Warm(Stage):
+    parts: ClassVar = {"_regain": ""}
+
     def __init__(self, settings: Settings, prior: Prior) -> None:
         self._prior, self._regain = prior, Regain(prior, settings.space, settings.x0)
         self._descends = len(prior.reach) > 0 and not settings.regime.dense
@@ -82,12 +84,6 @@ class Warm(Stage):
             return None
         regained = self._shortfall(progress) < _REGAINED
         return ("home" if settings.regime.few else "top") if regained else None
-
-    def state(self) -> dict[str, Any]:
-        return self._regain.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._regain.restore(state)
 
     def _chosen(self, progress: Progress) -> Array:
         self._regain.ways = replace(self._regain.ways, space=progress.settings.space)  # its fences
