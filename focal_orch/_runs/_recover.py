@@ -10,7 +10,7 @@ from focal_orch._runs._scans import fit_fields
 from focal_orch._runs._sources import is_document
 from focal_orch.hessian import HessianResult
 from focal_orch.search import _estimate
-from focal_orch.search._optimum import where_it_ended
+from focal_orch.search._ending import where_it_ended
 
 
 def recover_hessian(

@@ -1,4 +1,4 @@
-"""Where a run ends, and what the shots that checked that setting make of its result."""
+"""Where a run ends, within every limit, and what the shots that checked it make of the result."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from focal_orch._shots import REPEAT, Shots, scatter_of_repeats
+from focal_orch._shots import HOME, REPEAT, Shots, scatter_of_repeats
 from focal_orch._space import Array
+from focal_orch.fit._edge import EDGE
 from focal_orch.fit._verdict import NO_CURVATURE
 from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._figures import ROUGH, has_fault, judged
@@ -16,7 +17,6 @@ from focal_orch.hessian._figures import ROUGH, has_fault, judged
 from . import _checks as checks
 from ._fence import Fence
 from ._prior import FAINT
-from ._repeats import since_moved
 from ._settings import Settings
 
 _OF_THE_HESSIAN = {"too_few_shots", "not_quadratic", "poor_prediction", "failed_check"}
@@ -52,6 +52,9 @@ _RESPONDS = 6  # times the noise, which alone spreads the middle four fifths of 
 _CONFIRMED = 2.0  # standard errors, by which a rival must beat the fitted optimum
 _BRIEF = 20  # shots since a resume
 _REMEMBERED = 200  # moves, that decide on which side a motor's play lies
+_UNREACHED = 0.02  # of the survey's typical drop
+_TOO_TIGHT = "The survey was held to max_step or max_drop, which may be too tight."
+_UNCHECKED = "The run's `allowed` function is not stored, so check this optimum before going there."
 
 
 def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer: Array) -> Array:
@@ -94,7 +97,7 @@ def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
 
 def _is_dark(result: HessianResult, settings: Settings, shots: Shots) -> bool:
     """Against a prior's signal. Without one, a faint peak may be all that there is."""
-    prior, readings = settings.prior, settings.usable(shots[since_moved(shots) :]).values
+    prior, readings = settings.prior, settings.usable(shots[checks.since_moved(shots) :]).values
     if result.trusted or not (
         prior and prior.is_lit(settings.sign) and len(checks.at_start(shots))
     ):
@@ -134,7 +137,7 @@ def _borne_out(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
     centre = shots[np.flatnonzero(shots.stages == "reference")[-1:]]
     if not _placed(result, shots) or (_same_place(last, centre) and not result.trusted):
         return _at(result, last, noise)
-    return _as_of_today(result, settings, shots[since_moved(shots) :], last, noise)
+    return _as_of_today(result, settings, shots[checks.since_moved(shots) :], last, noise)
 
 
 def for_goal(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
@@ -189,7 +192,7 @@ def _same_place(these: Shots, those: Shots) -> bool:
 
 def _placed(result: HessianResult, shots: Shots) -> bool:
     """Whether the fit knows the optimum better than a stage does."""
-    surveyed = shots[since_moved(shots) :].surveyed.any()
+    surveyed = shots[checks.since_moved(shots) :].surveyed.any()
     return bool(result.trusted or (surveyed and np.isfinite(result.error)))
 
 
@@ -205,3 +208,49 @@ def _at(result: HessianResult, shots: Shots, noise: float) -> HessianResult:
     return replace(
         result, optimum=shots.points[-1].copy(), signal=checks.level(shots), signal_stderr=stderr
     )
+
+
+def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
+    """A plan ends by moving to the optimum, so that too keeps to every limit of the search."""
+    space, centres = settings.space, shots.points[shots.stages == "reference"]
+    if homed := not len(centres) and HOME in shots.stages:  # A round's middle is its centre.
+        last = shots.points[shots.generations == shots.generations[shots.stages == HOME][-1]]
+        centres = space.confine(last[:1] + space.steps(last, last[0]).mean(axis=0))
+    fitted = result.method == "fit" and len(centres) > 0
+    if stepwise := fitted and np.isfinite(settings.max_step).any():
+        step = space.steps(result.optimum, centres[-1]).clip(-settings.max_step, settings.max_step)
+        result = replace(result, optimum=space.confine(centres[-1] + step))
+    if fitted and not result.trusted and (stepwise or settings.max_drop):
+        result = judged(result, [*result.findings, Finding("too_tight", _TOO_TIGHT, fault=False)])
+    if settings.restricted and settings.allowed is None:
+        result = _from_shots_alone(result, settings, centres[-1] if fitted and not homed else None)
+    elif shots.beyond.any() and has_fault(result, EDGE.code):
+        # Where the limits begin is only a guess, so stay on a shot that kept to them.
+        good = shots.points[np.isfinite(shots.values)]
+        result = replace(result, optimum=good[np.abs(_costs(result, settings, good)).argmin()])
+    return replace(result, optimum=Fence(settings, shots).nearest(result.optimum))
+
+
+def where_it_ended(result: HessianResult, ended: HessianResult) -> HessianResult:
+    """A fit that lacks the run's `allowed`, with the optimum of the fit that had it."""
+    findings = [f for f in result.findings if f.code not in ("unchecked", EDGE.code)]
+    if edge := has_fault(ended, EDGE.code) or (has_fault(result, EDGE.code) and not ended.trusted):
+        result = replace(result, signal=ended.signal)
+    return judged(replace(result, optimum=ended.optimum), [EDGE] * edge + findings)
+
+
+def _from_shots_alone(
+    result: HessianResult, settings: Settings, centre: Array | None
+) -> HessianResult:
+    """The live survey knew the region. If it stopped short of the top, that lies outside."""
+    if centre is not None and result.measured is not None and len(result.measured):
+        drop = abs(float(_costs(result, settings, centre[None])[0]))
+        if drop > _UNREACHED * np.median(np.abs(result.measured - result.signal)):
+            result = replace(result, optimum=centre, signal=result.signal + settings.sign * drop)
+            return judged(result, [EDGE, *result.findings])
+    return judged(result, [*result.findings, Finding("unchecked", _UNCHECKED, fault=False)])
+
+
+def _costs(result: HessianResult, settings: Settings, points: Array) -> Array:
+    steps = settings.space.steps(points, result.optimum)
+    return ((steps @ result.matrix) * steps).sum(axis=1) / 2

@@ -16,14 +16,11 @@ from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import spectrum
 from focal_orch.hessian._result import HessianResult
 
-from ._checks import before_final
+from ._checks import before_final, since_moved
 from ._cma import Strategy
-from ._ending import as_checked, for_goal
+from ._ending import as_checked, for_goal, safe_optimum
+from ._fitting import fit_without_narrow, with_second_opinion
 from ._generation import learning_rate
-from ._narrow import fit_without_narrow
-from ._optimum import safe_optimum
-from ._repeats import since_moved
-from ._second_opinion import with_second_opinion
 from ._settings import Settings
 from ._stage import Progress, Region
 from ._stages._focus import with_rough_hessian

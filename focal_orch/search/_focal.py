@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import logging
+import math
 import warnings
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from itertools import islice
 from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from focal_orch._keywords import PerControl, read_start
-from focal_orch._shots import Outcome
+from focal_orch._shots import FINAL, Outcome, Request
 from focal_orch._space import Array
+from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._budget import least_budget, usual_budget
-from focal_orch.hessian._result import HessianResult
+from focal_orch.hessian._figures import judged
 
 from ._aids import Aids, read_aids
 from ._estimate import UNBOUNDED
 from ._fence import check_region
 from ._generation import Generation
+from ._motors import refuse_moves
+from ._moves import route
 from ._search import Search
 from ._settings import MAX_POPULATION, Options, Settings, resolve
-from ._walker import Walker
 
 logger = logging.getLogger("focal_orch")
+_BAD_STREAK = 100
+_ON_THE_WAY = -1  # in the place of a request's id
+_SPARE = 2  # shots for the way to the last setting, beyond those to the best so far
 
 
 class Focal:
@@ -199,3 +208,87 @@ def new_search(settings: Settings, readbacks: bool = False) -> Search:
 def search_of(focal: Focal) -> Search:
     """For the plots, which need its shots and settings."""
     return focal._search  # noqa: SLF001
+
+
+def learn_hessian(
+    f: Callable[[Array], float],
+    x0: PerControl,
+    *,
+    evaluations: int = 30_000,
+    executor: Executor | None = None,
+    **options: Unpack[Options],
+) -> HessianResult:
+    """Find the optimum of a noisy function, and the Hessian there.
+
+    `f` takes an array of controls and returns a number; NaN marks a bad reading. An `executor`
+    evaluates each batch in parallel, and does not change the result. `Focal` lists the options.
+    """
+    if executor:
+        refuse_moves(options)
+    search = Focal(x0, evaluations=evaluations, **options)
+    streak = 0
+    while streak < _BAD_STREAK and len(points := search.ask()):
+        for value in (executor.map if executor else map)(f, points):
+            if np.size(value) != 1 or np.asarray(value).dtype.kind not in "biuf":
+                raise TypeError(f"the function must return one real number, not {value!r}")
+            search.tell(np.ravel(value))
+            streak = 0 if np.isfinite(value) else streak + 1
+    result = search.result()
+    if streak < _BAD_STREAK:
+        return result
+    stop = f"The search stopped after {streak} bad readings in a row. Check the function."
+    return judged(result, [Finding("stopped", stop), *result.findings])
+
+
+class Walker:
+    """Adds the steps that `max_move` and `approach` need.
+
+    A function must be called to move at all. So each step is a shot, and takes the budget.
+    """
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._here = search, search.settings.real.x0
+        self._queue: deque[tuple[Array, int]] = deque()  # settings, and their requests' ids
+
+    def ask(self) -> list[Array]:
+        while not self._queue and (requests := self._search.ask()):
+            if not self._plan(requests):
+                self._search.wind_up()
+        return [point for point, _ in self._queue]
+
+    def waiting(self, most: int) -> list[int]:
+        return [id for _, id in islice(self._queue, most)]
+
+    def tell(self, outcome: Outcome) -> None:
+        """Of the first point that waits."""
+        self._here, _ = self._queue.popleft()
+        if outcome.id == _ON_THE_WAY:
+            search = self._search  # A step on the way may lie outside a basis, and never counts.
+            search.pass_by(
+                search.settings.x0 if search.settings.basis else self._here, outcome.value
+            )
+        else:
+            self._search.tell(outcome)
+
+    def _plan(self, requests: list[Request]) -> bool:
+        """Queue those that leave enough shots for the way back. False if the first does not."""
+        search, settings, here = self._search, self._search.settings, self._here
+        left, real = settings.evaluations - search.evaluations, settings.real
+        best = settings.setting(search.best_measured())
+        for request in requests:
+            afresh, target = (
+                not (search.evaluations or self._queue),
+                settings.setting(request.point),
+            )
+            if (steps := route(real, here, target, afresh)) is None:
+                if not self._queue:  # It counts as a failed shot.
+                    search.tell(Outcome(request.id, math.nan), retry=False)
+                return True
+            left, kept = left - len(steps), 0
+            if request.stage != FINAL and settings.reserve:
+                kept = settings.reserve + _SPARE + len(route(real, target, best, False) or ())
+            if left < kept:
+                break
+            self._queue += [*((step, _ON_THE_WAY) for step in steps[:-1]), (target, request.id)]
+            here = target
+        return bool(self._queue)

@@ -29,16 +29,16 @@ from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
 from . import _checks as checks
+from ._checks import has_moved, repeat_shots
 from ._ending import last_setting
 from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
 from ._generation import Generation, describe, recorded
-from ._repeats import has_moved, repeat_shots
+from ._moves import toured
 from ._settings import Settings
 from ._stage import Progress, Region, Stage, restored, state_of
 from ._stages import make_stages
 from ._stages._choice import climbs
-from ._tour import toured
 
 _STEADY = 0.2  # the error of a survey whose centre is about as good as its last fit will find
 

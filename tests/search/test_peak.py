@@ -10,12 +10,11 @@ from scipy.special import ndtr
 from designs import normals
 from focal_orch._shots import CENTRE, STEP, planned
 from focal_orch.search._checks import best_measured
-from focal_orch.search._moves import route
+from focal_orch.search._moves import route, toured
 from focal_orch.search._peak import Peak
 from focal_orch.search._placing import glow
 from focal_orch.search._posterior import refit
 from focal_orch.search._settings import resolve
-from focal_orch.search._tour import toured
 
 BENDS = np.array([[0.6, 0.3, 0], [0.3, -0.4, 0.2], [0, 0.2, 0.1]])
 PEAK = replace(Peak.guess(3, -1, 0.8, 0.01), centre=np.array([0.1, -0.2, 0.1]), bends=BENDS)

@@ -7,7 +7,7 @@ from ._climb import Climb
 from ._focus import Focus, Glance
 from ._home import Home
 from ._probe import FirstLadder, TopLadder
-from ._scales import Scales
+from ._steps import Scales
 from ._survey import Survey
 from ._sweep import Sweep
 from ._warm import Warm

@@ -18,7 +18,7 @@ from .._posterior import Posterior, refit
 from .._prior import WIDEST
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
-from .._steps import Steps
+from ._steps import Steps
 
 _EVIDENCE = 4  # twice the log odds of a peak against noise alone, that ends the dark
 _ALL_NOISE = 0.7  # of the readings' variance, for the dark to begin

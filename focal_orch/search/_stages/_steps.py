@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any, ClassVar
+
 import numpy as np
 
 from focal_orch._shots import CENTRE, HELD_OUT, STEP, Shots, planned, scatter_of_repeats
 from focal_orch._space import Array
 
-from ._settings import SIGMA0_SHARE, Settings
-from ._stage import Saved
+from .._generation import describe
+from .._settings import SIGMA0_SHARE, Settings
+from .._stage import Progress, Region, Saved, Stage
+from ._choice import seeks_scales
 
 _FIRST, _LONGEST = 1 / 48, 0.3  # of the interval: bounds are limits, and say little of the peak
 # With no bounds: in stand-in intervals, with no signal and with one; or in steps that have worked.
@@ -20,6 +24,7 @@ _CLEAR = 4  # times the noise
 _USEFUL, _LOST, _BLOWN_UP = 0.1, 0.75, 10  # changes, as shares of the signal
 _STEADY = 0.08  # of the signal: two readings further apart call for two more
 _MOST_REPEATS = 6
+_MOST_SHARE = 0.3  # of what the climb has left of the budget
 
 
 class Steps(Saved):
@@ -139,3 +144,34 @@ class Steps(Saved):
         else:
             hurried = settings.space.open_ended[i] and self.tries[i] > 3
             self.steps[i] = min(self.steps[i] * _GROWTH ** (1 + hurried), longest[i])
+
+
+class Scales(Stage):
+    """The steps with which few controls begin, taken after the climb by many with no bounds."""
+
+    parts: ClassVar = {"steps": ""}
+
+    def __init__(self, settings: Settings) -> None:
+        self.steps = Steps(settings, settings.x0, settings.sigma0)
+
+    def enter(self, progress: Progress) -> None:
+        self.steps = Steps(progress.settings, progress.region.centre, progress.region.widths)
+
+    def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
+        settings, own = progress.settings, progress.own
+        spent = len(own) > _MOST_SHARE * (len(own) + progress.left)
+        if settings.regime.few or not seeks_scales(settings) or self.steps.settled or spent:
+            return None
+        return self.steps.propose(settings, settings.usable(own), rng)
+
+    def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
+        shots = progress.settings.usable(progress.own)
+        batch = batch[np.isin(batch.values, shots.values)] if len(shots) else batch
+        self.steps.learn(progress.settings, shots, batch)
+        return describe(self.steps.centre, 1.0, self.steps.steps**2)
+
+    def leave(self, progress: Progress) -> Region:
+        if not (len(progress.own) and self.steps.settled):
+            return progress.region
+        widths = self.steps.found(progress.settings)
+        return Region(self.steps.centre, widths / SIGMA0_SHARE, np.diag(widths))
