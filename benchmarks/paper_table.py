@@ -9,7 +9,7 @@ for n = 10, so there our default stands in. A second call goes on from FILE.
 
 import argparse
 
-from focal_orch.search._settings import table_defaults
+from focal_orch.search._resolve import table_defaults
 from focal_orch.study import run_study, summarise
 
 # (n, rank): (c_cov, α)

@@ -28,8 +28,7 @@ class Controls:
     def named(count: int, names: Any) -> Controls:
         if names is None:
             return Controls(count)
-        single = isinstance(names, str) or not isinstance(names, Iterable)
-        listed = [names] if single else list(names)
+        listed = as_list(names)
         texts = all(isinstance(name, str) and name for name in listed)
         if not texts or len(listed) != count or isinstance(names, set | frozenset):
             raise ValueError(f"names must list a text for each of {count} controls, in order")
@@ -91,6 +90,11 @@ class Controls:
         return ", ".join(labels[:_LISTED]) + ", …" * (len(labels) > _LISTED)
 
 
+def as_list(given: Any) -> list[Any]:
+    """A text or a number stands for a list of one."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 def name_of(key: Any) -> str:
     """A device may stand for its name."""
     return str(getattr(key, "name", key))
@@ -99,8 +103,7 @@ def name_of(key: Any) -> str:
 def read_start(x0: Any, names: Any = None, default: Array | None = None) -> tuple[Array, Controls]:
     """The start and its controls. A dictionary's keys name those that have no `names`."""
     if isinstance(x0, Mapping) and (x0 or names is not None):
-        names = [name_of(key) for key in x0] if names is None else names
-        names = [names] if isinstance(names, str) else list(names)
+        names = [name_of(key) for key in x0] if names is None else as_list(names)
         controls = Controls.named(len(names) if default is None else len(default), names)
         x0 = controls.numbers("x0", x0, np.nan if default is None else default)
         if np.isnan(x0).any():

@@ -22,7 +22,7 @@ import pytest
 pytest.register_assert_rewrite("designs")
 
 import seeds  # noqa: E402
-from focal_orch.search import _settings  # noqa: E402
+from focal_orch.search import _resolve  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", database=None, deadline=None, derandomize=False)
 hypothesis.settings.load_profile("seeded")
@@ -31,7 +31,7 @@ hypothesis.settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Searches that are given no seed follow the shift too.
-_settings.secrets = SimpleNamespace(randbits=lambda bits: seeds.fresh())
+_resolve.secrets = SimpleNamespace(randbits=lambda bits: seeds.fresh())
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -15,9 +15,9 @@ from focal_orch.hessian import Basis, HessianResult
 from focal_orch.hessian._draws import is_fitted
 
 from ._bounds import Bounds, read_bounds
-from ._in_basis import BY_COEFFICIENT, in_basis
 from ._prior import FAINT, Prior, prior_from
-from ._settings import Settings, predicate
+from ._resolve import BY_COEFFICIENT, in_basis, predicate
+from ._settings import Settings
 
 _TEXTS = "a Basis, a matrix, 'dispersion', 'dispersion:4', 'smooth:8' or 'modes:5'"
 

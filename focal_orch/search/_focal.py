@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from itertools import islice
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,8 +27,9 @@ from ._fence import check_region
 from ._generation import Generation
 from ._motors import refuse_moves
 from ._moves import route
+from ._resolve import MAX_POPULATION, resolve
 from ._search import Search
-from ._settings import MAX_POPULATION, Options, Settings, resolve
+from ._settings import Options, Settings
 
 logger = logging.getLogger("focal_orch")
 _BAD_STREAK = 100
@@ -176,7 +177,7 @@ def checked(
     """The settings for a user's keywords, if they leave room about the start."""
     if aids is None:
         aids, options = read_aids(options, read_start(x0, options.get("names"))[1])
-    settings = resolve(x0, evaluations, cast(Options, options))
+    settings = resolve(x0, evaluations, options)
     start = settings.space.confine(settings.x0)
     if settings.approach and settings.permits(start) and not settings.reachable.permits(start):
         raise ValueError(

@@ -1,49 +1,28 @@
-"""The keywords of a search: their checks, their defaults and their stored form."""
+"""The keywords of a search, the settings that they become, and the stored form of those."""
 
 from __future__ import annotations
 
-import difflib
 import math
-import secrets
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypedDict
 
 import numpy as np
 
-from focal_orch._keywords import (
-    MAX_BURST,
-    MAX_CONTROLS,
-    Controls,
-    read_start,
-    real_number,
-    whole_number,
-)
+from focal_orch._keywords import Controls, whole_number
 from focal_orch._regime import Regime, regime
 from focal_orch._shots import TRANSIT, Shots
 from focal_orch._space import Allowed, Array, Embedding, Space
 from focal_orch.hessian._budget import largest_budget
 from focal_orch.hessian._coordinates import Coordinates, Logarithms
 
-from ._bounds import read_bounds, within
-from ._motors import read_approach, read_log, read_max_move
 from ._prior import Prior
 
-MAX_POPULATION = 10_000
-
-# The paper's table stands at n = 30, 50 and 80. Above it c_cov falls as 1/n. Below it the
-# table's trend would raise c_cov, but the smaller populations then let C collapse.
-_SIZES = np.log([10, 30, 50, 80, MAX_CONTROLS])
-_C_COV = np.log([[0.06, 0.10, 0.08, 0.07, 0.0055], [0.06, 0.08, 0.06, 0.04, 0.0031]])
-_ALPHA = np.array([[0.25, 0.25, 0.22, 0.20, 0.15], [0.25, 0.19, 0.15, 0.10, 0.10]])
 SIGMA0_SHARE = 0.075  # of each interval: the paper advises 5% to 10%
 MAX_CLIMB_SHARE = 0.25  # of the budget, unless the user sets `survey`
 _OVERLOAD = 1e19  # such as 9.9e37, or a penalty of 1e20
-_RATIO = 1e3  # to its start, beyond which a logarithm does not go unless its bounds say so
 _PER_CONTROL = ("x0", "low", "high", "period", "sigma0", "max_step")
 _LISTS = ("names", "units", "max_move", "approach", "log", "speeds")
-_PAPERS_PARAMETERS = {"kernel", "sigma0", "c_cov", "alpha", "population", "parents", "rank"}
-_PAPERS_PARAMETERS |= {"climb", "periodic"}
 
 
 class Options(TypedDict, total=False):
@@ -279,12 +258,8 @@ class Settings:
             elif isinstance(value, tuple):
                 plain[name] = list(value)
         if shapes := self.basis:
-            real = shapes.controls.to_json()
-            plain["basis"] = {
-                "matrix": shapes.matrix.tolist(),
-                "controls": real,
-                "note": shapes.note,
-            }
+            matrix, real = shapes.matrix.tolist(), shapes.controls.to_json()
+            plain["basis"] = {"matrix": matrix, "controls": real, "note": shapes.note}
         return plain | {"seed": str(self.seed), "prior": self.prior and self.prior.to_json()}
 
     @staticmethod
@@ -305,115 +280,6 @@ class Settings:
         return Settings(**values)
 
 
-def resolve(x0: Any, evaluations: int, options: Options) -> Settings:
-    """Check what the user gave, and fill in the rest."""
-    for name in options.keys() - Options.__annotations__.keys():
-        close = difflib.get_close_matches(name, Options.__annotations__, 1)
-        raise TypeError(f"unknown keyword {name!r}" + "".join(f"; try {c!r}" for c in close))
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    start, controls = read_start(x0, given.get("names"))
-    low, high = read_bounds(given.get("bounds"), controls, start)
-    free = low < high
-    if not (n := int(free.sum())):
-        raise ValueError("the bounds hold every control; at least one needs low < high")
-    period = controls.periods(given.get("period"))
-    walled = (period == 0) | (high - low < period * (1 - 1e-9))
-    start = within(start, np.where(walled, low, -np.inf), np.where(walled, high, np.inf), controls)
-
-    interval = np.where(walled, high - low, period)
-    interval = np.where(np.isfinite(interval) & free, interval, np.maximum(np.abs(start), 1))
-    if (log := read_log(given, controls, start) & free).any():
-        low = np.where(log & (low <= 0), start / _RATIO, low)
-        high = np.where(log & np.isinf(high), start * _RATIO, high)
-        interval[log] = start[log] * np.log(high[log] / low[log])
-    sigma0 = controls.numbers("sigma0", given.get("sigma0"), SIGMA0_SHARE * interval)
-    sigma0 = np.where(free, sigma0, SIGMA0_SHARE * interval)
-    if not np.all(np.isfinite(sigma0) & (sigma0 > 0)):
-        raise ValueError("sigma0 must be positive and finite")
-    max_step = np.where(free, controls.numbers("max_step", given.get("max_step"), np.inf), np.inf)
-    if not np.all(max_step > 0):
-        raise ValueError("max_step must be positive")
-
-    budget = check_budget(evaluations, len(start))
-    burst = whole_number("burst", given["burst"], 1, MAX_BURST) if "burst" in given else None
-    parents = max(min(15, 5 + n // 2), short_table(burst, budget) // 2)
-    default_population = 2 * whole_number("parents", given.get("parents", parents), 1)
-    population = whole_number("population", given.get("population", default_population), 2)
-    whole_number("population", population, 2, MAX_POPULATION)
-    survey = real_number("survey", given.get("survey"), 0, 1, closed=True)
-    tolerance = real_number("tolerance", given.get("tolerance"), 0, 1)
-    if survey == 0 and tolerance is not None:
-        raise ValueError("tolerance needs the survey's error bars, so it cannot go with survey=0")
-    if survey == 0 and "target" in given:
-        raise ValueError("target needs shots of its own, so it cannot go with survey=0")
-    if not isinstance(maximize := given.get("maximize", True), bool | np.bool_):
-        raise ValueError(f"maximize must be True or False, not {maximize!r}")
-    periodic = _choice("periodic", given, "wrap", "reject", "unbounded")
-    if periodic == "unbounded" and np.any(~walled & (np.isfinite(low) | np.isfinite(high))):
-        raise ValueError("periodic='unbounded' would leave the bounds; drop one or the other")
-    c_cov, alpha = table_defaults(n, whole_number("rank", given.get("rank", n), 1, len(start)))
-    return Settings(
-        x0=start,
-        evaluations=budget,
-        maximize=bool(maximize),
-        low=low,
-        high=high,
-        period=period,
-        seed=whole_number("seed", given.get("seed", secrets.randbits(48)), 0),
-        kernel=_choice("kernel", given, "full", "sep", "iso"),
-        sigma0=sigma0,
-        probe="sigma0" not in given and survey != 0,
-        c_cov=real_number("c_cov", given.get("c_cov", c_cov), 0, 1),
-        alpha=real_number("alpha", given.get("alpha", alpha), 0, 0.5, closed=True),
-        population=population,
-        parents=whole_number("parents", given.get("parents", population // 2), 1, population - 1),
-        climb=_choice("climb", given, "focal", "csa", "csa-then-focal"),
-        csa_budget=int(budget * (MAX_CLIMB_SHARE if survey is None else 1 - survey) / 2),
-        periodic=periodic,
-        survey=survey,
-        tolerance=tolerance,
-        max_step=max_step,
-        max_drop=real_number("max_drop", given.get("max_drop"), 0, np.inf),
-        retries=whole_number("retries", given.get("retries", 2), 0, 100),
-        automatic=survey is None and not given.keys() & _PAPERS_PARAMETERS,
-        homes=survey in (None, 1) and not given.keys() & _PAPERS_PARAMETERS - {"sigma0"},
-        goal=_choice("goal", given, "hessian", "optimum"),
-        target=real_number("target", given.get("target"), -np.inf, np.inf),
-        max_move=read_max_move(given.get("max_move"), controls),
-        approach=read_approach(given.get("approach"), controls, start, (low, high)),
-        log=tuple(log.tolist()) if log.any() else None,
-        burst=burst,
-        names=controls.names,
-        units=controls.units(given.get("units")),
-        allowed=predicate(given.get("allowed")),
-        restricted="allowed" in given,
-    )
-
-
-def predicate(function: Any) -> Allowed | None:
-    """A user's `allowed`, which may change its argument or answer with something odd."""
-    if function is None:
-        return None
-    if not callable(function):
-        raise TypeError(f"allowed must be a function of a point, not {function!r:.60}")
-
-    def allowed(point: Array) -> bool:
-        answer = np.asarray(function(point.copy()))
-        if answer.size != 1 or answer.dtype.kind not in "biu" or answer.item() not in (0, 1):
-            raise TypeError(f"allowed must return True or False, not {answer.tolist()!r:.60}")
-        return bool(answer.item())
-
-    return allowed
-
-
-def table_defaults(n: int, rank: int) -> tuple[float, float]:
-    """c_cov and α from the paper's table. A rank of a tenth of n or less counts as deficient."""
-    fullness = np.clip((rank / n - 0.1) / 0.9, 0, 1)
-    blend = np.array([1 - fullness, fullness])
-    c_cov, alpha = (np.interp(np.log(n), _SIZES, blend @ table) for table in (_C_COV, _ALPHA))
-    return round(float(np.exp(c_cov)), 4), round(float(alpha), 4)
-
-
 def short_table(burst: int | None, evaluations: int) -> int:
     """The batch of a stage that learns from each.
 
@@ -425,10 +291,3 @@ def short_table(burst: int | None, evaluations: int) -> int:
 
 def check_budget(evaluations: int, n: int) -> int:
     return whole_number("evaluations", evaluations, 1, largest_budget(n))
-
-
-def _choice(name: str, given: dict[str, Any], *choices: str) -> str:
-    value = given.get(name, choices[0])
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    return str(value)

@@ -7,7 +7,8 @@ import numpy as np
 from focal_orch._keywords import MAX_CONTROLS, real_number, whole_number
 from focal_orch.physics import Ellipse
 from focal_orch.search import Focal
-from focal_orch.search._settings import Options, resolve
+from focal_orch.search._resolve import resolve
+from focal_orch.search._settings import Options
 
 LANDSCAPE = ("n", "rank", "condition", "noise", "evaluations")
 PARAMETERS = ("c_cov", "alpha", "sigma0", "population")

@@ -8,10 +8,10 @@ from focal_orch._shots import Outcome, Shots
 from focal_orch.search._estimate import estimate
 from focal_orch.search._fence import Fence
 from focal_orch.search._focal import search_of
+from focal_orch.search._resolve import resolve
 from focal_orch.search._resume import resumed
 from focal_orch.search._sampling import mirrored
 from focal_orch.search._search import Search
-from focal_orch.search._settings import resolve
 from seeds import SEED, always, fresh, usually
 
 TOP = np.array([0.2, 0.1])

@@ -14,8 +14,9 @@ from focal_orch._shots import Outcome
 from focal_orch.physics import SHG
 from focal_orch.search._estimate import estimate
 from focal_orch.search._focal import search_of
+from focal_orch.search._resolve import table_defaults
 from focal_orch.search._resume import resumed
-from focal_orch.search._settings import Settings, table_defaults
+from focal_orch.search._settings import Settings
 from seeds import SEED, fresh, usually
 
 

@@ -11,9 +11,9 @@ from focal_orch._runs import read_history
 from focal_orch._shots import SURVEY_STAGES, Outcome
 from focal_orch.physics import SHG
 from focal_orch.plans import focal, resume
+from focal_orch.search._resolve import resolve
 from focal_orch.search._resume import resumed
 from focal_orch.search._search import Search
-from focal_orch.search._settings import resolve
 from seeds import SEED, always, fresh, usually
 
 TAU = 2 * np.pi

@@ -14,7 +14,7 @@ from focal_orch.search._moves import route, toured
 from focal_orch.search._peak import Peak
 from focal_orch.search._placing import glow
 from focal_orch.search._posterior import refit
-from focal_orch.search._settings import resolve
+from focal_orch.search._resolve import resolve
 
 BENDS = np.array([[0.6, 0.3, 0], [0.3, -0.4, 0.2], [0, 0.2, 0.1]])
 PEAK = replace(Peak.guess(3, -1, 0.8, 0.01), centre=np.array([0.1, -0.2, 0.1]), bends=BENDS)

@@ -12,7 +12,7 @@ import pytest
 from focal_orch import learn_hessian
 from focal_orch.cli import main
 from focal_orch.physics import Ellipse
-from focal_orch.search._settings import table_defaults
+from focal_orch.search._resolve import table_defaults
 from focal_orch.study import run_study, summarise
 from focal_orch.study._pool import local_pool
 from seeds import SEED

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from focal_orch._shots import CENTRE, HELD_OUT, STEP, Shots
 from focal_orch.fit import _uncertainty
 from focal_orch.search._estimate import estimate
-from focal_orch.search._settings import resolve
+from focal_orch.search._resolve import resolve
 
 TRUE = np.array([[3.0, 0.8, 0], [0.8, 1.5, -0.3], [0, -0.3, 1]])
 _BATCH, _REFERENCE_EVERY = 100, 25
