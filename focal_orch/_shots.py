@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._keywords import MAX_BURST
 from focal_orch._space import Array
 
 SURVEY_STAGES = "survey", "reference", "check"
@@ -70,10 +71,11 @@ class Shots:
         """Those that were placed for a fit."""
         return np.isin(self.stages, [*SURVEY_STAGES, HOME])
 
-    def batches(self) -> list[Array]:
-        """The rows of each generation."""
-        edges = np.flatnonzero(np.diff(self.generations)) + 1
-        return np.split(np.arange(len(self)), edges) if len(self) else []
+    def batches(self, size: Array | int = MAX_BURST) -> list[Array]:
+        """The rows of each generation; or where a burst joined several, of each `size` ids."""
+        keys = self.generations * (MAX_BURST + 1) + self.ids.clip(0) // size
+        order = np.argsort(keys, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(self) else []
 
     def by_pair(self, role: str, count: int) -> Shots:
         """A batch's last try at this side of each of its pairs."""
@@ -120,6 +122,11 @@ def planned(points: Array, stage: Any, role: Any = STEP, pair: Any = -1) -> Shot
     batch = replace(Shots.blank(len(points), 0), points=points)
     batch.stages[:], batch.roles[:], batch.pairs[:] = stage, role, pair
     return batch
+
+
+def repeated(point: Array, count: int, stage: str) -> Shots:
+    """A batch of shots on one centre."""
+    return planned(np.tile(point, (count, 1)), stage, CENTRE)
 
 
 def scatter_of_repeats(shots: Shots) -> float:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from focal_orch._shots import (
-    CENTRE,
     FINAL,
     REPEAT,
     START,
@@ -14,6 +13,7 @@ from focal_orch._shots import (
     TRANSIT,
     Shots,
     planned,
+    repeated,
     scatter_of_repeats,
 )
 from focal_orch._space import Array
@@ -30,7 +30,7 @@ _SOURCE = 0.5, 2.0  # the factors by which the source may have changed
 
 def start_shots(settings: Settings, start: Array) -> Shots:
     count = max(2, settings.reserve // 2, settings.workers)
-    return _at(settings.space.confine(start), count, START)
+    return repeated(settings.space.confine(start), count, START)
 
 
 def target_shots(settings: Settings, shots: Shots) -> Shots | None:
@@ -45,7 +45,7 @@ def target_shots(settings: Settings, shots: Shots) -> Shots | None:
         return None
     if losses[best] >= luck and len(shots) < 1.2 * tried[-1]:
         return None
-    return _at(shots.points[best], max(2, settings.reserve // 2), TARGET)
+    return repeated(shots.points[best], max(2, settings.reserve // 2), TARGET)
 
 
 def target_met(settings: Settings, shots: Shots) -> bool:
@@ -69,7 +69,7 @@ def final_batches(shots: Shots) -> list[Shots]:
 
 
 def final_shots(settings: Settings, point: Array) -> Shots:
-    return _at(point, max(1, settings.reserve // 2), FINAL)
+    return repeated(point, max(1, settings.reserve // 2), FINAL)
 
 
 def second_look(
@@ -132,10 +132,6 @@ def last_batch(shots: Shots) -> Shots:
 def _last_rows(shots: Shots) -> Array:
     rows = np.arange(np.searchsorted(shots.generations, shots.generations[-1]), len(shots))
     return rows[shots.stages[rows] == shots.stages[-1]]
-
-
-def _at(point: Array, count: int, label: str) -> Shots:
-    return planned(np.tile(point, (count, 1)), label, CENTRE)
 
 
 def repeat_shots(settings: Settings, shots: Shots) -> Shots | None:

@@ -11,8 +11,8 @@ from focal_orch._space import Array
 from focal_orch.fit._noise import Place
 from focal_orch.fit._uncertainty import Estimate, relative_error
 
+from .._prior import WIDEST
 from .._stage import Progress
-from ._probe import WIDEST
 
 # The widest standard deviations, in units of the interval.
 _WIDEST_PHASE, _WIDEST_UNBOUNDED = 0.17, 10.0

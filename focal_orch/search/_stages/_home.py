@@ -8,7 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, HOME, START, WARM, Shots, planned, scatter_of_repeats
+from focal_orch._shots import (
+    CENTRE,
+    HOME,
+    START,
+    WARM,
+    Shots,
+    planned,
+    repeated,
+    scatter_of_repeats,
+)
 from focal_orch._space import Array
 
 from .._generation import describe
@@ -72,9 +81,7 @@ class Home(Stage):
         if not self.steps.settled:
             return self.steps.propose(settings, shots, rng)
         if self.lead >= 0:
-            return planned(
-                settings.space.confine(progress.shots.points[[self.lead] * 2]), HOME, CENTRE
-            )
+            return repeated(settings.space.confine(progress.shots.points[self.lead]), 2, HOME)
         count = min(max(2, n // 2, len(shots) // 12, settings.least_batch), 100)
         count = min(settings.workers * -(-count // settings.workers), progress.left)
         steps = scattered(self._room(settings), np.maximum(self.reach / self.widths, 1), count, rng)

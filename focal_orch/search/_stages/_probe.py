@@ -12,7 +12,7 @@ from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
 from .._generation import describe
-from .._prior import WIDEST as WIDEST
+from .._prior import WIDEST
 from .._sampling import on_shells, place
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage

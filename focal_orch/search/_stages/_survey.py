@@ -18,11 +18,11 @@ from focal_orch.fit._sample import HELD_OUT_EVERY, Sample
 from focal_orch.fit._uncertainty import Estimate, estimate
 
 from .._generation import describe
+from .._prior import WIDEST
 from .._sampling import on_shells, place, smooth_steps
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
 from ._design import check_steps, next_factor
-from ._probe import WIDEST
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check

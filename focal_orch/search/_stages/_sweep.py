@@ -9,7 +9,6 @@ A batch here is ten pairs and the centre twice. A burst has several, about one c
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -60,13 +59,9 @@ class Sweep(Stage):
     saved += ("cosines", "information", "pull", "means")
 
     def __init__(self, settings: Settings) -> None:
-        n = len(settings.x0)
-        self.start, self.phases, self.best = np.zeros((3, n))
+        self.start, self.phases, self.best = np.zeros((3, len(settings.x0)))
         self.group = self.level_began = 0  # A group of 0 means that the sweep is over.
-        self.cosines, self.pull = np.zeros((n, 2)), np.zeros((n, 2))  # of cos and sin of the phase
-        self.information = np.zeros((n, 4))
-        # Running means of the drop, of three variances (noise, tilt, residual) and of the loss.
-        self.means, self.least = np.zeros(5), np.inf
+        self._forget()
 
     def enter(self, progress: Progress) -> None:
         if suits_a_sweep(progress.settings):
@@ -74,7 +69,7 @@ class Sweep(Stage):
             self._begin_level(1, progress)
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        settings, n, done = progress.settings, len(self.phases), len(_batches(progress.own))
+        settings, n, done = progress.settings, len(self.phases), len(progress.own.batches(_SIZE))
         rows = short_table(settings.burst, settings.evaluations)
         rows = max(rows, int(_TABLE_GROWTH * (len(progress.shots) - self.level_began)))
         space, count = settings.space, max(1, min(rows, settings.burst or 1) // _SIZE)
@@ -93,13 +88,13 @@ class Sweep(Stage):
         return Shots.join(batches)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
-        settings, done, n = progress.settings, len(_batches(progress.own)), len(self.phases)
+        settings, done, n = progress.settings, len(progress.own.batches(_SIZE)), len(self.phases)
         if _coarsest(n) > 1 and done <= _TEST_BATCHES:
             if done == _TEST_BATCHES:
                 self._begin_level(_coarsest(n) if _worth_grouping(progress) else 1, progress)
         else:
             centre, later = self.phases, len(batch)
-            for rows in _batches(batch):
+            for rows in batch.batches(_SIZE):
                 later -= len(rows)
                 so_far = replace(progress, shots=progress.shots[: len(progress.shots) - later])
                 self._filter(so_far, batch[rows], centre)
@@ -110,17 +105,15 @@ class Sweep(Stage):
         return describe(centre, self._width(progress), to_controls**2)
 
     def leave(self, progress: Progress) -> Region:
-        region, settings = progress.region, progress.settings
-        losses = _batch_losses(progress.own, settings.sign)
+        region, space = progress.region, progress.settings.space
+        losses = _batch_losses(progress.own, progress.settings.sign)
         if len(losses) < 2 * _TEST_BATCHES:
             return region
         scatter = np.median(np.abs(np.diff(losses)))
         best = min(self.least, np.convolve(losses, np.ones(4) / 4, "valid").min())
         if not best < losses[:_TEST_BATCHES].mean() - _GAIN_SIGMAS * scatter:
             return region
-        return replace(
-            region, centre=settings.space.confine(self.best * settings.space.period / _TAU)
-        )
+        return replace(region, centre=space.confine(self.best * space.period / _TAU))
 
     def _width(self, progress: Progress) -> float:
         widths = _TAU * progress.region.widths / progress.settings.space.period
@@ -132,11 +125,14 @@ class Sweep(Stage):
             gained = np.exp(1j * (self.best - self.start))
             self.best = self.start + np.angle(np.convolve(gained, kernel, "same"))
         self.phases, self.group, self.level_began = self.best.copy(), group, len(progress.shots)
-        self.cosines, self.pull, self.information = (
-            np.zeros_like(part) for part in (self.cosines, self.pull, self.information)
-        )
-        self.means = np.zeros(5)
-        self.least = np.inf
+        self._forget()
+
+    def _forget(self) -> None:
+        n = len(self.phases)
+        self.cosines, self.pull = np.zeros((n, 2)), np.zeros((n, 2))  # of cos and sin of the phase
+        self.information = np.zeros((n, 4))
+        # Running means of the drop, of three variances (noise, tilt, residual) and of the loss.
+        self.means, self.least = np.zeros(5), np.inf
 
     def _filter(self, progress: Progress, batch: Shots, about: Array) -> None:
         settings, firsts = progress.settings, slice(None, None, self.group)
@@ -181,7 +177,7 @@ class Sweep(Stage):
         power = count * self._width(progress) ** 2
         amplitude = np.hypot(drop, np.sqrt(noise * (1 - _SMOOTHING))) / (power / 2) + 1e-100
         before = replace(progress, shots=progress.shots[: self.level_began])
-        if len(_batches(before.own)) > _TEST_BATCHES:
+        if len(before.own.batches(_SIZE)) > _TEST_BATCHES:
             # A coarser level has found the top, so each cosine is expected near where it is.
             slope2 = max((tilt - noise) / power, (_LEAST_SLOPE * amplitude) ** 2)
             prior = scatter * (2 * _outer(along) / slope2 + _outer(across) / amplitude**2)
@@ -217,13 +213,6 @@ def _coarsest(n: int) -> int:
     return _SPLIT**splits if splits > 1 else 1
 
 
-def _batches(shots: Shots) -> list[Array]:
-    """The rows of each, though several came in one burst."""
-    keys = shots.generations * (MAX_BURST + 1) + shots.ids.clip(0) // _SIZE
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(shots) else []
-
-
 def _side(batch: Shots, role: str) -> Shots:
     return replace(batch, pairs=batch.pairs % _PAIRS).by_pair(role, _PAIRS)
 
@@ -239,10 +228,9 @@ def _ordinary(values: Array) -> Array:
     return misses <= _OUTLYING * np.nanmedian(misses, axis=-1, keepdims=True)
 
 
-def _batch_losses(
-    shots: Shots, sign: int, split: Callable[[Shots], list[Array]] = _batches
-) -> Array:
-    if not (batches := split(shots := shots[np.isfinite(shots.values)])):
+def _batch_losses(shots: Shots, sign: int, size: int = _SIZE) -> Array:
+    shots = shots[np.isfinite(shots.values)]
+    if not (batches := shots.batches(size)):
         return np.zeros(0)
     table = np.full((len(batches), max(map(len, batches))), np.nan)
     for line, rows in zip(table, batches, strict=True):
@@ -253,7 +241,7 @@ def _batch_losses(
 def _start(progress: Progress) -> Array:
     """Where the climb ended, unless it gained nothing: then it has only roughened the phases."""
     ladder = progress.taken("probe")
-    losses = _batch_losses(progress.taken("climb"), progress.settings.sign, Shots.batches)
+    losses = _batch_losses(progress.taken("climb"), progress.settings.sign, MAX_BURST)
     idle = len(ladder) and len(losses) > 1 and losses[0] - losses[-1] < scatter_at_start(progress)
     if idle and not len(progress.taken("sweep")):  # A run that was taken over may have begun one.
         return ladder.points[0]
@@ -262,7 +250,7 @@ def _start(progress: Progress) -> Array:
 
 def _responses(progress: Progress) -> tuple[float, float]:
     """To the test's steps of single phases, and of groups."""
-    batches = [progress.own[rows] for rows in _batches(progress.own)[:_TEST_BATCHES]]
+    batches = [progress.own[rows] for rows in progress.own.batches(_SIZE)[:_TEST_BATCHES]]
     up, down = (np.array([_side(b, role).values for b in batches]) for role in (UP, DOWN))
     single, grouped = (float(rms(np.nan_to_num(up - down)[k::2].ravel())) for k in (0, 1))
     return single, grouped
@@ -283,5 +271,5 @@ def _focus_is_due(progress: Progress, group: int) -> bool:
     """It does the fine work, and begins early if a few single phases sway the signal."""
     if not focuses(progress) or group <= _SPLIT:
         return focuses(progress)
-    late = len(_batches(progress.own)) > _TEST_BATCHES and progress.spent() > _EARLY
+    late = len(progress.own.batches(_SIZE)) > _TEST_BATCHES and progress.spent() > _EARLY
     return bool(late and _responses(progress)[0] > _SWAY * glance_drops(progress).mean())

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, DOWN, UP, WARM, Shots, planned, scatter_of_repeats
+from focal_orch._shots import CENTRE, DOWN, UP, WARM, Shots, planned, repeated, scatter_of_repeats
 from focal_orch._space import Array
 
 from .. import _checks as checks
@@ -42,7 +42,7 @@ class Warm(Stage):
             return None
         away = np.abs(space.steps(self._prior.optimum, regain.centre)) > _NEAR * settings.sigma0
         if away.any() and not len(progress.own):
-            return planned(np.tile(space.confine(self._prior.optimum), (2, 1)), WARM, CENTRE)
+            return repeated(space.confine(self._prior.optimum), 2, WARM)
         if not self._descends or self._done(progress):
             return None
         chosen, ways = self._chosen(progress), regain.ways
