@@ -58,6 +58,15 @@ class Space:
         high = np.where(self.periodic, self.origin + self.period, self.high)
         return np.clip(points - turns * self.period, low, high)
 
+    def allows(self, point: Array) -> bool:
+        """Whether `allowed` is true of the point, once it is confined."""
+        return self.allowed is None or self.allowed(self.confine(point))
+
+    def room(self, centre: Array, reach: Array | float, turn: float) -> tuple[Array, Array]:
+        """The least and most steps: within the walls, a `reach`, and this share of a `turn`."""
+        reach = np.minimum(reach, np.where(self.periodic, turn * self.period, np.inf))
+        return np.maximum(self.low - centre, -reach), np.minimum(self.high - centre, reach)
+
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
@@ -89,4 +98,4 @@ class Embedding:
     def permits(self, point: Array) -> bool:
         space, setting = self.space, self.origin + self.matrix @ point
         inside = np.all((space.low <= setting) & (setting <= space.high))
-        return bool(inside and (space.allowed is None or space.allowed(space.confine(setting))))
+        return bool(inside and space.allows(setting))

@@ -10,10 +10,9 @@ import numpy as np
 from focal_orch._space import Array, Space
 
 from ._settings import Settings
-from ._ways import BACK
+from ._ways import backed_off
 
 _PASSES = 50  # over the walls, for the nearest place within them
-_RETREATS = 25
 _REMEMBERED = 1000  # shots, for which a reading beyond the limits bars its side
 _GAP, _SAFE_SHARE = 0.15, 0.25  # A breach so many widths off leaves this share of the way open.
 
@@ -67,7 +66,7 @@ class Walls:
         return self._space.confine(self.origin + self._vectors @ place)
 
     def allows(self, place: Array) -> bool:
-        return self._space.allowed is None or self._space.allowed(self.point(place))
+        return self._space.allows(self.origin + self._vectors @ place)
 
     def ends(self, place: Array, way: int, amplitude: float) -> tuple[float, float]:
         """The amplitudes to either side, or as much of them as there is room for."""
@@ -76,8 +75,7 @@ class Walls:
         for side in -1, 1:
             facing = side * along > 0
             end = side * np.min(left[facing] / np.abs(along[facing]), initial=amplitude)
-            shorter = (float(end * BACK**times) for times in range(_RETREATS))
-            found.append(next((a for a in shorter if self.allows(place + a * step)), 0.0))
+            found.append(backed_off(float(end), lambda a: self.allows(place + a * step)))
         return found[0], found[1]
 
     def nearest(self, wanted: Array, here: Array) -> Array:
@@ -92,7 +90,8 @@ class Walls:
                 break
         if self.allows(place):
             return place
-        here = self._retreat(here, place)
+        gap = place - here
+        here = here + gap * backed_off(1.0, lambda share: self.allows(here + share * gap))
         for step in np.diag(place - here):  # Some directions may run along the edge.
             inside = np.all(normals @ (here + step) <= room)
             here = here + step if inside and self.allows(here + step) else here
@@ -112,7 +111,3 @@ class Walls:
         sides = [(side, room) for _, side, room in self.breaches if side.any()]
         self._normals = np.vstack([self._bounds[0], *(side for side, _ in sides)])
         self._room = np.r_[self._bounds[1], [room for _, room in sides]]
-
-    def _retreat(self, here: Array, there: Array) -> Array:
-        nearer = (here + BACK**times * (there - here) for times in range(_RETREATS))
-        return next(filter(self.allows, nearer), here)

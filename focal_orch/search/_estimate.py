@@ -51,7 +51,7 @@ def replay_climb(settings: Settings, shots: Shots) -> tuple[Strategy, float]:
     if not len(rows):  # Few controls have no climb, and their shots stand in for its last cloud.
         late = shots[shots.about_top]
         climb.resemble(late.points[len(late) // 3 :], late.values[len(late) // 3 :])
-    if len(rows):  # A climb after another ladder, or in a run that was taken over, began afresh.
+    else:  # A climb after another ladder, or in a run that was taken over, began afresh.
         later = ~np.isin(shots.stages[rows[0] :], ["climb", "sweep", *ASIDES])
         rows = rows[rows < rows[0] + np.argmax(np.append(later, True))]
     used, conditions = [], []

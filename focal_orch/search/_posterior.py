@@ -164,11 +164,12 @@ class Posterior:
 
     def _pulls(self) -> tuple[Array, Array, Array]:
         """The residuals over their covariance; its inverse, for the correlated; its diagonal."""
-        old, columns = self._old, self._back(self._columns)
+        old, columns = self._old, self._whiten(self._columns, back=True)
         spread = columns @ self.covariance
         inverse = self._root.T @ self._root - spread[old:] @ columns[old:].T
         diagonal = self._old_root**2 - np.einsum("ij,ij->i", spread[:old], columns[:old])
-        pulls = self._back(self._residuals - self._columns @ (self.covariance @ self._pull))
+        residuals = self._residuals - self._columns @ (self.covariance @ self._pull)
+        pulls = self._whiten(residuals, back=True)
         return pulls, inverse, np.maximum(np.append(diagonal, np.diag(inverse)), 1e-300)
 
     def _outliers(self) -> Array:
@@ -184,7 +185,8 @@ class Posterior:
         self._columns = self._whiten(self.peak.columns(self.steps))
         self._residuals = self._whiten(self.loss - self.peak.loss(self.steps))
         away, precision = self._from_prior(self.peak), self._precision
-        root = inverse_root((self._columns.T @ self._columns + precision) * _nudge(len(away)))
+        nudge = 1 + 1e-11 * np.eye(len(away))  # It stays definite, however exact the readings are.
+        root = inverse_root((self._columns.T @ self._columns + precision) * nudge)
         self.covariance = root.T @ root
         self._pull = self._residuals @ self._columns - precision @ away
 
@@ -211,20 +213,10 @@ class Posterior:
         precision[np.ix_(alike, alike)] -= alike_by / each / (each + n * alike_by)
         return precision
 
-    def _whiten(self, rows: Array) -> Array:
-        return np.concatenate(
-            [(rows[: self._old].T * self._old_root).T, self._root @ rows[self._old :]]
-        )
-
-    def _back(self, rows: Array) -> Array:
-        return np.concatenate(
-            [(rows[: self._old].T * self._old_root).T, self._root.T @ rows[self._old :]]
-        )
-
-
-def _nudge(count: int) -> Array:
-    """Keeps a matrix positive definite, however exact the readings are."""
-    return 1 + 1e-11 * np.eye(count)
+    def _whiten(self, rows: Array, back: bool = False) -> Array:
+        """By the inverse root of the shots' covariance, or to go `back`, by its transpose."""
+        old, root = self._old, self._root.T if back else self._root
+        return np.concatenate([(rows[:old].T * self._old_root).T, root @ rows[old:]])
 
 
 def refit(peak: Peak, prior: Peak, steps: Array, loss: Array, turn: int) -> Posterior:

@@ -27,8 +27,7 @@ def smooth_steps(rng: np.random.Generator, count: int, factor: Array) -> Array:
 
 def place(space: Space, centre: Array, steps: Array, factor: Array, reach: Array | float) -> Array:
     """The points after `steps`, kept within the bounds and within `reach` of the centre."""
-    reach = np.minimum(reach, np.where(space.periodic, _HALF_TURN * space.period, np.inf))
-    low, high = np.maximum(space.low - centre, -reach), np.minimum(space.high - centre, reach)
+    low, high = space.room(centre, reach, _HALF_TURN)
     # Clipping one control would kick the stiff directions. Slide back along its covariance with
     # the others instead, worst control first.
     variance = np.square(factor).sum(axis=1) + 1e-300

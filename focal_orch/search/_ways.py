@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
@@ -13,12 +14,17 @@ from focal_orch._space import Array, Space
 from ._stage import Saved
 
 _LOOKS = 50  # along a way, for the edge of the allowed region
-BACK = 0.6  # of a step that went too far
+BACK, _RETREATS = 0.6, 25  # the share that is kept of a step that went too far, and how often
 _LONGEST_STEP = 1.5  # widths, along one way at a time
 _STEP_ERROR = 0.3  # of a Newton step, as the top is not quite a parabola
 _SURPRISE = 6  # variances, beyond which a step is believed whatever was expected
 _LEAST, _MOST = 0.25, 5.0  # of the curvature that is expected, however the signal now seems
 _CLEAR = 3  # standard errors
+
+
+def backed_off(amplitude: float, allows: Callable[[float], bool]) -> float:
+    """The amplitude, or the first shorter one that is allowed, or else 0."""
+    return next(filter(allows, (amplitude * BACK**times for times in range(_RETREATS))), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,30 +42,25 @@ class Ways:
 
     def room(self, centre: Array, way: int, width: float) -> tuple[float, float]:
         """The lowest and highest amplitudes, up to `width`, that are in bounds and allowed."""
-        ends = self.walls(centre, way, width)
+        vector = self.vectors[:, way]
+        moving = np.abs(vector) > 1e-12 * np.abs(vector).max()
+        walls = (np.array([self.space.low, self.space.high]) - centre)[:, moving] / vector[moving]
+        ends = max(-width, walls.min(axis=0).max()), min(width, walls.max(axis=0).min())
         if self.space.allowed is None:
             return ends
         paths = (np.linspace(0, end, _LOOKS)[1:].tolist() for end in ends)
         low, high = ([0.0, *takewhile(partial(self._allows, centre, way), p)][-1] for p in paths)
         return low, high
 
-    def walls(self, centre: Array, way: int, width: float) -> tuple[float, float]:
-        """The same by the bounds alone."""
-        vector = self.vectors[:, way]
-        moving = np.abs(vector) > 1e-12 * np.abs(vector).max()
-        walls = (np.array([self.space.low, self.space.high]) - centre)[:, moving] / vector[moving]
-        return max(-width, walls.min(axis=0).max()), min(width, walls.max(axis=0).min())
-
     def permitted(self, centre: Array, way: int, amplitude: float) -> float:
         """The amplitude, or less if it hits a forbidden spot that was too small for `room`."""
-        shorter = (amplitude * BACK**times for times in range(_LOOKS))
-        return next(filter(partial(self._allows, centre, way), shorter), 0.0)
+        return backed_off(amplitude, partial(self._allows, centre, way))
 
     def point(self, centre: Array, way: int, amplitude: float) -> Array:
         return self.space.confine(centre + amplitude * self.vectors[:, way])
 
     def _allows(self, centre: Array, way: int, amplitude: float) -> bool:
-        return self.space.allowed is None or self.space.allowed(self.point(centre, way, amplitude))
+        return self.space.allows(centre + amplitude * self.vectors[:, way])
 
 
 class Descent(Saved):

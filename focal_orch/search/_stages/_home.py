@@ -301,11 +301,10 @@ class Home(Stage):
         )
 
     def _room(self, settings: Settings) -> Room:
-        space, centre, widths, allowed = settings.space, self.centre, self.widths, settings.allowed
+        space, centre, widths = settings.space, self.centre, self.widths
         # Any two shots then lie within half a turn, so that a fit can unwrap them.
-        reach = np.minimum(settings.max_step, np.where(space.periodic, 0.24 * space.period, np.inf))
-        low, high = np.maximum(space.low - centre, -reach), np.minimum(space.high - centre, reach)
-        allows = allowed and (lambda step: allowed(space.confine(centre + step * widths)))
+        low, high = space.room(centre, settings.max_step, 0.24)
+        allows = space.allowed and (lambda step: space.allows(centre + step * widths))
         return Room(low / widths, high / widths, allows)
 
     def _factor(self, progress: Progress) -> Array:
