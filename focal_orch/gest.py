@@ -104,17 +104,14 @@ class FocalGenerator(Generator):
         By default, the rest of the batch. That is empty while its results are awaited, and once
         the search is over.
         """
-        if (
-            num_points is not None
-            and whole_number("num_points", num_points, 0) > 1
-            and not self._next_id
-        ):
-            self._suit(int(num_points))
+        wanted = None if num_points is None else whole_number("num_points", num_points, 0)
+        if wanted and wanted > 1 and not self._next_id:
+            self._suit(wanted)
         room = self._budget - self._next_id
         asked = self._search.ask()
         self._drop_stale()
         ready = asked[len(self._requests) :]
-        count = len(ready) if num_points is None else int(num_points)
+        count = len(ready) if wanted is None else wanted
         if count and not (room and (len(ready) or self._requests)):
             raise ValueError("the search is over; its Hessian is in result()")
         if count > room:

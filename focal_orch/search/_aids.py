@@ -50,9 +50,8 @@ class Aids:
             uid = vars(prior)["_run"].get("uid")
             return replace(settings, prior=replace(kept, uid=uid, optimum=optimum))
         tangent, space = way.tangent(optimum).matrix.toarray(), settings.reduced.space
-        return replace(
-            settings, prior=prior_from(in_terms_of(prior, settings), optimum, tangent, space)
-        )
+        kept = prior_from(in_terms_of(prior, settings), optimum, tangent, space)
+        return replace(settings, prior=kept)
 
     def _earlier_bounds(self, real: Settings) -> dict[str, Any]:
         """Of the coefficients that the prior's run had too, counted from today's start."""
@@ -148,9 +147,8 @@ def handed_on(result: HessianResult, settings: Settings) -> Prior | None:
     kept, gain = before.prior, result.signal / (before.prior.signal or np.inf)
     if not gain > FAINT:
         return kept
-    return replace(
-        kept, signal=result.signal, depth=kept.depth * (gain if kept.is_lit(settings.sign) else 1)
-    )
+    depth = kept.depth * (gain if kept.is_lit(settings.sign) else 1)
+    return replace(kept, signal=result.signal, depth=depth)
 
 
 def _optimum(result: HessianResult, settings: Settings) -> Array:

@@ -141,9 +141,8 @@ def repeat_shots(settings: Settings, shots: Shots) -> Shots | None:
     rows = rows[rows >= since_moved(shots)]
     rows = rows[-min(max(len(rows) // 2, 2 * _REPEATS), 20 * _REPEATS) :]
     left = settings.evaluations - settings.reserve - len(shots)
-    if (count := min(_GLANCE if opening else _REPEATS, left, len(rows))) < (
-        1 if opening else _FEWEST
-    ):
+    fewest, most = (1, _GLANCE) if opening else (_FEWEST, _REPEATS)
+    if (count := min(most, left, len(rows))) < fewest:
         return None
     steps = settings.space.steps(shots.points[rows], shots.points[rows[-1]])
     steps, gaps = steps / (steps.std(axis=0) + 1e-300), np.full(len(rows), np.inf)

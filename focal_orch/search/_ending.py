@@ -69,18 +69,16 @@ def last_setting(result: HessianResult, settings: Settings, shots: Shots, offer:
     for point in shots.points[-_REMEMBERED:]:
         load = np.clip(load, point - play, point + play)
     # A motor must take up its play, before what it drives will follow.
-    return np.clip(
-        result.optimum + play * np.sign(result.optimum - load), settings.low, settings.high
-    )
+    beyond = result.optimum + play * np.sign(result.optimum - load)
+    return np.clip(beyond, settings.low, settings.high)
 
 
 def resting_place(result: HessianResult, shots: Shots) -> Array:
     """Where the controls should be left: on the optimum, but for their backlash."""
     finals = checks.final_batches(shots)
     twice = len(finals) > 1 and _same_place(*finals[:2]) and not has_fault(result, _WORSE.code)
-    return (
-        finals[1].points[0] if twice and vars(result)["_backlash"] is not None else result.optimum
-    )
+    has_play = vars(result)["_backlash"] is not None
+    return finals[1].points[0] if twice and has_play else result.optimum
 
 
 def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
@@ -98,14 +96,11 @@ def as_checked(result: HessianResult, settings: Settings, shots: Shots) -> Hessi
 def _is_dark(result: HessianResult, settings: Settings, shots: Shots) -> bool:
     """Against a prior's signal. Without one, a faint peak may be all that there is."""
     prior, readings = settings.prior, settings.usable(shots[checks.since_moved(shots) :]).values
-    if result.trusted or not (
-        prior and prior.is_lit(settings.sign) and len(checks.at_start(shots))
-    ):
+    if result.trusted or not (prior and prior.is_lit(settings.sign) and len(readings)):
         return False
-    shares = readings[-max(4, len(readings) // 3) :] / prior.signal
-    return bool(
-        len(shares) and shares.mean() < FAINT and np.max(readings / prior.signal) < 5 * FAINT
-    )
+    shares = readings / prior.signal
+    faint = shares[-max(4, len(shares) // 3) :].mean() < FAINT and shares.max() < 5 * FAINT
+    return bool(faint and len(checks.at_start(shots)))
 
 
 def _borne_out(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:
@@ -205,9 +200,8 @@ def _noise(result: HessianResult, shots: Shots) -> float:
 
 def _at(result: HessianResult, shots: Shots, noise: float) -> HessianResult:
     stderr = noise / np.sqrt(max(1, np.isfinite(shots.values).sum()))
-    return replace(
-        result, optimum=shots.points[-1].copy(), signal=checks.level(shots), signal_stderr=stderr
-    )
+    optimum = shots.points[-1].copy()
+    return replace(result, optimum=optimum, signal=checks.level(shots), signal_stderr=stderr)
 
 
 def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> HessianResult:

@@ -141,11 +141,8 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
 
 
 def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
-    result = (
-        result
-        if settings.free.all() and not settings.log
-        else carried(result, settings.coordinates)
-    )
+    if settings.log or not settings.free.all():
+        result = carried(result, settings.coordinates)
     if settings.basis and (note := settings.basis.note):
         result = judged(result, [*result.findings, Finding("poor_basis", note, fault=False)])
     return of_run(result, settings, {"settings": settings.to_json()})

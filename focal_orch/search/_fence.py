@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -96,9 +95,8 @@ class Fence:
             if not barred.any():
                 return points
         centred = batch.roles == CENTRE
-        anchor = self.nearest(
-            self._middle(batch.points[centred] if centred.any() else batch.points)
-        )
+        middle = self._middle(batch.points[centred] if centred.any() else batch.points)
+        anchor = self.nearest(middle)
         for row in np.flatnonzero(barred):
             points[row] = anchor if centred[row] else self._retreat(points[row], anchor)
         return points
@@ -125,7 +123,7 @@ class Fence:
         good = shots[np.isfinite(shots.values)]
         # Where no place is known to be within the limits, `allowed` still holds.
         for allowed in self._allowed, self._settings.allowed or (lambda _: True):
-            for candidate in islice(filter(allowed, [*self._by_distance(good, point), start]), 1):
+            for candidate in filter(allowed, [*self._by_distance(good, point), start]):
                 return candidate
         raise ValueError("`allowed` is false at the start, and at every shot so far")
 

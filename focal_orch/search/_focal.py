@@ -126,12 +126,9 @@ class Focal:
         A long survey is fitted on a thread while you take these shots. If they come faster than
         that, this waits for it.
         """
-        walker, search = self._walker, self._search
-        points = (
-            walker.ask() if walker else [search.settings.setting(r.point) for r in search.ask()]
-        )
-        points = points[: search.settings.burst]
-        return np.reshape(points, (len(points), len(search.settings.real.x0)))
+        walker, search, settings = self._walker, self._search, self._search.settings
+        points = walker.ask() if walker else [settings.setting(r.point) for r in search.ask()]
+        return np.reshape(points[: settings.burst], (-1, len(settings.real.x0)))
 
     def tell(self, values: ArrayLike) -> None:
         """Give values for the points last asked, in order, or for the first few of them.
@@ -264,10 +261,8 @@ class Walker:
         """Of the first point that waits."""
         self._here, _ = self._queue.popleft()
         if outcome.id == _ON_THE_WAY:
-            search = self._search  # A step on the way may lie outside a basis, and never counts.
-            search.pass_by(
-                search.settings.x0 if search.settings.basis else self._here, outcome.value
-            )
+            settings = self._search.settings  # It may lie outside a basis, and then never counts.
+            self._search.pass_by(settings.x0 if settings.basis else self._here, outcome.value)
         else:
             self._search.tell(outcome)
 
@@ -277,10 +272,8 @@ class Walker:
         left, real = settings.evaluations - search.evaluations, settings.real
         best = settings.setting(search.best_measured())
         for request in requests:
-            afresh, target = (
-                not (search.evaluations or self._queue),
-                settings.setting(request.point),
-            )
+            target = settings.setting(request.point)
+            afresh = not (search.evaluations or self._queue)
             if (steps := route(real, here, target, afresh)) is None:
                 if not self._queue:  # It counts as a failed shot.
                     search.tell(Outcome(request.id, math.nan), retry=False)

@@ -32,15 +32,10 @@ _CHECK_SHARE, _CHECK_EVERY = 0.25, 500  # of what the dither costs; and the most
 _SURPRISE = 3.5  # standard deviations
 _JUMP, _JUMP_NOISES = 0.15, 5  # a change of the signal that is no drift: in depths, and in noises
 _HOLD = 6  # shots on the centre, that tell its level and the noise
-_MEMORY = 20, 100  # pairs, over which the level and the noise are averaged
-_MISSHAPEN, _RESCALED = (
-    2.2,
-    1.8,
-)  # factors on each curvature and on all, that the Hessian may be off
-_SPIKE, _MISFIRES = (
-    8,
-    7,
-)  # A curvature so many times too large is a misfire, unless it recurs so often.
+_LEVEL_MEMORY, _NOISE_MEMORY = 20, 100  # pairs, over which each is averaged
+_MISSHAPEN, _RESCALED = 2.2, 1.8  # factors by which each curvature, and all together, may be off
+_SPIKE = 8  # A curvature so many times too large is a misfire,
+_MISFIRES = 7  # unless it recurs so often.
 _CONFIRMED, _VAGUE = 4, 0.5  # rounds before a verdict; and a curvature's doubt before them
 _NEAR, _ROUNDS = 0.35, 20  # widths from the top; and the most rounds of checks to get there
 
@@ -69,10 +64,8 @@ class Lock:
         self._curvatures, self._judged = np.ones((2, count))  # now, and when last found to fit
         self._doubts = np.zeros(count)  # of the curvatures, as variances
         self._spent, self._unchecked, self._checks = 0.0, 0, 0
-        self._least, self._odd = (
-            _DITHER[0],
-            0,
-        )  # the least dither; and readings in a row that jumped
+        self._least = _DITHER[0]  # of the dither
+        self._odd = 0  # readings in a row that jumped
         self._unease = 0.0  # the latest checks' misses, in standard deviations
 
     @property
@@ -133,9 +126,8 @@ class Lock:
 
     @property
     def _dither(self) -> float:
-        return float(
-            np.clip(np.sqrt(self._curvatures @ self._variances / 2), self._least, _DITHER[1])
-        )
+        best = np.sqrt(self._curvatures @ self._variances / 2)
+        return float(np.clip(best, self._least, _DITHER[1]))
 
     @property
     def _check_drop(self) -> float:
@@ -150,9 +142,8 @@ class Lock:
 
     def _request(self, stage: str, way: int, amplitude: float) -> Request:
         role = CENTRE if not amplitude else UP if amplitude > 0 else DOWN
-        point = (
-            self.walls.point(self._along(way, amplitude)) if self._trial is None else self._trial
-        )
+        if (point := self._trial) is None:
+            point = self.walls.point(self._along(way, amplitude))
         return Request(point, stage, role, labels={"mode": way + 1, "amplitude": amplitude})
 
     def _read(self, stage: str, way: int = -1, amplitude: float = 0.0) -> Shooting[float]:
@@ -228,18 +219,15 @@ class Lock:
             self.settled = abs(centre - self._level) < jump / 2 and self._odd < 4  # a misfire
             self._noise *= 1.02  # in case there are many
             return False
-        self._odd = 0
+        self._odd, seen = 0, 4 + self.count / 8
         level, self._last, last = float(levels.mean()), float(levels.mean()), self._last
         if np.isfinite(last):
             square = min((level - last) ** 2, (_SURPRISE * self._noise) ** 2)
-            self._noise = np.sqrt(self._noise**2 + (square - self._noise**2) / self._memory(1))
-            self._noise = max(self._noise, 1e-9)
-        self._level += (level - self._level) / self._memory(0)
+            variance = self._noise**2 + (square - self._noise**2) / min(_NOISE_MEMORY, seen)
+            self._noise = max(np.sqrt(variance), 1e-9)
+        self._level += (level - self._level) / min(_LEVEL_MEMORY, seen)
         self.settled = self._is_lit(self._level, self._noise / 2)
         return self.settled
-
-    def _memory(self, which: int) -> float:
-        return min(_MEMORY[which], 4 + self.count / 8)
 
     def _is_lit(self, level: float, noise: float) -> bool:
         least = max(FAINT * -self._top, min(1.7 * noise, -self._top / 3))
@@ -296,10 +284,8 @@ class Lock:
             if noise > 3 * self._noise > 0:  # The source may have come or gone meanwhile.
                 self._level, noise = yield from self._hold()
             usual, before = max(noise, self._noise), self.place
-            if (
-                self._is_lit(self._level, usual)
-                and not abs(self._level - deaf) < _JUMP_NOISES * usual
-            ):
+            unchanged = abs(self._level - deaf) < _JUMP_NOISES * usual
+            if self._is_lit(self._level, usual) and not unchanged:
                 self._noise = float(np.clip(self._noise or noise, noise / 2, 2 * noise))
                 if (answers := (yield from self._regain())) is None:
                     continue
@@ -327,6 +313,7 @@ class Lock:
             bend, error = np.average(bends, weights=errors**-2), np.sum(errors**-2) ** -0.5
             steep = (seen[0] ** 2 > (2 * _SURPRISE) ** 2 * seen[1]).any()
             answers, sure = steep or bend > _SURPRISE * error, len(rounds) >= _CONFIRMED
+            leeway = 1 if len(rounds) > 1 else 0.6
             if answers and np.abs(self.place - anchor).max() > _NEAR + 2 * self._noise / self._gain:
                 rounds, anchor = [], self.place
             elif not answers:
@@ -334,10 +321,7 @@ class Lock:
                     return False
             elif sure and not self._fits(bends, 3 * errors):
                 raise Misfit("the peak's curvatures are no longer those of the Hessian")
-            elif (
-                self._fits(bends, errors * (1 if len(rounds) > 1 else 0.6))
-                or len(rounds) > _CONFIRMED + 1
-            ):
+            elif self._fits(bends, errors * leeway) or len(rounds) > _CONFIRMED + 1:
                 prior = (_VAGUE * self._curvatures) ** -2
                 self._doubts = 1 / (prior + errors**-2)
                 found = (prior * self._curvatures + bends / errors**2) * self._doubts

@@ -37,10 +37,8 @@ def _ways(settings: Settings, here: Array, target: Array, afresh: bool) -> Itera
     short = (target - here) * np.sign(run_up) < np.abs(run_up)
     moving = (run_up != 0) & (afresh | (target != here))
     needed = moving & (short | afresh)
-    if (
-        len(_leg(settings, here, target - run_up * needed)) > 1
-    ):  # The last step must be long enough.
-        needed = moving
+    if len(_leg(settings, here, target - run_up * needed)) > 1:
+        needed = moving  # The last step must be long enough.
 
     def ending(controls: Array) -> list[Array]:
         before = np.clip(target - run_up * controls, settings.low, settings.high)
@@ -69,8 +67,8 @@ def _leg(settings: Settings, start: Array, end: Array) -> list[Array]:
 def toured(batch: Shots, here: Array, pace: Array) -> Shots:
     """Shots at the centre keep their turns, as they watch the drift. `pace` is time per unit."""
     order, places = np.arange(len(batch)), np.vstack([here, batch.points]) * pace
-    fixed = (batch.roles == CENTRE) | (order % (_LONGEST_LEG + 1) == _LONGEST_LEG)
-    fixed = fixed if (batch.roles != CENTRE).all() else batch.roles == CENTRE
+    if not (fixed := batch.roles == CENTRE).any():
+        fixed = order % (_LONGEST_LEG + 1) == _LONGEST_LEG
     for first, last in pairwise([-1, *np.flatnonzero(fixed), len(batch)]):
         leg = places[first + 1 : last + 2]  # with the shot before it, and any after
         if last - first > 2:

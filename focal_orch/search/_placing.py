@@ -89,6 +89,7 @@ def telling(
     aims = np.vstack([of_hessian * hessian, of_place * np.sqrt(_PLACE)]) @ across
     worst, noise = loss + np.sqrt(variances), found.noise(steps)
     permitted = worst <= max(peak.outer[0] + most_drop, np.quantile(worst, 0.15))
+    drops = (loss - loss[0]) / (np.max(loss, where=permitted, initial=loss[0]) - loss[0] + 1e-300)
     # The source may differ from round to round, so each round must show the peak's shape itself.
     drift = _DRIFT * np.median(noise)
     variances, told = variances + drift, np.zeros((count, len(steps)))
@@ -97,9 +98,6 @@ def telling(
         travel = (np.abs(steps - here) * pace).max(axis=1)
         worth = np.square(aims).sum(axis=0) / (variances + noise) / (1 + _TRAVEL * travel)
         if rng.random() < _SCEPTICAL:  # The best design for one shape would never show another.
-            drops = (loss - loss[0]) / (
-                np.max(loss, where=permitted, initial=loss[0]) - loss[0] + 1e-300
-            )
             worth *= np.exp(-np.square((drops - rng.uniform(0.1, 0.6)) / 0.1)) + 1e-6
         chosen.append(best := int(np.argmax(worth * permitted)))
         spread, here = np.sqrt(variances[best] + noise[best]), steps[best]

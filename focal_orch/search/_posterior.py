@@ -125,9 +125,8 @@ class Posterior:
             return own + columns[row] @ across
 
         loss = self.peak.loss(steps) + self._residuals[old:] @ shared
-        return Forecast(
-            loss, np.abs(variances + (columns * across.T).sum(axis=1)), covariances, across
-        )
+        variances = np.abs(variances + (columns * across.T).sum(axis=1))
+        return Forecast(loss, variances, covariances, across)
 
     def noise(self, steps: Array) -> Array:
         """The variance of a shot at each step."""
@@ -203,10 +202,8 @@ class Posterior:
     def _precision(self) -> Array:
         n = len(self.prior.centre)
         i, j, _ = entries(n)
-        each, alike_by = (
-            (_EACH_BEND * self.prior.vagueness) ** 2 * 2 / (n + 1),
-            _ALL_BENDS**2 * self.prior.vagueness,
-        )
+        each = (_EACH_BEND * self.prior.vagueness) ** 2 * 2 / (n + 1)
+        alike_by = _ALL_BENDS**2 * self.prior.vagueness
         outer = _OUTER * [self.prior.depth, _DEEPER if self.peak.depth > self.prior.depth else 1, 1]
         precision = np.diag(np.r_[outer**-2.0, np.full(n, _CENTRE**-2), np.full(len(i), 1 / each)])
         alike = 3 + n + np.flatnonzero(i == j)

@@ -98,13 +98,13 @@ def prior_from(result: HessianResult, optimum: Array, tangent: Array, space: Spa
     vectors, mix = vectors[:, useful] / np.sqrt(own), mix[kept][:, useful] / np.sqrt(own)
     reach = WIDEST / np.abs(vectors / space.unit[:, None]).max(axis=0, initial=1e-300)
     alone = np.diag(matrix)
+    alone = np.where(alone > _MEASURED * rms(np.einsum("kii->ki", draws)), alone, np.inf)
     return Prior(
         uid=vars(result)["_run"].get("uid"),
         optimum=optimum,
         signal=float(np.nan_to_num(result.signal)),
         depth=depth,
-        widths=np.where(alone > _MEASURED * rms(np.einsum("kii->ki", draws)), alone, np.inf)
-        ** -0.5,
+        widths=alone**-0.5,
         matrix=matrix if few else np.zeros(0),
         vectors=vectors,
         doubts=np.maximum(doubts[useful] / own, 2 * _NEW * (kept < smooth)),

@@ -52,20 +52,18 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
     best = best_measured(settings, shots, scatter_of_repeats(shots))
     if not len(shots := shots[~np.isin(shots.stages, [*ASIDES, GLANCE])]):
         return region, WARM if settings.prior else "ladder"
-    if shots.stages[-1] == WARM:
+    if (stage := shots.stages[-1]) == WARM:
         return replace(region, centre=best), WARM
-    if shots.stages[-1] in (HOME, "polish") or (
-        shots.stages[-1] == "climb" and not climbs(settings)
-    ):
+    if stage in (HOME, "polish") or (stage == "climb" and not climbs(settings)):
         return replace(region, centre=best), HOME
-    if shots.stages[-1] == "climb":
+    if stage == "climb":
         return climb_region(settings, shots), "climb"
     if np.isin(shots.stages, ["probe", "scale"]).all():
         return region, "ladder"
     centres = shots[shots.roles == CENTRE]
-    if shots.stages[-1] == "sweep" and "sweep" in centres.stages:
+    if stage == "sweep" and "sweep" in centres.stages:
         return replace(climb_region(settings, shots), centre=centres.points[-1]), "sweep"
-    if shots.stages[-1] == "focus":
+    if stage == "focus":
         return replace(region, centre=best), "focus" if suits_a_focus(settings) else "ladder"
     surveyed = shots[shots.surveyed]
     last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
@@ -89,7 +87,6 @@ def _extended(search: Search, evaluations: int | None) -> Search:
     again = cut_short and search.shots.about_top.any() and not search.result().trusted
     tolerance = None if search.finished_early else settings.tolerance
     target = None if target_met(settings, search.shots) else settings.target
-    search.extend(
-        replace(settings, evaluations=budget, tolerance=tolerance, target=target), bool(again)
-    )
+    settings = replace(settings, evaluations=budget, tolerance=tolerance, target=target)
+    search.extend(settings, bool(again))
     return search

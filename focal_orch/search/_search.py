@@ -146,9 +146,8 @@ class Search:
         """Of all good shots, and a `latest` setting and reading that may not have been told."""
         settings, shots = self.settings.reduced, self._log[: self.evaluations]
         last = self._log[: self._closed][-settings.population :]
-        if "climb" in last.stages[-1:] and not checks.worse(
-            settings, last, checks.at_start(shots), 0
-        ):
+        climbing = "climb" in last.stages[-1:]
+        if climbing and not checks.worse(settings, last, checks.at_start(shots), 0):
             # A climb never reads its centre, which is better than the shots about it.
             return self.nearest_safe(self._coordinates.settings(self._stage.offer(self._progress)))
         if latest is not None and latest[1] not in shots.values[-1:]:

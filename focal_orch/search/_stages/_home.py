@@ -68,11 +68,7 @@ class Home(Stage):
             self.steps.widths, self.steps.steps = np.tile(prior.widths, (2, 1))
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        if (
-            not progress.settings.regime.few
-            or not progress.settings.reserve
-            or self._done(progress)
-        ):
+        if not (progress.settings.regime.few and progress.settings.reserve) or self._done(progress):
             return None
         progress = _unbridled(progress)
         settings, shots, n = progress.settings, progress.shots[self.since :], len(self.centre)
@@ -140,11 +136,10 @@ class Home(Stage):
         steps *= min(1, np.sqrt(settings.max_drop or 1) / _FIRST_STEP)
         steps /= np.maximum(1, np.abs(steps / reach).max(axis=1))[:, None]
         # Each goes to the side that the bounds cut less.
-        cut = [
-            np.abs(space.steps(space.confine(self.centre + s), self.centre) - s)
-            for s in (steps, -steps)
-        ]
-        steps[(cut[0] / widths).sum(axis=1) > (cut[1] / widths).sum(axis=1) + 1e-9] *= -1
+        sides = np.array([steps, -steps])
+        made = space.steps(space.confine(self.centre + sides), self.centre)
+        cuts = (np.abs(made - sides) / widths).sum(axis=2)
+        steps[cuts[0] > cuts[1] + 1e-9] *= -1
         return planned(space.confine(self.centre + steps), HOME)
 
     def _warm_up(self, progress: Progress, shots: Shots, batch: Shots) -> None:
@@ -188,11 +183,8 @@ class Home(Stage):
         return steps
 
     def _refit(self, progress: Progress, batch: Shots) -> None:
-        settings, turn, dark = (
-            progress.settings,
-            int(progress.shots.generations[-1]),
-            self.reach.any(),
-        )
+        settings, turn = progress.settings, int(progress.shots.generations[-1])
+        dark = self.reach.any()
         prior, longest = self._prior(progress), self.steps.longest(settings, lit=not dark)
         try:
             found = refit(prior if dark else self.peak, prior, *self._data(progress), turn)
@@ -292,13 +284,11 @@ class Home(Stage):
             return prior
         # It counts for less and less, so that one that is stale costs only some shots.
         shots, terms = len(progress.shots) - self.since, (n + 2) * (n + 3) / 2
-        sure = progress.settings.goal == "optimum"
+        vagueness = min(1, _VAGUE * (1 + (shots / terms) ** 2))
         depth = max(prior.depth, _DIMMER * earlier.depth / self.size)
         prior = Peak.guess(n, prior.outer[0], depth, np.sqrt(prior.variances[0]))
         prior = prior.bent_as(earlier.matrix * np.outer(self.widths, self.widths))
-        return replace(
-            prior, vagueness=min(1, _VAGUE * (1 + (shots / terms) ** 2)) if sure else 1.0
-        )
+        return replace(prior, vagueness=vagueness if progress.settings.goal == "optimum" else 1.0)
 
     def _room(self, settings: Settings) -> Room:
         space, centre, widths = settings.space, self.centre, self.widths

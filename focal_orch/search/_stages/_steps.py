@@ -50,9 +50,8 @@ class Steps(Saved):
 
     def propose(self, settings: Settings, shots: Shots, rng: np.random.Generator) -> Shots:
         space, steps, due = settings.space, self.steps * (-1) ** self.tries, self._due(settings)
-        room = np.abs(
-            np.clip(self.centre + np.outer([1, -1], steps), space.low, space.high) - self.centre
-        )
+        ends = np.clip(self.centre + np.outer([1, -1], steps), space.low, space.high)
+        room = np.abs(ends - self.centre)
         steps[(room[0] < self.steps / 2) & (room[1] > room[0])] *= -0.6
         levels = self._levels(shots)
         if not (self.tries.any() and len(levels)):
@@ -89,9 +88,8 @@ class Steps(Saved):
         """Each control's width. What may do nothing at all must not be sent far for it."""
         idle = np.isinf(self.widths)
         stays = settings.space.open_ended | idle.all()
-        return np.where(
-            idle, np.minimum(self.steps, np.where(stays, 4 * self.first, np.inf)), self.widths
-        )
+        tried = np.minimum(self.steps, np.where(stays, 4 * self.first, np.inf))
+        return np.where(idle, tried, self.widths)
 
     def reopen(self, controls: Array, centre: Array, widths: Array) -> None:
         """Try these again about a new centre, from the widths that all are now thought to have."""

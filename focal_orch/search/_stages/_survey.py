@@ -92,9 +92,8 @@ class Survey(Stage):
             signs = np.resize([1, -1], len(rows))[:, None] * rng.choice([-1, 1])
             steps[rows], labels[rows] = signs * rng.choice(checks, len(rows)), "check"
         tenth = (len(progress.shots) + np.arange(count)) % HELD_OUT_EVERY == 7
-        roles = np.select(
-            [labels == "reference", tenth | (labels == "check")], [CENTRE, HELD_OUT], STEP
-        )
+        hidden = tenth | (labels == "check")
+        roles = np.select([labels == "reference", hidden], [CENTRE, HELD_OUT], STEP)
         points = place(settings.space, self.centre, steps, self.factor, settings.max_step)
         return planned(points, labels, roles)
 

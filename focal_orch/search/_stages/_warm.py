@@ -47,14 +47,12 @@ class Warm(Stage):
             return None
         chosen, ways = self._chosen(progress), regain.ways
         ends, centres = regain.ends(ways, chosen), 1 + (len(chosen) > 2)
-        points = [
-            ways.point(regain.centre, int(chosen[k]), a) for (k, _), a in np.ndenumerate(ends)
-        ]
+        sides = zip(chosen.repeat(2), ends.ravel(), strict=True)
+        points = [ways.point(regain.centre, way, amplitude) for way, amplitude in sides]
         points += [space.confine(regain.centre)] * centres
         roles = [DOWN, UP] * len(chosen) + [CENTRE] * centres
-        return planned(
-            np.array(points), WARM, roles, np.r_[np.arange(ends.size) // 2, [-1] * centres]
-        )
+        pairs = np.r_[np.arange(ends.size) // 2, [-1] * centres]
+        return planned(np.array(points), WARM, roles, pairs)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         settings, regain, before = progress.settings, self._regain, self._regain.centre
