@@ -1,7 +1,5 @@
 """The region that the controls may take."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The keywords `prior` and `basis`, and what they make of a search's settings."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib import import_module

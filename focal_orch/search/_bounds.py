@@ -1,7 +1,5 @@
 """The ways of writing bounds, and a start that must lie within them."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any

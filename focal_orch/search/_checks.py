@@ -1,7 +1,5 @@
 """Shots between the stages' own: at the start, after a resume, on a target and at the end."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 

@@ -3,8 +3,6 @@
 An update depends on the points and their values alone, so stored shots replay a climb.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ speed changes at many rates. They are weighed by how well they foretell, and mix
 step, as in Blom and Bar-Shalom's interacting multiple models (1988). Time is counted in shots.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from focal_orch._space import Array

@@ -1,7 +1,5 @@
 """Where a run ends, within every limit, and what the shots that checked it make of the result."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A result from shots alone, for a live search and a stored one alike."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Keeping any stage's points to where they are allowed, and away from readings beyond limits."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 

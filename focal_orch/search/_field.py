@@ -4,8 +4,6 @@ Only the ranks of the readings within each batch count. So the detector's offset
 signal and a drifting source need no terms of their own, and a misfire does little harm.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri

@@ -1,7 +1,5 @@
 """What a search adds to the fit: it holds narrow controls, and takes a second opinion."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The search as users drive it."""
 
-from __future__ import annotations
-
 import logging
 import math
 import warnings

@@ -5,8 +5,6 @@ of shots to either side gives the optimum's place along one direction, whatever 
 slowly. The loss is least when the dither costs half of what the doubt in the place does.
 """
 
-from __future__ import annotations
-
 from collections.abc import Generator
 from typing import TypeVar
 

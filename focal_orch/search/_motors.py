@@ -1,7 +1,5 @@
 """The keywords that say how controls move, in the form in which they are stored."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

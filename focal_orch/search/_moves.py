@@ -1,7 +1,5 @@
 """Moves as motors need them: no longer than `max_move`, from one side, and in a short order."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import pairwise
 

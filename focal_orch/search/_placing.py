@@ -1,7 +1,5 @@
 """Where a fitted peak says that the top is, and where the next shots would tell most."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Regaining an earlier optimum of many controls, along the directions with most to gain first."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from focal_orch._space import Array, Space

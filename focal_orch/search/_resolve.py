@@ -1,7 +1,5 @@
 """From a user's keywords to settings: of the real controls, and of a basis's coefficients."""
 
-from __future__ import annotations
-
 import difflib
 import secrets
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """A search that goes on from stored shots."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The one ask/tell machine. It runs the stages in turn, and is what the plans drive."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -29,7 +27,6 @@ from focal_orch._space import Array
 from focal_orch.hessian._result import HessianResult
 
 from . import _checks as checks
-from ._checks import has_moved, repeat_shots
 from ._ending import last_setting
 from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
@@ -319,7 +316,7 @@ class Search:
     def _repeats(self) -> Shots | None:
         """A resumed run first looks at whether the peak is where it was."""
         shots = self._log[: self.evaluations]
-        return repeat_shots(self.settings.reduced, shots) if self._resuming else None
+        return checks.repeat_shots(self.settings.reduced, shots) if self._resuming else None
 
     def _check(self, progress: Progress, ending: bool) -> Shots | None:
         """The next batch that is no stage's, if one is due."""
@@ -354,8 +351,9 @@ class Search:
             return
         progress, label = self._progress, str(batch.stages[0])
         name = "survey" if label in SURVEY_STAGES else label
-        if name == REPEAT and has_moved(progress.settings, progress.shots, batch, self._noise):
-            self._restart(batch.points[np.nanargmin(self.settings.sign * batch.values)])
+        settings = progress.settings
+        if name == REPEAT and checks.has_moved(settings, progress.shots, batch, self._noise):
+            self._restart(batch.points[np.nanargmin(settings.sign * batch.values)])
         if self._label in ASIDES:
             errors = (stage.error for stage in reversed(self._stages.values()))
             learnt = describe(batch.points[0], 1.0, self._region.widths**2)
@@ -364,5 +362,5 @@ class Search:
             learnt = self._stage.learn(progress, batch)
         learnt["mean"] = self._coordinates.settings(np.asarray(learnt["mean"]))
         place = {"generation": self.position.generation, "evaluations": self.evaluations}
-        self.generations.append(recorded(name, batch.values, self.settings.sign, place | learnt))
+        self.generations.append(recorded(name, batch.values, settings.sign, place | learnt))
         self.position.generation += 1

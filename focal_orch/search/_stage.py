@@ -1,7 +1,5 @@
 """What a stage of the search is."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 

@@ -1,7 +1,5 @@
 """Steps to either side along directions of known curvature, and the way to the top from them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

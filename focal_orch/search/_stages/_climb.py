@@ -1,7 +1,5 @@
 """FOCAL, which climbs on the ranks of the values."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, ClassVar
 

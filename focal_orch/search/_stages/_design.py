@@ -1,7 +1,5 @@
 """The size and shape of the survey's next round, chosen by the error that each would leave."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import product
 

@@ -1,7 +1,5 @@
 """Many phases, where only the optimum is wanted: fit one field, and bring its paths into phase."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Homing in, with few controls: refit a peak every few shots, and shoot where it is vague."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar

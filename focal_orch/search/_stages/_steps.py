@@ -1,7 +1,5 @@
 """Each control's own step, grown from a small one until the signal clearly changes."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 import numpy as np

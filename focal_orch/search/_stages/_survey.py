@@ -1,7 +1,5 @@
 """Rounds of shots about the optimum, each placed by the fit of those before it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace

@@ -7,8 +7,6 @@ toward the top of its own. Where neighbours act alike, they move in groups first
 A batch here is ten pairs and the centre twice. A burst has several, about one centre.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

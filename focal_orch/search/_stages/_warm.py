@@ -1,7 +1,5 @@
 """A warm start: try the earlier optimum, and with many controls, step along its directions."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, ClassVar
 
