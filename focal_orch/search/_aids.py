@@ -1,7 +1,5 @@
 """The keywords `prior` and `basis`, and what they make of a search's settings."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -15,9 +13,9 @@ from focal_orch.hessian import Basis, HessianResult
 from focal_orch.hessian._draws import is_fitted
 
 from ._bounds import Bounds, read_bounds
-from ._in_basis import BY_COEFFICIENT, in_basis
 from ._prior import FAINT, Prior, prior_from
-from ._settings import Settings, predicate
+from ._resolve import BY_COEFFICIENT, in_basis, predicate
+from ._settings import Settings
 
 _TEXTS = "a Basis, a matrix, 'dispersion', 'dispersion:4', 'smooth:8' or 'modes:5'"
 
@@ -50,9 +48,8 @@ class Aids:
             uid = vars(prior)["_run"].get("uid")
             return replace(settings, prior=replace(kept, uid=uid, optimum=optimum))
         tangent, space = way.tangent(optimum).matrix.toarray(), settings.reduced.space
-        return replace(
-            settings, prior=prior_from(in_terms_of(prior, settings), optimum, tangent, space)
-        )
+        kept = prior_from(in_terms_of(prior, settings), optimum, tangent, space)
+        return replace(settings, prior=kept)
 
     def _earlier_bounds(self, real: Settings) -> dict[str, Any]:
         """Of the coefficients that the prior's run had too, counted from today's start."""
@@ -148,9 +145,8 @@ def handed_on(result: HessianResult, settings: Settings) -> Prior | None:
     kept, gain = before.prior, result.signal / (before.prior.signal or np.inf)
     if not gain > FAINT:
         return kept
-    return replace(
-        kept, signal=result.signal, depth=kept.depth * (gain if kept.is_lit(settings.sign) else 1)
-    )
+    depth = kept.depth * (gain if kept.is_lit(settings.sign) else 1)
+    return replace(kept, signal=result.signal, depth=depth)
 
 
 def _optimum(result: HessianResult, settings: Settings) -> Array:

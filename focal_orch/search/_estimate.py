@@ -1,7 +1,5 @@
 """A result from shots alone, for a live search and a stored one alike."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,14 +14,11 @@ from focal_orch.hessian._figures import judged
 from focal_orch.hessian._matrices import spectrum
 from focal_orch.hessian._result import HessianResult
 
-from ._checks import before_final
+from ._checks import before_final, since_moved
 from ._cma import Strategy
-from ._ending import as_checked, for_goal
+from ._ending import as_checked, for_goal, safe_optimum
+from ._fitting import fit_without_narrow, with_second_opinion
 from ._generation import learning_rate
-from ._narrow import fit_without_narrow
-from ._optimum import safe_optimum
-from ._repeats import since_moved
-from ._second_opinion import with_second_opinion
 from ._settings import Settings
 from ._stage import Progress, Region
 from ._stages._focus import with_rough_hessian
@@ -54,7 +49,7 @@ def replay_climb(settings: Settings, shots: Shots) -> tuple[Strategy, float]:
     if not len(rows):  # Few controls have no climb, and their shots stand in for its last cloud.
         late = shots[shots.about_top]
         climb.resemble(late.points[len(late) // 3 :], late.values[len(late) // 3 :])
-    if len(rows):  # A climb after another ladder, or in a run that was taken over, began afresh.
+    else:  # A climb after another ladder, or in a run that was taken over, began afresh.
         later = ~np.isin(shots.stages[rows[0] :], ["climb", "sweep", *ASIDES])
         rows = rows[rows < rows[0] + np.argmax(np.append(later, True))]
     used, conditions = [], []
@@ -144,11 +139,8 @@ def pool(runs: Sequence[tuple[Settings, Shots]]) -> HessianResult:
 
 
 def _in_users_terms(result: HessianResult, settings: Settings) -> HessianResult:
-    result = (
-        result
-        if settings.free.all() and not settings.log
-        else carried(result, settings.coordinates)
-    )
+    if settings.log or not settings.free.all():
+        result = carried(result, settings.coordinates)
     if settings.basis and (note := settings.basis.note):
         result = judged(result, [*result.findings, Finding("poor_basis", note, fault=False)])
     return of_run(result, settings, {"settings": settings.to_json()})
@@ -165,7 +157,7 @@ def _from_covariance(
     climb: Strategy, shots: Shots, regularization: str, epsilon: float | None
 ) -> HessianResult:
     settings = climb.settings
-    axes = np.eye(len(climb.mean)) if climb.axes is None else climb.axes
+    axes = climb.axes if climb.full else np.eye(len(climb.mean))
     matrix, warnings = invert(climb.variances, axes, regularization, epsilon)
     matrix = matrix / np.outer(climb.scale, climb.scale)
     matrix = (matrix + matrix.T) / 2

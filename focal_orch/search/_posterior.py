@@ -125,9 +125,8 @@ class Posterior:
             return own + columns[row] @ across
 
         loss = self.peak.loss(steps) + self._residuals[old:] @ shared
-        return Forecast(
-            loss, np.abs(variances + (columns * across.T).sum(axis=1)), covariances, across
-        )
+        variances = np.abs(variances + (columns * across.T).sum(axis=1))
+        return Forecast(loss, variances, covariances, across)
 
     def noise(self, steps: Array) -> Array:
         """The variance of a shot at each step."""
@@ -164,11 +163,12 @@ class Posterior:
 
     def _pulls(self) -> tuple[Array, Array, Array]:
         """The residuals over their covariance; its inverse, for the correlated; its diagonal."""
-        old, columns = self._old, self._back(self._columns)
+        old, columns = self._old, self._whiten(self._columns, back=True)
         spread = columns @ self.covariance
         inverse = self._root.T @ self._root - spread[old:] @ columns[old:].T
         diagonal = self._old_root**2 - np.einsum("ij,ij->i", spread[:old], columns[:old])
-        pulls = self._back(self._residuals - self._columns @ (self.covariance @ self._pull))
+        residuals = self._residuals - self._columns @ (self.covariance @ self._pull)
+        pulls = self._whiten(residuals, back=True)
         return pulls, inverse, np.maximum(np.append(diagonal, np.diag(inverse)), 1e-300)
 
     def _outliers(self) -> Array:
@@ -184,7 +184,8 @@ class Posterior:
         self._columns = self._whiten(self.peak.columns(self.steps))
         self._residuals = self._whiten(self.loss - self.peak.loss(self.steps))
         away, precision = self._from_prior(self.peak), self._precision
-        root = inverse_root((self._columns.T @ self._columns + precision) * _nudge(len(away)))
+        nudge = 1 + 1e-11 * np.eye(len(away))  # It stays definite, however exact the readings are.
+        root = inverse_root((self._columns.T @ self._columns + precision) * nudge)
         self.covariance = root.T @ root
         self._pull = self._residuals @ self._columns - precision @ away
 
@@ -201,30 +202,18 @@ class Posterior:
     def _precision(self) -> Array:
         n = len(self.prior.centre)
         i, j, _ = entries(n)
-        each, alike_by = (
-            (_EACH_BEND * self.prior.vagueness) ** 2 * 2 / (n + 1),
-            _ALL_BENDS**2 * self.prior.vagueness,
-        )
+        each = (_EACH_BEND * self.prior.vagueness) ** 2 * 2 / (n + 1)
+        alike_by = _ALL_BENDS**2 * self.prior.vagueness
         outer = _OUTER * [self.prior.depth, _DEEPER if self.peak.depth > self.prior.depth else 1, 1]
         precision = np.diag(np.r_[outer**-2.0, np.full(n, _CENTRE**-2), np.full(len(i), 1 / each)])
         alike = 3 + n + np.flatnonzero(i == j)
         precision[np.ix_(alike, alike)] -= alike_by / each / (each + n * alike_by)
         return precision
 
-    def _whiten(self, rows: Array) -> Array:
-        return np.concatenate(
-            [(rows[: self._old].T * self._old_root).T, self._root @ rows[self._old :]]
-        )
-
-    def _back(self, rows: Array) -> Array:
-        return np.concatenate(
-            [(rows[: self._old].T * self._old_root).T, self._root.T @ rows[self._old :]]
-        )
-
-
-def _nudge(count: int) -> Array:
-    """Keeps a matrix positive definite, however exact the readings are."""
-    return 1 + 1e-11 * np.eye(count)
+    def _whiten(self, rows: Array, back: bool = False) -> Array:
+        """By the inverse root of the shots' covariance, or to go `back`, by its transpose."""
+        old, root = self._old, self._root.T if back else self._root
+        return np.concatenate([(rows[:old].T * self._old_root).T, root @ rows[old:]])
 
 
 def refit(peak: Peak, prior: Peak, steps: Array, loss: Array, turn: int) -> Posterior:

@@ -1,10 +1,8 @@
 """The one ask/tell machine. It runs the stages in turn, and is what the plans drive."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -33,12 +31,11 @@ from ._ending import last_setting
 from ._estimate import estimate, first_region, fitted
 from ._fence import Fence, fenced
 from ._generation import Generation, describe, recorded
-from ._repeats import has_moved, repeat_shots
+from ._moves import toured
 from ._settings import Settings
-from ._stage import Progress, Region, Stage
+from ._stage import Progress, Region, Stage, restored, state_of
 from ._stages import make_stages
 from ._stages._choice import climbs
-from ._tour import toured
 
 _STEADY = 0.2  # the error of a survey whose centre is about as good as its last fit will find
 
@@ -146,9 +143,8 @@ class Search:
         """Of all good shots, and a `latest` setting and reading that may not have been told."""
         settings, shots = self.settings.reduced, self._log[: self.evaluations]
         last = self._log[: self._closed][-settings.population :]
-        if "climb" in last.stages[-1:] and not checks.worse(
-            settings, last, checks.at_start(shots), 0
-        ):
+        climbing = "climb" in last.stages[-1:]
+        if climbing and not checks.worse(settings, last, checks.at_start(shots), 0):
             # A climb never reads its centre, which is better than the shots about it.
             return self.nearest_safe(self._coordinates.settings(self._stage.offer(self._progress)))
         if latest is not None and latest[1] not in shots.values[-1:]:
@@ -164,18 +160,18 @@ class Search:
 
     def state(self) -> dict[str, Any]:
         """Numbers and arrays, of fixed shapes, that let `restore` go on from the shots."""
-        state = vars(self.position) | {f"region_{k}": v for k, v in vars(self._region).items()}
+        state = state_of(self.position) | state_of(self._region, "region_")
         for prefix, stage in self._distinct_stages().items():
-            state |= {f"{prefix}_{name}": value for name, value in stage.state().items()}
+            state |= state_of(stage, f"{prefix}_")
         return {name: np.copy(value) if np.ndim(value) else value for name, value in state.items()}
 
     def restore(self, shots: Shots, state: dict[str, Any] | None) -> None:
         """Go on after the last of `shots`, from any `state` saved on the way to it."""
         if state is not None:
-            self.position = Position(*(int(state[field.name]) for field in fields(Position)))
-            self._region = Region(*(np.array(state[f"region_{f.name}"]) for f in fields(Region)))
+            self.position = restored(self.position, state)
+            self._region = restored(self._region, state, "region_")
             for prefix, stage in self._distinct_stages().items():
-                stage.restore({name: state[f"{prefix}_{name}"] for name in stage.state()})
+                restored(stage, state, f"{prefix}_")
             self._adopt(shots[: np.searchsorted(shots.generations, self.position.generation)])
         for row in range(self.evaluations, len(shots)):
             shot = shots[row]
@@ -320,7 +316,7 @@ class Search:
     def _repeats(self) -> Shots | None:
         """A resumed run first looks at whether the peak is where it was."""
         shots = self._log[: self.evaluations]
-        return repeat_shots(self.settings.reduced, shots) if self._resuming else None
+        return checks.repeat_shots(self.settings.reduced, shots) if self._resuming else None
 
     def _check(self, progress: Progress, ending: bool) -> Shots | None:
         """The next batch that is no stage's, if one is due."""
@@ -355,8 +351,9 @@ class Search:
             return
         progress, label = self._progress, str(batch.stages[0])
         name = "survey" if label in SURVEY_STAGES else label
-        if name == REPEAT and has_moved(progress.settings, progress.shots, batch, self._noise):
-            self._restart(batch.points[np.nanargmin(self.settings.sign * batch.values)])
+        settings = progress.settings
+        if name == REPEAT and checks.has_moved(settings, progress.shots, batch, self._noise):
+            self._restart(batch.points[np.nanargmin(settings.sign * batch.values)])
         if self._label in ASIDES:
             errors = (stage.error for stage in reversed(self._stages.values()))
             learnt = describe(batch.points[0], 1.0, self._region.widths**2)
@@ -365,5 +362,5 @@ class Search:
             learnt = self._stage.learn(progress, batch)
         learnt["mean"] = self._coordinates.settings(np.asarray(learnt["mean"]))
         place = {"generation": self.position.generation, "evaluations": self.evaluations}
-        self.generations.append(recorded(name, batch.values, self.settings.sign, place | learnt))
+        self.generations.append(recorded(name, batch.values, settings.sign, place | learnt))
         self.position.generation += 1

@@ -1,14 +1,21 @@
 """Homing in, with few controls: refit a peak every few shots, and shoot where it is vague."""
 
-from __future__ import annotations
-
 from contextlib import suppress
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, HOME, START, WARM, Shots, planned, scatter_of_repeats
+from focal_orch._shots import (
+    CENTRE,
+    HOME,
+    START,
+    WARM,
+    Shots,
+    planned,
+    repeated,
+    scatter_of_repeats,
+)
 from focal_orch._space import Array
 
 from .._generation import describe
@@ -18,7 +25,7 @@ from .._posterior import Posterior, refit
 from .._prior import WIDEST
 from .._settings import SIGMA0_SHARE, Settings
 from .._stage import Progress, Region, Stage
-from .._steps import Steps
+from ._steps import Steps
 
 _EVIDENCE = 4  # twice the log odds of a peak against noise alone, that ends the dark
 _ALL_NOISE = 0.7  # of the readings' variance, for the dark to begin
@@ -44,6 +51,7 @@ class Home(Stage):
 
     saved: tuple[str, ...] = ("centre", "safest", "widths", "size", "reach", "lead", "since")
     saved += ("noise", "error", "doubt", "anchor", "anchored", "warm")
+    parts: ClassVar = {"peak": "peak_", "steps": "steps_"}
 
     def __init__(self, settings: Settings) -> None:
         self._open(settings, settings.x0, settings.sigma0, 0)
@@ -58,11 +66,7 @@ class Home(Stage):
             self.steps.widths, self.steps.steps = np.tile(prior.widths, (2, 1))
 
     def propose(self, progress: Progress, rng: np.random.Generator) -> Shots | None:
-        if (
-            not progress.settings.regime.few
-            or not progress.settings.reserve
-            or self._done(progress)
-        ):
+        if not (progress.settings.regime.few and progress.settings.reserve) or self._done(progress):
             return None
         progress = _unbridled(progress)
         settings, shots, n = progress.settings, progress.shots[self.since :], len(self.centre)
@@ -71,9 +75,7 @@ class Home(Stage):
         if not self.steps.settled:
             return self.steps.propose(settings, shots, rng)
         if self.lead >= 0:
-            return planned(
-                settings.space.confine(progress.shots.points[[self.lead] * 2]), HOME, CENTRE
-            )
+            return repeated(settings.space.confine(progress.shots.points[self.lead]), 2, HOME)
         count = min(max(2, n // 2, len(shots) // 12, settings.least_batch), 100)
         count = min(settings.workers * -(-count // settings.workers), progress.left)
         steps = scattered(self._room(settings), np.maximum(self.reach / self.widths, 1), count, rng)
@@ -111,16 +113,6 @@ class Home(Stage):
     def offer(self, progress: Progress) -> Array:
         return self.safest
 
-    def state(self) -> dict[str, Any]:
-        peak = {f"peak_{field.name}": getattr(self.peak, field.name) for field in fields(Peak)}
-        return super().state() | peak | {f"steps_{k}": v for k, v in self.steps.state().items()}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self.steps.restore({name: state[f"steps_{name}"] for name in self.steps.saved})
-        parts: list[Any] = [np.array(state[f"peak_{field.name}"])[()] for field in fields(Peak)]
-        self.peak: Peak = Peak(*parts)
-
     def _open(self, settings: Settings, centre: Array, sigma0: Array, since: int) -> None:
         self.steps = Steps(settings, centre, sigma0)
         self.centre = self.safest = self.steps.centre
@@ -142,11 +134,10 @@ class Home(Stage):
         steps *= min(1, np.sqrt(settings.max_drop or 1) / _FIRST_STEP)
         steps /= np.maximum(1, np.abs(steps / reach).max(axis=1))[:, None]
         # Each goes to the side that the bounds cut less.
-        cut = [
-            np.abs(space.steps(space.confine(self.centre + s), self.centre) - s)
-            for s in (steps, -steps)
-        ]
-        steps[(cut[0] / widths).sum(axis=1) > (cut[1] / widths).sum(axis=1) + 1e-9] *= -1
+        sides = np.array([steps, -steps])
+        made = space.steps(space.confine(self.centre + sides), self.centre)
+        cuts = (np.abs(made - sides) / widths).sum(axis=2)
+        steps[cuts[0] > cuts[1] + 1e-9] *= -1
         return planned(space.confine(self.centre + steps), HOME)
 
     def _warm_up(self, progress: Progress, shots: Shots, batch: Shots) -> None:
@@ -190,11 +181,8 @@ class Home(Stage):
         return steps
 
     def _refit(self, progress: Progress, batch: Shots) -> None:
-        settings, turn, dark = (
-            progress.settings,
-            int(progress.shots.generations[-1]),
-            self.reach.any(),
-        )
+        settings, turn = progress.settings, int(progress.shots.generations[-1])
+        dark = self.reach.any()
         prior, longest = self._prior(progress), self.steps.longest(settings, lit=not dark)
         try:
             found = refit(prior if dark else self.peak, prior, *self._data(progress), turn)
@@ -294,20 +282,17 @@ class Home(Stage):
             return prior
         # It counts for less and less, so that one that is stale costs only some shots.
         shots, terms = len(progress.shots) - self.since, (n + 2) * (n + 3) / 2
-        sure = progress.settings.goal == "optimum"
+        vagueness = min(1, _VAGUE * (1 + (shots / terms) ** 2))
         depth = max(prior.depth, _DIMMER * earlier.depth / self.size)
         prior = Peak.guess(n, prior.outer[0], depth, np.sqrt(prior.variances[0]))
         prior = prior.bent_as(earlier.matrix * np.outer(self.widths, self.widths))
-        return replace(
-            prior, vagueness=min(1, _VAGUE * (1 + (shots / terms) ** 2)) if sure else 1.0
-        )
+        return replace(prior, vagueness=vagueness if progress.settings.goal == "optimum" else 1.0)
 
     def _room(self, settings: Settings) -> Room:
-        space, centre, widths, allowed = settings.space, self.centre, self.widths, settings.allowed
+        space, centre, widths = settings.space, self.centre, self.widths
         # Any two shots then lie within half a turn, so that a fit can unwrap them.
-        reach = np.minimum(settings.max_step, np.where(space.periodic, 0.24 * space.period, np.inf))
-        low, high = np.maximum(space.low - centre, -reach), np.minimum(space.high - centre, reach)
-        allows = allowed and (lambda step: allowed(space.confine(centre + step * widths)))
+        low, high = space.room(centre, settings.max_step, 0.24)
+        allows = space.allowed and (lambda step: space.allows(centre + step * widths))
         return Room(low / widths, high / widths, allows)
 
     def _factor(self, progress: Progress) -> Array:

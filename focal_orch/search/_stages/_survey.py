@@ -1,7 +1,5 @@
 """Rounds of shots about the optimum, each placed by the fit of those before it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -18,11 +16,11 @@ from focal_orch.fit._sample import HELD_OUT_EVERY, Sample
 from focal_orch.fit._uncertainty import Estimate, estimate
 
 from .._generation import describe
+from .._prior import WIDEST
 from .._sampling import on_shells, place, smooth_steps
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
 from ._design import check_steps, next_factor
-from ._probe import WIDEST
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
@@ -92,9 +90,8 @@ class Survey(Stage):
             signs = np.resize([1, -1], len(rows))[:, None] * rng.choice([-1, 1])
             steps[rows], labels[rows] = signs * rng.choice(checks, len(rows)), "check"
         tenth = (len(progress.shots) + np.arange(count)) % HELD_OUT_EVERY == 7
-        roles = np.select(
-            [labels == "reference", tenth | (labels == "check")], [CENTRE, HELD_OUT], STEP
-        )
+        hidden = tenth | (labels == "check")
+        roles = np.select([labels == "reference", hidden], [CENTRE, HELD_OUT], STEP)
         points = place(settings.space, self.centre, steps, self.factor, settings.max_step)
         return planned(points, labels, roles)
 

@@ -1,13 +1,11 @@
 """A warm start: try the earlier optimum, and with many controls, step along its directions."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from focal_orch._shots import CENTRE, DOWN, UP, WARM, Shots, planned, scatter_of_repeats
+from focal_orch._shots import CENTRE, DOWN, UP, WARM, Shots, planned, repeated, scatter_of_repeats
 from focal_orch._space import Array
 
 from .. import _checks as checks
@@ -27,6 +25,8 @@ _STEP = 1.3  # widths, of which a first step is a part
 
 
 class Warm(Stage):
+    parts: ClassVar = {"_regain": ""}
+
     def __init__(self, settings: Settings, prior: Prior) -> None:
         self._prior, self._regain = prior, Regain(prior, settings.space, settings.x0)
         self._descends = len(prior.reach) > 0 and not settings.regime.dense
@@ -40,19 +40,17 @@ class Warm(Stage):
             return None
         away = np.abs(space.steps(self._prior.optimum, regain.centre)) > _NEAR * settings.sigma0
         if away.any() and not len(progress.own):
-            return planned(np.tile(space.confine(self._prior.optimum), (2, 1)), WARM, CENTRE)
+            return repeated(space.confine(self._prior.optimum), 2, WARM)
         if not self._descends or self._done(progress):
             return None
         chosen, ways = self._chosen(progress), regain.ways
         ends, centres = regain.ends(ways, chosen), 1 + (len(chosen) > 2)
-        points = [
-            ways.point(regain.centre, int(chosen[k]), a) for (k, _), a in np.ndenumerate(ends)
-        ]
+        sides = zip(chosen.repeat(2), ends.ravel(), strict=True)
+        points = [ways.point(regain.centre, way, amplitude) for way, amplitude in sides]
         points += [space.confine(regain.centre)] * centres
         roles = [DOWN, UP] * len(chosen) + [CENTRE] * centres
-        return planned(
-            np.array(points), WARM, roles, np.r_[np.arange(ends.size) // 2, [-1] * centres]
-        )
+        pairs = np.r_[np.arange(ends.size) // 2, [-1] * centres]
+        return planned(np.array(points), WARM, roles, pairs)
 
     def learn(self, progress: Progress, batch: Shots) -> dict[str, Any]:
         settings, regain, before = progress.settings, self._regain, self._regain.centre
@@ -82,12 +80,6 @@ class Warm(Stage):
             return None
         regained = self._shortfall(progress) < _REGAINED
         return ("home" if settings.regime.few else "top") if regained else None
-
-    def state(self) -> dict[str, Any]:
-        return self._regain.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._regain.restore(state)
 
     def _chosen(self, progress: Progress) -> Array:
         self._regain.ways = replace(self._regain.ways, space=progress.settings.space)  # its fences
