@@ -9,27 +9,14 @@ import warnings
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NoReturn
+
+from focal_orch.cli._commands import COMMANDS
+from focal_orch.cli._terminal import waiting
 
 __all__ = ["main"]
 
-# Each is a module `_NAME` with a one-line docstring, `add_arguments(parser)` and `run(args)`.
-# They import NumPy and the like only inside `run`, which keeps `focal --help` quick.
-_COMMANDS = (
-    "run",
-    "resume",
-    "lock",
-    "runs",
-    "delete",
-    "hessian",
-    "fit",
-    "watch",
-    "report",
-    "export",
-    "compare",
-    "study",
-    "ioc",
-)
 _MISTAKES = (ValueError, TypeError, LookupError, OSError, RuntimeError, ImportError, MemoryError)
 
 
@@ -68,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if not debug:  # A plan is checked before it is run, and a user needs no line of ours.
                 once = cache(lambda text: print(text, file=sys.stderr))
                 warnings.showwarning = lambda message, *_, **__: once(str(message))
-            status = import_module(f"{__name__}._{args.command}").run(args)
+            status = getattr(_load(args), args.command)(args)
         sys.stdout.flush()
         return status or 0
     except BrokenPipeError:  # as in `focal runs | head`
@@ -85,6 +72,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
+def _load(args: argparse.Namespace) -> Any:
+    """The module that does a command's work."""
+    _, home = COMMANDS[args.command]
+    if home != "_run":
+        return import_module(f"{__name__}.{home}")
+    from focal_orch.store._folder import require_writable
+    from focal_orch.store._location import server_at
+
+    # Before anything slow is loaded, and before a bench's file can touch the hardware.
+    server = server_at(args.store)
+    require_writable(server.default_folder if server else Path(args.store).expanduser().resolve())
+    with waiting("Loading Bluesky"):
+        return import_module(f"{__name__}.{home}")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="focal",
@@ -93,8 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for name in _COMMANDS:
-        module = import_module(f"{__name__}._{name}")
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.add_arguments(command)
+    for name, (add_arguments, _) in COMMANDS.items():
+        summary = add_arguments.__doc__
+        add_arguments(commands.add_parser(name, help=summary, description=summary))
     return parser

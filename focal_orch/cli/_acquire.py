@@ -1,109 +1,83 @@
-"""Running a plan into a store, for the commands that take shots."""
+"""Running a search or a lock into a store, however it ends."""
 
 import argparse
 import contextlib
 import signal
 import sys
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
+from bluesky import RunEngine
+from bluesky.utils import RunEngineInterrupted
+
+from focal_orch import _bluesky
+from focal_orch._runs import StoredRun, stored_result
 from focal_orch._signals import aborting_first, handling_endings
-from focal_orch.cli._arguments import add_metadata, add_output, emit_result, given, numbers
-from focal_orch.cli._basis import basis_from
-from focal_orch.cli._ending import ending, resume_line
-from focal_orch.cli._shell import Stopped, say
+from focal_orch.cli._ending import advice, parked, sum_up_lock, sum_up_search
+from focal_orch.cli._shell import Stopped
 from focal_orch.cli._terminal import Reworded, waiting
-from focal_orch.cli._watch import add_broadcast, showing
-
-HANDLING = ("timeout", "max_failures", "retake", "on_abort")
-# A move that fails has its own warning, so these say only where the controls were sent.
-_PARKED = {
-    "stay": "were left at the last shot, which may be far from the best setting",
-    "start": "were sent back to where they were before this command",
-    "best": "were sent to {}",
-}
-
-
-def add_acquisition(parser: argparse.ArgumentParser, parks: str = "stay") -> None:
-    add_metadata(parser, "metadata to store with the run; give it once for each key")
-    add_output(parser)
-    add_broadcast(parser)
-    add = parser.add_argument_group("when things go wrong").add_argument
-    add("--timeout", type=float, metavar="S", help="a slower move or trigger is a bad reading")
-    add("--max-failures", type=int, metavar="N", help="bad readings in a row that stop a run (10)")
-    add("--retake", type=int, metavar="N", help="shots taken again after a suspension (10)")
-    add(
-        "--on-abort",
-        type=lambda text: text if text in ("stay", "start", "best") else numbers(text),
-        metavar="WHERE",
-        help=f"where the controls go: stay, start, best or a setting (default: {parks})",
-    )
-
-
-def refuse_read_only(location: str) -> None:
-    """Before anything slow is loaded, and before a bench's file can touch the hardware."""
-    from focal_orch.store._folder import require_writable
-    from focal_orch.store._location import server_at
-
-    server = server_at(location)
-    require_writable(server.default_folder if server else Path(location).expanduser().resolve())
-
-
-def options_of(
-    args: argparse.Namespace, flags: Iterable[str], bench: dict[str, Any], md: dict[str, Any]
-) -> dict[str, Any]:
-    """A plan's keywords: the bench's options, with the flags over them."""
-    options = bench | given(args, [*flags, *HANDLING])
-    for name in "max_move", "approach", "max_step":  # One by name leaves the bench's others.
-        if isinstance(flag := getattr(args, name, None), dict) and isinstance(
-            bench.get(name), dict
-        ):
-            options[name] = {getattr(key, "name", key): v for key, v in bench[name].items()} | flag
-    if args.bounds:
-        low, high = args.bounds
-        keep = args.command == "lock" or "basis" in options or "prior" in options
-        options["bounds"] = _bounds(low, high, bench.get("bounds"), keep)
-    if args.limits:
-        options["limits"] = {**(bench.get("limits") or {}), **dict(args.limits)}
-    if args.basis:
-        options["basis"] = basis_from(args.basis)
-    return options | {"md": md | bench.get("md", {}) | dict(args.md)}
-
-
-def _bounds(low: Any, high: Any, bench: Any, keep: bool) -> Any:
-    """Those by name add to the bench's. With `keep`, they may not take the place of others."""
-    if not (isinstance(low, dict) and isinstance(high, dict)):
-        return low, high  # A list could be a pair for each control.
-    from focal_orch._keywords import name_of
-
-    named = {name: (low.get(name), high.get(name)) for name in low | high}
-    if isinstance(bench, dict):
-        return {name_of(key): pair for key, pair in bench.items()} | named
-    if keep and bench is not None:
-        raise ValueError("--bounds by name would drop the bench file's, which are not by name")
-    return named
+from focal_orch.hessian._display import plain
+from focal_orch.live import Broadcast, Progress, _network
+from focal_orch.live._status import clock
+from focal_orch.store import Store
 
 
 @contextlib.contextmanager
-def run_engine() -> Iterator[Any]:
+def run_engine() -> Iterator[RunEngine]:
     """A RunEngine. What it and the devices print stays out of the command's own output."""
-    from focal_orch._bluesky import new_run_engine
-
     with contextlib.redirect_stdout(sys.stderr):
-        yield new_run_engine()
+        yield _bluesky.new_run_engine()
 
 
-def take(args: argparse.Namespace, engine: Any, store: Any, plan: Any, uids: list[str]) -> int:
-    """Run the plan, and add its uid to `uids`. Returns the signal that stopped it, or else 0."""
-    from bluesky.utils import RunEngineInterrupted
-
-    signals: list[int] = []
-    engine.scan_id_source = store.next_scan_id
+def acquire(args: argparse.Namespace, engine: RunEngine, store: Store, plan: Any) -> int:
+    """Run the plan, and sum it up or say how to go on. Returns the exit status."""
+    began: dict[str, Any] = {}  # the run's start document, and a descriptor once it has one
+    engine.subscribe(lambda _, start: _announce(args, start), "start")
     engine.subscribe(store)
-    engine.subscribe(lambda name, start: uids.append(start["uid"]), "start")
+    for name in "start", "descriptor":
+        engine.subscribe(began.setdefault, name)
+    engine.scan_id_source = store.next_scan_id
+    try:
+        stopped = _take(args, engine, plan)
+    except Exception as error:
+        if (start := began.get("start")) and "lock" in start["focal"]:
+            with contextlib.suppress(Exception):  # The store may be what failed.
+                sum_up_lock(args, store.catalog[start["uid"]])
+        elif start:
+            error.add_note(advice(args, start["uid"]))
+        raise
+    if not began:
+        raise Stopped("Stopped.", stopped)
+    run = StoredRun(node := store.catalog[began["start"]["uid"]])
+    if lock := run.entry.get("lock"):
+        sum_up_lock(args, node)
+        endless = not (lock["evaluations"] or lock["duration"])
+        return 0 if not stopped or (endless and stopped == signal.SIGINT) else 128 + stopped
+    with waiting("Reading the result back"):
+        result = stored_result(run)
+    if result is not None:  # If a stop came in the last fit, nothing is left to resume.
+        sum_up_search(args, run, result)
+        return 0
+    if not stopped:
+        raise OSError(f"run {run.uid} is finished, but its result is not in the catalog yet")
+    # Before its first stream, a run has moved nothing.
+    where = f"{parked(run.entry['handling'])} " if "descriptor" in began else ""
+    raise Stopped(f"Stopped, and every shot is stored. {where}{advice(args, run.uid)}", stopped)
+
+
+def _take(args: argparse.Namespace, engine: RunEngine, plan: Any) -> int:
+    """Run the plan, shown and broadcast. Returns the signal that stopped it, or else 0."""
+    signals: list[int] = []
     engine.context_managers = [aborting_first, *engine.context_managers]
-    with contextlib.redirect_stdout(Reworded(sys.stderr)), showing(args, engine):
+    engine.subscribe(Progress())
+    with contextlib.redirect_stdout(Reworded(sys.stderr)), contextlib.ExitStack() as stack:
+        try:
+            if (address := args.broadcast or _network.default_address()) != "off":
+                engine.subscribe(stack.enter_context(Broadcast(address, keys=args.keys)))
+        except OSError as error:
+            if args.broadcast or args.keys:
+                raise
+            print(f"Going on unwatched: {error}. Try --broadcast PORT.", file=sys.stderr)
         try:
             with handling_endings(lambda number, _: signals.append(number)):
                 engine(plan)
@@ -114,52 +88,31 @@ def take(args: argparse.Namespace, engine: Any, store: Any, plan: Any, uids: lis
     return 0
 
 
-def acquire(args: argparse.Namespace, engine: Any, store: Any, plan: Any) -> Any:
-    """Run a search, and return its stored run. If it stops early, say how to go on."""
-    from focal_orch._runs import StoredRun, stored_result
-
-    uids: list[str] = []
-    streams: list[str] = []
-    engine.subscribe(lambda name, descriptor: streams.append(descriptor["name"]), "descriptor")
-    try:
-        stopped = take(args, engine, store, plan, uids)
-    except Exception as error:
-        error.add_note(_advice(args, uids))
-        raise
-    if not uids:
-        raise Stopped("Stopped.", stopped)
-    run = StoredRun(store.catalog[uids[0]])
-    if stopped and not stored_result(run):  # If it came in the last fit, nothing is left to resume.
-        # Before its first stream, a run has moved nothing.
-        where = f"{parked(run.entry['handling'])} " if streams else ""
-        raise Stopped(f"Stopped, and every shot is stored. {where}{_advice(args, uids)}", stopped)
-    return run
+def _announce(args: argparse.Namespace, start: dict[str, Any]) -> None:
+    if lock := start["focal"].get("lock"):
+        print(_lock_opening(lock), file=sys.stderr)
+    elif args.command == "run":
+        print(_search_opening(args, start), file=sys.stderr)
 
 
-def report(args: argparse.Namespace, run: Any) -> None:
-    from focal_orch._runs import stored_result
-
-    with waiting("Reading the result back"):
-        result = stored_result(run)
-    if result is None:
-        raise OSError(f"run {run.uid} is finished, but its result is not in the catalog yet")
-    emit_result(args, result, [run.start])
-    if args.json or args.output:
-        print(ending(args, run, result), file=sys.stderr)
-    else:
-        say(ending(args, run, result))
-
-
-def parked(handling: dict[str, Any], best: str = "the best setting so far") -> str:
-    """Where a run that was stopped has put its controls."""
-    choice = handling["on_abort"]
-    if not isinstance(choice, str):
-        return "The controls that on_abort sets were sent to that setting."
-    text = f"The controls {_PARKED[choice].format(best)}."
-    if handling.get("limits") and choice != "start":
-        text += " If the last shot broke the limits, they went back to the last good one instead."
-    return text
+def _search_opening(args: argparse.Namespace, start: dict[str, Any]) -> str:
+    settings = start["focal"]["settings"]
+    bench = args.bench or f"Simulated {str(start['bench']).replace('shg', 'SHG')}"
+    basis, prior = settings["basis"], (settings["prior"] or {}).get("uid")
+    n = len((basis["controls"] if basis else settings)["x0"])
+    what = f"{n:,} control{'s' * (n != 1)}"
+    if basis:
+        shapes = settings["names"]
+        what += f" in {len(shapes)} shape{'s' * (len(shapes) != 1)}"
+        what += f" ({plain(', '.join(shapes))})" * (len(shapes) <= 4)
+    most = "up to " * any(settings[k] is not None for k in ("tolerance", "target"))
+    since = f", starting from run {prior[:8]}" if prior else ""
+    return f"{bench}: {what}, {most}{settings['evaluations']:,} shots{since}."
 
 
-def _advice(args: argparse.Namespace, uids: list[str]) -> str:
-    return f"To go on: {resume_line(args, uids[0])}" if uids else ""
+def _lock_opening(lock: dict[str, Any]) -> str:
+    ends = [f"{lock['evaluations']:,} shots"] if lock["evaluations"] else []
+    ends += [clock(lock["duration"])] if lock["duration"] else []
+    until = f"for {' or '.join(ends)}" if ends else "until Ctrl-C"
+    whose = f" of run {lock['prior'][:8]}" if lock["prior"] else ""
+    return f"Locking on the optimum{whose}, {until}."

@@ -1,37 +1,21 @@
-"""Fit a Hessian to a saved scan: CSV, SPEC, NeXus, HDF5, a workbook, JSON or YAML."""
+"""The command that fits a saved scan. It needs no store."""
 
 import argparse
 import sys
 from pathlib import Path
 from typing import Any
 
-from focal_orch.cli._arguments import add_output, emit, new_file
+import numpy as np
+
+from focal_orch._shots import planned
+from focal_orch._tables import WhichScanError, local_path, read_log
+from focal_orch.cli._output import check_page, emit
+from focal_orch.fit import fit_hessian
+from focal_orch.hessian._dataset import to_mapping
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("table", metavar="FILE", help="a file of shots, in the order taken")
-    add("--signal", metavar="COLUMN", help="its name, or its number from 1; NeXus has a default")
-    add("--scan", metavar="N", help="one scan, entry or sheet of several, by number or name")
-    add(
-        "--controls",
-        nargs="+",
-        metavar="COLUMN",
-        help="default: the columns that were scanned",
-    )
-    add("--minimize", action="store_true", help="the best signal is the lowest")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if 1,234 is in doubt")
-    add("--report", type=new_file, metavar="FILE", help="also write the report, as an HTML page")
-    add_output(parser)
-
-
-def run(args: argparse.Namespace) -> None:
-    from focal_orch._tables import WhichScanError, local_path, read_log
-    from focal_orch.fit import fit_hessian
-    from focal_orch.hessian._dataset import to_mapping
-
-    if args.report and args.report.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"a report is an HTML page, so {args.report} must end in .html")
+def fit(args: argparse.Namespace) -> None:
+    check_page(args.report)
     for path in filter(None, (args.output, args.report)):
         if path.exists() and path.samefile(local_path(args.table)):
             raise ValueError(f"writing {path} would overwrite the table")
@@ -52,9 +36,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _write_report(result: Any, log: Any, path: Path) -> None:
-    import numpy as np
-
-    from focal_orch._shots import planned
     from focal_orch.views import write_report
     from focal_orch.views._subject import Subject
 

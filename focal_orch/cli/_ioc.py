@@ -1,4 +1,4 @@
-"""Serve a simulated bench as an EPICS IOC."""
+"""The command that serves a simulated bench as an EPICS IOC."""
 
 import argparse
 import ipaddress
@@ -8,21 +8,7 @@ from contextlib import suppress
 from focal_orch._extras import require
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("bench", nargs="?", default="shg", choices=["shg", "rubidium"], help="default: shg")
-    add("--prefix", default="FOCAL:", help="start of every PV's name (default: %(default)s)")
-    add("--interface", default="127.0.0.1", help="IPv4 address to serve on (default: %(default)s)")
-    add("--n", "-n", type=int, default=80, help="groups of pixels (default: %(default)s)")
-    add("--noise", type=float, default=0.01, help="detector noise (default: %(default)s)")
-    add("--seed", type=int, default=0, help="of the noise and the first mask (default: 0)")
-    add("--bits", type=int, default=12, help="depth of mask and readback (default: %(default)s)")
-    add("--settle-time", type=float, default=0.0, metavar="S", help="seconds a mask takes")
-    add("--lag", type=float, default=0.0, metavar="S", help="seconds from trigger to value")
-    add("--spectrum", metavar="FILE", help="a measured spectrum for the laser")
-
-
-def run(args: argparse.Namespace) -> None:
+def ioc(args: argparse.Namespace) -> None:
     try:
         ipaddress.IPv4Address(args.interface)
     except ValueError:

@@ -1,179 +1,96 @@
-"""Optimise a bench, and measure its Hessian."""
+"""The commands that take shots: run, resume and lock."""
 
 import argparse
 import contextlib
 import logging
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from focal_orch.cli._acquire import (
-    acquire,
-    add_acquisition,
-    options_of,
-    refuse_read_only,
-    report,
-    run_engine,
-)
-from focal_orch.cli._arguments import Flags, add_flags, add_store, find_uid, limit, numbers, texts
-from focal_orch.cli._bench import FAULTS, SIMULATION, bench_for
+from focal_orch import plans
+from focal_orch._runs import StoredRun
+from focal_orch.cli._acquire import acquire, run_engine
+from focal_orch.cli._arguments import given
+from focal_orch.cli._bench import bench_for
+from focal_orch.cli._flags import HANDLING, LOCK, SEARCH
+from focal_orch.cli._options import default_budget, options_of
+from focal_orch.cli._stored import find_uid
 from focal_orch.cli._terminal import waiting
+from focal_orch.plans._resume import no_looser, safety_of_today
+from focal_orch.store import Store, open_store
+from focal_orch.store._folder import _MARKER
+
+# A bench's start and budget are a search's, and would mislead a lock.
+_SEARCH_ONLY = SEARCH.keys() - LOCK.keys() - {"objective"} | {"x0", "evaluations"}
 
 
-def _listed(text: str) -> list[str] | list[int]:
-    words = [word.strip() for word in text.split(",")]
-    return list(map(int, words)) if all(word.isdecimal() for word in words) else words
-
-
-_WARM = 20, 10  # shots to find a known optimum again: in all, and for each control
-SEARCH: Flags = {
-    "evaluations": (
-        int,
-        "the budget in shots (default: 240 for 4 controls or shapes, and 6000 for 80)",
-    ),
-    "objective": (str, "the field to optimise (default: the hinted one)"),
-    "maximize": ({"action": argparse.BooleanOptionalAction}, "default: as the bench says"),
-    "names": (texts, "of the controls (default: the devices')"),
-    "units": (texts, "of the controls (default: as they declare)"),
-    "x0": (numbers, "the start (default: where the controls are)"),
-    "bounds": ({"type": numbers, "nargs": 2, "metavar": ("LOW", "HIGH")}, "default: the limits"),
-    "limits": (
-        {"type": limit, "action": "append", "metavar": "FIELD=LOW,HIGH"},
-        "the range that a reading must keep to, such as loss=,5; give it once for each field",
-    ),
-    "basis": (
-        {"metavar": "SHAPES"},
-        "move in a few shapes: dispersion, dispersion:4, smooth:8, modes:5 (of the earlier run), "
-        "or a table's file with a row for each control and a column for each shape",
-    ),
-    "prior": ({"metavar": "RUN"}, "start from this stored run's optimum, widths and modes"),
-    "goal": ({"choices": ["hessian", "optimum"]}, "what the shots are for (default: hessian)"),
-    "target": (float, "stop once the signal is this good"),
-    "max_move": (numbers, "the most that a control may change in one move"),
-    "approach": (numbers, "every move ends by travelling this far, in this direction"),
-    "log": (_listed, "the controls to search by their logarithms"),
-    "period": (numbers, "of the controls; 0 for none (default: as they declare)"),
-    "seed": (int, "of the search (default: drawn, and recorded)"),
-    "survey": (float, "the survey's share of the budget; 0 is the paper's method, 1 has no climb"),
-    "tolerance": (float, "stop once the Hessian's relative error is this small"),
-    "max_step": (numbers, "the survey's furthest step in each control"),
-    "max_drop": (float, "the share of the signal that the survey may lose"),
-    "burst": (
-        int,
-        "the most shots in a table, for hardware that plays one; a simulation then does",
-    ),
-    "retries": (int, "how often a point is asked again after a bad reading (default: 2)"),
-    "kernel": ({"choices": ["full", "sep", "iso"]}, "the covariance's form (default: full)"),
-    "climb": ({"choices": ["focal", "csa", "csa-then-focal"]}, "the step-size rule"),
-    "periodic": ({"choices": ["wrap", "reject", "unbounded"]}, "at the end of a period"),
-    "sigma0": (numbers, "the forced step size, in control units"),
-    "c_cov": (float, "the covariance's learning rate"),
-    "alpha": (float, "the power of the smallest eigenvalue in the step size"),
-    "population": (int, "shots in a generation"),
-    "parents": (int, "how many of them are selected"),
-    "rank": (int, "the expected rank, which sets the defaults of --c-cov and --alpha"),
-}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("simulation", nargs="?", metavar="BENCH", help="simulated: shg, rubidium or ellipse")
-    add("--bench", metavar="FILE", help="a Python file that builds your devices, in place of BENCH")
-    add_store(parser)
-    add_acquisition(parser)
-    search = parser.add_argument_group(
-        "the search", "Values by control have commas: 1,0.5,2, or by name: tilt=29,delay=0"
-    )
-    add_flags(search, SEARCH)
-    add_flags(parser.add_argument_group("a simulation"), SIMULATION)
-    add_flags(parser.add_argument_group("a simulation's faults"), FAULTS)
-    search.add_argument(
-        "--minimize", dest="maximize", action="store_false", default=None, help="as --no-maximize"
-    )
-
-
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     if args.bench is None and (args.simulation or "").lower().endswith(".py"):
         args.simulation, args.bench = None, args.simulation
     if (args.simulation and args.bench) or not (args.simulation or args.bench or args.prior):
         raise ValueError("name one bench: shg, rubidium, ellipse, or --bench FILE")
-    refuse_read_only(args.store)
     with contextlib.ExitStack() as stack:
-        with waiting("Loading Bluesky"):
-            from focal_orch._runs import StoredRun
-            from focal_orch.plans import focal
-            from focal_orch.plans._resume import no_looser
-            from focal_orch.store import open_store
-
-            store = prior = None
-            if args.prior:
-                uid = find_uid(args.store, args.prior)
-                store = stack.enter_context(open_store(args.store, create=False))
-                prior = StoredRun(store.catalog[uid]).latest()
+        store = prior = None
+        if args.prior:
+            store, named = stack.enter_context(_stored(args.store, args.prior, "search"))
+            prior = named.latest()
         with run_engine() as engine:
             bench, md = bench_for(args, prior)
-            options = options_of(
-                args, SEARCH, no_looser(bench.options, prior) if prior else bench.options, md
-            )
-            options |= {} if prior is None else {"prior": prior}
-            if args.simulation == "shg" and args.basis and prior is None:
+            own = no_looser(bench.options, prior) if prior else bench.options
+            options = options_of(args, SEARCH, own, md)
+            if prior:
+                options["prior"] = prior
+            elif args.simulation == "shg" and args.basis:
                 options.setdefault("x0", 0.0)  # No few shapes can undo its random first mask.
             if "evaluations" not in options:
-                options["evaluations"] = _default_budget(engine, bench, options)
+                options["evaluations"] = default_budget(engine, bench, options)
             # A mistake should show at once, and leave no empty store behind.
-            engine(_checks_of(focal(bench.detectors, bench.controls, **options)))
+            engine(_checks_of(plans.focal(bench.detectors, bench.controls, **options)))
         if store is None:
             _announce_new_store(args.store)
             with waiting("Opening the store"):
                 store = stack.enter_context(open_store(args.store))
-        engine.subscribe(lambda _, start: print(_opening(args, start), file=sys.stderr), "start")
-        plan = focal(bench.detectors, bench.controls, **options)
-        report(args, acquire(args, engine, store, plan))
+        return acquire(args, engine, store, plans.focal(bench.detectors, bench.controls, **options))
 
 
-def _opening(args: argparse.Namespace, start: dict[str, Any]) -> str:
-    from focal_orch._runs import entry_of
-    from focal_orch.hessian._display import plain
-
-    settings = entry_of(start)["settings"]
-    bench = args.bench or f"Simulated {str(start['bench']).replace('shg', 'SHG')}"
-    basis, prior = settings["basis"], (settings["prior"] or {}).get("uid")
-    n = len((basis["controls"] if basis else settings)["x0"])
-    what = f"{n:,} control{'s' * (n != 1)}"
-    if basis:
-        shapes = settings["names"]
-        what += f" in {len(shapes)} shape{'s' * (len(shapes) != 1)}"
-        what += f" ({plain(', '.join(shapes))})" * (len(shapes) <= 4)
-    most = "up to " * any(settings[k] is not None for k in ("tolerance", "target"))
-    since = f", starting from run {prior[:8]}" if prior else ""
-    return f"{bench}: {what}, {most}{settings['evaluations']:,} shots{since}."
+def resume(args: argparse.Namespace) -> int:
+    with _stored(args.store, args.run, "search", "lock") as (store, named):
+        last = named.resumable(bool(args.force))
+        with run_engine() as engine:
+            bench, _ = bench_for(args, last)
+        options = given(args, ["evaluations", "duration", "force", *HANDLING])
+        if callable(objective := bench.options.get("objective")):
+            options["objective"] = objective if last.entry["objective"].endswith("()") else None
+        options = safety_of_today(bench.options, last) | options
+        node = store.catalog[last.uid]
+        plan = plans.resume(node, bench.detectors, bench.controls, md=dict(args.md), **options)
+        return acquire(args, engine, store, plan)
 
 
-def _default_budget(engine: Any, bench: Any, options: dict[str, Any]) -> int:
-    import numpy as np
+def lock(args: argparse.Namespace) -> int:
+    with _stored(args.store, args.run, "search") as (store, named):
+        prior = named.latest()
+        with run_engine() as engine:
+            bench, md = bench_for(args, prior)
+        own = {name: value for name, value in bench.options.items() if name not in _SEARCH_ONLY}
+        options = options_of(args, LOCK, no_looser(own, prior), md)
+        plan = plans.lock(prior, bench.detectors, bench.controls, **options)
+        return acquire(args, engine, store, plan)
 
-    from focal_orch._keywords import Controls
-    from focal_orch.hessian._budget import usual_budget
-    from focal_orch.plans._rig import Rig
-    from focal_orch.plans._run import inspect
-    from focal_orch.search._aids import read_aids
 
-    rig = Rig(bench.detectors, bench.controls, options.get("objective"))
-    given = {name: options.get(name) for name in ("basis", "prior", "maximize", "allowed")}
-    engine(inspect(rig, given))
-    x0 = options.get("x0")
-    n = rig.size or (len(x0) if isinstance(x0, dict) else np.size(np.array(x0)))
-    aids, _ = read_aids(given, Controls(n, rig.names), rig.travel(n), rig.nm)
-    n = len(aids.basis.names) if aids.basis else n
-    if aids.prior is not None and options.get("goal") == "optimum":
-        return _WARM[0] + _WARM[1] * n
-    return usual_budget(n, phases=not (aids.basis or rig.scalar) and rig.period is not None)
+@contextlib.contextmanager
+def _stored(location: str, name: str | None, *kinds: str) -> Iterator[tuple[Store, StoredRun]]:
+    """An open store, and its run of this name, or else its latest of these kinds."""
+    uid = find_uid(location, name, kinds)
+    with waiting("Opening the store"):
+        store = open_store(location, create=False)
+    with store:
+        yield store, StoredRun(store.catalog[uid])
 
 
 def _announce_new_store(location: str) -> None:
     """Among other things, it may be a slip, such as the parent of the store that was meant."""
-    from focal_orch.store._folder import _MARKER
-
     folder = Path(location).expanduser()
     if folder.is_dir() and not (folder / _MARKER).exists() and any(folder.iterdir()):
         inside = sorted(marker.parent for marker in folder.glob(f"*/{_MARKER}"))

@@ -1,45 +1,63 @@
-"""List the stored runs."""
+"""The commands that list and delete stored runs."""
 
 import argparse
+import contextlib
 import json
-import re
-import time
+import sys
 from datetime import datetime
 from typing import Any
 
-from focal_orch.cli._arguments import SECONDS, add_metadata, add_output, add_store, emit, table
+from focal_orch._runs import entry_of, user_metadata
+from focal_orch.cli._output import emit, run_name, table
+from focal_orch.cli._shell import say
+from focal_orch.cli._terminal import waiting
+from focal_orch.store import open_store
+from focal_orch.store._deletion import SERVERS_KEEP, deletable
+from focal_orch.store._folder import Folder
+from focal_orch.store._listing import list_runs
+from focal_orch.store._location import server_at
 
 _HEADINGS = ("scan id", "uid", "started", "plan", "status", "shots", "metadata")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_store(parser)
-    add = parser.add_argument
-    when = "a local time, as 2026-03-01 or 2026-03-01T18:30, or an age, as 30m, 12h, 7d or 2w"
-    add("--since", type=_moment, metavar="TIME", help=f"started at or after {when}")
-    add("--until", type=_moment, metavar="TIME", help="started before this")
-    add("--plan", metavar="NAME", help="of this plan, such as focal, survey or resume")
-    add_metadata(parser, "with this metadata; KEY may be dotted, as sample.name")
-    add_output(parser)
-
-
-def run(args: argparse.Namespace) -> None:
-    from focal_orch.store._listing import list_runs
-
+def runs(args: argparse.Namespace) -> None:
     entries = list_runs(
         args.store, since=args.since, until=args.until, plan_name=args.plan, metadata=dict(args.md)
     )
-    runs = [describe(*entry) for entry in entries]
-    emit(args, listing(runs) if runs else "No runs match.", runs)
+    found = [_describe(*entry) for entry in entries]
+    emit(args, _listing(found) if found else "No runs match.", found)
 
 
-def listing(runs: list[dict[str, Any]]) -> str:
+def delete(args: argparse.Namespace) -> None:
+    if server_at(args.store):
+        raise ValueError(SERVERS_KEEP)
+    folder = Folder(args.store, create=False)
+    starts = deletable(folder, args.run)
+    if not args.yes:
+        _confirm(_listing([_describe(start, folder.stop(start["uid"])) for start in starts]))
+    with waiting("Deleting"), open_store(args.store, create=False) as store:
+        store.delete(*(start["uid"] for start in starts))
+    for start in starts:
+        sent = any(folder.path.glob(f"sent/*/{start['uid']}"))
+        say(f"Deleted run {run_name(start)}." + " The server's copy stays." * sent)
+
+
+def _confirm(runs: str) -> None:
+    print(runs, file=sys.stderr)
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise ValueError("nothing is deleted, as there is no terminal to ask at; give --yes")
+    print("Delete for good, with every shot? [y/N] ", end="", file=sys.stderr, flush=True)
+    with contextlib.suppress(EOFError):
+        if input().strip().lower() in ("y", "yes"):
+            return
+    raise ValueError("nothing is deleted")
+
+
+def _listing(runs: list[dict[str, Any]]) -> str:
     return table([_HEADINGS, *map(_cells, runs)], str.ljust)
 
 
-def describe(start: Any, stop: Any) -> dict[str, Any]:
-    from focal_orch._runs import entry_of, user_metadata
-
+def _describe(start: Any, stop: Any) -> dict[str, Any]:
     status = "running" if stop is None else stop.get("exit_status")
     return {
         "uid": start["uid"],
@@ -67,14 +85,3 @@ def _cells(run: dict[str, Any]) -> tuple[str, ...]:
 def _printable(text: str) -> str:
     """Users' text must not break a row, or steer the terminal."""
     return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
-
-
-def _moment(text: str) -> float:
-    if age := re.fullmatch(r"(\d+(?:\.\d+)?)([mhdw])", text):
-        return time.time() - float(age[1]) * SECONDS[age[2]]
-    try:
-        return datetime.fromisoformat(text).timestamp()
-    except (ValueError, OverflowError, OSError):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a time such as 2026-03-01T18:30, or an age such as 7d"
-        ) from None

@@ -1,4 +1,4 @@
-"""Sweep the paper's parameters on model landscapes."""
+"""The command that sweeps the paper's parameters."""
 
 import argparse
 import contextlib
@@ -7,42 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from focal_orch._extras import require
-from focal_orch.cli._arguments import add_output, emit, given, numbers, table
-
-_AXES = {
-    "rank": "how many controls matter; 'full' is all (default: full)",
-    "c_cov": "the covariance's learning rate (default: the paper's table)",
-    "alpha": "the power in the step-size rule (default: the paper's table)",
-    "sigma0": "the forced step (default: 0.075)",
-    "population": "points in a generation (default: 30, or fewer below n = 20)",
-    "evaluations": "each trial's budget (default: 30000)",
-    "condition": "the ellipse's condition number (default: 1e4)",
-    "noise": "the noise on each control (default: 0.025)",
-}
+from focal_orch.cli._arguments import given
+from focal_orch.cli._flags import AXES
+from focal_orch.cli._output import emit, table
+from focal_orch.study import run_study, summarise
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", help="holds a line of JSON for each trial; a study goes on from what is there")
-    add("--seeds", type=int, default=3, metavar="N", help="trials of each combination (3)")
-    add_output(parser)
-    add = parser.add_argument_group(
-        "what to sweep, each as values with commas between"
-    ).add_argument
-    add("-n", type=_values, required=True, metavar="LIST", help="the number of controls")
-    for name, text in _AXES.items():
-        add("--" + name.replace("_", "-"), type=_values, metavar="LIST", help=text)
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
-    add("--dask", metavar="ADDRESS", help="run on this Dask scheduler, as tcp://127.0.0.1:8786")
-
-
-def run(args: argparse.Namespace) -> None:
-    from focal_orch.study import run_study, summarise
-
+def study(args: argparse.Namespace) -> None:
     if args.output and args.output.resolve() == Path(args.file).resolve():
         raise ValueError("-o would write the summary over the study's own file")
-    options = given(args, [*_AXES, "n", "seeds", "workers"])
+    options = given(args, [*AXES, "n", "seeds", "workers"])
     with contextlib.ExitStack() as stack:
         if args.dask:
             client = require("distributed", "dask").Client(args.dask, set_as_default=False)
@@ -52,10 +26,6 @@ def run(args: argparse.Namespace) -> None:
         except KeyboardInterrupt:
             raise KeyboardInterrupt("Stopped. The same command goes on from here.") from None
     emit(args, _table(summary), summary)
-
-
-def _values(text: str) -> list[Any]:
-    return [None if part in ("full", "default") else numbers(part) for part in text.split(",")]
 
 
 def _progress(done: int, total: int) -> None:

@@ -37,6 +37,10 @@ def _plain(value: Any) -> Any:
     return np.asanyarray(value).tolist() if isinstance(plain, msgpack.ExtType) else plain
 
 
+def default_address() -> str:
+    return os.environ.get("FOCAL_ADDRESS") or ADDRESS
+
+
 def split(address: str | int) -> tuple[str, int]:
     """The host and the port. Unlike in Bluesky, a bare port is on loopback."""
     host, _, port = str(address).removeprefix("tcp://").rpartition(":")

@@ -18,8 +18,9 @@ from ophyd.sim import SynSignal
 
 from focal_orch import open_store
 from focal_orch.cli import _run, main
-from focal_orch.cli._acquire import HANDLING, parked
-from focal_orch.cli._ending import resume_line
+from focal_orch.cli._ending import parked, resume_line
+from focal_orch.cli._flags import HANDLING, SEARCH
+from focal_orch.cli._options import default_budget
 from focal_orch.devices import simulated_bench
 from focal_orch.plans._guard import Handling
 from focal_orch.search._settings import Options
@@ -65,7 +66,7 @@ def test_help_loads_nothing_heavy():
 
 def test_every_keyword_has_a_flag():
     keywords = {*Options.__annotations__, *Handling.__annotations__} - {"allowed"}  # a function
-    assert keywords <= {*_run.SEARCH, *HANDLING}
+    assert keywords <= {*SEARCH, *HANDLING}
 
 
 def test_hessian_gives_what_run_gave(stored, monkeypatch):
@@ -142,7 +143,7 @@ def test_a_run_that_is_not_there_gets_one_line(stored):
 
 @pytest.mark.parametrize(("n", "budget"), [(3, 2000), (80, 6000), (640, 48_000)])
 def test_the_default_budget_goes_by_the_controls(n, budget):
-    assert _run._default_budget(RunEngine(), simulated_bench("shg", n, seed=SEED), {}) == budget
+    assert default_budget(RunEngine(), simulated_bench("shg", n, seed=SEED), {}) == budget
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,9 @@ from bluesky import Msg, RunEngine
 from bluesky.preprocessors import msg_mutator
 
 from focal_orch import open_store
-from focal_orch.cli import _run, main
-from focal_orch.cli._acquire import _bounds
+from focal_orch.cli import main
 from focal_orch.cli._arguments import seconds
-from focal_orch.cli._basis import basis_from
+from focal_orch.cli._options import _bounds, basis_from, default_budget
 from focal_orch.devices import simulated_bench
 from focal_orch.store._listing import list_runs
 from seeds import SEED, fresh, usually
@@ -88,7 +87,7 @@ def test_bounds_by_name_do_not_drop_the_benchs():
 
 def test_the_default_budget_goes_by_the_shapes():
     shaper = simulated_bench("shg", 64, seed=SEED)
-    assert _run._default_budget(RunEngine(), shaper, {"basis": basis_from("dispersion:5")}) == 240
+    assert default_budget(RunEngine(), shaper, {"basis": basis_from("dispersion:5")}) == 240
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 from bluesky import plan_stubs as bps
 
 from focal_orch import _bluesky
-from focal_orch.cli import _acquire, _arguments, _shell, main
+from focal_orch.cli import _acquire, _arguments, _ending, _shell, main
 from focal_orch.devices import load_bench, read_spectrum
 from focal_orch.lab import open_lab
 from focal_orch.views._files import replacing
@@ -32,13 +32,13 @@ def windows(monkeypatch):
     ],
 )
 def test_the_way_on_can_be_pasted(windows, word, quoted):
-    advice = _acquire._advice(argparse.Namespace(store=word, bench=None, spectrum=None), ["ab12"])
+    advice = _ending.advice(argparse.Namespace(store=word, bench=None, spectrum=None), "ab12")
     assert advice == f"To go on: focal resume ab12 --store {quoted}"
 
 
 def test_the_way_on_holds_no_key():
     args = argparse.Namespace(store="http://127.0.0.1:8000?api_key=hush", bench=None, spectrum=None)
-    assert _acquire._advice(args, ["ab12"]).endswith("--store http://127.0.0.1:8000")
+    assert _ending.advice(args, "ab12").endswith("--store http://127.0.0.1:8000")
 
 
 def test_a_name_that_windows_forbids_is_refused_before_a_run(monkeypatch):
@@ -67,7 +67,7 @@ def test_a_cp1252_console_takes_help_and_errors(monkeypatch, tmp_path):
     console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", console)
     monkeypatch.setattr(sys, "stderr", console)
-    for command in sys.modules[main.__module__]._COMMANDS:
+    for command in sys.modules[main.__module__].COMMANDS:
         with pytest.raises(SystemExit, match="0"):
             main([command, "--help"])
     assert main(["runs", "--store", str(tmp_path / "λ é")]) == 1
