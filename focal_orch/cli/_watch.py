@@ -2,8 +2,7 @@
 
 import argparse
 
-from focal_orch.live import _network
-from focal_orch.live._follower import Follower
+from focal_orch.live import Watcher, _network
 from focal_orch.views._watch import follow
 
 
@@ -13,5 +12,5 @@ def watch(args: argparse.Namespace) -> int:
         print(f"Made keys in {args.new_keys}. A watcher needs server.key and watcher.key_secret.")
         return 0
     address = args.address or _network.default_address()
-    watcher = Follower(address, keys=args.keys, catch_up=not args.no_catch_up)
+    watcher = Watcher(address, keys=args.keys, catch_up=not args.no_catch_up)
     return follow(watcher, plot=args.plot, image=args.output, once=args.once)

@@ -1,19 +1,21 @@
 """Sending a RunEngine's documents to other processes."""
 
+import asyncio
 import atexit
 import contextlib
 import logging
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any, Self
 
 import zmq
+import zmq.auth
 from bluesky.callbacks.zmq import Publisher
 
 from focal_orch.live import _network
 from focal_orch.live._backlog import Backlog
-from focal_orch.live._guard import Guard
 from focal_orch.live._proxy import StoppableProxy
 
 logger = logging.getLogger("focal_orch")
@@ -45,9 +47,8 @@ class Broadcast:
             self._backlog = stack.enter_context(contextlib.closing(Backlog()))
             context = zmq.Context()
             stack.callback(context.destroy)
-            if keys is not None:
-                guard = stack.enter_context(contextlib.closing(Guard(context, keys)))
-                _in_thread(stack, guard.serve, guard.stop)
+            # Without it anyone would be admitted, so it comes before the sockets and goes after.
+            guard = None if keys is None else stack.enter_context(_guarding(context, keys))
 
             def listen(kind: int, port: int, more: dict[int, int]) -> zmq.Socket:
                 socket = _network.socket(context, kind, options | more | {zmq.MAXMSGSIZE: 4096})
@@ -64,7 +65,7 @@ class Broadcast:
             self._publisher = Publisher(str(proxy.in_port), serializer=bytes)
             proxy.meet(self._publisher)
             _in_thread(stack, proxy.start, proxy.stop)
-            _in_thread(stack, lambda: self._serve(requests), self._closing.set)
+            _in_thread(stack, lambda: self._serve(requests, guard), self._closing.set)
             self._stack = stack.pop_all()
         atexit.register(self.close)
 
@@ -98,13 +99,31 @@ class Broadcast:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _serve(self, requests: zmq.Socket) -> None:
+    def _serve(self, requests: zmq.Socket, guard: zmq.auth.Authenticator | None) -> None:
+        """pyzmq's own thread for the guard needs asyncio sockets, which Windows's loop lacks."""
+        sockets = [requests, guard.zap_socket] if guard else [requests]
         while not self._closing.is_set():
-            if requests.poll(100):
+            ready, _, _ = zmq.select(sockets, [], [], 0.1)
+            if guard and guard.zap_socket in ready:
+                asyncio.run(guard.handle_zap_message(guard.zap_socket.recv_multipart()))
+            if requests in ready:
                 answer = self._backlog.answer(requests.recv_multipart()[0])
                 requests.send_multipart(answer)
                 if len(answer) > 1:
                     self._busy = time.monotonic()
+
+
+@contextlib.contextmanager
+def _guarding(context: zmq.Context, keys: _network.Folder) -> Iterator[zmq.auth.Authenticator]:
+    """What admits only the watchers whose public keys are in this folder."""
+    admitted, guard = _network.public_keys(keys), zmq.auth.Authenticator(context)
+    judge = SimpleNamespace(callback=lambda domain, key: key in admitted)
+    guard.configure_curve_callback(credentials_provider=judge)
+    guard.start()
+    try:
+        yield guard
+    finally:
+        guard.stop()
 
 
 def _in_thread(

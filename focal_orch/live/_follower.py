@@ -1,9 +1,10 @@
 """Following a broadcast from another process."""
 
+import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import AsyncIterator, Generator, Iterator
 from typing import Any
 
 import zmq
@@ -22,32 +23,63 @@ _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCO
 _HANG_UPS = 5  # in a row, before any handshake: how a server treats the wrong key
 
 
-class Follower:
-    """The work behind `Watcher`, whose arguments and counts it has, for any kind of loop."""
+class Watcher:
+    """A broadcast's documents in order, once each: ``async for name, doc in Watcher(): ...``
+
+    It waits for a broadcast to appear, begins at the start of the latest run, and fetches what it
+    drops when it falls behind. What it cannot get back, it counts and logs as a warning.
+
+    Parameters
+    ----------
+    address
+        That of a `Broadcast`, or the outgoing one of any Bluesky proxy that carries msgpack.
+    keys
+        For CURVE, a folder with ``server.key`` and ``watcher.key_secret``. Iterating raises
+        ConnectionError if they are refused.
+    catch_up
+        False for a plain Bluesky proxy, which keeps nothing to catch up from.
+    """
+
+    missed: int
+    """How many events are known to be lost."""
+    malformed: int
+    """How many messages were skipped because they were not documents."""
+    incomplete: set[str]
+    """The uids of the runs whose broadcast went away before they stopped, and has not come back."""
 
     def __init__(
-        self, address: str | int, *, keys: _network.Folder | None = None, catch_up: bool = True
+        self,
+        address: str | int = _network.ADDRESS,
+        *,
+        keys: _network.Folder | None = None,
+        catch_up: bool = True,
     ) -> None:
         self.host, self.port = _network.split(address)
         self._options = _network.watcher_options(keys)
         self._catches_up = catch_up
-        self.missed = self.malformed = 0
-        self.incomplete: set[str] = set()
+        self.missed, self.malformed, self.incomplete = 0, 0, set()
         self._ledger, self._place = Ledger(), PLACE.pack(b"", 0)
         self._orphans: set[str] = set()
         self._backlog: _Line | None = None
         self._followed: set[str] = set()  # the runs that were open when we last caught up
         self._next_warning = 0.0
 
+    async def __aiter__(self) -> AsyncIterator[Document]:
+        # Polling, because ZMQ's asyncio sockets do not work on Windows's default event loop.
+        with contextlib.closing(self.poll()) as documents:
+            for document in documents:
+                await asyncio.sleep(0 if document else PAUSE)
+                if document:
+                    yield document
+
+    # For `focal watch`, and no part of the public interface.
     def poll(self) -> Generator[Document | None, None, None]:
         """Never blocks: gives None when there is nothing to read yet."""
         with zmq.Context() as context, contextlib.ExitStack() as stack:
 
             def open_line(kind: int, port: int, options: dict[Any, Any]) -> _Line:
-                line = _Line(_network.socket(context, kind, self._options | options))
-                stack.callback(line.close)
-                line.connect(f"{self.host}:{port}")
-                return line
+                socket = _network.socket(context, kind, self._options | options)
+                return _Line(stack.enter_context(socket), f"{self.host}:{port}", stack)
 
             live = open_line(zmq.SUB, self.port, {zmq.SUBSCRIBE: b""})
             if self._catches_up:
@@ -141,17 +173,19 @@ class Follower:
             logger.warning("The broadcast went away before run %s had stopped.", uid[:8])
 
 
+Follower = Watcher
+
+
 class _Line:
     """A socket, and whether anyone is at its other end."""
 
-    def __init__(self, socket: zmq.Socket) -> None:
-        self.socket = socket
+    def __init__(self, socket: zmq.Socket, address: str, cleanup: contextlib.ExitStack) -> None:
+        self.socket, self._address = socket, address
         events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
         self._monitor = socket.get_monitor_socket(events)
-        self._up, self._hang_ups, self._address = False, 0, ""
-
-    def connect(self, address: str) -> None:
-        self._address = address
+        cleanup.callback(self._monitor.close, 0)
+        cleanup.callback(socket.disable_monitor)
+        self._up, self._hang_ups = False, 0
         try:
             self.socket.connect(f"tcp://{address}")
         except zmq.ZMQError:
@@ -168,8 +202,3 @@ class _Line:
                     "the same set, or neither has any."
                 )
         return self._up
-
-    def close(self) -> None:
-        self.socket.disable_monitor()
-        self._monitor.close(0)
-        self.socket.close(0)

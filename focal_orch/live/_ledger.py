@@ -26,14 +26,7 @@ def decode(message: bytes) -> Document:
             sound = _is_a_page(doc)
         else:
             sound = schema_validators[kind].is_valid(doc)
-    except (
-        ValueError,
-        TypeError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        msgpack.UnpackException,
-    ):
+    except Exception:  # Anyone's bytes can fail in any way.
         sound = False
     if not sound:
         raise ValueError("not a Bluesky document in msgpack")

@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 
 from focal_orch.devices import simulated_bench
 from focal_orch.live import Broadcast, Progress, Watcher, _backlog, serialize
-from focal_orch.live._follower import Follower
 from focal_orch.live._ledger import decode
 from focal_orch.live._network import new_keys
 from focal_orch.plans import focal
@@ -93,7 +92,7 @@ def test_a_late_watcher_gets_the_latest_run_whole_and_in_order(address, document
 
 
 def test_a_watcher_outlives_one_broadcast_and_follows_the_next(address):
-    with contextlib.closing(Follower(address).poll()) as polled:
+    with contextlib.closing(Watcher(address).poll()) as polled:
         assert next(polled) is None
         for run in bulky_run(5), bulky_run(7):
             with Broadcast(address) as broadcast:
@@ -106,7 +105,7 @@ def test_a_stalled_watcher_holds_nothing_up(address, kept, monkeypatch, caplog):
     monkeypatch.setattr("focal_orch.live._broadcast._QUEUE", 10)
     if not kept:
         monkeypatch.setattr(_backlog, "_LIMIT", 0)
-    run, watcher = bulky_run(4000, size=10_000), Follower(address)
+    run, watcher = bulky_run(4000, size=10_000), Watcher(address)
     with Broadcast(address) as broadcast, contextlib.closing(watcher.poll()) as polled:
         send(broadcast, run[:2])
         found = until(polled, lambda found: len(found) == 2)
@@ -120,7 +119,7 @@ def test_a_stalled_watcher_holds_nothing_up(address, kept, monkeypatch, caplog):
 
 
 def test_it_says_when_the_broadcast_goes_away_in_mid_run(address, caplog):
-    run, watcher = bulky_run(5), Follower(address)
+    run, watcher = bulky_run(5), Watcher(address)
     with contextlib.closing(watcher.poll()) as polled:
         with Broadcast(address) as broadcast:
             send(broadcast, run[:4])
@@ -133,7 +132,7 @@ def test_it_says_when_the_broadcast_goes_away_in_mid_run(address, caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("sent", [5, 8], ids=["going on", "ended"])
 def test_a_run_is_whole_again_once_its_broadcast_is_back_in_reach(address, sent):
-    run, watcher = bulky_run(5), Follower(address)
+    run, watcher = bulky_run(5), Watcher(address)
     with Broadcast(address) as broadcast, contextlib.closing(watcher.poll()) as polled:
         send(broadcast, run[:4])
         until(polled, lambda found: len(found) == 4)
@@ -144,7 +143,7 @@ def test_a_run_is_whole_again_once_its_broadcast_is_back_in_reach(address, sent)
 
 
 def test_on_a_plain_proxy_gaps_and_a_missed_beginning_are_counted(address, caplog):
-    earlier, run, watcher = bulky_run(4), bulky_run(10), Follower(address, catch_up=False)
+    earlier, run, watcher = bulky_run(4), bulky_run(10), Watcher(address, catch_up=False)
     sent = run[:4] + run[7:10] + run[-1:]
     with plain_proxy(address, watcher) as (socket, polled):
         for document in earlier[3:] + sent:
@@ -157,14 +156,14 @@ def test_on_a_plain_proxy_gaps_and_a_missed_beginning_are_counted(address, caplo
 def test_a_point_taken_again_is_news_and_a_repeat_is_not(address):
     *run, stop = bulky_run(2)
     again = ("event", run[-1][1] | {"uid": "again", "time": time.time() + 1})
-    with plain_proxy(address, Follower(address, catch_up=False)) as (socket, polled):
+    with plain_proxy(address, Watcher(address, catch_up=False)) as (socket, polled):
         for document in [*run, *run, again, again, stop]:
             socket.send(message(*document))
         assert uids(until(polled, stopped)) == uids([*run, again, stop])
 
 
 def test_malformed_messages_are_skipped(address, caplog):
-    run, watcher = bulky_run(2), Follower(address, catch_up=False)
+    run, watcher = bulky_run(2), Watcher(address, catch_up=False)
     junk = [
         b"",
         b"\xff \xff \xff",
@@ -233,11 +232,11 @@ def test_only_a_watcher_with_the_keys_is_admitted(address, tmp_path):
     run = bulky_run(3)
     with Broadcast(address, keys=tmp_path / "ours [1]") as broadcast:
         send(broadcast, run)
-        with contextlib.closing(Follower(address, keys=tmp_path / "ours [1]").poll()) as polled:
+        with contextlib.closing(Watcher(address, keys=tmp_path / "ours [1]").poll()) as polled:
             assert uids(until(polled, stopped)) == uids(run)
         for keys in None, tmp_path / "theirs", tmp_path / "stranger":
             with pytest.raises(ConnectionError, match="refused"):
-                until(Follower(address, keys=keys).poll(), bool)
+                until(Watcher(address, keys=keys).poll(), bool)
 
 
 def test_mistakes_are_refused_clearly(address, tmp_path, monkeypatch):
@@ -259,7 +258,7 @@ def test_a_run_in_bursts_is_followed_shot_by_shot(address):
     with Broadcast(address) as broadcast:
         plan = focal(bench.detectors, bench.controls, evaluations=60, survey=0, population=20)
         RunEngine(context_managers=[])(plan, [broadcast, Progress(shown)])
-        with contextlib.closing((follower := Follower(address)).poll()) as polled:
+        with contextlib.closing((follower := Watcher(address)).poll()) as polled:
             pages = [doc for name, doc in until(polled, stopped) if name == "event_page"]
     assert [np.shape(page["data"]["setpoint"]) for page in pages] == [(20, 8)] * 3
     assert not (follower.missed or follower.malformed) and "done: 60/60 shots" in shown.getvalue()

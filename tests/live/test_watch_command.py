@@ -5,8 +5,7 @@ import pytest
 from PIL import Image
 
 from focal_orch.cli import main
-from focal_orch.live import Broadcast
-from focal_orch.live._follower import Follower
+from focal_orch.live import Broadcast, Watcher
 
 
 def watch(address, documents, *flags):
@@ -54,7 +53,7 @@ def test_ctrl_c_does_not_pass_for_a_run_that_succeeded(address, monkeypatch, fla
         yield None
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Follower, "poll", interrupted)
+    monkeypatch.setattr(Watcher, "poll", interrupted)
     assert main(["watch", address, *flags]) == status
 
 
