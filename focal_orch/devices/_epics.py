@@ -12,7 +12,7 @@ from focal_orch._extras import require
 from focal_orch._ophyd import is_staged
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
-from focal_orch.devices._photodiode import Detector
+from focal_orch.devices._photodiode import Photodiode
 from focal_orch.devices._slm import Shaper
 
 
@@ -84,8 +84,8 @@ class EpicsSLM(Shaper):
         mask = handshake.phase_mask(n, pixels, bits, calibration)
         self._pv_names = handshake.pv_names(prefix, suffixes)
         # The handshake times out by itself, and says which PV is at fault.
-        super().__init__(mask, settle_time, None, prefix=prefix, name=name)
-        self._wait = handshake.checked_timeout(timeout)
+        super().__init__(mask, settle_time, None, name)
+        self.prefix, self._wait = prefix, handshake.checked_timeout(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.phase, self.readback, self.done)]
         self._loop = _own_loop(self)
 
@@ -112,7 +112,7 @@ class EpicsSLM(Shaper):
         return {**super()._settings(), "pvs": " ".join(self._pv_names)}
 
 
-class EpicsPhotodiode(Detector):
+class EpicsPhotodiode(Photodiode):
     """An ophyd detector that reads as the mean of `shots` acquisitions by an IOC.
 
     `suffixes` follow `prefix` in the names of the trigger, the value, and the signal that is 1
@@ -134,8 +134,8 @@ class EpicsPhotodiode(Detector):
     ) -> None:
         _prepare_client()
         self._pv_names = handshake.pv_names(prefix, suffixes)
-        super().__init__(shots, None, prefix=prefix, name=name)
-        self._wait = handshake.checked_timeout(timeout)
+        super().__init__(self._shoot, shots=shots, timeout=None, name=name)
+        self.prefix, self._wait = prefix, handshake.checked_timeout(timeout)
         self._channels = [_Channel(s, timeout) for s in (self.acquire, self.value, self.done)]
         self._loop = _own_loop(self)
 

@@ -12,8 +12,8 @@ from ophyd_async.epics.core import epics_signal_r, epics_signal_rw
 from focal_orch._keywords import whole_number
 from focal_orch.devices import _handshake as handshake
 from focal_orch.devices._calibration import Calibration
+from focal_orch.devices._device import data_keys, prefixed, readings
 from focal_orch.devices._drive import TURN
-from focal_orch.devices._fields import data_keys, prefixed, readings
 from focal_orch.devices._mask import checked_controls, seconds
 from focal_orch.devices._photodiode import MAX_SHOTS
 

@@ -10,21 +10,19 @@ from numpy.typing import ArrayLike
 from ophyd.status import Status
 
 from focal_orch._keywords import MAX_BURST, MAX_CONTROLS, real_number, whole_number
-from focal_orch.devices._fields import data_keys
+from focal_orch.devices._device import FINISHED, data_keys
 from focal_orch.devices._slm import Controls
-from focal_orch.devices._status import FINISHED, submit
 
 
 class Player(Controls):
     """Controls that load a table with `prepare`, and play it from `kickoff` to `complete`."""
 
     def __init__(self, n: int, capacity: int, timeout: float | None, name: str) -> None:
-        super().__init__(whole_number("n", n, 1, MAX_CONTROLS), 0.0, timeout, name=name)
+        super().__init__(np.full(whole_number("n", n, 1, MAX_CONTROLS), np.nan), 0.0, timeout, name)
         self.capacity = whole_number("capacity", capacity, 1, MAX_BURST)
         self._table: np.ndarray | None = None
         self._playing: Status = FINISHED
         self._turn = 0  # A table that still waits when this changes is never played.
-        self._value = self._value * np.nan
 
     def prepare(self, value: ArrayLike) -> Status:
         """Take a table, with a row of `n` controls for each shot."""
@@ -50,7 +48,7 @@ class Player(Controls):
                 self._play(table.copy())
                 self._value = table[-1]
 
-        self._playing = submit(self._worker, partial(play, self._turn), self._timeout)
+        self._playing = self._submit(partial(play, self._turn), self._timeout)
         return FINISHED
 
     def complete(self) -> Status:

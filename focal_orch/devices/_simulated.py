@@ -1,7 +1,7 @@
 """Simulated benches: a mask, and a photodiode that sees only what the mask shows."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -14,73 +14,64 @@ from focal_orch._keywords import MAX_BURST, real_number, whole_number
 from focal_orch._tables import FilePath
 from focal_orch.devices._bench import Bench
 from focal_orch.devices._calibration import Calibration
+from focal_orch.devices._device import FINISHED
+from focal_orch.devices._drive import TURN
 from focal_orch.devices._faults import Faults, Light, Mechanism
-from focal_orch.devices._mask import Mask, checked_controls
-from focal_orch.devices._photodiode import Detector
+from focal_orch.devices._mask import Mask, checked_controls, seconds
+from focal_orch.devices._photodiode import Photodiode
 from focal_orch.devices._sequencer import Player
 from focal_orch.devices._slm import Controls
 from focal_orch.devices._spectrum import Spectrum, read_spectrum
-from focal_orch.devices._status import FINISHED, submit
 from focal_orch.physics import SHG, Ellipse, Laser, Rubidium
 from focal_orch.physics._landscape import Landscape
+
+_KNOB_LIMITS = (-5.0, 5.0)
+
+
+class _Hardware:
+    """What the controls drive: a mask's pixel groups, or with no mask, knobs."""
+
+    def __init__(self, start: np.ndarray, faults: Faults, mask: Mask | None) -> None:
+        self.start, self._mask = start, mask
+        self.period = TURN if mask else None
+        self.limits = None if mask else _KNOB_LIMITS
+        self.settings = mask.settings() if mask else {"n": len(start), "limits": self.limits}
+        self.mechanism = Mechanism(faults, self.period, self.driven(start))
+
+    def driven(self, controls: np.ndarray) -> np.ndarray:
+        """What the hardware is told, for these controls."""
+        if mask := self._mask:
+            return mask.levels(controls)[..., mask.starts] * mask.step
+        low, high = _KNOB_LIMITS
+        if controls.min() < low or controls.max() > high:
+            raise ValueError(f"slm takes controls from {low} to {high}")
+        return controls
 
 
 class _SimulatedControls(Controls):
     """Goes on showing the old controls until the new ones have settled."""
 
-    period: float | None
-
-    def __init__(self, start: np.ndarray, settle_time: float, faults: Faults) -> None:
-        super().__init__(len(start), settle_time, None, name="slm")
-        self._value = checked_controls(self.name, start, len(start))
-        self.mechanism = Mechanism(faults, self.period, self.driven(self._value))
-
-    def driven(self, controls: np.ndarray) -> np.ndarray:
-        """What the hardware is told, for these controls."""
-        raise NotImplementedError
+    def __init__(self, hardware: _Hardware, settle_time: float) -> None:
+        super().__init__(hardware.start, settle_time, None, "slm")
+        self._hardware, self.period, self.limits = hardware, hardware.period, hardware.limits
 
     def _move(self, controls: np.ndarray, settle_time: float) -> Status:
         def move() -> None:
             if settle_time:
                 time.sleep(settle_time)
-            self.mechanism.move(self.driven(controls))
+            self._hardware.mechanism.move(self._hardware.driven(controls))
             self._value = controls
 
         if settle_time:
-            return submit(self._worker, move, None)
+            return self._submit(move, None)
         move()
         return FINISHED
 
-
-class _SimulatedKnobs(_SimulatedControls):
-    period = None
-    limits = (-5.0, 5.0)
-
-    def driven(self, controls: np.ndarray) -> np.ndarray:
-        low, high = self.limits
-        if controls.min() < low or controls.max() > high:
-            raise ValueError(f"{self.name} takes controls from {low} to {high}")
-        return controls
-
     def _settings(self) -> dict[str, Any]:
-        return {"n": len(self._value), "limits": self.limits}
+        return self._hardware.settings
 
 
-class _SimulatedSLM(_SimulatedControls):
-    period = 2 * np.pi
-
-    def __init__(self, start: np.ndarray, settle_time: float, faults: Faults, mask: Mask) -> None:
-        self._mask = mask
-        super().__init__(start, settle_time, faults)
-
-    def driven(self, controls: np.ndarray) -> np.ndarray:
-        return self._mask.levels(controls)[..., self._mask.starts] * self._mask.step
-
-    def _settings(self) -> dict[str, Any]:
-        return self._mask.settings()
-
-
-class _SimulatedPhotodiode(Detector):
+class _SimulatedPhotodiode(Photodiode):
     def __init__(
         self,
         landscape: Landscape,
@@ -91,17 +82,14 @@ class _SimulatedPhotodiode(Detector):
         rng: np.random.Generator,
         model: dict[str, Any],
     ) -> None:
-        super().__init__(shots, None, name="photodiode")
+        super().__init__(lambda: self._detected(landscape.signal(self._next_seen())), shots=shots)
         self.landscape, self.offset = landscape, offset
         self._mechanism, self._light, self._rng, self._model = mechanism, light, rng, model
         self._gain = 1.0
 
-    def _acquire(self, shots: int) -> Status:
-        self._value = sum(self._shoot() for _ in range(shots)) / shots
+    def _submit(self, work: Callable[[], None], timeout: float | None) -> Status:
+        work()  # Nothing blocks, so it needs no thread.
         return FINISHED
-
-    def _shoot(self) -> float:
-        return self._detected(self.landscape.signal(self._next_seen()))
 
     def _next_seen(self) -> np.ndarray:
         seen = self._mechanism.at_next_shot() + self.offset + self._light.next_shift()
@@ -155,26 +143,27 @@ class _SimulatedPlayer(Player):
     """The same controls, played from a table. Their settle time is that of loading one."""
 
     def __init__(
-        self, slm: _SimulatedControls, digitiser: _SimulatedDigitiser, capacity: int, rate: Any
+        self, hardware: _Hardware, digitiser: _SimulatedDigitiser, burst: int, rate: float | None
     ) -> None:
-        super().__init__(len(slm._value), capacity, None, slm.name)  # noqa: SLF001
-        self._slm, self._digitiser, self._value = slm, digitiser, slm._value  # noqa: SLF001
+        super().__init__(
+            len(hardware.start), whole_number("burst", burst, 1, MAX_BURST), None, "slm"
+        )
+        self._hardware, self._digitiser, self._value = hardware, digitiser, hardware.start
         self._rate = real_number("rate", rate, 0, np.inf)
-        self.settle_time.put(slm.settle_time.get())
-        self.period, self.limits = slm.period, getattr(slm, "limits", None)
+        self.period, self.limits = hardware.period, hardware.limits
 
     def _load(self, table: np.ndarray) -> Status:
-        return submit(self._worker, partial(time.sleep, self.settle_time.get()), None)
+        return self._submit(partial(time.sleep, self.settle_time.get()), None)
 
     def _play(self, table: np.ndarray) -> None:
         began = time.time()
-        self._digitiser.record(self._slm.driven(table), began, 1 / (self._rate or np.inf))
+        self._digitiser.record(self._hardware.driven(table), began, 1 / (self._rate or np.inf))
 
     def _show(self, controls: np.ndarray) -> None:
-        self._slm.mechanism.move(self._slm.driven(controls))
+        self._hardware.mechanism.move(self._hardware.driven(controls))
 
     def _settings(self) -> dict[str, Any]:
-        return self._slm._settings() | {"burst": self.capacity, "rate": self._rate}  # noqa: SLF001
+        return self._hardware.settings | {"burst": self.capacity, "rate": self._rate}
 
 
 class SimulatedBench(Bench):
@@ -269,13 +258,12 @@ def simulated_bench(
     # A stream of its own, so that the noise is unrelated to a search with the same seed.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xBE9C,)))
 
-    slm: _SimulatedSLM | _SimulatedKnobs
     landscape: Landscape
     if name == "ellipse":
         if dispersion or spectrum is not None:
             raise ValueError("the ellipse has no laser, so it takes no dispersion or spectrum")
         landscape = Ellipse(n, rotated=rotated, shifted=shifted, seed=int(rng.integers(2**63)))
-        slm = _SimulatedKnobs(landscape.centre + rng.uniform(-1, 1, n), settle_time, faults)
+        hardware = _Hardware(landscape.centre + rng.uniform(-1, 1, n), faults, None)
         offset = np.zeros(n)
         extras: dict[str, Any] = {"rotated": rotated, "shifted": shifted}
     else:
@@ -287,15 +275,19 @@ def simulated_bench(
         landscape = (SHG if name == "shg" else Rubidium)(n, laser=laser)
         calibration = Calibration(wavelengths=laser.wavelengths(laser.pixels))
         start = rng.uniform(0, 2 * np.pi, n) if name == "shg" else np.zeros(n)
-        slm = _SimulatedSLM(start, settle_time, faults, Mask(n, laser.pixels, bits, calibration))
+        hardware = _Hardware(start, faults, Mask(n, laser.pixels, bits, calibration))
         frequency = laser.frequencies(n)
         offset = dispersion / 2 * (frequency - frequency.mean()) ** 2
         extras = {"dispersion": float(dispersion), "amplitudes": laser.amplitudes(n)}
     record = {"simulation": name, "seed": str(seed), **model, **extras, **faults.settings()}
     # The faults draw from another, so that a bench has the same noise with and without them.
     light = Light(faults, n, rng.spawn(1)[0])
-    parts = landscape, slm.mechanism, light, offset, shots, rng, record
+    parts = landscape, hardware.mechanism, light, offset, shots, rng, record
     if burst is None:
-        return SimulatedBench(slm, _SimulatedPhotodiode(*parts))
-    digitiser, capacity = _SimulatedDigitiser(*parts), whole_number("burst", burst, 1, MAX_BURST)
-    return SimulatedBench(_SimulatedPlayer(slm, digitiser, capacity, rate), digitiser)
+        return SimulatedBench(
+            _SimulatedControls(hardware, settle_time), _SimulatedPhotodiode(*parts)
+        )
+    digitiser = _SimulatedDigitiser(*parts)
+    player = _SimulatedPlayer(hardware, digitiser, burst, rate)
+    player.settle_time.put(seconds("settle_time", settle_time))
+    return SimulatedBench(player, digitiser)

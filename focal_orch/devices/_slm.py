@@ -9,13 +9,10 @@ from numpy.typing import ArrayLike
 from ophyd import Component, Signal
 from ophyd.status import Status
 
-from focal_orch._keywords import real_number
-from focal_orch._worker import Worker
 from focal_orch.devices._calibration import Calibration
+from focal_orch.devices._device import OneField
 from focal_orch.devices._drive import TURN
-from focal_orch.devices._fields import OneField
 from focal_orch.devices._mask import Mask, checked_controls, seconds
-from focal_orch.devices._status import submit
 
 
 class Controls(OneField):
@@ -23,12 +20,11 @@ class Controls(OneField):
 
     settle_time = Component(Signal, value=0.0, kind="config")
 
-    def __init__(self, n: int, settle_time: float, timeout: float | None, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(
+        self, start: np.ndarray, settle_time: float, timeout: float | None, name: str
+    ) -> None:
+        super().__init__(start, timeout, name)
         self.settle_time.put(seconds("settle_time", settle_time))
-        self._timeout = real_number("timeout", timeout, 0, np.inf)
-        self._value = np.zeros(n)
-        self._worker = Worker(self.name)
 
     def set(self, value: ArrayLike) -> Status:
         """Show these controls. The status finishes when they have settled."""
@@ -41,7 +37,7 @@ class Controls(OneField):
             self._value = controls
             time.sleep(settle_time)
 
-        return submit(self._worker, move, self._timeout and self._timeout + settle_time)
+        return self._submit(move, self._timeout and self._timeout + settle_time)
 
     def _show(self, controls: np.ndarray) -> None:
         raise NotImplementedError
@@ -52,10 +48,8 @@ class Shaper(Controls):
 
     period = TURN
 
-    def __init__(
-        self, mask: Mask, settle_time: float, timeout: float | None, **kwargs: Any
-    ) -> None:
-        super().__init__(mask.n, settle_time, timeout, **kwargs)
+    def __init__(self, mask: Mask, settle_time: float, timeout: float | None, name: str) -> None:
+        super().__init__(np.zeros(mask.n), settle_time, timeout, name)
         self._mask = mask
 
     def _settings(self) -> dict[str, Any]:

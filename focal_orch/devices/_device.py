@@ -1,11 +1,26 @@
-"""Readings and their descriptions, for values that are not ophyd signals."""
+"""What our ophyd devices share: one field, fixed settings, and a thread for work that blocks."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
 from ophyd import Device
+from ophyd.status import Status
+from ophyd.utils import StatusTimeoutError, WaitTimeoutError
+
+from focal_orch._keywords import real_number
+from focal_orch._worker import Worker
+
+
+class _Finished(Status):
+    def add_callback(self, callback: Callable[[Status], None]) -> None:
+        callback(self)  # ophyd would first inspect its signature, which outlasts a simulated shot
+
+
+FINISHED = _Finished()
+FINISHED.set_finished()
 
 
 def readings(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -39,7 +54,10 @@ def prefixed(name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 class OneField(Device):
     """Reads as one field, named as the device, and records its fixed settings."""
 
-    _value: Any
+    def __init__(self, value: Any, timeout: float | None, name: str) -> None:
+        super().__init__(name=name)
+        self._value, self._timeout = value, real_number("timeout", timeout, 0, np.inf)
+        self._worker = Worker(name)
 
     def _settings(self) -> dict[str, Any]:
         return {}
@@ -57,3 +75,24 @@ class OneField(Device):
     def describe_configuration(self) -> dict[str, Any]:
         fixed = data_keys(prefixed(self.name, self._settings()))
         return {**super().describe_configuration(), **fixed}
+
+    def _submit(self, work: Callable[[], None], timeout: float | None) -> Status:
+        status = Status(obj=self.name, timeout=timeout)
+
+        def unless_too_late() -> None:
+            if not status.done:  # What timed out in the queue must not move anything now.
+                work()
+
+        def report(outcome: Future[None]) -> None:
+            if status.done:
+                return
+            error = outcome.exception()
+            if isinstance(error, StatusTimeoutError | WaitTimeoutError):  # ophyd refuses its own.
+                error = TimeoutError(str(error))
+            if error is None:
+                status.set_finished()
+            else:
+                status.set_exception(error)
+
+        self._worker.submit(unless_too_late).add_done_callback(report)
+        return status
