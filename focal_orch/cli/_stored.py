@@ -12,7 +12,7 @@ from focal_orch.cli._output import check_page, emit, emit_result, run_name
 from focal_orch.cli._shell import say
 from focal_orch.hessian import compare as compare_results
 from focal_orch.store import open_store, recover_hessian
-from focal_orch.store._listing import list_runs, pick
+from focal_orch.store._listing import find_run
 
 _ANY_KIND = ("search", "lock", *SCRIPTS)
 
@@ -74,10 +74,7 @@ def export(args: argparse.Namespace) -> None:
 
 def find_uid(location: str, name: str | None, kinds: Container[str] = ("search",)) -> str:
     """With no name, the latest run of these kinds: a count or a scan since then is no use."""
-    starts = [run.start for run in list_runs(location)]
-    if name is None:
-        return pick([start for start in starts if kind_of(start) in kinds] or starts, -1)
-    return pick(starts, name)
+    return find_run(location, name, lambda start: kind_of(start) in kinds)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Listing and finding runs without opening their data, and for a folder without loading Tiled."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,12 +53,16 @@ def list_runs(
     return [RunEntry(start, runs[start["uid"]].get("stop")) for start in starts]
 
 
-def find_run(location: Location, name: str | int | None = None) -> str:
+def find_run(
+    location: Location, name: str | int | None = None, suits: Callable[[Document], bool] = bool
+) -> str:
     """The uid of the run named by uid, uid prefix, scan id or place from the end (-1: the latest).
 
-    Digits are a scan id if any run has it, and otherwise the beginning of a uid.
+    Digits are a scan id if any run has it, and otherwise the beginning of a uid. With no name,
+    it is the latest run whose start document `suits`, if any does.
     """
-    return pick([run.start for run in list_runs(location)], -1 if name is None else name)
+    starts = [run.start for run in list_runs(location)]
+    return pick(list(filter(suits, starts)) or starts, -1) if name is None else pick(starts, name)
 
 
 def pick(starts: list[Document], name: str | int, *, beyond_doubt: bool = False) -> str:

@@ -6,9 +6,9 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Protocol
 
 from focal_orch._worker import WAKE_SECONDS
+from focal_orch.store._catalog import Catalog
 from focal_orch.store._folder import Folder, release
 from focal_orch.store._journal import Document, logger, seal, start_of
 from focal_orch.store._publication import Publication
@@ -22,40 +22,12 @@ _REST_PER_WORK = 30
 _ALL_STREAMS_SECONDS = 30.0
 
 
-class Catalog(Protocol):
-    """A Tiled catalog, embedded or on a server."""
-
-    name: str
-    # Holds an empty file for each run that the catalog has in full.
-    receipts: Path
-
-    def reader(self) -> Any:
-        """The client for users."""
-
-    def writing(self) -> contextlib.AbstractContextManager[Any]:
-        """A plain client that may write, and that fails without retrying."""
-
-    def reserve(self, start: Document) -> bool:
-        """List a run that has ended, if its shots may follow later. Returns whether they may."""
-
-    def prune(self) -> None:
-        """Remove the runs whose journals were deleted."""
-
-    def sweep(self, uid: str) -> None:
-        """Remove the files that a killed writer left of a run whose streams are now deleted."""
-
-    def settle(self, uid: str) -> None:
-        """Make a finished run safe against a power cut."""
-
-    def close(self) -> None: ...
-
-
 class Publisher:
     """Publishes our own runs as they grow, and the runs that dead writers left."""
 
     def __init__(self, folder: Folder, catalog: Catalog) -> None:
         self._folder = folder
-        self._catalog = catalog
+        self.catalog = catalog
         self._runs: dict[Recording, Publication | None] = {}
         self._changed = threading.Condition()
         self._asked = self._answered = 0
@@ -144,7 +116,7 @@ class Publisher:
                     logger.warning(
                         "%s is behind with %s: %s. The shots are safe in %s, and will be added "
                         "when that is possible.",
-                        *(self._catalog.name, what, str(error).rstrip("."), self._folder.journals),
+                        *(self.catalog.name, what, str(error).rstrip("."), self._folder.journals),
                     )
                 logger.debug("Publishing failed.", exc_info=True)
 
@@ -153,12 +125,12 @@ class Publisher:
 
         if orphans:
             with surviving("deleted runs"):
-                self._catalog.prune()
+                self.catalog.prune()
         with surviving("its earlier runs"):
             for start in self._orphans() if orphans else ():
                 if reachable() and not self._closing:
                     with surviving(f"run {start['uid']}"):
-                        later = self._catalog.reserve(start)
+                        later = self.catalog.reserve(start)
                         (self.rebuild.add if later else self._adopt)(start["uid"])
         for run in runs:
             if reachable() and not self._closing:
@@ -168,13 +140,13 @@ class Publisher:
 
     def _orphans(self) -> list[Document]:
         ours = {run.uid for run in list(self._runs)}
-        published = {path.name for path in self._catalog.receipts.glob("*")}
+        published = {path.name for path in self.catalog.receipts.glob("*")}
         return self._folder.starts(self._folder.uids() - published - ours - {*self.rebuild.waiting})
 
     def _adopt(self, uid: str) -> None:
         journal = self._folder.journal(uid)
         with self._folder.claim(uid) as abandoned:
-            if abandoned and journal.exists() and not (self._catalog.receipts / uid).exists():
+            if abandoned and journal.exists() and not (self.catalog.receipts / uid).exists():
                 publication = self._begin(journal)
                 self._write(publication, journal.stat().st_size, all_streams=True)
                 self._finish(publication, journal)
@@ -196,20 +168,20 @@ class Publisher:
         start = start_of(journal)
         if start is None:
             raise ValueError(f"{journal} is damaged")
-        with self._catalog.writing() as client:
+        with self.catalog.writing() as client:
             publication = Publication(client, journal, start)
-            self._catalog.sweep(journal.stem)
+            self.catalog.sweep(journal.stem)
         return publication
 
     def _write(self, publication: Publication, end: int, *, all_streams: bool) -> None:
         while not publication.has(end, all_streams=all_streams):
-            with self._catalog.writing():
+            with self.catalog.writing():
                 publication.advance(end, all_streams=all_streams)
 
     def _finish(self, publication: Publication, journal: Path) -> None:
         stop = seal(journal)
-        with self._catalog.writing():
+        with self.catalog.writing():
             publication.finish(stop)
-            self._catalog.settle(journal.stem)
-        self._catalog.receipts.mkdir(parents=True, exist_ok=True)
-        (self._catalog.receipts / journal.stem).touch()
+            self.catalog.settle(journal.stem)
+        self.catalog.receipts.mkdir(parents=True, exist_ok=True)
+        (self.catalog.receipts / journal.stem).touch()

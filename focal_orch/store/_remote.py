@@ -7,15 +7,15 @@ from typing import Any
 
 from tiled.client import Context
 
-from focal_orch.store import _clients, _tiled
-from focal_orch.store._journal import Document
+from focal_orch.store import _tiled
+from focal_orch.store._catalog import Catalog, plain_client, users_client
 from focal_orch.store._location import Server
 from focal_orch.store._tiled import httpx
 
 _PROBE_SECONDS = 5.0
 
 
-class RemoteCatalog:
+class RemoteCatalog(Catalog):
     """Connects on first use, so that a run can begin while the server is down."""
 
     def __init__(self, server: Server, receipts: Path) -> None:
@@ -28,26 +28,14 @@ class RemoteCatalog:
 
     def reader(self) -> Any:
         if self._reader is None:
-            self._reader = _clients.reader(*self._connect())
+            self._reader = users_client(*self._connect())
         return self._reader
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[Any]:
         if self._writer is None:
-            self._writer = _clients.writer(*self._connect())
+            self._writer = plain_client(*self._connect())
         yield self._writer
-
-    def reserve(self, start: Document) -> bool:
-        """Other clients would take a run with no shots for a whole one."""
-        return False
-
-    def prune(self) -> None:
-        """A server keeps its copy of a run."""
-
-    def sweep(self, uid: str) -> None:
-        """The server looks after its own disk."""
-
-    settle = sweep
 
     def close(self) -> None:
         self._contexts.close()

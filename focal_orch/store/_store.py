@@ -5,7 +5,6 @@ import shutil
 import tempfile
 import weakref
 from pathlib import Path
-from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
 from focal_orch.store._deletion import SERVERS_KEEP, deletable, delete_journals
@@ -16,7 +15,7 @@ from focal_orch.store._order import scan_id_of
 from focal_orch.store._recorder import Recorder
 
 if TYPE_CHECKING:
-    from focal_orch.store._publisher import Catalog, Publisher
+    from focal_orch.store._publisher import Publisher
 
 # How long the end of a run waits for a server. Reading `Store.catalog` waits for the rest.
 _SERVER_PATIENCE = 3.0
@@ -63,7 +62,6 @@ class Store:
     def __init__(
         self,
         folder: Folder,
-        catalog: "Catalog",
         publisher: "Publisher",
         cleanup: contextlib.ExitStack,
         *,
@@ -71,7 +69,7 @@ class Store:
         lasting: bool = True,
     ) -> None:
         self._folder = folder
-        self._catalog = catalog
+        self._catalog = publisher.catalog
         self._patience = patience
         self._highest_scan_id: int | None = None
         self._closed = False
@@ -162,12 +160,7 @@ class Store:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._finishes_rebuild &= error is None
         self.close()
 
@@ -182,25 +175,24 @@ class Store:
 
 
 def _open_folder(folder: Folder) -> Store:
-    from focal_orch.store._alias import NoAlias
     from focal_orch.store._embedded import EmbeddedCatalog
+    from focal_orch.store._files import NoAlias, snapshot
     from focal_orch.store._publisher import Publisher
-    from focal_orch.store._snapshot import snapshot
     from focal_orch.store._tiled import before_exit
 
-    def with_catalog_at(path: Path) -> tuple["Catalog", Publisher]:
+    def with_catalog_at(path: Path) -> Publisher:
         catalog = cleanup.enter_context(contextlib.closing(EmbeddedCatalog(folder, path)))
         publisher = cleanup.enter_context(contextlib.closing(Publisher(folder, catalog)))
         catalog.before_reading(publisher.rebuild.fill)
         before_exit(publisher.wind_down)
         publisher.catch_up(0)
-        return catalog, publisher
+        return publisher
 
     trouble = f"{folder.path} is full or read-only"
     with contextlib.ExitStack() as cleanup:
         try:
             require_writable(folder.path)
-            catalog, publisher = with_catalog_at(folder.catalog)
+            publisher = with_catalog_at(folder.catalog)
         except NoAlias as error:
             trouble = str(error)
         except Exception:  # Each layer under Tiled has its own error for a disk that refuses.
@@ -208,19 +200,19 @@ def _open_folder(folder: Folder) -> Store:
                 raise
         else:
             if _is_writable(folder) or _fits(publisher):
-                return Store(folder, catalog, publisher, cleanup.pop_all())
+                return Store(folder, publisher, cleanup.pop_all())
     with contextlib.ExitStack() as cleanup:
         try:
             scratch = cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
             if not snapshot(folder, path := Path(scratch).resolve() / "catalog"):
                 logger.warning("%s, so its catalog is built elsewhere.", trouble)
-            catalog, publisher = with_catalog_at(path)
+            publisher = with_catalog_at(path)
         except Exception as error:
             raise OSError(
                 f"There is no room for a catalog in {folder.path} or in the temporary folder. "
                 "The runs are safe. Free some space, or copy the store to another disk."
             ) from error
-        return Store(folder, catalog, publisher, cleanup.pop_all(), lasting=False)
+        return Store(folder, publisher, cleanup.pop_all(), lasting=False)
 
 
 def _fits(publisher: "Publisher") -> bool:
@@ -256,4 +248,4 @@ def _open_server(server: Server, journal: Location) -> Store:
         receipts.mkdir(parents=True, exist_ok=True)
         publisher = cleanup.enter_context(contextlib.closing(Publisher(folder, catalog)))
         publisher.catch_up(0)
-        return Store(folder, catalog, publisher, cleanup.pop_all(), patience=_SERVER_PATIENCE)
+        return Store(folder, publisher, cleanup.pop_all(), patience=_SERVER_PATIENCE)

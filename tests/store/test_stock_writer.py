@@ -24,7 +24,7 @@ from focal_orch.devices import simulated_bench
 from focal_orch.plans import focal, resume, survey
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._records import Streams
-from focal_orch.store import _clients
+from focal_orch.store._catalog import plain_client
 from focal_orch.store._embedded import _API_KEY
 from focal_orch.store._journal import frame
 from focal_orch.store._publication import Publication
@@ -132,7 +132,7 @@ def test_the_store_gives_every_node_the_runs_tags_and_the_run_its_specs(stock, t
             asked[body["id"]] = body["access_tags"]
 
     stock.context.http_client.event_hooks["request"].append(note)
-    publication = Publication(_clients.writer(stock.context, []), journal, documents[0][1])
+    publication = Publication(plain_client(stock.context, []), journal, documents[0][1])
     publication.advance(journal.stat().st_size, all_streams=True)
     publication.finish(documents[-1][1])
     assert asked == {key: ["user:ada"] for key in (uid, "primary", "internal", "trace", "camera")}

@@ -171,7 +171,7 @@ def test_moving_and_copying(tmp_path, begin, count_shots, caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["50%25 {é} & [1]", "run #3?"])
 def test_a_folder_of_any_name(tmp_path, begin, count_shots, caplog, monkeypatch, name):
-    monkeypatch.setattr("focal_orch.store._alias.user_cache_path", lambda *_, **__: tmp_path / "c")
+    monkeypatch.setattr("focal_orch.store._files.user_cache_path", lambda *_, **__: tmp_path / "c")
     folder = tmp_path / "lab" / name.replace("?", "" if os.name == "nt" else "?")
     with open_store(folder) as store:
         uid = begin(store).shots(range(3)).stop()
@@ -188,7 +188,7 @@ def test_an_awkward_name_where_no_link_can_be_made(
     tmp_path, begin, count_shots, caplog, monkeypatch
 ):
     (cache := tmp_path / "a file").touch()
-    monkeypatch.setattr("focal_orch.store._alias.user_cache_path", lambda *_, **__: cache)
+    monkeypatch.setattr("focal_orch.store._files.user_cache_path", lambda *_, **__: cache)
     with open_store(tmp_path / "#3") as store:
         uid = begin(store).shots(range(3)).stop()
         assert count_shots(store.catalog[uid]) == 3
