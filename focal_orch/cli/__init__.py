@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from focal_orch.cli._commands import COMMANDS
-from focal_orch.cli._terminal import waiting
+from focal_orch.cli._terminal import loading
 
 __all__ = ["main"]
 
@@ -83,7 +83,7 @@ def _load(args: argparse.Namespace) -> Any:
     # Before anything slow is loaded, and before a bench's file can touch the hardware.
     server = server_at(args.store)
     require_writable(server.default_folder if server else Path(args.store).expanduser().resolve())
-    with waiting("Loading Bluesky"):
+    with loading("Loading Bluesky"):
         return import_module(f"{__name__}.{home}")
 
 

@@ -16,7 +16,7 @@ from focal_orch.cli._bench import bench_for
 from focal_orch.cli._flags import HANDLING, LOCK, SEARCH
 from focal_orch.cli._options import default_budget, options_of
 from focal_orch.cli._stored import find_uid
-from focal_orch.cli._terminal import waiting
+from focal_orch.cli._terminal import loading
 from focal_orch.plans._resume import no_looser, safety_of_today
 from focal_orch.store import Store, open_store
 from focal_orch.store._folder import _MARKER
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
             engine(_checks_of(plans.focal(bench.detectors, bench.controls, **options)))
         if store is None:
             _announce_new_store(args.store)
-            with waiting("Opening the store"):
+            with loading("Opening the store"):
                 store = stack.enter_context(open_store(args.store))
         return acquire(args, engine, store, plans.focal(bench.detectors, bench.controls, **options))
 
@@ -83,7 +83,7 @@ def lock(args: argparse.Namespace) -> int:
 def _stored(location: str, name: str | None, *kinds: str) -> Iterator[tuple[Store, StoredRun]]:
     """An open store, and its run of this name, or else its latest of these kinds."""
     uid = find_uid(location, name, kinds)
-    with waiting("Opening the store"):
+    with loading("Opening the store"):
         store = open_store(location, create=False)
     with store:
         yield store, StoredRun(store.catalog[uid])

@@ -1,6 +1,7 @@
 """What the commands that take shots show around the run itself."""
 
 import contextlib
+import gc
 import io
 import sys
 import threading
@@ -68,3 +69,13 @@ def waiting(what: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
+
+
+@contextlib.contextmanager
+def loading(what: str) -> Iterator[None]:
+    """As `waiting`, for imports. They leave no garbage, and looking for some slows them."""
+    with waiting(what), contextlib.ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        yield

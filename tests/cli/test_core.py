@@ -1,5 +1,6 @@
 import argparse
 import contextlib
+import gc
 import io
 import json
 import re
@@ -62,6 +63,12 @@ def test_help_loads_nothing_heavy():
     words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert {"run", "resume", "runs", "hessian"} <= set(words)
     assert not {"numpy", "bluesky", "tiled", "matplotlib"} & set(words)
+
+
+def test_garbage_is_collected_again_after_a_store_fails_to_open():
+    Path("file").touch()
+    assert focal("run", "shg", "-n", 2, "--store", "file")[0] == 1
+    assert gc.isenabled()
 
 
 def test_every_keyword_has_a_flag():
