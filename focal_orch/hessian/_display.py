@@ -12,6 +12,7 @@ from html import escape
 
 _ASCII = str.maketrans({"±": "+/-"} | {sign: f"^{n}" for n, sign in enumerate("²³⁴⁵⁶⁷⁸⁹", 2)})
 _WIDTH = 80
+_FOLDED = 100  # characters, beyond which a cell must be unfolded
 ROUNDING = 1e-12  # of the largest eigenvalue: what arithmetic leaves of an exact zero
 
 
@@ -38,19 +39,15 @@ class Table:
         return "\n".join([textwrap.fill(plain(self.caption) + ":", _WIDTH), *lines])
 
     def html(self) -> str:
-        def line(tag: str, row: Sequence[str]) -> str:
-            sides = {i: "right" if i in self.right else "left" for i in self.columns}
-            cells = (
-                f'<{tag} style="text-align:{side}">{escape(row[i])}</{tag}>'
-                for i, side in sides.items()
-            )
+        sides = {i: "right" if i in self.right else "left" for i in self.columns}
+
+        def line(row: Sequence[str], tag: str = "td") -> str:
+            cells = (f'<{tag} style="text-align:{sides[i]}">{_cell(row[i])}</{tag}>' for i in sides)
             return f"<tr>{''.join(cells)}</tr>"
 
-        head = line("th", self.heading) if self.heading else ""
-        body = "".join(line("td", row) for row in self.rows)
-        return (
-            f"<p>{escape(self.caption)}:</p>" * bool(self.caption) + f"<table>{head}{body}</table>"
-        )
+        head = line(self.heading, "th") if self.heading else ""
+        caption = f"<p>{escape(self.caption)}</p>" * bool(self.caption)
+        return f"<div>{caption}<table>{head}{''.join(map(line, self.rows))}</table></div>"
 
 
 @dataclass(frozen=True)
@@ -84,6 +81,12 @@ class Card:
             + f"<ul>{warnings}</ul>" * bool(warnings)
             + f"{''.join(table.html() for table in tables)}</div>"
         )
+
+
+def _cell(text: str) -> str:
+    if len(text) > _FOLDED:
+        return f"<details><summary>{escape(text[:30])}…</summary>{escape(text)}</details>"
+    return escape(text).replace(" ± ", "&nbsp;±&nbsp;")
 
 
 def plain(text: str) -> str:

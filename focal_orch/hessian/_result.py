@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -55,4 +56,9 @@ class HessianResult(Figures):
         return card(self).text()
 
     def _repr_html_(self) -> str:
-        return card(self).html()
+        """The picture goes inside the HTML, which a terminal never asks for."""
+        try:  # by name, as this package must work without that one and its libraries
+            picture = import_module("focal_orch.views._report").main_picture(self)
+        except Exception:  # Matplotlib may be missing or old, which must not cost the tables.
+            picture = ""
+        return card(self).html() + picture

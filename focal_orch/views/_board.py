@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from focal_orch._runs import entry_of
 from focal_orch._runs._night import Outage, dark_spells
 from focal_orch.views import _search
 from focal_orch.views._files import replacing
-from focal_orch.views._lock import Night, draw_night
-from focal_orch.views._spectrum import plot_spectrum
+from focal_orch.views._modes import plot_spectrum
+from focal_orch.views._night import Night, draw_night
 from focal_orch.views._style import GREY, literal
 from focal_orch.views._subject import NothingToShow, Subject, shared_unit, system_name
 
@@ -79,24 +80,22 @@ def _draw_search(seen: Any, settings: dict[str, Any], figure: Figure) -> None:
     search = Subject(seen.generations)
     search.final = seen.result
     search.at_best = np.array(list(seen.best)), np.array(list(seen.best.values()))
-    search.control_unit = shared_unit(settings.get("units"), settings["period"])
-    last: tuple[Any, Subject] = _awaited, search
-    if seen.result:
-        last = plot_spectrum, Subject(seen.result).leading()
-    elif settings["survey"] == 0:  # Only then does the answer rest on the climb.
-        last = _search.plot_spectrum_evolution, search
+    search.system, search.control_unit = "", shared_unit(settings.get("units"), settings["period"])
+    last = _search.plot_spectrum_evolution  # With no survey, the answer rests on the climb.
+
+    def eigenvalues(_: Subject, ax: Axes) -> None:
+        if not seen.result:
+            raise NothingToShow("the eigenvalues come at the end of the run")
+        plot_spectrum(Subject(seen.result).leading(), ax)
+
     plots: list[Any] = [_search.plot_yield, _search.plot_uncertainty, _search.plot_steps]
-    panels = [*((plot, search) for plot in plots), last]
-    for ax, (plot, subject) in zip(figure.subplots(2, 2).flat, panels, strict=True):
+    plots.append(last if settings["survey"] == 0 and not seen.result else eigenvalues)
+    for ax, plot in zip(figure.subplots(2, 2).flat, plots, strict=True):
         try:
-            plot(subject, ax)
+            plot(search, ax)
         except NothingToShow as reason:
             ax.set_axis_off()
             ax.text(0.5, 0.5, str(reason).capitalize(), ha="center", color=GREY)
-
-
-def _awaited(*_: Any) -> None:
-    raise NothingToShow("the eigenvalues come at the end of the run")
 
 
 def _open_window() -> Figure:

@@ -18,7 +18,7 @@ from focal_orch._runs import StoredRun
 from focal_orch.views._files import FilePath, replacing
 from focal_orch.views._night import night_account
 from focal_orch.views._scripts import script_account
-from focal_orch.views._subject import NothingToShow, Subject
+from focal_orch.views._subject import Subject
 
 Tables = dict[str, xr.Dataset]
 
@@ -49,10 +49,9 @@ def export(result: Any, path: FilePath) -> list[Path]:
         tables["result"].attrs |= {"uid": subject.run.uid, "start": start}
         if subject.kind != "lock" and (parts := _evaluations(subject.chain)):
             tables["evaluations"] = xr.concat(parts, next(iter(parts[0].dims)), data_vars="all")
-    if searched and subject.has_search:
-        with contextlib.suppress(NothingToShow):
-            scalars_first = sorted(subject.all_generations.items(), key=lambda item: item[1].ndim)
-            tables["generations"] = _table({"generation": None} | dict(scalars_first))
+    if searched and subject.has_search and subject.all_generations:
+        scalars_first = sorted(subject.all_generations.items(), key=lambda item: item[1].ndim)
+        tables["generations"] = _table({"generation": None} | dict(scalars_first))
     return write(tables, path)
 
 
@@ -70,7 +69,7 @@ def _accounted(subject: Subject) -> Tables:
     tables |= {name: _table(columns) for name, columns in account.columns.items()}
     if "track" in tables:
         tables["track"].coords["moved_1"] = account.columns["moves"]["name"]
-        if names := account.runs[-1].settings.real.names:
+        if names := subject.chain[-1].settings.real.names:
             tables["track"].coords["setting_1"] = list(names)
     return tables
 
@@ -107,9 +106,8 @@ def _table(columns: dict[str, Any]) -> xr.Dataset:
     variables = {}
     for name, column in columns.items():
         if column.dtype.kind in "OSUT":
-            column = np.array([str(text).replace("\0", "") for text in column.flat], str).reshape(
-                column.shape
-            )
+            texts = [str(text).replace("\0", "") for text in column.flat]
+            column = np.array(texts, str).reshape(column.shape)
         dims = (_unused_name("row", columns), *(f"{name}_{axis}" for axis in range(1, column.ndim)))
         variables[name] = dims, column
     return xr.Dataset(variables)
@@ -155,10 +153,7 @@ def _hessian_files(result: xr.Dataset) -> dict[str, Iterable[list[Any]]]:
         yield from ([label, *row] for label, row in zip(names, values.tolist(), strict=True))
 
     def along(dim: str) -> Iterator[list[Any]]:
-        keys = [
-            dim,
-            *(key for key, v in result.variables.items() if v.dims == (dim,) and key != dim),
-        ]
+        keys = [dim, *(key for key, v in result.variables.items() if v.dims == (dim,))]
         if dim == "control":
             keys += [key for key in ("eigenvectors", "scaled_eigenvectors") if key in result]
         return _rows({str(key): result[key].values for key in keys}, 1, {})
@@ -166,11 +161,8 @@ def _hessian_files(result: xr.Dataset) -> dict[str, Iterable[list[Any]]]:
     real = {}
     if "basis" in result:
         rows = {"control": result["real_control"].values}
-        rows |= {
-            name: result[name].values
-            for name in ("real_wavelength", "setting", "basis")
-            if name in result
-        }
+        known = (name for name in ("real_wavelength", "setting", "basis") if name in result)
+        rows |= {name: result[name].values for name in known}
         real["setting"] = _rows(rows, 0, {"basis_1": names})
     return {
         "matrix": square("matrix"),

@@ -1,6 +1,7 @@
 """Writing a file whole, or not at all."""
 
 import contextlib
+import errno
 import os
 import time
 from collections.abc import Iterator
@@ -8,7 +9,8 @@ from pathlib import Path
 
 FilePath = str | os.PathLike[str]
 
-_PATIENCE = (0.05, 0.1, 0.2)  # seconds before each further try
+# Windows renames no file that is open: briefly in a virus scanner, or for long in Excel.
+_PATIENCE = (0, 0.05, 0.1, 0.2)  # seconds before each try
 
 
 @contextlib.contextmanager
@@ -19,20 +21,12 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{os.getpid()}-{path.name}")
     try:
         yield partial
-        _rename(partial, path)
+        for wait in _PATIENCE:
+            time.sleep(wait)
+            with contextlib.suppress(PermissionError):
+                partial.replace(path)
+                return
+        problem = "it is open in another program, or is read-only"
+        raise PermissionError(errno.EACCES, problem, str(path))
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _rename(partial: Path, path: Path) -> None:
-    """Windows renames no file that is open: briefly in a virus scanner, or for long in Excel."""
-    for wait in _PATIENCE:
-        with contextlib.suppress(PermissionError):
-            partial.replace(path)
-            return
-        time.sleep(wait)
-    try:
-        partial.replace(path)
-    except PermissionError as error:
-        problem = "it is open in another program, or is read-only"
-        raise PermissionError(error.errno, problem, str(path)) from error

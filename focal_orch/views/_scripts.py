@@ -1,10 +1,9 @@
 """The accounts of `reoptimise`, `scan_modes` and `characterise`."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from focal_orch._runs._kinds import ScriptRun
@@ -13,11 +12,8 @@ from focal_orch.hessian._controls import LISTABLE
 from focal_orch.hessian._display import Table, measured
 from focal_orch.plans._characterise import _in_words
 from focal_orch.views import _style as style
-from focal_orch.views._account import Account, setting_table
+from focal_orch.views._account import Account, plotted, setting_table
 from focal_orch.views._subject import Subject
-
-_SIZE = 5.2, 3.6
-_ALONG = "along the mode (control units)"
 
 
 def script_account(subject: Subject) -> Account:
@@ -25,7 +21,7 @@ def script_account(subject: Subject) -> Account:
     assert isinstance(run, ScriptRun)
     stream = "characterisation" if subject.kind == "characterise" else "findings"
     found = {name: column[-1] for name, column in run.read(stream).items()}
-    account = Account([run], "Not finished")
+    account = Account("Not finished")
     account.values = {name: value.item() for name, value in found.items() if not np.ndim(value)}
     if not found:
         account.notes.append("The plan has not reached its end. Below is what its shots show.")
@@ -47,43 +43,28 @@ def _reoptimise(subject: Subject, run: ScriptRun, found: dict[str, Any], account
     means = np.array([values[sweep == number].mean() for number in sweeps])
     texts = [measured(mean, found.get("signal_stderr", np.nan)) for mean in means]
     account.columns["sweeps"] = {"sweep": sweeps, "signal": means}
-    rows = [
-        (f"after sweep {k}" if k else "at the start", t) for k, t in zip(sweeps, texts, strict=True)
-    ]
-    account.tables.append(Table("The signal at the centre", rows, right=[1]))
 
-    def signal(figure: Figure) -> None:
-        ax = style.axes(figure.subplots())
+    def signal(ax: Axes) -> None:
         ax.plot(sweep, values, ".", color=style.GREY, label="shots at the centre")
         ax.plot(sweeps, means, "o-", color=style.BLUE, label="their mean")
         ax.set(xlabel="Sweeps done", ylabel=style.signal_label(subject))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        style.legend(ax)
-
-    def moves(figure: Figure) -> None:
-        ax = style.axes(figure.subplots())
-        ax.bar(modes, found["amplitudes"], color=style.BLUE)
-        ax.axhline(0, color=style.GREY, lw=0.5)
-        ax.set_ylabel(f"Move {_ALONG}")
-        style.modes_axis(ax, len(modes))
+        style.finish(ax)
 
     caption = "The signal by sweep. If it is still improving at the end, more sweeps will help."
-    account.pictures.append((caption, signal, _SIZE))
+    account.pictures.append(plotted(caption, signal))
     if not found:
         return
     account.good = "signal_stderr" in found and abs(means[-1]) > 4 * found["signal_stderr"]
     account.verdict = "Finished" if account.good else "Finished, with no signal above the noise"
-    account.notes.append(f"The signal went from {texts[0]} to {texts[-1]}.")
+    account.headlines |= {"Signal before": texts[0], "Signal after": texts[-1]}
     modes, optimum = np.arange(len(found["amplitudes"])) + 1, found["optimum"]
-    caption = "How far the setting moved along each mode. Soft modes move far for little gain, "
-    caption += "and so may a control in small units."
-    account.pictures.append((caption, moves, _SIZE))
+    rows = [(f"mode {k}", f"{move:+.3g}") for k, move in enumerate(found["amplitudes"], 1)]
+    account.tables.append(Table("The move along each mode, in control units", rows, right=[1]))
     names = run.entry["controls"] if len(run.entry["controls"]) == len(optimum) else []
     account.columns["modes"] = {"mode": modes, "amplitude": found["amplitudes"]}
-    account.columns["controls"] = {
-        "control": np.array(names or range(len(optimum))),
-        "optimum": optimum,
-    }
+    controls = np.array(names or range(len(optimum)))
+    account.columns["controls"] = {"control": controls, "optimum": optimum}
     if len(optimum) <= LISTABLE:
         units = list(map(run.unit, names))
         account.tables.append(setting_table("The new optimum", optimum, names, units))
@@ -92,17 +73,17 @@ def _reoptimise(subject: Subject, run: ScriptRun, found: dict[str, Any], account
 def _scans(subject: Subject, run: ScriptRun, found: dict[str, Any], account: Account) -> None:
     shots = run.shots("mode", "amplitude", "predicted")
 
-    def scan(mode: int, figure: Figure) -> None:
-        ax, mine = style.axes(figure.subplots()), shots["mode"] == mode
+    def scan(mode: int, ax: Axes) -> None:
+        mine = shots["mode"] == mode
         x, seen, expected = (shots[name][mine] for name in ("amplitude", "objective", "predicted"))
         ax.plot(x, seen, ".", color=style.BLUE, label="measured")
         ax.plot(np.sort(x), expected[x.argsort()], color=style.RED, label="the Hessian's parabola")
-        ax.set(title=f"Mode {mode}", xlabel=f"Step {_ALONG}", ylabel=style.signal_label(subject))
-        style.legend(ax)
+        ax.set(xlabel=f"Step along mode {mode} (control units)", ylabel=style.signal_label(subject))
+        style.finish(ax)
 
     for mode in list(dict.fromkeys(shots["mode"].tolist()))[:LISTABLE]:
         caption = f"Mode {mode}. Near the middle, the dots should bend as the line does."
-        account.pictures.append((caption, partial(scan, mode), _SIZE))
+        account.pictures.append(plotted(caption, scan, mode))
     if not found:
         return
     agrees: Array = found["agrees"].astype(bool)
@@ -123,17 +104,16 @@ def _characterise(
 ) -> None:
     shots = run.shots("stage")
 
-    def readings(figure: Figure) -> None:
-        ax = style.axes(figure.subplots())
+    def readings(ax: Axes) -> None:
         for stage, text in ("noise", "at rest"), ("away", "after a step"), ("back", "back again"):
             mine = shots["stage"] == stage
             ax.plot(shots["evaluation"][mine], shots["objective"][mine], ".", label=text)
         ax.set_ylabel(style.signal_label(subject))
         style.shots_axis(ax.xaxis)
-        style.legend(ax)
+        style.finish(ax)
 
     caption = "The readings. Those that are back again should at once match those at rest."
-    account.pictures.append((caption, readings, _SIZE))
+    account.pictures.append(plotted(caption, readings))
     if found:
         account.good = bool(found["settle_time"] == 0)
         account.verdict = "Finished" if account.good else "Check the settling"

@@ -16,6 +16,8 @@ from focal_orch.views import _style as style
 from focal_orch.views._subject import NothingToShow, Subject
 
 _CURVES, _FRAMES = 12, 100
+_FEW = 200  # shots, that are drawn one by one
+_BAND: dict[str, Any] = {"color": style.SKY, "alpha": 0.4, "lw": 0, "zorder": 1.5}
 _LONG_NAMES = {
     "survey": ("survey: off the top on purpose", "survey: off the top"),
     "warm": ("from the earlier run",),
@@ -26,7 +28,8 @@ _LONG_NAMES = {
 def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """The mean signal of each generation, with its spread, and the signal at the best setting.
 
-    With a `label` it draws the mean alone, so that several runs can share the axes.
+    A short run has each shot instead. With a `label` it draws the mean alone, so that several
+    runs can share the axes.
     """
     subject = Subject.of(run)
     columns, ax = subject.generations, style.axes(ax)
@@ -34,24 +37,27 @@ def plot_yield(run: Any, ax: Axes | None = None, *, label: str | None = None) ->
     if (probing := np.isin(columns["stage"], PROBES)).sum() < len(used):
         mean = np.where(probing, np.nan, mean)  # A probe tries wild widths, to find a sound one.
     if label is not None:
-        index = len(ax.lines)
-        colour = style.COLOURS[index % len(style.COLOURS)]
+        colour = style.COLOURS[len(ax.lines) % len(style.COLOURS)]
         ax.plot(used, mean, color=colour, lw=1, label=style.literal(label))
     else:
-        ax.plot(used, mean, color=style.BLUE, lw=1, label="mean of each batch of shots")
-        band: dict[str, Any] = {"color": style.SKY, "alpha": 0.4, "lw": 0, "zorder": 1.5}
-        ax.fill_between(used, mean - spread, mean + spread, label="their spread", **band)
-        _mark_references(ax, subject)
+        shots = subject.shots
+        if shots and len(shots) <= _FEW:  # A mean of two or three shots is only a zigzag.
+            style.dots(ax, np.arange(len(shots)) + 1, shots.values, style.SKY, "each shot")
+        else:
+            ax.plot(used, mean, color=style.BLUE, lw=1, label="mean of each batch")
+            ax.fill_between(used, mean - spread, mean + spread, label="its spread", **_BAND)
+        style.dots(ax, *subject.at_best, style.RED, "at the best setting so far")
+        if shots:
+            rows = np.flatnonzero(shots.stages == "check")
+            style.dots(ax, rows + 1, shots.values[rows], style.GREEN, "checks, just off the top")
         _mark_stages(ax, columns)
-        style.name_system(subject, ax)
     seen = mean[np.isfinite(mean)]
     if len(seen) and 0 < 1e3 * seen.min() < seen[0]:
         ax.set_yscale("log")  # a descent through decades
     ax.set_ylabel(style.signal_label(subject))
-    ax.set_xlim(0, max(used[-1], ax.dataLim.x1))
+    ax.set_xlim(0, 1.02 * max(used[-1], ax.dataLim.x1))
     style.shots_axis(ax.xaxis)
-    style.legend(ax)
-    return ax
+    return style.finish(ax, subject.system if label is None else "")
 
 
 def plot_steps(run: Any, ax: Axes | None = None) -> Axes:
@@ -67,18 +73,14 @@ def plot_steps(run: Any, ax: Axes | None = None) -> Axes:
     names = "step_low", "practical_step", "step_high"
     low, typical, high = (np.where(probing, np.nan, columns[name]) for name in names)
     ax.plot(used, typical, color=style.BLUE, zorder=3, label="typical step")
-    text = "narrowest to widest direction"
-    ax.fill_between(used, low, high, color=style.SKY, alpha=0.4, lw=0, label=text)
-    if (moved := columns["real_step"] > 0).any():
-        look: dict[str, Any] = {"ms": 3 if moved.sum() > 200 else 6, "mew": 0, "c": style.ORANGE}
-        ax.plot(used[moved], columns["real_step"][moved], ".", label="the centre's move", **look)
+    ax.fill_between(used, low, high, label="narrowest to widest direction", **_BAND)
+    moved = columns["real_step"] > 0
+    style.dots(ax, used[moved], columns["real_step"][moved], style.ORANGE, "the centre's move")
     ax.set(yscale="log", ylabel=style.control_label(subject, "Step"), xlim=(0, used[-1]))
     _mark_stages(ax, columns)
     style.plain_log_ticks(ax)
     style.shots_axis(ax.xaxis)
-    style.name_system(subject, ax)
-    style.legend(ax)
-    return ax
+    return style.finish(ax, subject.system)
 
 
 def plot_learning_rate(run: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
@@ -97,12 +99,9 @@ def plot_learning_rate(run: Any, ax: Axes | None = None, *, label: str | None = 
     ax.plot(used, learnt, color=colour, label=text)
     ends, text = used[[0, -1]], "its straight line"
     ax.plot(ends, np.polyval(fit, ends), "--", color=colour, lw=0.8, label=text)
-    if label is None:
-        style.name_system(subject, ax)
     ax.set_ylabel("log₁₀ (widest / narrowest step)")
     style.shots_axis(ax.xaxis)
-    style.legend(ax)
-    return ax
+    return style.finish(ax, subject.system if label is None else "")
 
 
 def plot_uncertainty(run: Any, ax: Axes | None = None) -> Axes:
@@ -124,31 +123,27 @@ def plot_uncertainty(run: Any, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(0, 1.03 * shots), ylim=(low / 1.5, high * 1.5))
     style.plain_log_ticks(ax)
     style.shots_axis(ax.xaxis)
-    style.name_system(subject, ax)
-    style.legend(ax)
-    return ax
+    return style.finish(ax, subject.system)
 
 
 def plot_spectrum_evolution(run: Any, ax: Axes | None = None) -> Axes:
     """The spectrum of the inverse covariance, at a dozen moments of the climb."""
-    used, spectra = _spectra(subject := Subject.of(run), _CURVES)
-    ax, n = _evolution_axes(subject, ax, spectra), spectra.shape[1]
+    ax, modes, used, spectra = _evolution(subject := Subject.of(run), ax, _CURVES)
     shades = ScalarMappable(Normalize(0, used[-1]), colormaps["viridis_r"])
     for colour, values in zip(shades.to_rgba(used), spectra, strict=True):
-        ax.plot(np.arange(1, n + 1), values, color=colour, lw=1.2, marker="." * (n <= 20))
+        ax.plot(modes, values, color=colour, lw=1.2, marker="." * (len(modes) <= 20))
     style.plain_log_ticks(ax)
-    style.shots_axis(ax.figure.colorbar(shades, ax=ax).ax.yaxis)
-    return ax
+    style.shots_axis(ax.figure.colorbar(shades, ax.inset_axes((1.04, 0, 0.045, 1))).ax.yaxis)
+    return style.finish(ax, subject.system)
 
 
 def animate_spectrum(run: Any, ax: Axes | None = None) -> FuncAnimation:
     """That spectrum as an animation. Use its ``save("name.gif")``, or ``to_jshtml()``."""
-    used, spectra = _spectra(subject := Subject.of(run), _FRAMES)
-    ax, n = _evolution_axes(subject, ax, spectra), spectra.shape[1]
-    ax.plot(np.arange(1, n + 1), spectra[-1], color=style.GREY, lw=1, label="at the end")
-    (line,) = ax.plot(np.arange(1, n + 1), spectra[0], "o", ms=4, color=style.BLUE, label="now")
+    ax, modes, used, spectra = _evolution(subject := Subject.of(run), ax, _FRAMES)
+    ax.plot(modes, spectra[-1], color=style.GREY, lw=1, label="at the end")
+    (line,) = ax.plot(modes, spectra[0], "o", ms=4, color=style.BLUE, label="now")
     ax.set_ylim(spectra.min() / 2, 2)
-    style.legend(ax, loc="lower left")
+    style.finish(ax, subject.system)
     clock = ax.text(0.98, 0.98, "", transform=ax.transAxes, ha="right", va="top")
 
     def draw(frame: int) -> list[Any]:
@@ -159,31 +154,14 @@ def animate_spectrum(run: Any, ax: Axes | None = None) -> FuncAnimation:
     return FuncAnimation(ax.figure, draw, len(used), interval=100)  # type: ignore[arg-type]
 
 
-def _spectra(subject: Subject, count: int) -> tuple[Array, Array]:
-    climb = subject.climb
+def _evolution(subject: Subject, ax: Axes | None, count: int) -> tuple[Axes, Array, Array, Array]:
+    """Labelled axes, the modes, and the shots and the spectrum at so many moments."""
+    climb, ax = subject.climb, style.axes(ax)
     rows = np.unique(np.linspace(len(climb["evaluations"]) - 1, 0, count).astype(int))
     variances = climb["spectrum"][rows].reshape(len(rows), -1)[:, ::-1]
-    return climb["evaluations"][rows], variances[:, :1] / variances
-
-
-def _evolution_axes(subject: Subject, ax: Axes | None, spectra: Array) -> Axes:
-    ax = style.axes(ax)
-    style.name_system(subject, ax)
     ax.set(yscale="log", ylabel="The paper's eigenvalue / largest")
-    style.modes_axis(ax, spectra.shape[1])
-    return ax
-
-
-def _mark_references(ax: Axes, subject: Subject) -> None:
-    """The shots at the centre show the gain and any drift, and those close to it check the fit."""
-    marks = [(*subject.at_best, style.RED, "at the best setting so far")]
-    if (shots := subject.shots) is not None:
-        rows = np.flatnonzero(shots.stages == "check")
-        marks.append((rows + 1, shots.values[rows], style.GREEN, "checks, just off the top"))
-    for numbers, values, colour, text in marks:
-        if np.isfinite(values).any():
-            size = 3 if len(values) > 100 else 5 if len(values) > 20 else 10
-            ax.plot(numbers, values, ".", ms=size, mew=0, color=colour, label=text)
+    style.modes_axis(ax, n := variances.shape[1])
+    return ax, np.arange(1, n + 1), climb["evaluations"][rows], variances[:, :1] / variances
 
 
 def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
@@ -197,7 +175,7 @@ def _mark_stages(ax: Axes, columns: dict[str, Array]) -> None:
         else:
             if left:
                 ax.axvline(left, color=style.PALE, lw=0.8, zorder=0)
-            room = 62 * (right - left) / total  # letters
+            room = style.letters(style.inches(ax)[0] * (right - left) / total, 8.5)
             name = next((s for s in (*_LONG_NAMES.get(stage, ()), stage) if len(s) < room), "")
             place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center"}
             middle = ((left + right) / 2, 1)

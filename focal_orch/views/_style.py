@@ -1,12 +1,16 @@
-"""The colours, labels and axes that all plots share."""
+"""The colours, labels and axes that all plots share, and how they fit a journal's column."""
 
-from collections.abc import Sequence
+import textwrap
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.layout_engine import TightLayoutEngine
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.transforms import offset_copy
 
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult, _controls
@@ -24,6 +28,9 @@ COLOURS = BLUE, RED, GREEN, PINK, ORANGE, SKY = (
 )
 GREY, PALE = "#777777", "#E4E4E4"
 _MAX_NAMES = 20
+_NARROW = 3.0  # inches of axes, as in one column of a journal
+_NARROW_TYPE = 8.0  # points, at most
+_KEYS: dict[str, Any] = {"frameon": False, "columnspacing": 1, "handlelength": 1.4, "borderpad": 0}
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -41,15 +48,62 @@ def literal(text: Any) -> str:
     return " " * plain.startswith("_") + plain.replace("$", r"\$")
 
 
-def legend(ax: Axes, **options: Any) -> None:
-    ax.legend(fontsize="small", edgecolor=PALE, framealpha=0.8, fancybox=False, **options)
+def inches(ax: Axes) -> Array:
+    """About the width and height that the axes will have."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return np.array(box.size) / ax.figure.dpi
 
 
-def name_system(subject: Subject, ax: Axes) -> None:
-    """A plot travels alone, so it says what it is of, unless its user has given a title."""
+def letters(length: float, size: float) -> int:
+    """About how many fit in so many inches, in type of so many points."""
+    return max(1, int(72 * length / (0.55 * size)))
+
+
+def finish(ax: Axes, title: str = "", doubt: str = "") -> Axes:
+    """A plot travels alone, so it says what it is of, and carries any doubt about its result."""
+    if doubt:
+        corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "bottom"}
+        ax.annotate(doubt, (1, 1), color=RED, size="small", **corner)
     titles = (ax.get_title(side) for side in ("left", "center", "right"))
-    if not any(titles) and not ax.figure.get_suptitle():
-        ax.set_title(literal(subject.system), size="medium", pad=15)
+    if title and not any(titles) and not ax.figure.get_suptitle():
+        ax.set_title(literal(title), size="medium", pad=15)
+    width, height = inches(ax)
+    largest = _NARROW_TYPE if width < _NARROW else np.inf
+    for text in ax.findobj(Text):  # Later ticks copy the first one.
+        text.set_fontsize(min(float(text.get_fontsize()), largest))
+    _wrap(ax.title, width)
+    _wrap(ax.xaxis.label, width)
+    height -= _legend_below(ax, min(float(ax.xaxis.label.get_fontsize()) / 1.15, 9))
+    for part in ax, *ax.child_axes:
+        _wrap(part.yaxis.label, height)
+    if (figure := ax.get_figure(root=True)) and not figure.get_layout_engine():
+        with warnings.catch_warnings(action="ignore"):  # Axes that were placed by hand stay there.
+            TightLayoutEngine().execute(figure)
+    return ax
+
+
+def _legend_below(ax: Axes, size: float) -> float:
+    """There it can cover no data. It has as many columns as fit; returns its height in inches."""
+    handles, labels = ax.get_legend_handles_labels()
+    if not handles:
+        return 0
+    width, dpi = inches(ax)[0], ax.figure.dpi
+    labels = [textwrap.fill(label, letters(width, size)) for label in labels]
+    ticks = ax.xaxis.get_tightbbox() or ax.bbox
+    below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=(ticks.y0 - ax.bbox.y0) / dpi)
+    place: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    for columns in range(min(len(labels), 4), 0, -1):
+        legend = ax.legend(
+            handles, labels, loc="upper center", ncols=columns, fontsize=size, **place, **_KEYS
+        )
+        if (box := legend.get_window_extent()).width < 1.05 * width * dpi:
+            break
+    return box.height / dpi
+
+
+def _wrap(text: Text, length: float) -> None:
+    count = letters(length, float(text.get_fontsize()))
+    text.set_text("\n".join(textwrap.fill(line, count) for line in text.get_text().splitlines()))
 
 
 def signal_label(subject: Subject, name: str = "") -> str:
@@ -95,20 +149,15 @@ def plain_log_ticks(ax: Axes) -> None:
 
 def modes_axis(ax: Axes, n: int) -> None:
     ax.set(xlabel="Mode, stiffest first", xlim=(0.5 - n / 100, n + 0.5 + n / 100))
-    ticks: Sequence[float] = MaxNLocator(8, steps=[1, 2, 5, 10], integer=True).tick_values(1, n)
+    ticks = MaxNLocator(8, steps=[1, 2, 5, 10], integer=True).tick_values(1, n)
     ax.set_xticks([1, *(tick for tick in ticks if 1 < tick <= n)])
 
 
-def mode_groups(result: HessianResult, count: int) -> list[Array]:
-    """The sets of modes above the noise, from 0, that are known only as the space that they span.
-
-    Only those that begin among the first `count` are listed.
-    """
-    groups = np.empty(0) if result.mode_groups is None else result.mode_groups
-    sets = [
-        np.flatnonzero(groups == group) for group in np.unique(groups[: min(count, result.rank)])
-    ]
-    return [modes for modes in sets if len(modes) > 1]
+def dots(ax: Axes, x: Array, y: Array, colour: str, label: str) -> None:
+    """The more they are, the smaller."""
+    if np.isfinite(y).any():
+        size = 3 if len(y) > 200 else 6 if len(y) > 20 else 10
+        ax.plot(x, y, ".", ms=size, mew=0, color=colour, label=label, rasterized=len(y) > 1000)
 
 
 def controls_axis(subject: Subject, axis: Axis) -> Array:
@@ -119,23 +168,16 @@ def controls_axis(subject: Subject, axis: Axis) -> Array:
         axis.set_label_text("Wavelength (nm)")
         return nm
     places = np.arange(len(result.optimum))
-    axis.set_label_text("Control")
     if names and len(names) <= _MAX_NAMES:
         mixed, gap = _controls.units_differ(result), "\n" if len(names) <= 4 else " "
         texts = [
             control_name(result, i, gap) if mixed else literal(names[i]) for i in places.tolist()
         ]
-        crowded = axis.axis_name == "x" and sum(map(len, names)) > 30  # type: ignore[attr-defined]
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axis.set_ticks(places, texts, **slant)  # type: ignore[arg-type]
+        longest = max(len(line) for text in texts for line in text.splitlines() or [""])
+        room = letters(0.65 * inches(axis.axes).min(), 9)
+        crowded = axis is axis.axes.xaxis and len(texts) * longest > room
+        axis.set_ticks(places, texts, rotation=90 * crowded)
     else:
+        axis.set_label_text("Control")
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     return places
-
-
-def flag_verdict(subject: Subject, ax: Axes) -> None:
-    """A plot travels without its result, so it must carry the doubt itself."""
-    if not subject.result.trusted:
-        text = "not trusted" if subject.result.method == "fit" else "not trusted: no survey"
-        corner: dict[str, Any] = {"xycoords": "axes fraction", "ha": "right", "va": "bottom"}
-        ax.annotate(text, (1, 1), color=RED, size="small", **corner)

@@ -18,17 +18,18 @@ from focal_orch._runs import (
 )
 from focal_orch._runs._kinds import SCRIPTS, any_run, kind_of
 from focal_orch._runs._recover import recover_hessian
-from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, Shots
+from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, TARGET, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._controls import moving_units
+from focal_orch.hessian._figures import ROUGH
 from focal_orch.hessian._scaling import leading
 from focal_orch.search import Focal
 from focal_orch.search._focal import search_of
 from focal_orch.search._generation import Generation
 from focal_orch.search._settings import Settings
 
-_SIMULATIONS = {"shg": "SHG"}
+_ON_THE_BEST = "sweep", "focus", "reference", START, TARGET, FINAL  # stages, by their centres
 _NAMED = 36  # characters of controls' names that a title has room for
 
 
@@ -40,7 +41,10 @@ class Subject:
     """A result, a `Focal` or a stored run. Each part is read when it is first needed.
 
     A bare result may come with the `shots` that it was fitted to, and its signal's name and unit.
+    The live plots have only a list of generations.
     """
+
+    settings: Settings | None = None  # of the search or the lock, where there was one
 
     def __init__(
         self,
@@ -49,20 +53,24 @@ class Subject:
         signal_name: str = "Signal",
         signal_unit: str = "",
     ) -> None:
-        self.signal_name, self._signal_unit = signal_name, signal_unit
-        self._source, self._shots = source, shots
-        self.has_search = not isinstance(source, HessianResult)
+        self.signal_name, self.signal_unit, self._source = signal_name, signal_unit, source
+        self.has_search, self.kind = not isinstance(source, HessianResult), "search"
         self.run: StoredRun | None = None
-        if isinstance(source, StoredRun):
-            self.run = source
-        elif hasattr(source, "documents") or hasattr(source, "structure_family"):
-            self.run = any_run(source)
-        elif not (isinstance(source, HessianResult | Focal) or _is_generations(source)):
+        if isinstance(source, HessianResult):
+            self.result, self.shots, stored = source, shots, vars(source)["_run"].get("settings")
+            self.settings = Settings.from_json(stored) if stored else None
+        elif isinstance(source, Focal):
+            self.settings, self.shots = search_of(source).settings, search_of(source).shots
+        elif any(hasattr(source, name) for name in ("entry", "documents", "structure_family")):
+            self.run = source if isinstance(source, StoredRun) else any_run(source)
+            self.kind = kind_of(self.run.start)
+            self.signal_unit = self.run.unit(self.run.entry["objective"])
+            self.settings = None if self.kind in SCRIPTS else self.run.settings
+        elif not (isinstance(source, list) and all(isinstance(g, Generation) for g in source)):
             raise TypeError(
                 "expected a HessianResult, a Focal, or a run from a catalog such as "
                 f"store.catalog[uid], not {source!r:.60}"
             )
-        self.kind = kind_of(self.run.start) if self.run else "search"
 
     @staticmethod
     def of(source: Any) -> "Subject":
@@ -83,8 +91,6 @@ class Subject:
     @cached_property
     def result(self) -> HessianResult:
         """As it was stored; for a run that never got that far, what its shots give."""
-        if isinstance(self._source, HessianResult):
-            return self._source
         if isinstance(self._source, Focal):
             return self._source.result()
         if self.run is None:
@@ -101,32 +107,46 @@ class Subject:
         return stored_result(self.run) if self.run else None
 
     @cached_property
+    def simulation(self) -> str:
+        """The name of the simulated bench, if it was one."""
+        return str(self.setting("_simulation") or "").replace("shg", "SHG")
+
+    @cached_property
     def system(self) -> str:
         """What was measured, in a few words."""
-        if isinstance(self._source, HessianResult):
-            return system_name(self.signal_name, self._source.names, len(self._source.optimum))
-        if self.run is None and not isinstance(self._source, Focal):
-            return ""
-        kind = self.setting("_simulation")
-        if self.run and self.kind in SCRIPTS:
-            entry = self.run.entry
-            if kind:
-                return f"Simulated {_SIMULATIONS.get(kind, kind)}"
-            return system_name(entry["objective"], entry["controls"], len(entry["controls"]))
-        settings = (self.run or search_of(self._source)).settings
-        if kind:
-            shapes = f" in {_counted(len(settings.x0), 'shape')}" * bool(settings.basis)
-            controls = _counted(len(settings.real.x0))
-            return f"Simulated {_SIMULATIONS.get(kind, kind)}, {controls}{shapes}"
-        signal = self.run.entry["objective"] if self.run else "Signal"
-        return system_name(signal, settings.names, len(settings.x0))
+        settings, run = self.settings, self.run
+        if self.simulation and settings:
+            shapes = f" in {counted(len(settings.x0), 'shape')}" * bool(settings.basis)
+            return f"Simulated {self.simulation}, {counted(len(settings.real.x0))}{shapes}"
+        if self.simulation:
+            return f"Simulated {self.simulation}"
+        return system_name(run.entry["objective"] if run else self.signal_name, *self.controls)
+
+    @property
+    def controls(self) -> tuple[Sequence[str] | None, int]:
+        """Their names, and how many they are."""
+        if self.settings and self.has_search:
+            return self.settings.names, len(self.settings.x0)
+        if self.run:
+            return self.run.entry["controls"], len(self.run.entry["controls"])
+        return self.result.names, len(self.result.optimum)
+
+    @property
+    def rough(self) -> bool:
+        """Whether the run found the best setting, and was not for the Hessian."""
+        codes = {f.code for f in self.result.findings if f.fault or f.code == ROUGH.code}
+        return codes == {ROUGH.code}
+
+    @property
+    def doubt(self) -> str:
+        reason = "" if self.result.method == "fit" else ": no survey"
+        return "" if self.result.trusted else f"not trusted{reason}"
 
     def real(self) -> "Subject":
         """Itself, or with a basis, a twin whose result has only the real controls' optimum."""
-        found = self.result
-        if not (basis := vars(found)["_run"].get("settings", {}).get("basis")):
+        if not (self.settings and self.settings.basis):
             return self
-        real, twin, nm = Settings.from_json(basis["controls"]), copy.copy(self), None
+        found, real, twin, nm = self.result, self.settings.real, copy.copy(self), None
         if self.run:
             nm = wavelengths(self.history.configuration, self.run.entry["controls"], len(real.x0))
         twin.system, twin.control_unit = self.system, shared_unit(real.units, real.period)
@@ -137,18 +157,14 @@ class Subject:
         return twin
 
     def leading(self) -> "Subject":
-        """Itself, or where the controls' units differ, the same with its result scaled."""
-        if (result := leading(self.result)) is self.result:
-            return self
+        """The same, with its result scaled where the controls' units differ."""
         twin = copy.copy(self)
-        twin.result = result
+        twin.result = leading(self.result)
         return twin
 
     @cached_property
     def shots(self) -> Shots | None:
-        if isinstance(self._source, Focal):
-            return search_of(self._source).shots
-        return self.history.shots if self.run else self._shots
+        return self.history.shots if self.run else None
 
     @cached_property
     def all_generations(self) -> dict[str, Array]:
@@ -160,15 +176,13 @@ class Subject:
             rows = getattr(self._source, "generations", self._source)
             names = [field.name for field in fields(Generation)]
             columns = {name: np.array([getattr(row, name) for row in rows]) for name in names}
-        if not len(columns.get("stage", ())):
-            raise NothingToShow("the search has not finished a generation")
-        return columns
+        return columns if len(columns.get("stage", ())) else {}
 
     @cached_property
     def generations(self) -> dict[str, Array]:
         """Those of the stages, without the checks between them."""
         columns = self.all_generations
-        if not (rows := ~np.isin(columns["stage"], ASIDES)).any():
+        if not (rows := ~np.isin(columns.get("stage", []), ASIDES)).any():
             raise NothingToShow("the search has not finished a generation")
         return {name: column[rows] for name, column in columns.items()}
 
@@ -177,56 +191,36 @@ class Subject:
         """The numbers and signals of the shots at the best setting so far."""
         if (shots := self.shots) is None:
             return np.empty(0), np.empty(0)
-        rows = np.flatnonzero(
-            (shots.roles == CENTRE)
-            & np.isin(shots.stages, ["sweep", "focus", "reference", START, FINAL])
-        )
+        rows = np.flatnonzero((shots.roles == CENTRE) & np.isin(shots.stages, _ON_THE_BEST))
         return rows + 1, shots.values[rows]
 
     @cached_property
     def climb(self) -> dict[str, Array]:
         stages = self.generations["stage"]
-        rows = stages == ("climb" if "climb" in stages else HOME)
-        if not rows.any():
+        if not (rows := stages == ("climb" if "climb" in stages else HOME)).any():
             raise NothingToShow("the search has no climb")
         return {name: column[rows] for name, column in self.generations.items()}
 
     @cached_property
     def control_unit(self) -> str:
         """The unit that all controls share, if it is known. A search need have no result yet."""
-        if isinstance(self._source, HessianResult):
-            units = moving_units(self._source)
-            return units.pop() if len(units) == 1 else ""
-        if self.run is None and not isinstance(self._source, Focal):
-            return ""
-        settings = (self.run or search_of(self._source)).settings
-        return shared_unit(settings.units, settings.period)
-
-    @cached_property
-    def signal_unit(self) -> str:
-        return self.run.unit(self.run.entry["objective"]) if self.run else self._signal_unit
+        if self.settings and self.has_search:
+            return shared_unit(self.settings.units, self.settings.period)
+        return units.pop() if len(units := moving_units(self.result)) == 1 else ""
 
     def setting(self, suffix: str) -> Any:
         """The devices' recorded setting whose name ends so, or None."""
-        for device in self.run.configuration.values() if self.run else ():
-            for name, value in device.items():
-                if name.endswith(suffix):
-                    return value
-        return None
-
-
-def _is_generations(source: Any) -> bool:
-    """The live plots have only these of a run."""
-    return isinstance(source, list) and all(isinstance(row, Generation) for row in source)
+        devices = self.run.configuration.values() if self.run else ()
+        return next((own[name] for own in devices for name in own if name.endswith(suffix)), None)
 
 
 def system_name(signal: str, names: Sequence[str] | None, count: int) -> str:
     listed = ", ".join(names or ())
-    return f"{signal} against {listed if 0 < len(listed) <= _NAMED else _counted(count)}"
+    return f"{signal} against {listed if 0 < len(listed) <= _NAMED else counted(count)}"
 
 
-def _counted(count: int, what: str = "control") -> str:
-    return f"{count} {what}{'s' * (count != 1)}"
+def counted(count: int, what: str = "control") -> str:
+    return f"{count:,} {what}{'s' * (count != 1)}"
 
 
 def shared_unit(units: Sequence[str] | None, period: Any) -> str:

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -82,11 +81,12 @@ def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> 
         board = Board(window=plot, image=image)
     exit_status = 130 if once else 0  # With `once`, a watch that is given up is no success.
     log = None if console.is_terminal else Progress(sys.stdout)
+    terminal, due = Live(console=console, auto_refresh=False, transient=True), 0.0
     print(f"Watching {watcher.host}:{watcher.port}. Ctrl-C stops the watch only.", flush=True)
     with (
         contextlib.suppress(KeyboardInterrupt),
         contextlib.closing(watcher.poll()) as documents,
-        _terminal(console, lambda: _view(seen, watcher, console)) as redraw,
+        terminal if console.is_terminal else contextlib.nullcontext(),
     ):
         for document in documents:
             ended = False
@@ -96,7 +96,9 @@ def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> 
                     if log:
                         log(*document)
                     ended = seen.status is not None and seen.status.stop is document[1]
-                redraw()
+                if console.is_terminal and time.monotonic() > due:
+                    due = time.monotonic() + _REDRAW
+                    terminal.update(_view(seen, watcher, console), refresh=True)
                 if ended and seen.status:
                     console.print(Text(_ending(seen, seen.status)), soft_wrap=True)
                 if board and (ended or not document):
@@ -117,23 +119,6 @@ def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> 
         if board:
             board.linger()
     return exit_status
-
-
-@contextlib.contextmanager
-def _terminal(console: Console, view: Callable[[], Any]) -> Iterator[Callable[[], None]]:
-    if not console.is_terminal:
-        yield lambda: None
-        return
-    due = 0.0
-
-    def redraw() -> None:
-        nonlocal due
-        if time.monotonic() > due:
-            due = time.monotonic() + _REDRAW
-            live.update(view(), refresh=True)
-
-    with Live(console=console, auto_refresh=False, transient=True) as live:
-        yield redraw
 
 
 def _view(seen: Seen, watcher: Follower, console: Console) -> Any:

@@ -1,4 +1,5 @@
 import re
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -73,6 +74,13 @@ def test_the_advised_budget_is_one_that_a_run_may_have():
 
 def test_text_stays_text_in_html():
     assert "&lt;b&gt;flat&lt;/b&gt; &amp; wide" in RESULT._repr_html_()
+
+
+def test_a_notebook_gets_one_picture_and_without_matplotlib_the_tables(monkeypatch):
+    pytest.importorskip("focal_orch.views")
+    assert RESULT._repr_html_().count("<img") == 1
+    monkeypatch.setitem(sys.modules, "focal_orch.views._report", None)
+    assert "<img" not in (html := RESULT._repr_html_()) and "<table" in html
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import threading
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,6 +28,7 @@ from focal_orch.views._board import Board
 from focal_orch.views._night import _covered, night_account
 from focal_orch.views._subject import NothingToShow, Subject
 from focal_orch.views._watch import Seen
+from pages import SIZES, drawn, flaws
 from seeds import SEED
 
 
@@ -86,6 +88,13 @@ def test_a_plot_draws_the_moves_of_one_unit(night):
         views.plot_spectrum(night.subject)
 
 
+@SIZES
+@pytest.mark.parametrize("show", ["signal", "loss", "moved"])
+@pytest.mark.slow
+def test_each_plot_fits_a_column(night, show, inches):
+    assert not flaws(drawn(partial(views.plot_lock, show=show), night.subject, inches))
+
+
 def test_a_log_has_a_line_for_each_change_of_state(night):
     progress = Progress(log := io.StringIO())
     for document in night.documents:
@@ -123,6 +132,7 @@ def test_outages_that_overlap_count_once():
 def test_the_page_the_board_and_the_exports(night, tmp_path):
     text = views.write_report(night.subject, tmp_path / "page.html").read_text(encoding="utf-8")
     assert "the source was dark" in text and "&lt;i&gt;x" in text and "<i>" not in text
+    assert "A lock followed the optimum" in text and "Over 220 shots" in text
     (path,) = views.export(night.subject, tmp_path / "night.nc")
     track = xr.load_dataset(path, group="track")
     assert track["moved"].sel(moved_1="<i>x")[-1] == pytest.approx(0.1, abs=0.05)

@@ -48,7 +48,8 @@ def test_a_reoptimisation_shows_its_gain_and_its_moves(tmp_path):
     assert account.columns["sweeps"]["signal"][[0, -1]] == pytest.approx([0.98, 1], abs=0.003)
     assert abs(account.columns["modes"]["amplitude"]) == pytest.approx([0.1, 0], abs=0.02)
     text = views.write_report(subject, tmp_path / "page.html").read_text(encoding="utf-8")
-    assert text.count("<img") == 2 and "&lt;i&gt;x" in text and "<i>" not in text
+    assert text.count("<img") == 1 and "mode 2" in text
+    assert "Signal before" in text and "&lt;i&gt;x" in text and "<i>" not in text
     assert "Bad readings: 1" in text
     views.export(subject, tmp_path / "run.csv")
     with (tmp_path / "run-controls.csv").open(encoding="utf-8-sig") as file:

@@ -1,4 +1,5 @@
 import contextlib
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -168,7 +169,7 @@ def test_an_interrupted_run_is_drawn_with_its_own_names_and_units(runs):
 def test_resonances_stand_at_their_wavelengths(result):
     shaped = replace(result, wavelengths=Laser().wavelengths(5))
     ax = views.plot_eigenvectors(shaped, resonances=RUBIDIUM_RESONANCES | {"far": 400})
-    upright = {text.get_text(): text.xy[0] for text in ax.texts if text.get_rotation()}
+    upright = {name: line(ax, name).get_xdata()[0] for name in legend(ax) if name[0] in "5f"}
     assert upright == dict(RUBIDIUM_RESONANCES)
 
 
@@ -179,16 +180,36 @@ def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, d
     phase = (1 + 300 * omega + chirp / 2 * omega**2) % (2 * np.pi)
     shaped = replace(result, optimum=phase, wavelengths=nm, period=np.full(80, 2 * np.pi))
     counts = (laser.amplitudes(80) * 780 / nm) ** 2 + dark
-    ax = views.plot_pulse(shaped, spectrum=(nm, counts))
-    times, power = line(ax, "with").get_data()
+    ax = views.plot_pulse(shaped, spectrum=(nm, counts), compressed=False)
+    times, power = line(ax, "at best").get_data()
     shortest = 0.441 * 780**2 / 36 / 299.79
     stretch = np.hypot(1, 4 * np.log(2) * chirp / shortest**2)
     assert np.ptp(times[power > power.max() / 2]) == pytest.approx(shortest * stretch, rel=0.06)
     assert power.max() == pytest.approx(1 / stretch, rel=0.06)
     assert abs(times[power.argmax()]) < 1
-    width = float(line(ax, "with").get_label().split()[-3])
+    width = float(line(ax, "at best").get_label().split()[-3])
     assert 0 < width - np.ptp(times[power > power.max() / 2]) < 2 * (times[1] - times[0])
-    assert legend(ax)[-1].startswith("Not the pulse at the sample")
+    assert legend(ax)[-1] == "computed, taking the laser as transform-limited"
+    # If those phases have compressed the pulse, it was that long before them.
+    ax = views.plot_pulse(shaped, spectrum=(nm, counts))
+    before, after = (float(text.split()[-3]) for text in legend(ax)[:2])
+    assert before == pytest.approx(width, rel=0.01) and after == pytest.approx(shortest, rel=0.06)
+    assert legend(ax)[-1] == "computed, taking the best pulse as transform-limited"
+
+
+@pytest.mark.parametrize("method", ["fit", "covariance"])
+def test_a_best_phase_is_unwrapped_and_has_its_polynomial(result, method):
+    omega = Laser().frequencies(80) - Laser().frequencies(80).mean()
+    cubic = -1500 * omega**2 / 2 + 6000 * omega**3 / 6
+    phases = (1 + 200 * omega + cubic + 0.01 * scattered(80)) % (2 * np.pi)
+    shaper = {"wavelengths": Laser().wavelengths(80), "period": np.full(80, 2 * np.pi)}
+    figures = {"matrix": np.eye(80), "stderr": np.zeros((80, 80)) if method == "fit" else None}
+    ax = views.plot_optimum(replace(result, method=method, optimum=phases, **shaper, **figures))
+    assert points(ax, "best phase")[0].get_ydata() == pytest.approx(cubic, abs=0.1)
+    said = re.findall(r"[DO]D (\S+)", line(ax, "GDD").get_label().replace("−", "-"))
+    assert list(map(float, said)) == pytest.approx([-1500, 6000], rel=0.02)
+    rough = replace(result, optimum=10 * scattered(80), **shaper, **figures)
+    assert legend(views.plot_optimum(rough)) == ["best phase"]
 
 
 def test_the_corner_plot_has_each_pairs_contours_and_the_shots():

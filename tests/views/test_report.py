@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
+from importlib.metadata import version
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,14 +16,18 @@ from bluesky.utils import RequestAbort
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
-from designs import normals, scattered
+from designs import Design, normals, peak, scattered
+from focal_orch import Focal
 from focal_orch._runs import StoredRun, stored_result
 from focal_orch.cli._ending import _gain
 from focal_orch.fit import fit_hessian
+from focal_orch.hessian._figures import ROUGH, judged
 from focal_orch.plans import focal
 from focal_orch.views import write_report
-from focal_orch.views._answer import what_matters
+from focal_orch.views._answer import search_account, what_matters
 from focal_orch.views._board import Board
+from focal_orch.views._provenance import methods
+from focal_orch.views._subject import Subject
 from focal_orch.views._watch import Seen
 from seeds import SEED, first_that
 
@@ -48,18 +53,16 @@ def page(run, folder):
 @pytest.mark.slow
 def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path):
     report = page(runs.whole, tmp_path)
-    order = [
-        "Simulated SHG, 6 controls",
-        "Trusted",
-        "Error of the Hessian",
-        "What matters most",
-        "GDD",
-    ]
-    order += ["The Hessian and", "Appendix: checks", "Appendix: how", "slm_bits"]
+    order = ["Simulated SHG, 6 controls", "Trusted", "Error of the Hessian", "The Hessian and"]
+    order += ["You lose", "GDD", "Appendix: checks", "Appendix: how", "slm_bits", "Methods"]
+    methods = report.text.partition("Methods")[2]
+    assert "was simulated" in methods and "homing in" in methods and "arXiv" not in methods
+    assert f"{stored_result(StoredRun(runs.whole)).evaluations:,} shots" in methods
+    assert f"focal-orch {version('focal-orch')}." in methods and "passed its checks" in methods
     places = [report.text.index(words) for words in order]
     assert places == sorted(places)
     assert all(words in report.text for words in ("c_cov", "bluesky", "slm_pixel_nm"))
-    assert len(report.links) == 10
+    assert len(report.links) in (8, 9)  # Modes that are all mixed are not drawn.
     for link in report.links:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
         assert ElementTree.fromstring(svg).tag.endswith("svg")
@@ -98,10 +101,10 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path, r
     run = first_that(lambda run: stored_result(run).trusted, search)
     for source in run, stored_result(run):
         report = page(source, tmp_path)
-        order = ["<i>gap", "couplings", "Each pair", "is scaled", "0.71 delay", "own units"]
+        order = ["<i>gap", "Each pair", "own units", "control scaled", "0.71 delay", "couplings"]
         places = [report.text.index(words) for words in order]
         assert places == sorted(places) and "i" not in report.tags
-        assert "scaling sets the diagonal" in report.text and "matters alone" not in report.text
+        assert "modes are made of" not in report.text and "matters alone" not in report.text
         assert ("how the run was taken" in report.text) == (source is run)
         worst = re.search(r"as much: <i>gap by (\S+) mm, delay by (\S+) fs", report.text).groups()
         a, b = float(worst[0]) / 2, float(worst[1]) / 100
@@ -116,7 +119,7 @@ def test_a_report_names_the_motors_and_leads_with_their_scaled_modes(tmp_path, r
 
 
 def test_a_run_that_is_stopped_in_its_last_move_is_finished_but_not_there(tmp_path, monkeypatch):
-    monkeypatch.setattr("focal_orch.views._report._sections", lambda *_: {})
+    monkeypatch.setattr("focal_orch.views._report._image", lambda *_: None)
     x, engine, documents = SoftPositioner(name="x", init_pos=0), RunEngine(), []
     engine.subscribe(lambda *document: documents.append(document))
 
@@ -133,6 +136,41 @@ def test_a_run_that_is_stopped_in_its_last_move_is_finished_but_not_there(tmp_pa
     assert run.stop["exit_status"] == "abort"
     assert "not finished" not in page(run, tmp_path).text
     assert "may not be at the optimum" in _gain(run, stored_result(run))[-1]
+
+
+def searched(n, **options):
+    search, noise = Focal(np.full(n, 0.6), bounds=(-2, 2), seed=SEED, **options), scattered(999)
+    while len(points := search.ask()):
+        search.tell(np.exp(-np.square(points).sum(1)) + 1e-3 * noise[: len(points)])
+    return search
+
+
+@pytest.mark.parametrize("aim", [{"goal": "optimum"}, {"target": 0.7}])
+def test_an_alignment_leads_with_its_gain(aim):
+    subject = Subject(searched(2, evaluations=25, names=["a", "b"], **aim))
+    account = search_account(subject)
+    before, after = (float(text.split()[0]) for text in list(account.headlines.values())[:2])
+    assert before == pytest.approx(np.exp(-0.72), abs=0.01)
+    assert after == pytest.approx(subject.result.signal, abs=0.05)
+    assert [row[0] for row in account.sections[0].tables[0].rows] == ["a", "b"]
+    subject.result = judged(subject.result, [ROUGH])
+    account = search_account(subject)
+    assert len(account.sections) == 1
+    assert "No Hessian is reported" in methods(subject, account)
+
+
+@pytest.mark.parametrize(("climb", "cited"), [("focal", True), ("csa", False)])
+def test_the_methods_cite_the_paper_only_for_its_climb(climb, cited):
+    subject = Subject(searched(3, evaluations=60, survey=0, climb=climb))
+    text = methods(subject, search_account(subject))
+    assert ("arXiv:1112.4454" in text) == cited and "inverse of the search's covariance" in text
+    assert "did not pass" in text and "simulated" not in text and "survey" not in text
+
+
+def test_scaled_controls_are_not_said_to_matter_by_the_diagonal():
+    result = Design().fit(peak(Design().points) + 0.005 * Design().noise, units=["mm", "fs", "K"])
+    caption = search_account(Subject(result)).sections[0].pictures[0].caption
+    assert "scaling sets the diagonal" in caption and "matters alone" not in caption
 
 
 def test_the_answer_names_the_most_sensitive_controls_and_the_jitter():
