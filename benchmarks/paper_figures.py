@@ -103,7 +103,7 @@ def panels(
     system: str, *titles: str, rows: int = 1, shared: slice = slice(0)
 ) -> tuple[Figure, Any]:
     """A column for each title. The `shared` panels have one vertical scale."""
-    figure = Figure(figsize=(4.6 * len(titles), 0.3 + 3.9 * rows), layout="constrained")
+    figure = Figure(figsize=(4.6 * len(titles), 0.3 + 4.5 * rows), layout="constrained")
     figure.suptitle(system, weight="bold")
     axes = list(figure.subplots(rows, len(titles)).flat)
     for ax, title in zip(axes, titles, strict=False):

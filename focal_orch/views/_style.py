@@ -49,9 +49,9 @@ def literal(text: Any) -> str:
 
 
 def inches(ax: Axes) -> Array:
-    """About the width and height that the axes will have."""
-    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-    return np.array(box.size) / ax.figure.dpi
+    """About the width and height that the axes will have, once a layout has spread them."""
+    box, figure = ax.get_position(original=True), ax.figure
+    return np.minimum(1.2 * np.array(box.size), 0.8) * figure.bbox.size / figure.dpi
 
 
 def letters(length: float, size: float) -> int:
@@ -73,7 +73,7 @@ def finish(ax: Axes, title: str = "", doubt: str = "") -> Axes:
         text.set_fontsize(min(float(text.get_fontsize()), largest))
     _wrap(ax.title, width)
     _wrap(ax.xaxis.label, width)
-    height -= _legend_below(ax, min(float(ax.xaxis.label.get_fontsize()) / 1.15, 9))
+    height -= _legend_below(ax, min(float(ax.xaxis.label.get_fontsize()) / 1.15, 8))
     for part in ax, *ax.child_axes:
         _wrap(part.yaxis.label, height)
     if (figure := ax.get_figure(root=True)) and not figure.get_layout_engine():

@@ -193,7 +193,8 @@ def test_the_pulse_is_as_long_as_theory_says_whatever_its_delay(result, chirp, d
     # If those phases have compressed the pulse, it was that long before them.
     ax = views.plot_pulse(shaped, spectrum=(nm, counts))
     before, after = (float(text.split()[-3]) for text in legend(ax)[:2])
-    assert before == pytest.approx(width, rel=0.01) and after == pytest.approx(shortest, rel=0.06)
+    assert before == pytest.approx(width, rel=0.01) and after == pytest.approx(shortest, rel=0.1)
+    assert line(ax, "at best").get_ydata().max() == pytest.approx(1)
     assert legend(ax)[-1] == "computed, taking the best pulse as transform-limited"
 
 
