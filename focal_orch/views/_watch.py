@@ -20,8 +20,8 @@ from focal_orch._runs._schema import result_from
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._display import printable
 from focal_orch.live import Progress
-from focal_orch.live._follower import PAUSE, Follower
 from focal_orch.live._status import LockStatus, Status, clock, status_of
+from focal_orch.live._watcher import PAUSE, Watcher
 from focal_orch.search._generation import Generation
 
 logger = logging.getLogger("focal_orch")
@@ -72,7 +72,7 @@ class Seen:
         return {name: np.array([row[name] for row in self.track]) for name in names}
 
 
-def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> int:
+def follow(watcher: Watcher, *, plot: bool, image: Path | None, once: bool) -> int:
     """Show runs until Ctrl-C, or with `once` until one ends. Returns the exit status."""
     seen, console, board = Seen(), Console(highlight=False), None
     if plot or image:
@@ -121,7 +121,7 @@ def follow(watcher: Follower, *, plot: bool, image: Path | None, once: bool) -> 
     return exit_status
 
 
-def _view(seen: Seen, watcher: Follower, console: Console) -> Any:
+def _view(seen: Seen, watcher: Watcher, console: Console) -> Any:
     if (status := seen.status) is None or status.stop is not None:
         return Text("Waiting for a run...", "dim")
     width = min(console.width, 100) - 2

@@ -173,9 +173,6 @@ class Watcher:
             logger.warning("The broadcast went away before run %s had stopped.", uid[:8])
 
 
-Follower = Watcher
-
-
 class _Line:
     """A socket, and whether anyone is at its other end."""
 
