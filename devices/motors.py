@@ -16,9 +16,14 @@ def doubled_light() -> float:
     return np.exp(-(x**2) - 0.2 * x * y - 0.1 * y**2) + rng.normal(0, 0.005)
 
 
+def normalised_signal(readings: dict[str, float]) -> float:
+    """The plots and the report take their title from this function's name."""
+    return readings["signal"] / readings["reference"]
+
+
 signal = SynSignal(doubled_light, name="signal")
 reference = SynSignal(lambda: rng.normal(1, 0.002), name="reference")
 
 controls = [grating, tilt]
 detectors = [signal, reference]
-options = {"objective": lambda readings: readings["signal"] / readings["reference"]}
+options = {"objective": normalised_signal}

@@ -8,6 +8,7 @@ from focal_orch._runs._history import (
     read_history,
     stored_result,
 )
+from focal_orch._runs._objective import same_signal, signal_name
 from focal_orch._runs._schema import (
     FORMAT,
     KEY,
@@ -29,6 +30,8 @@ __all__ = [
     "generations",
     "read_history",
     "result_fields",
+    "same_signal",
+    "signal_name",
     "stored_result",
     "user_metadata",
     "wavelengths",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from focal_orch._runs._objective import Objective, evaluated
 from focal_orch._runs._roles import fill_in_roles
 from focal_orch._runs._schema import BEYOND, COEFFICIENTS, result_from, state_from, wavelengths
 from focal_orch._runs._stored import StoredRun
@@ -42,14 +43,14 @@ class History:
         return None if self.settings.basis else nm
 
 
-def read_history(run: Any) -> History:
-    """The history of a catalog's run, a Header or a `StoredRun`."""
+def read_history(run: Any, objective: Objective = None) -> History:
+    """That of a catalog's run, a Header or a `StoredRun`; perhaps with another `objective`."""
     runs = StoredRun.of(run).chain()
     if "lock" in runs[-1].entry:
         raise ValueError(f"run {runs[-1].uid[:8]} is a lock, which measures no Hessian")
     parts = []
     for index, link in enumerate(runs):
-        part = _shots(link, index, runs[0].readbacks)
+        part = _shots(link, index, runs[0].readbacks, objective)
         # A run that was resumed while it was still alive has shots that its sequel never saw.
         if index + 1 < len(runs):
             part = part[: runs[index + 1].entry["earlier"] - link.entry["earlier"]]
@@ -111,7 +112,7 @@ def final_result(run: Any) -> HessianResult:
     return result
 
 
-def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
+def _shots(run: StoredRun, index: int, readbacks: list[str | None], objective: Objective) -> Shots:
     prefix = run.entry["prefix"]
     own = {"points": COEFFICIENTS if run.settings.basis else "setpoint", "values": "objective"}
     own |= {"stages": "stage", "generations": "generation"}
@@ -135,8 +136,12 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None]) -> Shots:
             shots.readbacks[:, i] = place
         elif place is not None and len(readbacks) == 1 and place.shape == shots.readbacks.shape:
             shots.readbacks[:] = place  # one array of whole numbers
+    told = ~(_discarded(run, columns["seq_num"]) | _taken_again(columns[counter]))
+    if objective is not None:  # A bad shot stays bad, as its readings may be blanks.
+        rows = np.flatnonzero(told & np.isfinite(shots.values))
+        shots.values[rows] = evaluated(objective, run.source, rows)
     shots.readbacks[np.isnan(shots.values)] = np.nan
-    return shots[~(_discarded(run, columns["seq_num"]) | _taken_again(columns[counter]))]
+    return shots[told]
 
 
 def _taken_again(evaluations: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from focal_orch._runs._history import _discarded, _taken_again
 from focal_orch._runs._schema import entry_of
 from focal_orch._runs._sources import Source, sources
-from focal_orch._runs._stored import StoredRun, _the_search
+from focal_orch._runs._stored import StoredRun, the_search
 from focal_orch._space import Array
 
 SCRIPTS = ("reoptimise", "scan_modes", "characterise")
@@ -24,7 +24,7 @@ def kind_of(start: Mapping[str, Any]) -> str:
 
 def any_run(run: Any) -> StoredRun:
     """A catalog's run of any of our plans."""
-    source = _the_search(sources(run))
+    source = the_search(sources(run))
     return (ScriptRun if kind_of(source.start) in SCRIPTS else StoredRun)(source)
 
 
@@ -32,10 +32,9 @@ class ScriptRun(StoredRun):
     """It stored no entry, so one is made up from the plan's arguments. It has no `settings`."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self.start, self.stop = source, source.start, source.stop
+        self.source, self.start, self.stop = source, source.start, source.stop
         self.uid = self.start["uid"]
-        keys = source.descriptor("primary").get("data_keys", {})
-        own = (name for name, key in keys.items() if key.get("source") == "focal_orch")
+        own = (name for name, key in source.keys.items() if key.get("source") == "focal_orch")
         counter = next((name for name in own if name.endswith("evaluation")), "")
         self.entry = {
             "controls": self.start["motors"],

@@ -5,12 +5,28 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from focal_orch._runs._history import read_history, stored_result
-from focal_orch._runs._scans import fit_fields
-from focal_orch._runs._sources import is_document
-from focal_orch.hessian import HessianResult
+import numpy as np
+
+from focal_orch._runs._history import History, read_history, stored_result
+from focal_orch._runs._kinds import kind_of
+from focal_orch._runs._objective import stored_name
+from focal_orch._runs._scans import fit_fields, objective_in
+from focal_orch._runs._sources import is_document, sources
+from focal_orch._runs._stored import StoredRun, the_search
+from focal_orch.fit import fit_hessian
+from focal_orch.hessian import Finding, HessianResult
+from focal_orch.hessian._figures import judged
 from focal_orch.search import _estimate
+from focal_orch.search._checks import before_final
 from focal_orch.search._optimum import where_it_ended
+from focal_orch.search._repeats import since_moved
+
+_FEWEST_BEYOND = 3, 0.02  # shots, and their share, on the far side of a peak that they surround
+_NOT_SURROUNDED = Finding(
+    "beyond_scan",
+    "The shots were placed for another signal, and do not surround this one's optimum, so that "
+    "and the Hessian are a guess. Start a new run from there, with this objective.",
+)
 
 
 def recover_hessian(
@@ -38,11 +54,14 @@ def recover_hessian(
         Use only the shots up to the end of this generation. The first is 0.
     regularization, epsilon
         How the covariance is inverted: ``"relative"``, ``"tikhonov"`` or ``"none"``.
-    controls, objective
+    objective
+        Fit another signal: a field of the shots, its device, or a function of their readings as
+        the plans take one. A shot that was bad stays so. Any other plan's run needs this.
+    controls
         For any other plan's run, such as a `grid_scan`: fields of its primary stream, or their
-        devices. They go to `fit_hessian`. The controls are by default the scan's motors.
+        devices. They go to `fit_hessian`, and are by default the scan's motors.
     maximize
-        For such a run, False if the best signal is the lowest.
+        With `objective`: False if the best signal is the lowest. A search's own is the default.
     """
     if method is None and (regularization != "relative" or epsilon is not None):
         method = "covariance"
@@ -50,30 +69,22 @@ def recover_hessian(
     given = run if several else [run]
     if not given:
         raise ValueError("there are no runs to pool")
+    whole = method in (None, "fit") and generation is None
     if controls is not None or objective is not None:
-        if method not in (None, "fit") or generation is not None:
+        if not whole:
             raise ValueError(
                 "a run read by its fields is fitted whole: give no method or generation"
             )
-        return fit_fields(given, controls, objective, True if maximize is None else maximize)
+        return _by_fields(given, controls, objective, maximize)
     if maximize is not None:
-        raise ValueError("maximize goes with controls and objective; a search has stored its own")
-    histories = list({h.runs[-1].uid: h for h in map(read_history, given)}.values())
-    # A run's shots must not count again through a later run of its chain.
-    earlier = {link.uid for history in histories for link in history.runs[:-1]}
-    history, *others = [h for h in histories if h.runs[-1].uid not in earlier]
+        raise ValueError("maximize goes with an objective; a search has stored its own")
+    history, *others = _distinct([read_history(one) for one in given])
     if others:
-        if method not in (None, "fit") or generation is not None:
+        if not whole:
             raise ValueError("pooled runs are fitted whole, so they take no method or generation")
-        if len({h.runs[0].uid for h in (history, *others)}) <= len(others):
-            raise ValueError("two of these runs go on from the same run, and so share shots")
-        if any(h.runs[0].entry["controls"] != history.runs[0].entry["controls"] for h in others):
-            raise ValueError("pooled runs must have the same controls, in the same order")
         result = _estimate.pool([(h.settings, h.shots) for h in (history, *others)])
         return replace(result, wavelengths=history.wavelengths, _run=others[-1].runs[-1].entry)
     shots = history.shots
-    if not len(shots):
-        raise ValueError(f"run {history.runs[-1].uid[:8]} has no shots")
     if generation is not None:
         last = shots.generations[-1]
         if not (isinstance(generation, Integral) and 0 <= generation <= last):
@@ -87,3 +98,60 @@ def recover_hessian(
     if ended and ended.method == result.method:
         result = where_it_ended(result, ended)
     return replace(result, wavelengths=history.wavelengths, _run=last.entry | {"uid": last.uid})
+
+
+def _distinct(histories: list[History]) -> list[History]:
+    """So that no shot counts twice, as it would through a later run of its chain."""
+    earlier = {link.uid for history in histories for link in history.runs[:-1]}
+    ends = list({h.runs[-1].uid: h for h in histories if h.runs[-1].uid not in earlier}.values())
+    if len({h.runs[0].uid for h in ends}) < len(ends):
+        raise ValueError("two of these runs go on from the same run, and so share shots")
+    if len({tuple(h.runs[0].entry["controls"]) for h in ends}) > 1:
+        raise ValueError("pooled runs must have the same controls, in the same order")
+    for empty in (h for h in ends if not len(h.shots)):
+        raise ValueError(f"run {empty.runs[-1].uid[:8]} has no shots")
+    return ends
+
+
+def _by_fields(
+    given: Sequence[Any], controls: Any, objective: Any, maximize: bool | None
+) -> HessianResult:
+    if objective is None:
+        raise ValueError("with controls, give the field of the signal too, as objective")
+    if not isinstance(maximize, bool | np.bool_ | None):
+        raise TypeError(f"maximize must be True or False, not {maximize!r:.60}")
+    found = [sources(one) for one in given]
+    kinds = [{kind_of(run.start) for run in runs} for runs in found]
+    if controls is not None or any("search" not in kind or "" in kind for kind in kinds):
+        return fit_fields(found, controls, objective, maximize is None or maximize)
+    searches = [StoredRun(the_search(runs)) for runs in found]
+    shot = next((run for run in searches[0].chain() if run.source.keys), searches[0])
+    objective = objective_in(shot.source, objective)
+    histories = _distinct([read_history(search, objective) for search in searches])
+    name = stored_name(objective, shot.source.keys, shot.entry["detectors"])
+    return _for_another_signal(histories, name, maximize)
+
+
+def _for_another_signal(
+    histories: list[History], name: str, maximize: bool | None
+) -> HessianResult:
+    """With nothing of what the searches knew of their own, or found as they checked its top."""
+    last, evaluations = histories[-1], sum(len(h.shots) for h in histories)
+    forgotten: dict[str, Any] = dict.fromkeys(["target", "prior", "max_drop"]) | {"goal": "hessian"}
+    forgotten["maximize"] = bool(last.settings.maximize if maximize is None else maximize)
+    runs = [(replace(h.settings, **forgotten), h.shots[: before_final(h.shots)]) for h in histories]
+    settings, tops = runs[-1][0], [shots[since_moved(shots) :] for _, shots in runs]
+    points = np.vstack([s.points[s.about_top & np.isfinite(s.values)] for s in tops])
+    if len(runs) == 1 and not len(points):  # A climb's covariance is of the signal that it climbed.
+        known = {"names": settings.names, "units": settings.units, "period": settings.space.period}
+        return fit_hessian(tops[0].points, tops[0].values, settings.maximize, **known)
+    result = _estimate.pool(runs) if len(runs) > 1 else _estimate.estimate(*runs[0])
+    # The fit would go by a flank alone, as a search never leaves it with only that.
+    steps = settings.space.steps(points, result.optimum)
+    beyond = steps @ result.matrix @ steps.mean(axis=0) <= 0
+    others = [finding for finding in result.findings if finding.code != "still_rising"]
+    fewest, share = _FEWEST_BEYOND
+    if len(others) < len(result.findings) or beyond.sum() < max(fewest, share * len(beyond)):
+        result = judged(result, [_NOT_SURROUNDED, *others])
+    entry = last.runs[-1].entry | {"objective": name, "settings": settings.to_json()}
+    return replace(result, evaluations=evaluations, wavelengths=last.wavelengths, _run=entry)

@@ -31,6 +31,11 @@ class Source(ABC):
     start: dict[str, Any]
     stop: dict[str, Any] | None
 
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The data keys of its shots."""
+        return self.descriptor("primary").get("data_keys", {})
+
     @abstractmethod
     def descriptor(self, stream: str) -> Document:
         """A stream's first descriptor; empty if there is no such stream."""

@@ -24,9 +24,9 @@ class StoredRun:
     """
 
     def __init__(self, run: Any) -> None:
-        self._source = run if isinstance(run, Source) else _the_search(sources(run))
-        self.start: dict[str, Any] = self._source.start
-        self.stop: dict[str, Any] | None = self._source.stop
+        self.source = run if isinstance(run, Source) else the_search(sources(run))
+        self.start: dict[str, Any] = self.source.start
+        self.stop: dict[str, Any] | None = self.source.stop
         self.uid: str = self.start["uid"]
         if not (entry := entry_of(self.start)):
             raise ValueError(
@@ -71,7 +71,7 @@ class StoredRun:
     @cached_property
     def configuration(self) -> dict[str, dict[str, Any]]:
         """Each device's settings at the first shot, by its name. Empty if there was no shot."""
-        devices = self._source.descriptor("primary").get("configuration", {})
+        devices = self.source.descriptor("primary").get("configuration", {})
         return {
             name: {
                 field: _as_read(value, device.get("data_keys", {}).get(field, {}).get("dtype"))
@@ -82,12 +82,11 @@ class StoredRun:
 
     def unit(self, field: str) -> str:
         """The unit of one of the shots' fields, if its device gave one."""
-        keys = self._source.descriptor("primary").get("data_keys", {})
-        return str(keys.get(field, {}).get("units") or "")
+        return str(self.source.keys.get(field, {}).get("units") or "")
 
     def read(self, stream: str, fields: Collection[str] | None = None) -> dict[str, Array]:
         """A stream's columns; none if it has no events. Its order and times come only by name."""
-        return self._source.read(stream, fields)
+        return self.source.read(stream, fields)
 
     def chain(self) -> list[StoredRun]:
         """The runs that this one goes on from, oldest first, and then itself."""
@@ -98,7 +97,7 @@ class StoredRun:
 
     def earlier(self, uid: str) -> StoredRun:
         try:
-            return StoredRun(self._source.fetch(uid))
+            return StoredRun(self.source.fetch(uid))
         except KeyError:
             raise LookupError(
                 f"run {self.uid[:8]} goes on from run {uid}, which is not in its catalog or among "
@@ -109,7 +108,7 @@ class StoredRun:
         """The latest run of the chain, if it has ended."""
         run = self.latest()
         if run.stop is None:  # It may have ended since it was fetched.
-            run = StoredRun(self._source.fetch(run.uid))
+            run = StoredRun(self.source.fetch(run.uid))
         if run.stop is None and not force:
             raise ValueError(
                 f"run {run.uid[:8]} is still going on. If its writer is gone, `force` goes on."
@@ -119,7 +118,7 @@ class StoredRun:
     def latest(self) -> StoredRun:
         """The last run that goes on from this one, or else itself."""
         run = self
-        while later := self._source.find(f"{KEY}.resumes", run.uid):
+        while later := self.source.find(f"{KEY}.resumes", run.uid):
             run = StoredRun(later[-1])  # by its place, as the clock may have been set back
         return run
 
@@ -130,11 +129,11 @@ class StoredRun:
         return names if len(names) == len(self.entry["settings"]["x0"]) else []
 
     def _field_of(self, control: str) -> str | None:
-        keys = self._source.descriptor("primary").get("data_keys", {})
+        keys = self.source.keys
         return next((field for field in (control, f"{control}_readback") if field in keys), None)
 
 
-def _the_search(runs: list[Source]) -> Source:
+def the_search(runs: list[Source]) -> Source:
     """The end of the one chain among these runs. With none, the last run, to be refused."""
     searches = [run for run in runs if entry_of(run.start)]
     resumed = {entry_of(run.start).get("resumes") for run in searches}

@@ -31,15 +31,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_comparable(runs: list[Any]) -> None:
-    from focal_orch._runs import StoredRun
+    from focal_orch._runs import StoredRun, same_signal, signal_name
 
     first, second = (StoredRun(run).chain()[0] for run in runs)
     if first.uid == second.uid:
         raise ValueError(
             f"both hold the shots of run {first.uid[:8]}; name two runs that were taken separately"
         )
-    for role in "controls", "objective":
-        if first.entry[role] != second.entry[role]:
-            raise ValueError(
-                f"the runs differ in their {role}: {first.entry[role]} and {second.entry[role]}"
-            )
+    one, other = first.entry, second.entry
+    if one["controls"] != other["controls"]:
+        raise ValueError(
+            f"the runs differ in their controls: {one['controls']} and {other['controls']}"
+        )
+    if not same_signal(one, other):
+        raise ValueError(
+            f"the runs differ in their objective: {signal_name(one)} and {signal_name(other)}"
+        )

@@ -54,7 +54,8 @@ def focal(
         controls are.
     objective
         A field's name, or a function of a dictionary of all fields' values. By default, the one
-        scalar that the detectors hint at.
+        scalar that the detectors hint at. Plots call a function by its `name` or its `__name__`,
+        and a lambda by the fields that it uses.
     md
         Metadata for the start document.
     timeout

@@ -10,6 +10,7 @@ from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import name_of
 from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
+from focal_orch._runs._objective import is_function, signal_name
 from focal_orch._shots import Shots
 from focal_orch._space import Allowed
 from focal_orch.plans._engine import Engine
@@ -243,12 +244,13 @@ def check_names(rig: Rig, run: StoredRun) -> None:
                 f"run {run.uid[:8]} had the {role} {', '.join(run.entry[role])}, "
                 f"not {', '.join(names)}"
             )
-    stored = run.entry["objective"]
-    if stored.endswith("()"):
+    stored = signal_name(run.entry)
+    if is_function(run.entry):
         if not callable(rig.objective):
             raise ValueError(f"the run's objective was the function {stored}; give it again")
     elif rig.objective not in (None, stored):
-        raise ValueError(f"the run's objective was {stored}, not {rig.objective_name}")
+        given = "a function" if callable(rig.objective) else rig.objective
+        raise ValueError(f"the run's objective was {stored}, not {given}")
     else:
         rig.objective = stored
 

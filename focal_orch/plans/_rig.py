@@ -1,7 +1,7 @@
 """Anyone's detectors and controls, as one vector to set and one number to read."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
 from operator import eq
@@ -13,6 +13,7 @@ from bluesky.utils import MsgGenerator
 
 from focal_orch._bluesky import collects, plays_tables
 from focal_orch._ophyd import has_idle_trigger, preparation, rests_at
+from focal_orch._runs._objective import Objective, stored_name, value_of
 from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SHOT_FIELDS, wavelengths
 from focal_orch._space import Array
 from focal_orch.plans._actions import sentence
@@ -30,8 +31,6 @@ from focal_orch.plans._declared import (
 )
 from focal_orch.plans._engine import Engine
 from focal_orch.search._bounds import Bounds, span
-
-Objective = str | Callable[[Mapping[str, Any]], float] | None
 
 _MARGIN = 1e-3  # of a control's range, for an encoder's jitter
 _CAPACITY = 1000  # rows of a table, for a device that does not say
@@ -228,9 +227,8 @@ class Rig:
 
     @property
     def objective_name(self) -> str:
-        if isinstance(self.objective, str):
-            return self.objective
-        return f"{getattr(self.objective, '__name__', type(self.objective).__name__)}()"
+        fields = (field for keys in self.keys_of.values() for field in keys)
+        return stored_name(self.objective, fields, (device.name for device in self.detectors))
 
     def moves(self, point: Array, before: Array | None) -> list[list[Move]]:
         """In rounds, each of which must have ended before the next begins.
@@ -252,10 +250,7 @@ class Rig:
         """The objective and no fault, or NaN and what was wrong with it."""
         first, self._evaluated = not self._evaluated, True
         try:
-            if callable(self.objective):
-                value = float(self.objective(values(readings)))
-            else:
-                value = float(np.asarray(readings[str(self.objective)]["value"]).item())
+            value = value_of(self.objective, values(readings))
         except Exception as error:
             problem, self.broken = f"raised {sentence(error)}", self.broken or first
         else:
@@ -263,7 +258,10 @@ class Rig:
                 return value, ""
             problem = f"was {value}"
         detectors = ", ".join(device.name for device in self.detectors)
-        return math.nan, f"{detectors}: the objective {self.objective_name} {problem}"
+        return (
+            math.nan,
+            f"{detectors}: the objective {self.objective_name.removesuffix('()')} {problem}",
+        )
 
     def readback(self, readings: Mapping[str, Any]) -> Array:
         """Where the controls say that they are; NaN for one that does not."""

@@ -18,6 +18,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 from focal_orch._extras import version_of
 from focal_orch._keywords import Controls, name_of, read_start, whole_number
 from focal_orch._runs import KEY
+from focal_orch._runs._objective import is_function
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.plans._engine import Engine
@@ -53,7 +54,7 @@ def inspect(
 def _same_objective(rig: Rig, entry: Mapping[str, Any]) -> str | None:
     """An earlier run's field, if it was of these detectors."""
     same = {device.name for device in rig.detectors} == set(entry.get("detectors", ()))
-    return entry["objective"] if same and not entry["objective"].endswith("()") else None
+    return entry["objective"] if same and not is_function(entry) else None
 
 
 def _keep_limits(options: dict[str, Any], before: Mapping[str, Any] | None, rig: Rig) -> None:

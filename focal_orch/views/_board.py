@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from focal_orch._runs import entry_of
+from focal_orch._runs import entry_of, signal_name
 from focal_orch._runs._night import Outage, dark_spells
 from focal_orch.views import _search
 from focal_orch.views._files import replacing
@@ -55,7 +55,7 @@ class Board:
         figure, entry = self._figure, entry_of(seen.status.start)
         settings = entry["settings"]
         figure.clear()
-        system = system_name(entry["objective"], settings.get("names"), len(settings["x0"]))
+        system = system_name(signal_name(entry), settings.get("names"), len(settings["x0"]))
         words = "   ".join([seen.status.state, *seen.status.figures()])
         figure.suptitle(f"Run {seen.status.uid[:8]}: {literal(system)}\n{literal(words)}")
         if "lock" not in entry:

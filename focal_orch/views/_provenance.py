@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs import StoredRun, user_metadata
+from focal_orch._runs import StoredRun, signal_name, user_metadata
 from focal_orch._runs._kinds import kind_of
 from focal_orch._runs._schema import SPARE_FRAME
 from focal_orch.live._status import clock
@@ -60,7 +60,9 @@ def _link(run: StoredRun) -> dict[str, Any]:
 
 def _settings(run: StoredRun) -> dict[str, Any]:
     entry, kind = run.entry, kind_of(run.start)
-    roles = {key: entry[key] for key in ("controls", "detectors", "objective")}
+    roles = {key: entry[key] for key in ("controls", "detectors")} | {
+        "objective": signal_name(entry)
+    }
     if "settings" not in entry:
         return roles | run.start["plan_args"] | roles
     settings = {name: value for name, value in entry["settings"].items() if name not in _DERIVED}

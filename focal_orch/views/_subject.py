@@ -13,6 +13,7 @@ from focal_orch._runs import (
     StoredRun,
     generations,
     read_history,
+    signal_name,
     stored_result,
     wavelengths,
 )
@@ -112,13 +113,13 @@ class Subject:
             entry = self.run.entry
             if kind:
                 return f"Simulated {_SIMULATIONS.get(kind, kind)}"
-            return system_name(entry["objective"], entry["controls"], len(entry["controls"]))
+            return system_name(signal_name(entry), entry["controls"], len(entry["controls"]))
         settings = (self.run or search_of(self._source)).settings
         if kind:
             shapes = f" in {_counted(len(settings.x0), 'shape')}" * bool(settings.basis)
             controls = _counted(len(settings.real.x0))
             return f"Simulated {_SIMULATIONS.get(kind, kind)}, {controls}{shapes}"
-        signal = self.run.entry["objective"] if self.run else "Signal"
+        signal = signal_name(self.run.entry) if self.run else "Signal"
         return system_name(signal, settings.names, len(settings.x0))
 
     def real(self) -> "Subject":

@@ -41,6 +41,11 @@ def test_a_grid_scan_gives_the_hessian(documents):
     assert (result.names, result.units) == (("x", "y", "z"), ("mm",) * 3)
 
 
+def test_so_does_a_function_of_its_readings(documents):
+    result = recover_hessian(documents, objective=lambda r: -2 * r["diode"], maximize=False)
+    assert result.trusted and np.linalg.norm(result.matrix / 2 - H) < 0.1 * np.linalg.norm(H)
+
+
 @pytest.mark.slow
 def test_a_catalog_gives_what_the_documents_do(tmp_path):
     with open_store(tmp_path) as store:
