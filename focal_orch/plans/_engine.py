@@ -67,8 +67,9 @@ class Engine:
     @classmethod
     def attached(cls) -> MsgGenerator[Self]:
         yield Msg("checkpoint")
-        engine = cls((yield from _bluesky.find_run_engine()))
-        yield Msg("null", engine)
+        if (RE := (yield from _bluesky.find_run_engine())) is not None:
+            _bluesky.pardon_late_statuses(RE)
+        yield Msg("null", engine := cls(RE))
         return engine
 
     @contextlib.contextmanager
