@@ -1,5 +1,6 @@
 """The first-day plan: how noisy is the detector, how slow are the controls, how long is a run."""
 
+import logging
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -18,6 +19,8 @@ from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
 from focal_orch.plans._signature import public_plan
 from focal_orch.search._settings import Settings, check_budget
+
+logger = logging.getLogger("focal_orch")
 
 _STEPS, _ROWS = 3, 20  # and in a burst, the rows for which a step is held
 _LOOKS = np.concatenate([[0], np.geomspace(1e-3, 1, 30)])  # after a step, as shares of max_wait
@@ -74,7 +77,13 @@ def characterise(
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
     executor = Executor(engine, rig, settings, handling)
     home = settings.x0 if settings.basis else np.asarray(executor.guard.start)
-    away = _away(settings.reachable)
+    away, whole = _away(settings.reachable), executor.guard.whole
+    ends = settings.setting(np.array([home, away]))
+    if np.array_equal(*(map(whole.nearest, ends) if whole else ends)):
+        logger.warning(
+            "Nothing will move, so only the noise and the time of a reading are measured. The step "
+            "must be at least one count, and have room within the bounds and `allowed`."
+        )
     steps = partial(_steps, home, away, int(shots), max_wait, evaluations)
     if settings.burst:
         steps = partial(_bursts, home, away, int(shots), settings.burst, evaluations)

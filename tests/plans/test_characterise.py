@@ -2,6 +2,7 @@ import itertools
 import math
 import time
 
+import numpy as np
 import pytest
 
 from designs import scattered
@@ -46,6 +47,15 @@ def test_it_says_when_the_step_is_lost_in_the_noise(RE, lab, capsys):
     RE(characterise(*lab.devices, shots=20, max_wait=0.01))
     assert math.isnan(lab.column("settle_time", "characterisation")[0])
     assert "Give a larger step" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("step", [0.3, 1])
+def test_it_says_when_a_step_is_under_one_count(RE, lab, caplog, step):
+    lab.knobs.value = np.array([1, -1])
+    key = {"source": "test", "dtype": "array", "shape": [2], "dtype_numpy": "<i4"}
+    lab.knobs.describe = lambda: {"knobs": key}
+    RE(characterise(*lab.devices, shots=10, max_wait=0.01, step=step))
+    assert ("Nothing will move" in caplog.text) == (step < 1)
 
 
 def test_a_bad_reading_stops_it_with_the_controls_put_back(RE, lab):
