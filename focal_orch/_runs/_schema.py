@@ -13,17 +13,11 @@ KEY = "focal"  # the start document's entry for all that is ours
 FORMAT = 3
 
 # Our fields in `primary`. They take a prefix when a device has a field of the same name.
-SHOT_FIELDS: tuple[str, ...] = (
-    "evaluation",
-    "setpoint",
-    "objective",
-    "stage",
-    "generation",
-    "fault",
-)
-SHOT_FIELDS += ("role", "request", "pair")  # from format 3 on
+OWN_FIELDS = ["evaluation", "setpoint", "objective", "stage", "generation", "fault"]
+OWN_FIELDS += ["role", "request", "pair"]  # from format 3 on
 BEYOND = "beyond_limits"  # one more, in runs that have limits
 COEFFICIENTS = "coefficients"  # and in those that have a basis
+OWN_FIELDS += [BEYOND, COEFFICIENTS]
 SPARE_FRAME = ": a frame with no shot"  # how the fault of such a row ends
 
 # What a start document says of its own run. The rest is the user's.

@@ -13,6 +13,7 @@ from bluesky.utils import Msg, MsgGenerator
 from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault, Interrupted
+from focal_orch.plans._declared import values
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._flyers import Flyers, Reply
 from focal_orch.plans._guard import Guard
@@ -87,13 +88,12 @@ class BurstShooter(Shooter):
         limits = {
             field: ends for field, ends in (self._policy.limits or {}).items() if field in others
         }
-        if (alarm := breach(limits, others))[1]:
+        if (alarm := breach(limits, values(others)))[1]:
             self._alarm = self.rows + len(reply.times)
             suspect = math.nan, f"{alarm[0]} after this burst", False
             return reply, [suspect] * (len(reply.times) - 1) + [(math.nan, *alarm)]
         rows = zip(*reply.data.values(), strict=True)
-        readings = ({f: {"value": v} for f, v in zip(reply.data, row, strict=True)} for row in rows)
-        return reply, list(map(self._judged, readings))
+        return reply, [self._judged(dict(zip(reply.data, row, strict=True))) for row in rows]
 
     def _table(self, settings: Array) -> MsgGenerator[tuple[Array, list[int] | None]]:
         """With any steps that `max_move` and `approach` need, and then the shots' places in it.

@@ -2,16 +2,57 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Readable
+from bluesky.protocols import Configurable, Readable
 from bluesky.utils import MsgGenerator
 
 from focal_orch import _ophyd
 from focal_orch.plans._engine import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """What a control says."""
+
+    position: Any  # None if it cannot say
+    readback: str | None  # the field of a row that has that
+    limits: tuple[Any, Any, float]  # see `_limits`
+    speed: float | None
+    unit: str
+    whole: tuple[float, float] | None  # the least and the most, if it takes only whole numbers
+    kind: type  # of its targets
+
+    def target(self, number: float) -> float:
+        """Given more than single precision, ophyd may wait in vain for a PV to hold it."""
+        return float(np.float32(number)) if self.kind is np.float32 else self.kind(number)
+
+
+def declared_by(
+    engine: Engine, control: Any, fields: Mapping[str, Any], flies: bool
+) -> MsgGenerator[Declared]:
+    field, position = yield from position_of(engine, control)
+    if np.asarray(position).dtype.kind in "US":
+        raise ValueError(f"a control must take numbers, and {control.name} reads '{position}'")
+    key, speed = fields.get(field, {}), getattr(control, "velocity", None)
+    if read := getattr(speed, "get_value", None) or getattr(speed, "get", None):
+        speed = yield from engine.call(read)
+    unit = key.get("units") or getattr(control, "egu", "")
+    pv_type = _ophyd.pv_type(_ophyd.written_signal(control))
+    whole = None if flies else _whole_range(pv_type, {} if _ophyd.infers_its_type(control) else key)
+    return Declared(
+        position,
+        readback=field if field in fields else None,
+        limits=(yield from _limits(engine, control, key)),
+        speed=float(speed) if isinstance(speed, Real) and 0 < float(speed) < math.inf else None,
+        unit=unit.strip() if isinstance(unit, str) else "",
+        whole=whole,
+        kind=int if whole else np.float32 if pv_type == "f4" else float,
+    )
 
 
 def values(readings: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -35,41 +76,27 @@ def position_of(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
     return device.name, position if isinstance(position, Real) else None
 
 
-def speed_of(engine: Engine, device: Any) -> MsgGenerator[float | None]:
-    speed = getattr(device, "velocity", None)
-    if read := getattr(speed, "get_value", None) or getattr(speed, "get", None):
-        speed = yield from engine.call(read)
-    return float(speed) if isinstance(speed, Real) and 0 < float(speed) < math.inf else None
+def configuration_of(engine: Engine, devices: list[Any]) -> MsgGenerator[dict[str, Any]]:
+    found = {}
+    for device in devices:
+        if isinstance(device, Configurable):
+            found[device.name] = values((yield from engine.call(device.read_configuration)))
+    return found
 
 
-def unit_of(device: Any, key: Mapping[str, Any]) -> str:
-    unit = key.get("units") or getattr(device, "egu", "")
-    return unit.strip() if isinstance(unit, str) else ""
-
-
-def whole_range(device: Any, key: Mapping[str, Any]) -> tuple[float, float] | None:
-    """The least and the most that a control's type holds, if that is only whole numbers."""
-    kind = _ophyd.pv_type(_ophyd.written_signal(device))
-    if isinstance(kind, int):
-        return 0, kind - 1
-    declared = {} if _ophyd.infers_its_type(device) else key
-    for exact in kind or "", str(declared.get("dtype_numpy")).lstrip("<>|="):
+def _whole_range(pv_type: str | int | None, key: Mapping[str, Any]) -> tuple[float, float] | None:
+    if isinstance(pv_type, int):
+        return 0, pv_type - 1
+    for exact in pv_type or "", str(key.get("dtype_numpy")).lstrip("<>|="):
         if exact.startswith(("i", "u")):
             return float(np.iinfo(exact).min), float(np.iinfo(exact).max)
-    return (-math.inf, math.inf) if declared.get("dtype") == "integer" else None
+    return (-math.inf, math.inf) if key.get("dtype") == "integer" else None
 
 
-def has_single_precision(device: Any) -> bool:
-    """Then ophyd waits in vain for any number that the PV cannot hold."""
-    return _ophyd.pv_type(_ophyd.written_signal(device)) == "f4"
-
-
-def limits_of(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:
+def _limits(engine: Engine, device: Any, key: Mapping[str, Any]) -> MsgGenerator[Any]:
     """A control's limits, and its deadband if it must keep off them. Equal limits mean none."""
-    deadband = math.nan
-    if isinstance(declared := getattr(device, "limits", None), Sequence | np.ndarray) and len(
-        declared
-    ):
+    declared, deadband = getattr(device, "limits", None), math.nan
+    if isinstance(declared, Sequence | np.ndarray) and len(declared):
         by_axis = len(declared) != 2  # a pair for each of an array's entries
         low, high = zip(*declared, strict=True) if by_axis else declared
     elif hasattr(getattr(device, "low_limit_travel", None), "get_value"):  # ophyd-async's motors

@@ -125,11 +125,11 @@ class Executor:
                 for _ in range(len(queue) if beyond else len(shots)):
                     queue.popleft()
                 yield from strategy.tell(shots)
-                if self.rig.broken and not engine.suspended:  # More moves would not mend it.
+                if self.shooter.broken and not engine.suspended:  # More moves would not mend it.
                     fault = next(taken.fault for taken in shots if taken.fault)
                     hint = " It cannot use a frame that goes to a file." * bool(self.rig.cameras)
                     raise Fault(f"Stopped at the first reading from {fault.rstrip('.')}.{hint}")
-                self.rig.broken = False
+                self.shooter.broken = False
                 # A burst cannot back away from the limits as it goes, so it breaks them but once.
                 bad = all(math.isnan(taken.value) for taken in shots)
                 failures = bad * (failures + (1 if beyond else len(shots)))

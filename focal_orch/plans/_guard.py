@@ -61,7 +61,7 @@ class Guard:
         self.setting, self.in_basis = settings.setting, settings.basis is not None
         self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)
-        self.whole = WholeNumbers(settings, rig.whole) if any(rig.whole) else None
+        self.whole = WholeNumbers(settings, rig) if rig.whole.any() else None
         self.start = rig.present  # or as near to that as the bounds allow
         if rig.flyers and rig.present is None:
             self.start = settings.x0

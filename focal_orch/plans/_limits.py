@@ -51,7 +51,7 @@ def breach(limits: Limits | None, readings: Mapping[str, Any]) -> tuple[str, boo
     for field, ends in (limits or {}).items():
         low, high = _ends(ends)
         try:
-            values = np.asarray(readings[field]["value"], float).ravel()
+            values = np.asarray(readings[field], float).ravel()
         except (KeyError, TypeError, ValueError):
             values = np.array([np.nan])
         for value in values[(values < low) | (values > high)]:

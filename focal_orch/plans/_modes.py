@@ -48,10 +48,10 @@ def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[En
 
 def _refuse_coarse(rig: Rig, result: HessianResult) -> None:
     """These plans take small steps, and assume that those are made as asked."""
-    if not any(rig.whole) or result.measured is None or vars(result)["_embedding"]:
+    if not rig.whole.any() or result.measured is None or vars(result)["_embedding"]:
         return
     coarse = np.diag(result.matrix) * _FEWEST_STEPS**2 / 2 > _surveyed_loss(result)
-    if (coarse := coarse & np.array(list(map(bool, rig.whole)))).any():
+    if (coarse := coarse & rig.whole).any():
         raise ValueError(
             f"{Controls(len(coarse), result.names).listed(coarse)} takes whole numbers, and the "
             "peak is too few of them wide for this plan's small steps. To regain the optimum, use "

@@ -13,6 +13,7 @@ from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_
 from focal_orch._runs._objective import is_function, signal_name
 from focal_orch._shots import Shots
 from focal_orch._space import Allowed
+from focal_orch.plans._declared import configuration_of
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._guard import Handling
@@ -94,13 +95,13 @@ def resume(
         last = history.runs[-1]
         if duration is not None and "lock" not in last.entry:
             raise ValueError("only a lock has a duration; give a search its evaluations")
-        rig = Rig(detectors, controls, objective, LABELS) if "lock" in last.entry else rig
+        rig.labels = LABELS if "lock" in last.entry else ()
         check_names(rig, last)
         allowed = allowed_again(allowed, last.settings)
         yield from rig.inspect(engine)
         rig.check_size("the run", len(last.settings.real.x0))
         rig.readbacks, walls = history.readbacks, _narrowed(rig, last.settings, bounds)
-        _check_settings(rig, history, (yield from rig.configuration(engine)), force)
+        _check_settings(rig, history, (yield from configuration_of(engine, rig.devices)), force)
     args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
     args |= {} if bounds is None else {"bounds": bounds}
     args |= {} if max_move is None else {"max_move": max_move}
@@ -262,7 +263,7 @@ def _check_settings(
     for device, now in configuration.items():
         before = history.configuration.get(device, now)
         # A bare ophyd signal gives its reading as its configuration.
-        for field in sorted((before.keys() | now.keys()) - rig.readings):
+        for field in sorted((before.keys() | now.keys()) - {*rig.readings}):
             old, new = plain(before.get(field)), plain(now.get(field))
             if old == new or _close(old, new) or (old is None and field.endswith(_RECORDED_LATER)):
                 continue

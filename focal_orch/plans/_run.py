@@ -42,8 +42,6 @@ def inspect(
             prior = yield from engine.compute(lambda: earlier_result(options["prior"]))
             rig.objective = rig.objective or _same_objective(rig, vars(prior)["_run"])
         yield from rig.inspect(engine)
-        if prior is not None or isinstance(options.get("basis"), str):
-            rig.nm = yield from rig.wavelengths(engine, rig.size or 0)
     if prior is not None:
         lacks_nm = prior.wavelengths is None and len(prior.optimum) == rig.size
         options["prior"] = replace(prior, wavelengths=rig.nm) if lacks_nm else prior
@@ -95,13 +93,19 @@ def settings_for(
     given, travel = options, rig.travel(len(start))
     aids, options = read_aids(given, controls, travel, rig.nm)
     controls = Controls(controls.count, controls.names or options.get("names"))
-    known = {"names": controls.names, "units": controls.units(options.get("units"), rig.units)}
+    units = controls.units(options.get("units"), [axis.unit for axis in rig.declared])
     bounds = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
     if (period := options.get("period")) is None or isinstance(period, Mapping):
         period = controls.numbers("period", period, controls.numbers("period", rig.period, 0.0))
     if x0 is None and rig.present is None:  # a dry run's asyncio devices, or a new Sequencer
         start = np.clip(start, *bounds)
-    options = {**options, **known, "bounds": bounds, "period": period}
+    options = {
+        **options,
+        "names": controls.names,
+        "units": units,
+        "bounds": bounds,
+        "period": period,
+    }
     options["burst"] = _burst(rig, options.get("burst"))
     if rig.flyers and rig.present is None:
         rig.present = start
@@ -114,13 +118,14 @@ def settings_for(
     settings = checked(rig.inset(start), evaluations, options, aids)
     if settings.basis:  # What each motor reads says nothing of one coefficient.
         rig.readbacks = []
-        if any(rig.whole):
+        if rig.whole.any():
             logger.warning(
                 "Some controls are rounded to whole numbers, which the fit of a basis cannot see. "
                 "Its result holds only if the peak is tens of them wide."
             )
         return settings
-    return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
+    speeds = tuple(axis.speed for axis in rig.declared)
+    return replace(settings, speeds=speeds if rig.scalar and any(speeds) else None)
 
 
 def _names(rig: Rig, prior: HessianResult | None) -> tuple[str, ...] | None:

@@ -62,8 +62,7 @@ class Searching(Strategy):
         yield from self._checkpoint()
         if not requests:
             result = yield from self._engine.compute(search.result)
-            nm = yield from rig.wavelengths(self._engine, len(result.optimum))
-            nm = None if search.settings.basis else nm
+            nm = None if search.settings.basis else rig.wavelengths(len(result.optimum))
             self.found = result_fields(replace(result, wavelengths=nm))
             self._best, self._ended = resting_place(result, search.shots), True
         return requests

@@ -15,11 +15,13 @@ from typing import Any
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from focal_orch._bluesky import declared_keys
+from focal_orch._runs._objective import value_of
 from focal_orch._runs._schema import BEYOND, COEFFICIENTS, SPARE_FRAME
 from focal_orch._shots import Outcome, Request
 from focal_orch._space import Array
-from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started
+from focal_orch.plans._actions import PATIENCE, Actor, Fault, Interrupted, Started, sentence
 from focal_orch.plans._camera import Camera
+from focal_orch.plans._declared import values
 from focal_orch.plans._discards import Discards
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._guard import Guard
@@ -64,6 +66,7 @@ class Shooter:
         self._left = self._arrived = self._triggered = 0.0
         self.discards = Discards(engine, guard.policy.retake)
         self.rows = 0
+        self.broken = self._evaluated = False  # whether the objective raised on its first reading
 
     def take(self, requests: Iterable[Request], evaluation: int) -> MsgGenerator[list[Taken]]:
         """The first of them, or none if interrupted."""
@@ -154,7 +157,7 @@ class Shooter:
             self._triggered = time.perf_counter()
             yield from self._expose(rig.triggered, self._cameras)
             yield from self._create()
-            readings = yield from self._actor.read(self._with_cameras(rig.readables))
+            readings = values((yield from self._actor.read(self._with_cameras(rig.readables))))
         except Fault as fault:
             self._unsure = True
             yield from drop(self._engine)
@@ -168,7 +171,17 @@ class Shooter:
         if self._engine.dry:
             return 0.0, "", False
         problem, beyond = breach(self._policy.limits, readings)
-        return *((math.nan, problem) if problem else self._rig.evaluate(readings)), beyond
+        if problem:
+            return math.nan, problem, beyond
+        rig, first, self._evaluated = self._rig, not self._evaluated, True
+        try:
+            if math.isfinite(value := value_of(rig.objective, readings)):
+                return value, "", False
+            problem = f"was {value}"
+        except Exception as error:
+            problem, self.broken = f"raised {sentence(error)}", self.broken or first
+        detectors, name = ", ".join(d.name for d in rig.detectors), rig.objective_name
+        return math.nan, f"{detectors}: the objective {name.removesuffix('()')} {problem}", False
 
     def _whereabouts(self) -> MsgGenerator[tuple[Array | None, bool]]:
         """And whether they were lost: after a pause or a failed move, they may be anywhere."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
+from focal_orch.plans._axes import Axes
 from focal_orch.search._settings import Settings
 
 _NEIGHBOURS = 200  # tried when the nearest setting is not allowed
@@ -17,9 +18,9 @@ _NEIGHBOURS = 200  # tried when the nearest setting is not allowed
 class WholeNumbers:
     """Rounds settings, but never to where the user ruled out."""
 
-    def __init__(self, real: Settings, ranges: list[tuple[float, float] | None]) -> None:
-        self._whole = marked = np.broadcast_to(list(map(bool, ranges)), len(real.x0))
-        least, most = np.transpose([ends or (-np.inf, np.inf) for ends in ranges])
+    def __init__(self, real: Settings, axes: Axes) -> None:
+        self._whole = marked = np.broadcast_to(axes.whole, len(real.x0))
+        least, most = np.transpose([axis.whole or (-np.inf, np.inf) for axis in axes.declared])
         low = np.where(marked, np.ceil(real.low), real.low)
         high = np.where(marked, np.floor(real.high), real.high)
         if (past := np.isfinite(low) & (low < least) | np.isfinite(high) & (high > most)).any():
