@@ -14,7 +14,7 @@ from focal_orch._shots import Request
 from focal_orch._space import Allowed, Array
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import inspect, settings_for, start_document
+from focal_orch.plans._run import inspect
 from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
 from focal_orch.plans._signature import public_plan
@@ -72,10 +72,10 @@ def characterise(
     engine = yield from inspect(rig, options := options | {"basis": basis})
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
-    settings = settings_for(rig, home, options)
     check_budget(evaluations, len(home))
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
-    executor = Executor(engine, rig, settings, handling)
+    executor = Executor.of(engine, rig, home, options | handling)
+    settings = executor.settings
     home = settings.x0 if settings.basis else np.asarray(executor.guard.start)
     away, whole = _away(settings.reachable), executor.guard.whole
     ends = settings.setting(np.array([home, away]))
@@ -90,9 +90,7 @@ def characterise(
     script = Script(executor, steps, lambda _: home)
     script.stream = "characterisation"
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
-    kept_to = {"bounds": bounds, "limits": executor.guard.policy.limits, "max_move": max_move}
-    args |= {name: value for name, value in kept_to.items() if value is not None}
-    yield from executor.run(script, start_document("characterise", rig, args, md))
+    yield from script.run("characterise", args, md)
     if not engine.dry:
         print(_in_words(script.found, evaluations))
     return dict(script.found)

@@ -2,25 +2,26 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 from bluesky.utils import Msg, MsgGenerator
 
-from focal_orch._runs import FORMAT
+from focal_orch._runs import FORMAT, KEY, StoredRun, user_metadata
 from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._burst import BurstShooter
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._guard import Guard
+from focal_orch.plans._guard import Guard, Handling
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
-from focal_orch.plans._run import plain, staged_run
+from focal_orch.plans._run import plain, settings_for, staged_run, start_document
 from focal_orch.plans._shot import Shooter, Taken, logged
 from focal_orch.search._settings import Settings
 from focal_orch.search._stages import STRATEGY
+
+_ACCESS = {"tiled_access_tags", "data_session", "data_groups"}  # which say who may read a run
 
 
 class Strategy:
@@ -29,13 +30,14 @@ class Strategy:
     With a basis, its points are coefficients.
     """
 
+    evaluations: int  # the shots that count so far
     found: Mapping[str, Any]  # numbers, arrays and texts, once it asks for no more
     stream = "findings"  # in which that is stored
     advice = ""  # after bad readings
+    start: Mapping[str, Any] = {}  # more for the start document; with `KEY` if it can be resumed
 
-    def evaluations(self) -> int:
-        """The shots that count so far."""
-        raise NotImplementedError
+    def __init__(self, executor: "Executor") -> None:
+        self.executor, self.engine = executor, executor.engine
 
     def best(self) -> Array:
         """Where the run ends, and where ``on_abort="best"`` goes."""
@@ -64,32 +66,54 @@ class Executor:
     def __init__(
         self, engine: Engine, rig: Rig, settings: Settings, handling: Mapping[str, Any]
     ) -> None:
-        self.engine, self.rig, self.guard = engine, rig, Guard(rig, settings, handling, engine.dry)
-        self.streams, parts = Streams(engine), (engine, rig, self.guard)
-        rows = rig.rows(settings.burst)
-        self.shooter = BurstShooter(*parts, rows) if rows else Shooter(*parts)
+        self.engine, self.rig, self.settings = engine, rig, settings
+        self.guard, self.streams = Guard(rig, settings, handling, engine.dry), Streams(engine)
+        self.table = rig.rows(settings.burst)  # the most shots in a burst; None for single ones
+        parts = engine, rig, self.guard
+        self.shooter = BurstShooter(*parts, self.table) if self.table else Shooter(*parts)
 
-    def entry(
-        self, settings: Settings, md: Iterable[str] | None, resumes: str | None, earlier: int
-    ) -> dict[str, Any]:
-        """What the start document of a run that can be resumed says of it."""
-        return {
-            "format": FORMAT,
-            "strategy": STRATEGY,
-            "settings": settings.to_json(),
-            "handling": plain(asdict(self.guard.policy)),
-            "detectors": [device.name for device in self.rig.detectors],
-            "controls": [device.name for device in self.rig.controls],
-            "readbacks": self.rig.readbacks,
-            "objective": self.rig.objective_name,
-            "prefix": self.rig.prefix,
-            "resumes": resumes,
-            "earlier": earlier,
-            "md": list(md or ()),
-        }
+    @classmethod
+    def of(
+        cls, engine: Engine, rig: Rig, x0: Any, keywords: Mapping[str, Any], evaluations: int = 1
+    ) -> Self:
+        """For a plan's keywords, once `inspect` has seen them."""
+        handling = {k: v for k, v in keywords.items() if k in Handling.__annotations__}
+        options = {k: v for k, v in keywords.items() if k not in handling}
+        return cls(engine, rig, settings_for(rig, x0, options, evaluations, engine.dry), handling)
 
-    def run(self, strategy: Strategy, start: dict[str, Any]) -> MsgGenerator[str]:
-        """Take its shots in a run of their own, and end at its best. Returns the run's uid."""
+    def run(
+        self,
+        strategy: Strategy,
+        name: str,
+        args: Mapping[str, Any],
+        md: Any,
+        last: StoredRun | None = None,
+    ) -> MsgGenerator[str]:
+        """Take its shots in a run of their own, and end at its best. Returns the run's uid.
+
+        `args` are the plan's, and `last` is the run that this one goes on from.
+        """
+        start, given = {**strategy.start, **start_document(name, self.rig, args, md)}, {*(md or ())}
+        if last:  # What a plan was given is about the run. What the RunEngine gave was of that day.
+            before, today = set(last.entry.get("md", ())) - _ACCESS, self.engine.md
+            old = user_metadata(last.start)
+            start = {k: v for k, v in old.items() if k in before or k not in today} | start
+            given |= before
+        if KEY in start:
+            start[KEY] = {
+                "format": FORMAT,
+                "strategy": STRATEGY,
+                "settings": self.settings.to_json(),
+                "handling": plain(vars(self.guard.policy)),
+                "detectors": [device.name for device in self.rig.detectors],
+                "controls": [device.name for device in self.rig.controls],
+                "readbacks": self.rig.readbacks,
+                "objective": self.rig.objective_name,
+                "prefix": self.rig.prefix,
+                "resumes": last and last.uid,
+                "earlier": strategy.evaluations,
+                "md": sorted(given),
+            } | start[KEY]
 
         def shots() -> MsgGenerator[None]:
             try:
@@ -120,7 +144,7 @@ class Executor:
                 queue += yield from strategy.ask()
                 if not (queue or engine.suspended):
                     return
-            elif shots := (yield from self.shooter.take(queue, strategy.evaluations() + 1)):
+            elif shots := (yield from self.shooter.take(queue, strategy.evaluations + 1)):
                 beyond = any(taken.beyond for taken in shots)
                 for _ in range(len(queue) if beyond else len(shots)):
                     queue.popleft()

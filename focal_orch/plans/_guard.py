@@ -56,8 +56,6 @@ class Guard:
     def __init__(
         self, rig: Rig, settings: Settings, handling: Mapping[str, Any], dry: bool = False
     ) -> None:
-        for name in handling.keys() - Handling.__annotations__.keys():
-            raise TypeError(f"unknown keyword {name!r}")
         self.setting, self.in_basis = settings.setting, settings.basis is not None
         self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)

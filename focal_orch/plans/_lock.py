@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import numpy as np
 from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, whole_number
@@ -13,10 +12,8 @@ from focal_orch.plans._guard import Moving
 from focal_orch.plans._locking import LABELS, Locking, Schedule, SoFar
 from focal_orch.plans._modes import warn_if_untrusted, with_hessian
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import check_controls, settings_for, start_document
 from focal_orch.plans._signature import public_plan
 from focal_orch.search._aids import handed_on
-from focal_orch.search._course import Course
 from focal_orch.search._prior import MOST_DIRECTIONS
 
 _USUAL_MODES = 32
@@ -79,30 +76,18 @@ def lock(
     on_abort
         As for `focal`, but ``"best"`` by default, which is the lock's last centre.
     """
-    schedule = Schedule(evaluations, duration, interval, patience).checked()
+    schedule = Schedule(evaluations, duration, interval, patience)
     most = whole_number("modes", _USUAL_MODES if modes is None else modes, 1, MOST_DIRECTIONS)
     rig = Rig(detectors, controls, objective, LABELS)
-    options = {"basis": basis, "bounds": bounds, "allowed": allowed, "seed": seed}
-    own = {*options, "prior", "max_move", "approach"}
-    engine = yield from with_hessian(rig, prior, options := {**options, **handling})
-    check_controls(rig, result := options["prior"])
-    kept_to = {"on_abort": "best"} | {name: options.pop(name) for name in options.keys() - own}
-    settings = settings_for(rig, x0, options, dry=engine.dry)
-    executor = Executor(engine, rig, settings, kept_to)
-    course = Course.of(settings, most)
-    if not handed_on(result, settings):
-        warn_if_untrusted(result)
+    options = {"prior": prior, "basis": basis, "bounds": bounds, "allowed": allowed, "seed": seed}
+    engine = yield from with_hessian(rig, options, handling)
+    executor = Executor.of(engine, rig, x0, {"on_abort": "best"} | options)
+    settings, result = executor.settings, options["prior"]
     assert settings.prior is not None
     rival = settings.coordinates.settings(settings.prior.optimum) if x0 is None else None
-    so_far = SoFar(settings.x0, np.zeros(len(course.names)))
-    locking = Locking(executor, settings, course, schedule, so_far, rival)
-    args = {
-        "prior": result,
-        **vars(schedule),
-        "modes": modes,
-        "x0": x0,
-        "bounds": bounds,
-        **handling,
-    }
-    start = start_document("lock", rig, args, md)
-    return (yield from locking.run(start, md, settings.prior.uid, None))
+    locking = Locking(executor, most, schedule, SoFar(settings.x0, settings.prior.uid), rival)
+    if not handed_on(result, settings):
+        warn_if_untrusted(result)
+    args = {"prior": result, **vars(schedule), "modes": modes, "x0": x0, "bounds": bounds}
+    uid = yield from executor.run(locking, "lock", args | dict(handling), md)
+    return {**locking.found, "uid": uid}

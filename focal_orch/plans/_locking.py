@@ -3,8 +3,8 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,7 @@ from focal_orch._runs import KEY, StoredRun
 from focal_orch._shots import Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
-from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor, Strategy
-from focal_orch.plans._rig import Rig
 from focal_orch.plans._shot import Taken
 from focal_orch.search._course import Course
 from focal_orch.search._lock import DARK, HELD, LOST, MISFIT, Lock, Misfit
@@ -32,7 +30,7 @@ _DRY_SHOTS = 20
 _ELSEWHERE = 0.3  # widths, beyond which a second start is worth its shots
 
 
-@dataclass(frozen=True)
+@dataclass
 class Schedule:
     """A lock's keywords of time, for its whole chain of runs."""
 
@@ -41,14 +39,12 @@ class Schedule:
     interval: float | None
     patience: float | None
 
-    def checked(self) -> "Schedule":
-        shots = (
-            None if self.evaluations is None else whole_number("evaluations", self.evaluations, 1)
-        )
-        duration = real_number("duration, in seconds,", self.duration, 0, math.inf)
-        interval = real_number("interval, in seconds,", self.interval, 0, 86_400, closed=True)
-        patience = real_number("patience, in seconds,", self.patience, 0, math.inf)
-        return Schedule(shots, duration, interval, patience)
+    def __post_init__(self) -> None:
+        if self.evaluations is not None:
+            self.evaluations = whole_number("evaluations", self.evaluations, 1)
+        self.duration = real_number("duration, in seconds,", self.duration, 0, math.inf)
+        self.interval = real_number("interval, in seconds,", self.interval, 0, 86_400, closed=True)
+        self.patience = real_number("patience, in seconds,", self.patience, 0, math.inf)
 
     def over(self, shots: float, seconds: float) -> bool:
         return shots >= (self.evaluations or math.inf) or seconds >= (self.duration or math.inf)
@@ -65,42 +61,36 @@ class SoFar:
     """Where the earlier runs of a chain left off."""
 
     point: Array  # the centre, as in the settings
-    moved: Array
+    prior: str | None  # the uid of the search that it goes by
     evaluations: int = 0
+    moved: Array | float = 0.0
     elapsed: float = 0.0
     outages: int = 0
 
     @staticmethod
     def after(last: StoredRun) -> "SoFar":
-        counter = last.entry["prefix"] + "evaluation"
-        shots = int(
-            [last.entry["earlier"], *last.read("primary", [counter]).get(counter, [])[-1:]][-1]
-        )
+        counter, prior = last.entry["prefix"] + "evaluation", last.entry["lock"]["prior"]
+        shots = int(last.read("primary", [counter]).get(counter, [last.entry["earlier"]])[-1])
         for run in last.chain()[::-1]:
             if track := run.read("track", ["point", "moved", "elapsed", "outages"]):
                 point, moved = (np.array(track[name][-1], float) for name in ("point", "moved"))
-                return SoFar(
-                    point, moved, shots, float(track["elapsed"][-1]), int(track["outages"][-1])
-                )
-        return SoFar(last.settings.x0, np.zeros(len(last.entry["lock"]["names"])), shots)
+                elapsed, outages = float(track["elapsed"][-1]), int(track["outages"][-1])
+                return SoFar(point, prior, shots, moved, elapsed, outages)
+        return SoFar(last.settings.x0, prior, shots)
 
 
 class Locking(Strategy):
     advice = " Mend that, then resume the lock."
 
     def __init__(
-        self,
-        executor: Executor,
-        settings: Settings,
-        course: Course,
-        schedule: Schedule,
-        so_far: SoFar,
-        rival: Array | None,
+        self, executor: Executor, modes: int, schedule: Schedule, so_far: SoFar, rival: Array | None
     ) -> None:
         """It starts where it had got to, unless the `rival` point reads better."""
-        self._executor, self._engine, self._settings = executor, executor.engine, settings
-        self._course, self._so_far, free = course, so_far, settings.reduced
-        self._schedule = replace(schedule, evaluations=_DRY_SHOTS) if self._engine.dry else schedule
+        super().__init__(executor)
+        self._settings = settings = executor.settings
+        self._course = course = Course.of(settings, modes)
+        self._so_far, free = so_far, settings.reduced
+        self._schedule = replace(schedule, evaluations=_DRY_SHOTS) if self.engine.dry else schedule
         self._origin = start = free.space.confine(settings.coordinates.points(so_far.point))
         starts = [start]
         if rival is not None:
@@ -109,32 +99,17 @@ class Locking(Strategy):
             apart = (np.abs(free.space.steps(other, start)) > near).any()
             starts += [other] * bool(apart and (free.allowed is None or free.allowed(other)))
         self._lock = Lock(free, course, starts, so_far.evaluations)
-        self._shots, self._outages = so_far.evaluations, so_far.outages
+        self.evaluations, self._outages = so_far.evaluations, so_far.outages
         self._places: deque[Array] = deque(maxlen=min(executor.guard.policy.retake, 10_000) + 1)
         self._began = self._last_shot = self._tracked_at = -math.inf
         self._state, self._since = HELD, (0, 0.0)  # and the shots and seconds when it began
-        self._tracked, self._lost = self._shots, 0.0
+        self._tracked, self._lost = self.evaluations, 0.0
         self._interruptions: int | None = None
         self._steps = self._lock.shots()
         self._request = next(self._steps)
-
-    def run(
-        self,
-        start: dict[str, Any],
-        md: Iterable[str] | None,
-        prior: str | None,
-        resumes: str | None,
-    ) -> MsgGenerator[dict[str, Any]]:
-        own = asdict(self._schedule) | {"elapsed": self._so_far.elapsed, "prior": prior}
-        entry = self._executor.entry(self._settings, md, resumes, self._shots)
-        course = self._course
+        own = vars(self._schedule) | {"elapsed": so_far.elapsed, "prior": so_far.prior}
         own |= {"modes": len(course.reach), "signal": course.signal}
-        entry["lock"] = own | {"names": course.names, "units": course.units}
-        uid = yield from self._executor.run(self, start | {KEY: entry})
-        return {**self.found, "uid": uid}
-
-    def evaluations(self) -> int:
-        return self._shots
+        self.start = {KEY: {"lock": own | {"names": course.names, "units": course.units}}}
 
     def best(self) -> Array:
         return self._settings.coordinates.settings(self._lock.walls.point(self._lock.place))
@@ -142,38 +117,38 @@ class Locking(Strategy):
     def ask(self) -> MsgGenerator[list[Request]]:
         if math.isinf(self._began):
             self._began = time.monotonic() - self._so_far.elapsed
-        due = self._last_shot + (self._schedule.interval or 0) * (not self._engine.dry)
+        due = self._last_shot + (self._schedule.interval or 0) * (not self.engine.dry)
         while (left := due - time.monotonic()) > 0 and not self._over:
-            yield from self._engine.send(Msg("sleep", None, min(left, _NAP)))
-            yield from self._engine.send(Msg("checkpoint"))
+            yield from self.engine.send(Msg("sleep", None, min(left, _NAP)))
+            yield from self.engine.send(Msg("checkpoint"))
         if self._over:
             track = yield from self._track()
             self.found = {name: track[name] for name in ("setting", "moved", "signal", "outages")}
-            self.found |= {"loss": self._lost / max(1, self._shots - self._so_far.evaluations)}
-            self.found |= {"state": self._state, "evaluations": self._shots}
+            self.found |= {"loss": self._lost / max(1, self.evaluations - self._so_far.evaluations)}
+            self.found |= {"state": self._state, "evaluations": self.evaluations}
             return []
         # A wait that was cut short must not make up its time in a burst.
         self._last_shot = due if time.monotonic() - due < _NAP / 10 else time.monotonic()
         requests, way = [self._request], self._settings.coordinates
-        if (rows := self._executor.rig.rows(self._settings.burst)) and not self._schedule.interval:
-            left = (self._schedule.evaluations or math.inf) - self._shots
+        if (rows := self.executor.table) and not self._schedule.interval:
+            left = (self._schedule.evaluations or math.inf) - self.evaluations
             requests += self._lock.upcoming[: int(min(rows, left)) - 1]
         return [replace(request, point=way.settings(request.point)) for request in requests]
 
     def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
-        lock, self._shots = self._lock, self._shots + len(shots)
+        lock, self.evaluations = self._lock, self.evaluations + len(shots)
         self._places.extend([lock.place] * len(shots))
         for taken in shots:
             if not (yield from self._take_in(taken)):
                 break  # The rest are not what it now asks for.
         if lock.state != self._state:
-            self._state, self._since = lock.state, (self._shots, self._elapsed)
+            self._state, self._since = lock.state, (self.evaluations, self._elapsed)
             self._outages += lock.state == DARK
             yield from self._track()
         elif self._track_is_due:
             yield from self._track()
-        count, seconds = self._shots - self._since[0], self._elapsed - self._since[1]
-        if self._state == DARK and not self._engine.dry and self._schedule.too_dark(count, seconds):
+        count, seconds = self.evaluations - self._since[0], self._elapsed - self._since[1]
+        if self._state == DARK and not self.engine.dry and self._schedule.too_dark(count, seconds):
             yield from self._stop(
                 LOST,
                 f"there has been no peak for {count:,} shots and {seconds:,.0f} s. If the source "
@@ -181,12 +156,12 @@ class Locking(Strategy):
             )
 
     def cut_short(self) -> MsgGenerator[None]:
-        if self._shots != self._tracked:
+        if self.evaluations != self._tracked:
             yield from self._track()
 
     def forget(self, count: int) -> MsgGenerator[None]:
         yield from ()
-        lock, self._shots = self._lock, self._shots - count
+        lock, self.evaluations = self._lock, self.evaluations - count
         if self._places and lock.walls.allows(
             place := self._places[-min(count, len(self._places))]
         ):
@@ -201,20 +176,20 @@ class Locking(Strategy):
 
     @property
     def _over(self) -> bool:
-        return self._schedule.over(self._shots, self._elapsed)
+        return self._schedule.over(self.evaluations, self._elapsed)
 
     @property
     def _track_is_due(self) -> bool:
-        often = self._shots - self._so_far.evaluations < _CLOSELY
+        often = self.evaluations - self._so_far.evaluations < _CLOSELY
         late = often or self._elapsed - self._tracked_at >= _TRACK_SECONDS
-        return late and self._shots - self._tracked >= _TRACK_EVERY
+        return late and self.evaluations - self._tracked >= _TRACK_EVERY
 
     def _take_in(self, taken: Taken) -> MsgGenerator[bool]:
         """Returns whether the lock could use it."""
-        lock, most = self._lock, self._executor.guard.policy.max_failures
+        lock, most = self._lock, self.executor.guard.policy.max_failures
         paused = self._interruptions not in (None, taken.interruptions)
         self._interruptions = taken.interruptions
-        if taken.beyond and not self._engine.suspended:
+        if taken.beyond and not self.engine.suspended:
             lock.breached()
             if len(lock.walls.breaches) >= most + 2 * len(lock.place):
                 raise Fault(f"Stopped, as shots keep breaking the limits. {taken.fault}")
@@ -242,12 +217,12 @@ class Locking(Strategy):
 
     def _track(self) -> MsgGenerator[Mapping[str, Any]]:
         figures, point = self._lock.figures, self.best()
-        self._lost += figures["loss"] * (self._shots - self._tracked)
-        self._tracked, self._tracked_at = self._shots, self._elapsed
-        event = {"evaluations": self._shots, "elapsed": self._elapsed, "state": self._state}
+        self._lost += figures["loss"] * (self.evaluations - self._tracked)
+        self._tracked, self._tracked_at = self.evaluations, self._elapsed
+        event = {"evaluations": self.evaluations, "elapsed": self._elapsed, "state": self._state}
         event |= {"point": point, "setting": self._settings.setting(point), "moved": self._moved()}
         event |= figures | {"outages": self._outages}
-        yield from self._executor.streams.write("track", event)
+        yield from self.executor.streams.write("track", event)
         return event
 
     def _moved(self) -> Array:
@@ -262,12 +237,11 @@ class Locking(Strategy):
 
 
 def locking_again(
-    engine: Engine,
-    rig: Rig,
+    make: Callable[[Settings], Executor],
     settings: Settings,
-    handling: Mapping[str, Any],
     last: StoredRun,
     so_far: SoFar,
+    here: Array | None,
     evaluations: int | None,
     duration: float | None,
 ) -> Locking:
@@ -275,13 +249,13 @@ def locking_again(
     own = last.entry["lock"]
     schedule = Schedule(own["evaluations"], own["duration"], own["interval"], own["patience"])
     if evaluations is not None or duration is not None:
-        schedule = replace(schedule, evaluations=evaluations, duration=duration).checked()
+        schedule = replace(schedule, evaluations=evaluations, duration=duration)
     if schedule.over(so_far.evaluations, so_far.elapsed):
         raise ValueError(
             f"lock {last.uid[:8]} is finished. To extend it, give more than its "
             f"{so_far.evaluations:,} evaluations, or a duration of over {so_far.elapsed:,.0f} s."
         )
-    space, here = settings.reachable.space, rig.present
+    space = settings.reachable.space
     here = settings.embedding.point_of(here) if settings.basis and here is not None else here
     places = [space.confine(so_far.point)]
     if here is not None and np.all((space.low <= here) & (here <= space.high)):
@@ -289,6 +263,5 @@ def locking_again(
     if not (places := [place for place in places if not space.allowed or space.allowed(place)]):
         raise ValueError("neither the lock's last centre nor where the controls are is allowed")
     settings = settings if settings.basis else replace(settings, x0=places[0])
-    executor, course = Executor(engine, rig, settings, handling), Course.of(settings, own["modes"])
     so_far = replace(so_far, point=places[0])
-    return Locking(executor, settings, course, schedule, so_far, places[-1])
+    return Locking(make(settings), own["modes"], schedule, so_far, places[-1])

@@ -9,19 +9,18 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import Controls, read_start, real_number
-from focal_orch._runs import StoredRun, final_result
 from focal_orch._shots import CENTRE, Request
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._robustness import check_fitted
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._executor import Executor
-from focal_orch.plans._resume import check_names
+from focal_orch.plans._guard import Moving
 from focal_orch.plans._rig import Rig
-from focal_orch.plans._run import inspect, settings_for, start_document
+from focal_orch.plans._run import inspect
 from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
-from focal_orch.search._aids import earlier_result, in_terms_of, run_of
+from focal_orch.search._aids import in_terms_of, run_of
 from focal_orch.search._prior import WIDEST
 from focal_orch.search._settings import Settings
 from focal_orch.search._ways import BACK, Ways
@@ -31,32 +30,25 @@ logger = logging.getLogger("focal_orch")
 _FEWEST_STEPS = 6  # whole numbers, from the top to the edge of its survey
 
 
-def with_hessian(rig: Rig, run: Any, options: dict[str, Any]) -> MsgGenerator[Engine]:
-    """Read a run or a result into `options` as their prior, and ask the devices what they are."""
-    engine = yield from Engine.attached()
-    with engine.watching():
-        if not isinstance(run, HessianResult):
-            stored = yield from engine.compute(lambda: StoredRun.of(run).latest())
-            check_names(rig, stored)
-            run = yield from engine.compute(lambda: final_result(stored))
-    options["prior"] = result = earlier_result(run)
-    yield from inspect(rig, options, engine)
-    rig.check_size("the Hessian", len(result.setting))
-    _refuse_coarse(rig, result)
+def with_hessian(
+    rig: Rig, options: dict[str, Any], moving: Mapping[str, Any]
+) -> MsgGenerator[Engine]:
+    """Add the `moving` keywords to `options`, read their `prior`, and inspect the devices."""
+    for name in moving.keys() - Moving.__annotations__.keys():
+        raise TypeError(f"unknown keyword {name!r}")
+    options |= moving
+    engine = yield from inspect(rig, options, strict=True)
+    result = options["prior"]
+    # These plans take small steps, and assume that those are made as asked.
+    if rig.whole.any() and result.measured is not None and not vars(result)["_embedding"]:
+        steep = np.diag(result.matrix) * _FEWEST_STEPS**2 / 2 > _surveyed_loss(result)
+        if coarse := Controls(len(steep), result.names).listed(steep & rig.whole):
+            raise ValueError(
+                f"{coarse} takes whole numbers, and the peak is too few of them wide for this "
+                "plan's small steps. To regain the optimum, use focal with prior= and "
+                "goal='optimum'."
+            )
     return engine
-
-
-def _refuse_coarse(rig: Rig, result: HessianResult) -> None:
-    """These plans take small steps, and assume that those are made as asked."""
-    if not rig.whole.any() or result.measured is None or vars(result)["_embedding"]:
-        return
-    coarse = np.diag(result.matrix) * _FEWEST_STEPS**2 / 2 > _surveyed_loss(result)
-    if (coarse := coarse & rig.whole).any():
-        raise ValueError(
-            f"{Controls(len(coarse), result.names).listed(coarse)} takes whole numbers, and the "
-            "peak is too few of them wide for this plan's small steps. To regain the optimum, use "
-            "focal with prior= and goal='optimum'."
-        )
 
 
 def _surveyed_loss(result: HessianResult) -> float:
@@ -83,8 +75,8 @@ class Walk:
         self._rig, self._handling = rig, handling
 
     def prepare(self, run: Any, x0: Any, loss: float | None, **options: Any) -> MsgGenerator[None]:
-        rig, options = self._rig, {**options, **self._handling}
-        engine = yield from with_hessian(rig, run, options)
+        rig, options["prior"] = self._rig, run
+        engine = yield from with_hessian(rig, options, self._handling)
         result, before = options["prior"], run_of(options["prior"])
         check_fitted(result)
         warn_if_untrusted(result)
@@ -94,10 +86,8 @@ class Walk:
         # A function's result may know the devices by other names.
         names = rig.names if {*(names or ())} == {*(rig.names or ())} else names or rig.names
         start = read_start(result.setting if x0 is None else x0, names, result.setting)[0]
-        own = ("prior", "basis", "bounds", "allowed", "max_move", "approach")
-        handling = {name: options.pop(name) for name in options.keys() - own}
-        self.settings = settings = settings_for(rig, start, options | {"names": names})
-        self.executor = Executor(engine, rig, settings, handling)
+        self.executor = Executor.of(engine, rig, start, options | {"names": names})
+        self.settings = settings = self.executor.settings
         self.result = result = in_terms_of(result, settings)
         sizes = settings if settings.basis or not before else before
         reach = np.minimum(WIDEST * sizes.space.unit, sizes.max_step)
@@ -126,15 +116,7 @@ class Walk:
 
         script = Script(self.executor, steps, last_centre, self._retreat)
         args = {"run": vars(self.result)["_run"].get("uid"), **args, **self._handling}
-        args |= {"basis": self.settings.names} if self.settings.basis else {}
-        real = self.settings.real  # with what it has taken over from the run
-        kept = {"limits": self.executor.guard.policy.limits, "max_move": real.max_move}
-        kept |= {"approach": real.approach}
-        kept |= (
-            {"bounds": (real.low, real.high)} if np.isfinite([real.low, real.high]).any() else {}
-        )
-        args |= {name: value for name, value in kept.items() if value is not None}
-        uid = yield from self.executor.run(script, start_document(name, self._rig, args, md))
+        uid = yield from script.run(name, args, md)
         return {**script.found, "uid": uid}
 
     def _retreat(self, request: Request) -> None:

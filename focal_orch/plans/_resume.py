@@ -1,27 +1,27 @@
 """Going on with a stored run."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import name_of
-from focal_orch._runs import History, StoredRun, checkpoint, read_history, user_metadata
-from focal_orch._runs._objective import is_function, signal_name
+from focal_orch._runs import History, StoredRun, checkpoint, read_history
 from focal_orch._shots import Shots
 from focal_orch._space import Allowed
 from focal_orch.plans._declared import configuration_of
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._executor import Executor
+from focal_orch.plans._executor import Executor, Strategy
+from focal_orch.plans._focal import Searching
 from focal_orch.plans._guard import Handling
 from focal_orch.plans._limits import checked_limits, tighter
 from focal_orch.plans._locking import LABELS, SoFar, locking_again
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import plain, start_document
-from focal_orch.plans._searching import Searching
+from focal_orch.plans._run import check_names, plain
 from focal_orch.plans._signature import public_plan
 from focal_orch.search._aids import allowed_again
 from focal_orch.search._bounds import Bounds, read_bounds
@@ -37,7 +37,6 @@ logger = logging.getLogger("focal_orch")
 _HARMLESS = ("time", "timeout", "delay", "velocity", "acceleration", "source", "file")
 # Settings that the first release did not record, so that its runs cannot be held to them.
 _RECORDED_LATER = ("_panel_design_nm", "_panel_gamma_sha256", "_panel_aperture_sha256")
-_ACCESS = {"tiled_access_tags", "data_session", "data_groups"}  # which say who may read a run
 
 
 @public_plan
@@ -102,31 +101,20 @@ def resume(
         rig.check_size("the run", len(last.settings.real.x0))
         rig.readbacks, walls = history.readbacks, _narrowed(rig, last.settings, bounds)
         _check_settings(rig, history, (yield from configuration_of(engine, rig.devices)), force)
-    args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
-    args |= {} if bounds is None else {"bounds": bounds}
-    args |= {} if max_move is None else {"max_move": max_move}
-    args |= {} if duration is None else {"duration": duration}
-    # What the plan was given is about the run. What came from the RunEngine was about that day.
-    given = set(last.entry.get("md", ())) - _ACCESS
-    kept = {k: v for k, v in user_metadata(last.start).items() if k in given or k not in engine.md}
-    start, keys = kept | start_document("resume", rig, args, md), sorted(given | set(md or ()))
-    longest = read_max_move(max_move, last.settings.real.controls) or last.settings.real.max_move
-    policy = last.entry["handling"] | handling
-    if "lock" in last.entry:
-        settings = walls.with_real(max_move=longest, allowed=allowed, restricted=bool(allowed))
-        with engine.watching():
+        longest = read_max_move(max_move, walls.real.controls) or walls.real.max_move
+        today = walls.with_real(max_move=longest, allowed=allowed, restricted=bool(allowed))
+        make = partial(Executor, engine, rig, handling=last.entry["handling"] | handling)
+        strategy: Strategy
+        if "lock" in last.entry:
             so_far = yield from engine.compute(lambda: SoFar.after(last))
-        locking = locking_again(engine, rig, settings, policy, last, so_far, evaluations, duration)
-        return (yield from locking.run(start, keys, last.entry["lock"]["prior"], last.uid))["uid"]
-    with engine.watching():
-        search = yield from engine.compute(lambda: _restore(history, evaluations, allowed, walls))
-    search.settings = search.settings.with_real(max_move=longest)
-    executor = Executor(engine, rig, search.settings, policy)
-    same = executor.guard.policy.limits == last.entry["handling"].get("limits")
-    since = last.settings.limits_since if same else search.evaluations
-    search.settings = replace(search.settings, limits_since=since)
-    check_region(search.settings.reachable, search.nearest_safe(search.settings.x0))
-    return (yield from Searching(executor, search).run(start, keys, last.uid))
+            strategy = locking_again(make, today, last, so_far, rig.present, evaluations, duration)
+        else:
+            search = yield from engine.compute(lambda: _restore(history, evaluations, today))
+            strategy = _searching_again(make, search, last, handling)
+    changed = {"bounds": bounds, "max_move": max_move, "duration": duration}
+    args = {"run": last.uid, "evaluations": evaluations, "force": force, **handling}
+    args |= {name: value for name, value in changed.items() if value is not None}
+    return (yield from strategy.executor.run(strategy, "resume", args, md, last))
 
 
 def _history(last: StoredRun) -> History:
@@ -211,10 +199,8 @@ def _within(settings: Settings, bounds: Any) -> Bounds:
     return low, high
 
 
-def _restore(
-    history: History, evaluations: int | None, allowed: Allowed | None, narrowed: Settings
-) -> Search:
-    last, used = history.runs[-1], len(history.shots)
+def _restore(history: History, evaluations: int | None, narrowed: Settings) -> Search:
+    last, used, real = history.runs[-1], len(history.shots), narrowed.real
     finished = bool(last.read("result", ["method"]))
     if finished and (evaluations is None or evaluations == used):
         raise ValueError(
@@ -222,9 +208,9 @@ def _restore(
             f"{used:,} evaluations."
         )
     settings, state = checkpoint(history)
-    settings = settings.with_real(allowed=allowed, restricted=allowed is not None)
+    settings = settings.with_real(allowed=real.allowed, restricted=real.restricted)
     if settings.basis:  # For its coefficients, the controls' bounds are a part of what is allowed.
-        settings = settings.with_real(low=narrowed.real.low, high=narrowed.real.high)
+        settings = settings.with_real(low=real.low, high=real.high)
     if evaluations is None and settings.evaluations != last.settings.evaluations:
         evaluations = last.settings.evaluations  # It was extended, and stopped before a checkpoint.
     if state is None and not all(run.has_our_stages for run in history.runs):
@@ -234,26 +220,19 @@ def _restore(
     if not np.array_equal(bounds := (narrowed.low, narrowed.high), (settings.low, settings.high)):
         search = taken_over(replace(search.settings, low=bounds[0], high=bounds[1]), history.shots)
     search.run = len(history.runs)
+    search.settings = search.settings.with_real(max_move=real.max_move)
     return search
 
 
-def check_names(rig: Rig, run: StoredRun) -> None:
-    for role, devices, order in ("controls", rig.controls, list), ("detectors", rig.detectors, set):
-        names = [device.name for device in devices]
-        if order(names) != order(run.entry[role]):
-            raise ValueError(
-                f"run {run.uid[:8]} had the {role} {', '.join(run.entry[role])}, "
-                f"not {', '.join(names)}"
-            )
-    stored = signal_name(run.entry)
-    if is_function(run.entry):
-        if not callable(rig.objective):
-            raise ValueError(f"the run's objective was the function {stored}; give it again")
-    elif rig.objective not in (None, stored):
-        given = "a function" if callable(rig.objective) else rig.objective
-        raise ValueError(f"the run's objective was {stored}, not {given}")
-    else:
-        rig.objective = stored
+def _searching_again(
+    make: Callable[[Settings], Executor], search: Search, last: StoredRun, handling: Handling
+) -> Searching:
+    before = last.entry["handling"].get("limits")
+    same = checked_limits(handling.get("limits", before), None) == before
+    since = last.settings.limits_since if same else search.evaluations
+    search.settings = replace(search.settings, limits_since=since)
+    check_region(search.settings.reachable, search.nearest_safe(search.settings.x0))
+    return Searching(make(search.settings), search)
 
 
 def _check_settings(

@@ -17,7 +17,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from focal_orch._extras import version_of
 from focal_orch._keywords import Controls, name_of, read_start, whole_number
-from focal_orch._runs import KEY
+from focal_orch._runs import KEY, StoredRun, signal_name
 from focal_orch._runs._objective import is_function
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
@@ -32,27 +32,52 @@ from focal_orch.search._settings import Settings
 logger = logging.getLogger("focal_orch")
 
 
-def inspect(
-    rig: Rig, options: dict[str, Any] | None = None, engine: Engine | None = None
-) -> MsgGenerator[Engine]:
-    """Ask the devices what they are. A `prior` among the `options` is read, in its place."""
-    engine, options = engine or (yield from Engine.attached()), options or {}
+def inspect(rig: Rig, options: dict[str, Any], strict: bool = False) -> MsgGenerator[Engine]:
+    """Ask the devices what they are. A `prior` among the `options` is read, in its place.
+
+    If `strict`, there must be one, and a run must have had these very devices and this objective.
+    """
+    engine, given = (yield from Engine.attached()), options.get("prior")
     with engine.watching():
-        if (prior := options.get("prior")) is not None:
-            prior = yield from engine.compute(lambda: earlier_result(options["prior"]))
-            rig.objective = rig.objective or _same_objective(rig, vars(prior)["_run"])
+        if given is None and not strict:
+            yield from rig.inspect(engine)
+            return engine
+        if strict and not isinstance(given, HessianResult):
+            given = yield from engine.compute(lambda: StoredRun.of(options["prior"]).latest())
+            check_names(rig, given)
+        prior = yield from engine.compute(lambda: earlier_result(given))
+        entry, detectors = vars(prior)["_run"], {device.name for device in rig.detectors}
+        if detectors == set(entry.get("detectors", ())) and not is_function(entry):
+            rig.objective = rig.objective or entry["objective"]
         yield from rig.inspect(engine)
-    if prior is not None:
-        lacks_nm = prior.wavelengths is None and len(prior.optimum) == rig.size
-        options["prior"] = replace(prior, wavelengths=rig.nm) if lacks_nm else prior
-        _keep_limits(options, vars(prior)["_run"].get("handling", {}).get("limits"), rig)
+    if strict:
+        rig.check_size("the Hessian", len(prior.setting))
+    # A Hessian of other devices would send these to places that mean nothing for them.
+    if (before := ", ".join(entry.get("controls", ()))) not in ("", rig.control_names):
+        raise ValueError(f"the earlier run had the controls {before}, not {rig.control_names}")
+    lacks_nm = prior.wavelengths is None and len(prior.optimum) == rig.size
+    options["prior"] = replace(prior, wavelengths=rig.nm) if lacks_nm else prior
+    _keep_limits(options, entry.get("handling", {}).get("limits"), rig)
     return engine
 
 
-def _same_objective(rig: Rig, entry: Mapping[str, Any]) -> str | None:
-    """An earlier run's field, if it was of these detectors."""
-    same = {device.name for device in rig.detectors} == set(entry.get("detectors", ()))
-    return entry["objective"] if same and not is_function(entry) else None
+def check_names(rig: Rig, run: StoredRun) -> None:
+    for role, devices, order in ("controls", rig.controls, list), ("detectors", rig.detectors, set):
+        names = [device.name for device in devices]
+        if order(names) != order(run.entry[role]):
+            raise ValueError(
+                f"run {run.uid[:8]} had the {role} {', '.join(run.entry[role])}, "
+                f"not {', '.join(names)}"
+            )
+    stored = signal_name(run.entry)
+    if is_function(run.entry):
+        if not callable(rig.objective):
+            raise ValueError(f"the run's objective was the function {stored}; give it again")
+    elif rig.objective not in (None, stored):
+        given = "a function" if callable(rig.objective) else rig.objective
+        raise ValueError(f"the run's objective was {stored}, not {given}")
+    else:
+        rig.objective = stored
 
 
 def _keep_limits(options: dict[str, Any], before: Mapping[str, Any] | None, rig: Rig) -> None:
@@ -64,21 +89,12 @@ def _keep_limits(options: dict[str, Any], before: Mapping[str, Any] | None, rig:
         options["limits"] = kept | {name_of(key): pair for key, pair in given.items()}
 
 
-def check_controls(rig: Rig, prior: HessianResult | None) -> None:
-    """A Hessian of other devices would send these to places that mean nothing for them."""
-    names = [device.name for device in rig.controls]
-    if prior is not None and (before := vars(prior)["_run"].get("controls", names)) != names:
-        raise ValueError(
-            f"the earlier run had the controls {', '.join(before)}, not {rig.control_names}"
-        )
-
-
 def settings_for(
-    rig: Rig, x0: Any, options: Mapping[str, Any], evaluations: int = 1, dry: bool = False
+    rig: Rig, x0: Any, options: Mapping[str, Any], evaluations: int, dry: bool
 ) -> Settings:
     """A plan's `x0` and its keywords of the search, checked, with what the devices declare."""
     if x0 is None and rig.present is None and options.get("prior") is not None:
-        x0 = earlier_result(options["prior"]).setting
+        x0 = options["prior"].setting
     at_zeros = (dry and rig.scalar) or (rig.flyers and rig.size)
     if x0 is None and rig.present is None and not at_zeros:
         raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
@@ -130,8 +146,7 @@ def settings_for(
 
 def _names(rig: Rig, prior: HessianResult | None) -> tuple[str, ...] | None:
     """The devices' own, unless an earlier run of the same devices gave them others."""
-    same = prior and vars(prior)["_run"].get("controls") == [device.name for device in rig.controls]
-    before = run_of(prior) if same and rig.scalar else None
+    before = run_of(prior) if prior and "controls" in vars(prior)["_run"] and rig.scalar else None
     return (before.real.names if before else None) or rig.names
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeVar
 
+import numpy as np
 from bluesky.utils import MsgGenerator
 
 from focal_orch._shots import Request
@@ -33,24 +34,34 @@ class Script(Strategy):
         best: Callable[[list[Taken]], Array],
         retreat: Callable[[Request], None] | None = None,
     ) -> None:
-        self._executor, self._make_steps, self._retreat = executor, steps, retreat
-        self._best, self._breaches = best, 0
+        super().__init__(executor)
+        self._make_steps, self._best, self._retreat, self._breaches = steps, best, retreat, 0
         self._begin([])
 
-    def evaluations(self) -> int:
-        return self._good
+    def run(self, name: str, args: Mapping[str, Any], md: Any) -> MsgGenerator[str]:
+        """It stores no settings, so what it keeps to goes among the plan's `args`."""
+        executor, real = self.executor, self.executor.settings.real
+        kept = {
+            "basis": executor.settings.names if executor.settings.basis else None,
+            "bounds": (real.low, real.high) if np.isfinite([real.low, real.high]).any() else None,
+            "limits": executor.guard.policy.limits,
+            "max_move": real.max_move,
+            "approach": real.approach,
+        }
+        args = {**args, **{name: value for name, value in kept.items() if value is not None}}
+        return (yield from executor.run(self, name, args, md))
 
     def best(self) -> Array:
         return self._best([taken for taken in self._outcomes if not taken.fault])
 
     def ask(self) -> MsgGenerator[list[Request]]:
         yield from ()
-        return list(islice(self._waiting.values(), None if self._executor.rig.flyers else 1))
+        return list(islice(self._waiting.values(), None if self.executor.table else 1))
 
     def tell(self, shots: list[Taken]) -> MsgGenerator[None]:
         yield from ()
         for taken in shots:
-            if taken.beyond and not self._executor.engine.suspended:
+            if taken.beyond and not self.engine.suspended:
                 return self._breached(taken)
             self._send(taken)
 
@@ -60,7 +71,7 @@ class Script(Strategy):
 
     def _breached(self, taken: Taken) -> None:
         self._breaches += 1
-        most = self._executor.guard.policy.max_failures
+        most = self.executor.guard.policy.max_failures
         if not self._retreat or self._breaches >= most:
             count = f"{self._breaches} shots" if self._breaches > 1 else "a shot"
             raise Fault(f"Stopped after {count} beyond the limits. {taken.fault}")
@@ -68,7 +79,7 @@ class Script(Strategy):
         self._begin([])
 
     def _begin(self, outcomes: list[Taken]) -> None:
-        self._steps, self._good = self._make_steps(), 0
+        self._steps, self.evaluations = self._make_steps(), 0
         self._outcomes: list[Taken] = []
         self._await(next(self._steps))
         for taken in outcomes:
@@ -85,7 +96,8 @@ class Script(Strategy):
         if taken.fault:  # The same request is made again.
             return
         del self._waiting[taken.id]
-        self._good, self._answers[taken.id] = self._good + 1, taken
+        self._answers[taken.id] = taken
+        self.evaluations += 1
         if not self._waiting:
             answers = [self._answers[k] for k in sorted(self._answers)]
             try:
