@@ -1,11 +1,11 @@
 """The messages of one shot, any of which may be interrupted or meet a device's failure."""
 
 import asyncio
-import contextlib
 import itertools
 import logging
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineControlException
@@ -116,7 +116,7 @@ class Actor:
             if not self._engine.suspended:
                 self._interruptions += self._engine.interruptions - before
 
-    @contextlib.contextmanager
+    @contextmanager
     def _telling(self, command: str, orders: list[Any], started: Started) -> Iterator[None]:
         """Name the devices that take far longer than any has so far, ever more seldom."""
         if self._engine.dry:
@@ -145,12 +145,13 @@ class Actor:
             timer.cancel()
 
     def _start(self, msg: Msg, group: str, started: Started) -> MsgGenerator[None]:
+        RE = self._engine.RE
         try:
-            with self._engine.unaltered(msg):
+            with _bluesky.unaltered(RE, msg) if RE and msg.command == "set" else nullcontext():
                 status = yield from self.step(msg, [msg.obj], started)
         except Exception:  # The answer is lost, but the action may have begun.
             known = {id(status) for _, status in started}
-            started += [(msg.obj, s) for s in self._engine.statuses(group) if id(s) not in known]
+            started += [(msg.obj, s) for s in _bluesky.statuses(RE, group) if id(s) not in known]
             raise
         if status is not None:
             started.append((msg.obj, status))

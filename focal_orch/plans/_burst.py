@@ -3,25 +3,25 @@
 import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 from bluesky.protocols import Configurable, Movable
 from bluesky.utils import Msg, MsgGenerator
 
+from focal_orch._bluesky import collect_from
 from focal_orch._shots import Request
 from focal_orch._space import Array
-from focal_orch.plans._actions import Fault, Interrupted
+from focal_orch.plans._actions import Fault
 from focal_orch.plans._declared import values
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._flyers import Flyers, Reply
 from focal_orch.plans._guard import Guard
 from focal_orch.plans._limits import breach
-from focal_orch.plans._records import Record
+from focal_orch.plans._records import Record, StandIn
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._shot import Shooter, Taken, Verdict, logged
-from focal_orch.plans._stand_in import StandIn
 
 # A reading after a burst does not show which rows broke the limits. So a table may then hold only
 # this share of the rows since.
@@ -39,59 +39,47 @@ class BurstShooter(Shooter):
         self._declared = self._broken_off = False
         self._alarm = -math.inf  # the last row after which an ordinary detector broke its limits
 
-    def take(self, requests: Iterable[Request], evaluation: int) -> MsgGenerator[list[Taken]]:
-        """As many as fit a table. One that fails counts as one bad shot, which is its first."""
-        self._actor.begin()
-        room = min(self._capacity, max(1, _REGROWTH * (self.rows - self._alarm)))
-        asked = list(islice(requests, int(room)))
-        settings = self._guard.setting(np.array([request.point for request in asked]))
-        try:
-            yield from self._engine.await_suspenders()
-            self._actor.check()
-            reply, verdicts = yield from self._measure_all(settings)
-            rows = zip(asked, settings, verdicts, strict=False)
-            own = [
-                self._fields(self._labelled(request, setting, evaluation + k), *verdict)
-                for k, (request, setting, verdict) in enumerate(rows)
-            ]
-            yield from self._declare(own[0])
-        except Interrupted:
-            return []
-        self._note(settings, verdicts)
-        self.rows += len(verdicts)
-        yield from self._store(reply, own)
-        timing = self._timing(len(own))
-        return [
-            Taken(request.id, value, when, None, beyond, request=request, fault=fault, **timing)
-            for request, when, (value, fault, beyond) in zip(
-                asked, reply.times, verdicts, strict=False
-            )
-        ]
-
     def park(self, best: Array) -> MsgGenerator[None]:
         with logged("The burst was not stopped."):
             yield from self._flyers.stop()
         yield from super().park(best)
+
+    def _take(self, requests: Iterable[Request], evaluation: int) -> MsgGenerator[list[Taken]]:
+        """A table that fails counts as one bad shot, which is its first."""
+        room = min(self._capacity, max(1, _REGROWTH * (self.rows - self._alarm)))
+        asked = list(islice(requests, int(room)))
+        settings = self._guard.setting(np.array([request.point for request in asked]))
+        reply, verdicts = yield from self._measure_all(settings)
+        own = [
+            self._fields(self._labelled(asked[k], settings[k], evaluation + k), verdict)
+            for k, verdict in enumerate(verdicts)
+        ]
+        yield from self._declare(own[0])
+        self._note(settings, verdicts)
+        self.rows += len(verdicts)
+        yield from self._store(reply, own)
+        return self._taken(list(zip(asked, verdicts, reply.times, repeat(None))))
 
     def _measure_all(self, settings: Array) -> MsgGenerator[tuple[Reply, list[Verdict]]]:
         try:
             table, shots = yield from self._table(settings)
             reply = yield from self._play(table)
             reply = reply.of(shots) if shots else reply
-            others = yield from self._read_others()
+            # A detector that does not follow the table is read once, for all its rows.
+            yield from self._actor.act("trigger", [(device,) for device in self._rig.triggered])
+            others = yield from self._actor.read(self._rig.readables)
         except Fault as fault:
             blanks = {k: v for stand_in in self._stand_ins for k, v in stand_in.read().items()}
-            reply = Reply({}, {}, [time.time()])
-            _repeat(blanks, reply)
-            return reply, [(math.nan, str(fault), False)]
-        _repeat(others, reply)
+            return Reply({}, {}, [time.time()]).beside(blanks), [Verdict(fault=str(fault))]
+        reply = reply.beside(others)
         limits = {
             field: ends for field, ends in (self._policy.limits or {}).items() if field in others
         }
-        if (alarm := breach(limits, values(others)))[1]:
+        problem, beyond = breach(limits, values(others))
+        if beyond:
             self._alarm = self.rows + len(reply.times)
-            suspect = math.nan, f"{alarm[0]} after this burst", False
-            return reply, [suspect] * (len(reply.times) - 1) + [(math.nan, *alarm)]
+            suspects = [Verdict(fault=f"{problem} after this burst")] * (len(reply.times) - 1)
+            return reply, [*suspects, Verdict(fault=problem, beyond=True)]
         rows = zip(*reply.data.values(), strict=True)
         return reply, [self._judged(dict(zip(reply.data, row, strict=True))) for row in rows]
 
@@ -136,11 +124,6 @@ class BurstShooter(Shooter):
         self._settled = self._engine.interruptions
         return reply
 
-    def _read_others(self) -> MsgGenerator[dict[str, Any]]:
-        """A detector that does not follow the table is read once, for all its rows."""
-        yield from self._expose(self._rig.triggered, [])
-        return (yield from self._actor.read(self._rig.readables))
-
     def _whereabouts(self) -> MsgGenerator[tuple[Array | None, bool]]:
         here, afresh = yield from super()._whereabouts()
         if here is None and self._broken_off and self._guard.walks:
@@ -166,14 +149,15 @@ class BurstShooter(Shooter):
         if not self._declared:
             self._page.values = fields
             yield from self._engine.declare(*self._stand_ins, self._page, stream="primary")
-            self._engine.collect_from(self._page, "primary", lambda: self._page.times)
+            if not self._engine.dry:
+                collect_from(self._engine.run, self._page, "primary", lambda: self._page.times)
             self._declared = True
         self._actor.check()
 
     def _store(self, reply: Reply, own: list[dict[str, Any]]) -> MsgGenerator[None]:
         data: dict[str, Any] = reply.data | {field: [row[field] for row in own] for field in own[0]}
         data |= {field: np.array(data[field]) for field, value in own[0].items() if np.ndim(value)}
-        stamps = reply.timestamps | dict.fromkeys(own[0], reply.times)
+        stamps = dict.fromkeys(data, reply.times) | reply.timestamps
         self._page.pages, self._page.times = [{"data": data, "timestamps": stamps}], reply.times
         yield from self._engine.ask(Msg("collect", self._page, name="primary"))
 
@@ -204,9 +188,3 @@ class _Described(StandIn):
         if isinstance(device, Configurable):
             self.read_configuration = device.read_configuration
             self.describe_configuration = device.describe_configuration
-
-
-def _repeat(readings: Mapping[str, Any], reply: Reply) -> None:
-    for field, reading in readings.items():
-        reply.data[field] = [reading["value"]] * len(reply.times)
-        reply.timestamps[field] = [reading["timestamp"]] * len(reply.times)

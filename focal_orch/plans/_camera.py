@@ -12,7 +12,7 @@ from bluesky.utils import maybe_await
 from focal_orch._bluesky import asset_documents
 from focal_orch._ophyd import streamed_fields
 from focal_orch.plans._actions import sentence
-from focal_orch.plans._stand_in import StandIn
+from focal_orch.plans._records import StandIn
 
 Asset = tuple[str, Any]  # a document, after its name
 

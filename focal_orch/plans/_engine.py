@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, Self, TypeVar
 
 from bluesky import RunEngine
@@ -38,10 +38,10 @@ class Engine:
         self.dry = RE is None  # nobody answers, as under `summarize_plan`
         self.tabled = 0 if RE is None else _bluesky.largest_in_table(RE)  # see `Record`
         self.on_suspension: Callable[[], None] = lambda: None  # called as soon as one trips
-        self._RE: Any = RE
+        self.RE: Any = RE
         self._worker = Worker("focal-fit")
         self._watching = False
-        self._run: Any = None
+        self.run: Any = None  # as `_bluesky` takes one
         self._monitors: list[asyncio.Future[None]] = []
         self._overhearing = contextlib.ExitStack()
         self._owed: dict[_bluesky.Wait, tuple[Any, Any]] = {}  # with its pre_plan and post_plan
@@ -51,8 +51,8 @@ class Engine:
             return
         self.interruptions += 1
         self.halted = True
-        if _bluesky.is_pausing(self._RE):
-            self._overhearing.enter_context(_bluesky.overhearing(self._RE, self._overhear))
+        if _bluesky.is_pausing(self.RE):
+            self._overhearing.enter_context(_bluesky.overhearing(self.RE, self._overhear))
         else:
             self._suspend()
         self._note_tripped()
@@ -76,7 +76,7 @@ class Engine:
     def watching(self) -> Iterator[None]:
         """Forbid replays. Outside this, other people's messages, such as baselines, need them."""
         self._watching = True
-        self._run = None if self.dry else _bluesky.newest_run(self._RE)
+        self.run = None if self.dry else _bluesky.newest_run(self.RE)
         try:
             yield
         finally:
@@ -98,35 +98,16 @@ class Engine:
             pass
         return answer
 
-    def unaltered(self, msg: Msg) -> contextlib.AbstractContextManager[None]:
-        moves = msg.command == "set" and not self.dry
-        return _bluesky.unaltered(self._RE, msg) if moves else contextlib.nullcontext()
-
-    @property
-    def md(self) -> Mapping[str, Any]:
-        return {} if self.dry else self._RE.md
-
-    def statuses(self, group: str) -> list[Any]:
-        return [] if self.dry else _bluesky.statuses(self._RE, group)
-
     def monitor(self, signal: Any, stream: str) -> asyncio.Future[None]:
         """Begin to store a signal's updates, even in the midst of a pause or a suspension."""
-        self._monitors.append(_bluesky.monitor(self._run, signal, stream))
+        self._monitors.append(_bluesky.monitor(self.run, signal, stream))
         return self._monitors[-1]
 
     def declare(self, *devices: Any, stream: str) -> MsgGenerator[Any]:
         answer = yield from self.ask(Msg("declare_stream", None, *devices, name=stream))
-        if self._run is not None:
-            _bluesky.validate_once(self._run, stream)
+        if self.run is not None:
+            _bluesky.validate_once(self.run, stream)
         return answer
-
-    def collect_from(self, source: Any, stream: str, times: Callable[[], list[float]]) -> None:
-        if not self.dry:
-            _bluesky.collect_from(self._run, source, stream, times)
-
-    def forget_kickoffs(self, flyers: list[Any]) -> None:
-        if not self.dry:
-            _bluesky.forget_kickoffs(self._run, flyers)
 
     def await_suspenders(self) -> MsgGenerator[None]:
         """Make up for each suspension that the RunEngine has missed or cut short."""
@@ -134,7 +115,7 @@ class Engine:
         while self._owed:
             wait, (pre_plan, post_plan) = next(iter(self._owed.items()))
             yield from _messages(pre_plan)
-            if wait in _bluesky.tripped(self._RE):
+            if wait in _bluesky.tripped(self.RE):
                 logger.warning("A suspender is tripped, and the run waits for it.")
             yield from self.ask(Msg("wait_for", None, [wait]))
             yield from _messages(post_plan)
@@ -188,7 +169,7 @@ class Engine:
         self.on_suspension()
 
     def _note_tripped(self) -> None:
-        for wait in [] if self.dry else _bluesky.tripped(self._RE):
+        for wait in [] if self.dry else _bluesky.tripped(self.RE):
             if wait not in self._owed:
                 self._overhear(wait)
 

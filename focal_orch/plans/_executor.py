@@ -17,7 +17,8 @@ from focal_orch.plans._guard import Guard, Handling
 from focal_orch.plans._records import Streams
 from focal_orch.plans._rig import Rig
 from focal_orch.plans._run import plain, settings_for, staged_run, start_document
-from focal_orch.plans._shot import Shooter, Taken, logged
+from focal_orch.plans._shot import Taken, logged
+from focal_orch.plans._single import SingleShooter
 from focal_orch.search._settings import Settings
 from focal_orch.search._stages import STRATEGY
 
@@ -70,7 +71,7 @@ class Executor:
         self.guard, self.streams = Guard(rig, settings, handling, engine.dry), Streams(engine)
         self.table = rig.rows(settings.burst)  # the most shots in a burst; None for single ones
         parts = engine, rig, self.guard
-        self.shooter = BurstShooter(*parts, self.table) if self.table else Shooter(*parts)
+        self.shooter = BurstShooter(*parts, self.table) if self.table else SingleShooter(*parts)
 
     @classmethod
     def of(
@@ -95,8 +96,8 @@ class Executor:
         """
         start, given = {**strategy.start, **start_document(name, self.rig, args, md)}, {*(md or ())}
         if last:  # What a plan was given is about the run. What the RunEngine gave was of that day.
-            before, today = set(last.entry.get("md", ())) - _ACCESS, self.engine.md
-            old = user_metadata(last.start)
+            before, old = set(last.entry.get("md", ())) - _ACCESS, user_metadata(last.start)
+            today = {} if self.engine.dry else self.engine.RE.md
             start = {k: v for k, v in old.items() if k in before or k not in today} | start
             given |= before
         if KEY in start:

@@ -12,7 +12,7 @@ import numpy as np
 from bluesky.protocols import Preparable, Stoppable
 from bluesky.utils import Msg, MsgGenerator
 
-from focal_orch._bluesky import collected_pages
+from focal_orch._bluesky import collected_pages, forget_kickoffs
 from focal_orch._space import Array
 from focal_orch.plans._actions import PATIENCE, Actor, Fault, Started, sentence
 from focal_orch.plans._engine import Engine
@@ -29,7 +29,7 @@ class Reply:
     """By field, a value and a timestamp for each row of a table."""
 
     data: dict[str, list[Any]]
-    timestamps: dict[str, list[Any]]
+    timestamps: dict[str, list[Any]]  # of the fields that have their own
     times: list[float]  # of the rows, by this computer's clock
 
     def of(self, rows: Sequence[int]) -> "Reply":
@@ -37,6 +37,14 @@ class Reply:
             return {field: [column[row] for row in rows] for field, column in columns.items()}
 
         return Reply(pick(self.data), pick(self.timestamps), [self.times[row] for row in rows])
+
+    def beside(self, readings: Mapping[str, Any]) -> "Reply":
+        """With these in every row."""
+        data, stamps = (
+            {field: [reading[part]] * len(self.times) for field, reading in readings.items()}
+            for part in ("value", "timestamp")
+        )
+        return Reply(self.data | data, self.timestamps | stamps, self.times)
 
 
 class Flyers:
@@ -67,11 +75,12 @@ class Flyers:
             self._patience = PATIENCE
             raise
         finally:
-            self._engine.forget_kickoffs(self._rig.flyers)
+            if not self._engine.dry:
+                forget_kickoffs(self._engine.run, self._rig.flyers)
 
     def reply(self, count: int) -> MsgGenerator[Reply]:
         """Raises ValueError if it does not fit the table, as no row can then be matched."""
-        ended, reply = time.time(), Reply({}, {}, [])
+        ended, data, timestamps = time.time(), {}, {}
         for device in self._rig.collectors:
             pages = yield from self._pages(device)
             for field in self._rig.keys_of[device.name]:
@@ -81,13 +90,11 @@ class Flyers:
                         f"{device.name} gave {len(values):,} readings of {field} for a table of "
                         f"{count:,} rows. It must give one for each, with NaN for a missed shot."
                     )
-                reply.data[field] = values
-                reply.timestamps[field] = _column(pages, "timestamps", field)
+                data[field] = values
+                if len(stamps := _column(pages, "timestamps", field)) == count:
+                    timestamps[field] = stamps
         self._started = None
-        reply.times.extend(self._times(reply, count, ended))
-        for field, stamps in reply.timestamps.items():
-            reply.timestamps[field] = stamps if len(stamps) == count else reply.times
-        return reply
+        return Reply(data, timestamps, self._times(timestamps, count, ended))
 
     def stop(self) -> MsgGenerator[None]:
         """A burst that is under way, as far as the devices can."""
@@ -123,15 +130,13 @@ class Flyers:
             return task.result()
         raise Fault(f"{device.name}: {sentence(error)}") from error
 
-    def _times(self, reply: Reply, count: int, ended: float) -> list[float]:
+    def _times(self, timestamps: Mapping[str, Any], count: int, ended: float) -> list[float]:
         """A device's own, if its clock is right. Otherwise they are spread over the burst."""
         began = max(self._began, self._latest + _TICK)
         times = np.linspace(began, max(ended, began + count * _TICK), count)
-        for stamps in reply.timestamps.values():
+        for stamps in timestamps.values():
             own = np.array(stamps, float)
-            near = len(own) == count and np.all(
-                (began - _CLOCKS_AGREE < own) & (own < ended + _CLOCKS_AGREE)
-            )
+            near = np.all((began - _CLOCKS_AGREE < own) & (own < ended + _CLOCKS_AGREE))
             if near and np.all(np.diff(own, prepend=self._latest) > 0):
                 times = own
                 break

@@ -1,4 +1,4 @@
-"""Events that hold the plan's own numbers."""
+"""Readables of the plan's own: its numbers, and blanks for a device that was not read."""
 
 import contextlib
 import math
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 
+from focal_orch._bluesky import Double
 from focal_orch.plans._engine import Engine
 
 _DTYPES = {"f": "number", "i": "integer", "u": "integer", "b": "boolean", "U": "string"}
@@ -47,6 +48,23 @@ class Record:
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
+
+
+class StandIn(Double):
+    """Reads as blanks in the place of a device. It is given its `keys` once they are declared."""
+
+    def __init__(self, device: Any) -> None:
+        super().__init__(device)
+        self.keys: dict[str, Any] = {}
+
+    def read(self) -> dict[str, Any]:
+        keys = {name: key for name, key in self.keys.items() if key.get("external") != "STREAM:"}
+        return {
+            name: {"value": _blank(key), "timestamp": time.time()} for name, key in keys.items()
+        }
+
+    def describe(self) -> dict[str, Any]:
+        return self.keys
 
 
 class Streams:
@@ -93,3 +111,18 @@ def _describe(value: np.ndarray, tabled: float) -> dict[str, Any]:
         dtype = "|O8" if 0 < value.size <= tabled else value.dtype.str
         return key | {"dtype": "array", "dtype_numpy": dtype}
     return key | {"dtype": _DTYPES[value.dtype.kind]}
+
+
+def _blank(key: Mapping[str, Any]) -> Any:
+    if key["dtype"] == "string" or "external" in key:
+        return ""
+    # In the field's own type, which a catalog cannot change once the stream has begun.
+    blank = {"integer": 0, "boolean": False}.get(key["dtype"], math.nan)
+    if not key["shape"]:
+        return blank
+    declared: Any = key.get("dtype_numpy") or float
+    if isinstance(declared, list):  # a table's columns
+        declared = list(map(tuple, declared))
+    dtype = np.dtype(declared)
+    blanks = np.zeros([size or 1 for size in key["shape"]], dtype)
+    return blanks + math.nan if dtype.kind in "fc" else blanks

@@ -19,7 +19,7 @@ from focal_orch.plans._executor import Executor, Strategy
 from focal_orch.plans._focal import Searching
 from focal_orch.plans._guard import Handling
 from focal_orch.plans._limits import checked_limits, tighter
-from focal_orch.plans._locking import LABELS, SoFar, locking_again
+from focal_orch.plans._lock import LABELS, SoFar, locking_again
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._run import check_names, plain
 from focal_orch.plans._signature import public_plan
