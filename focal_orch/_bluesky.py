@@ -65,7 +65,7 @@ def pardon_late_statuses(RE: RunEngine) -> None:
         )
         type(RE)._status_object_completed(RE, *usable)
 
-    RE._status_object_completed = completed  # type: ignore[method-assign]
+    RE._status_object_completed = completed  # type: ignore[assignment, method-assign]
 
 
 def is_pausing(RE: RunEngine) -> bool:

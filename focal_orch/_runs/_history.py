@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from focal_orch._runs._objective import Objective, evaluated
-from focal_orch._runs._roles import fill_in_roles
 from focal_orch._runs._schema import BEYOND, COEFFICIENTS, result_from, state_from, wavelengths
 from focal_orch._runs._stored import StoredRun
-from focal_orch._shots import Shots
+from focal_orch._shots import CENTRE, DOWN, HELD_OUT, STEP, UP, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.search._estimate import of_run
@@ -57,7 +56,7 @@ def read_history(run: Any, objective: Objective = None) -> History:
             if link.entry["earlier"] + len(part) < runs[index + 1].entry["earlier"]:
                 raise ValueError(f"run {link.uid[:8]} lacks shots that a later run went on from")
         parts.append(part)
-    fill_in_roles(shots := Shots.join(parts), int(runs[0].settings.free.sum()))
+    _fill_in_roles(shots := Shots.join(parts), int(runs[0].settings.free.sum()))
     return History(runs, shots)
 
 
@@ -142,6 +141,20 @@ def _shots(run: StoredRun, index: int, readbacks: list[str | None], objective: O
         shots.values[rows] = evaluated(objective, run.source, rows)
     shots.readbacks[np.isnan(shots.values)] = np.nan
     return shots[told]
+
+
+def _fill_in_roles(shots: Shots, free: int) -> None:
+    """For formats 1 and 2, whose shots went in the order asked. A retry is a plain step."""
+    old, rows = shots.roles == "", np.arange(len(shots))
+    place = rows - np.searchsorted(shots.generations, shots.generations)
+    shots.roles[old] = np.where(shots.stages == "reference", CENTRE, STEP)[old]
+    hidden = (shots.stages == "check") | ((shots.stages == "survey") & (rows % 10 == 7))
+    shots.roles[old & hidden] = HELD_OUT
+    for stage, first, pairs in ("scale", 2, free), ("sweep", 0, 10):  # Two more are the centre.
+        mine = old & (shots.stages == stage) & (place < 2 * pairs + 2)
+        side, pair = np.divmod(place - first, pairs)
+        shots.roles[mine] = np.select([side == 0, side == 1], [UP, DOWN], CENTRE)[mine]
+        shots.pairs[mine] = np.where(shots.roles == CENTRE, -1, pair)[mine]
 
 
 def _taken_again(evaluations: Array) -> Array:

@@ -143,8 +143,9 @@ def _for_another_signal(
     settings, tops = runs[-1][0], [shots[since_moved(shots) :] for _, shots in runs]
     points = np.vstack([s.points[s.about_top & np.isfinite(s.values)] for s in tops])
     if len(runs) == 1 and not len(points):  # A climb's covariance is of the signal that it climbed.
-        known = {"names": settings.names, "units": settings.units, "period": settings.space.period}
-        return fit_hessian(tops[0].points, tops[0].values, settings.maximize, **known)
+        known: dict[str, Any] = {name: getattr(settings, name) for name in ("names", "units")}
+        climb, period = tops[0], settings.space.period
+        return fit_hessian(climb.points, climb.values, settings.maximize, period=period, **known)
     result = _estimate.pool(runs) if len(runs) > 1 else _estimate.estimate(*runs[0])
     # The fit would go by a flank alone, as a search never leaves it with only that.
     steps = settings.space.steps(points, result.optimum)

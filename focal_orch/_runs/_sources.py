@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import contextlib
 import os
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from functools import cache, cached_property, reduce
@@ -19,7 +18,6 @@ from focal_orch._space import Array
 
 Document = Mapping[str, Any]
 
-_ADDRESS = re.compile("https?://")
 _ORDER = ("seq_num", "time")
 _NAMES = {"start", "descriptor", "event", "event_page", "stop"}
 _NAMES |= {"resource", "datum", "datum_page", "stream_resource", "stream_datum"}
@@ -55,8 +53,8 @@ class Source(ABC):
 
 def sources(given: Any) -> list[Source]:
     """The runs in a catalog's run, a Header, or `(name, document)` pairs, oldest first."""
-    if isinstance(given, str) and _ADDRESS.match(address := os.environ.get("FOCAL_STORE", "")):
-        given = _from_server(address, given)  # A server such as blueapi can pass only a uid.
+    if isinstance(given, str):  # A server such as blueapi can pass only a uid.
+        given = _from_server(given)
     if hasattr(given, "catalog_object"):  # databroker 1
         given = given.catalog_object.v1[given.metadata["start"]["uid"]]
     if hasattr(given, "start") and hasattr(given, "documents"):
@@ -161,7 +159,9 @@ def _server(address: str) -> Any:
     return client
 
 
-def _from_server(address: str, uid: str) -> Any:
+def _from_server(uid: str) -> Any:
+    if not (address := os.environ.get("FOCAL_STORE", "")).startswith(("http://", "https://")):
+        raise TypeError(f"{_not_a_run(uid)}. A uid will do only if $FOCAL_STORE is a Tiled server.")
     try:
         return _server(address)[uid]
     except KeyError:
@@ -203,6 +203,4 @@ def _not_a_run(given: Any) -> TypeError:
     return TypeError(
         "expected a run from a catalog, such as store.catalog[uid], or its (name, document) "
         f"pairs, not {given!r:.60}"
-        + ". A uid will do only if $FOCAL_STORE is a Tiled server."
-        * isinstance(given, str)
     )

@@ -122,7 +122,7 @@ class Axes:
         A control is left alone if it was sent there `before`; if that is unknown, it is asked.
         """
         if not self.scalar:
-            moves = [(self.axes[0], point.astype(self.declared[0].kind))]
+            moves: list[Move] = [(self.axes[0], point.astype(self.declared[0].kind))]
             return [] if before is not None and np.array_equal(point, before) else [moves]
         now = list(map(Declared.target, self.declared, point.tolist()))
         if before is None:

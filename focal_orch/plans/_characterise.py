@@ -87,10 +87,10 @@ def characterise(
     steps = partial(_steps, home, away, int(shots), max_wait, evaluations)
     if settings.burst:
         steps = partial(_bursts, home, away, int(shots), settings.burst, evaluations)
-    script = Script(executor, steps, lambda _: home)
+    script = Script(executor, home)
     script.stream = "characterisation"
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
-    yield from script.run("characterise", args, md)
+    yield from script.run("characterise", args, md, steps)
     if not engine.dry:
         print(_in_words(script.found, evaluations))
     return dict(script.found)

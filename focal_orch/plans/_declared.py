@@ -79,8 +79,9 @@ def position_of(engine: Engine, device: Any) -> MsgGenerator[tuple[str, Any]]:
 def configuration_of(engine: Engine, devices: list[Any]) -> MsgGenerator[dict[str, Any]]:
     found = {}
     for device in devices:
+        name = device.name
         if isinstance(device, Configurable):
-            found[device.name] = values((yield from engine.call(device.read_configuration)))
+            found[name] = values((yield from engine.call(device.read_configuration)))
     return found
 
 

@@ -1,22 +1,31 @@
-"""The one loop from requests to shots, for every plan."""
+"""Every plan's run: its start document, its staging, and the one loop from requests to shots."""
 
 import math
+import platform
 from collections import deque
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, Self
 
-from bluesky.utils import Msg, MsgGenerator
+import numpy as np
+from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
+from bluesky.protocols import Status
+from bluesky.utils import Msg, MsgGenerator, short_uid
 
+from focal_orch._extras import version_of
+from focal_orch._keywords import name_of
 from focal_orch._runs import FORMAT, KEY, StoredRun, user_metadata
 from focal_orch._shots import Request
 from focal_orch._space import Array
+from focal_orch.hessian import HessianResult
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._burst import BurstShooter
 from focal_orch.plans._engine import Engine
 from focal_orch.plans._guard import Guard, Handling
-from focal_orch.plans._records import Streams
-from focal_orch.plans._rig import Rig
-from focal_orch.plans._run import plain, settings_for, staged_run, start_document
+from focal_orch.plans._records import Streams, drop
+from focal_orch.plans._rig import LOOKALIKES, Rig, check_keys
+from focal_orch.plans._run import settings_for
 from focal_orch.plans._shot import Taken, logged
 from focal_orch.plans._single import SingleShooter
 from focal_orch.search._settings import Settings
@@ -94,42 +103,41 @@ class Executor:
 
         `args` are the plan's, and `last` is the run that this one goes on from.
         """
-        start, given = {**strategy.start, **start_document(name, self.rig, args, md)}, {*(md or ())}
-        if last:  # What a plan was given is about the run. What the RunEngine gave was of that day.
-            before, old = set(last.entry.get("md", ())) - _ACCESS, user_metadata(last.start)
-            today = {} if self.engine.dry else self.engine.RE.md
-            start = {k: v for k, v in old.items() if k in before or k not in today} | start
-            given |= before
-        if KEY in start:
-            start[KEY] = {
-                "format": FORMAT,
-                "strategy": STRATEGY,
-                "settings": self.settings.to_json(),
-                "handling": plain(vars(self.guard.policy)),
-                "detectors": [device.name for device in self.rig.detectors],
-                "controls": [device.name for device in self.rig.controls],
-                "readbacks": self.rig.readbacks,
-                "objective": self.rig.objective_name,
-                "prefix": self.rig.prefix,
-                "resumes": last and last.uid,
-                "earlier": strategy.evaluations,
-                "md": sorted(given),
-            } | start[KEY]
+        engine, rig, start = self.engine, self.rig, self._start(strategy, name, args, md, last)
 
-        def shots() -> MsgGenerator[None]:
-            try:
-                yield from self._shoot(strategy)
-                yield from self.shooter.finish()
-                if strategy.found:
-                    yield from self.streams.write(strategy.stream, strategy.found)
-                yield from self.shooter.move(self.guard.setting(strategy.best()))
-            except Exception:
-                yield from self.shooter.park(self.guard.setting(strategy.best()))
-                with logged("The run's last state was not stored."):
-                    yield from strategy.cut_short()
-                raise
+        def watched() -> MsgGenerator[None]:
+            yield Msg("checkpoint")
+            with engine.watching():
+                try:
+                    yield from self._to_the_end(strategy)
+                except Exception:
+                    yield from drop(engine)  # No baseline could be read with an event half made.
+                    raise
+                yield from engine.send(Msg("checkpoint"))
 
-        return (yield from staged_run(self.engine, self.rig, shots(), start))
+        def staged() -> MsgGenerator[str]:
+            with engine.watching():
+                yield from _carry_out("stage", [(device,) for device in rig.roots])
+                yield from _carry_out("prepare", rig.preparations)
+            return (yield from bpp.run_wrapper(watched(), md=start))
+
+        def unstage() -> MsgGenerator[None]:
+            yield from bps.unstage_all(*rig.roots[::-1])
+
+        return (yield from bpp.finalize_wrapper(staged(), unstage))
+
+    def _to_the_end(self, strategy: Strategy) -> MsgGenerator[None]:
+        try:
+            yield from self._shoot(strategy)
+            yield from self.shooter.finish()
+            if strategy.found:
+                yield from self.streams.write(strategy.stream, strategy.found)
+            yield from self.shooter.move(self.guard.setting(strategy.best()))
+        except Exception:
+            yield from self.shooter.park(self.guard.setting(strategy.best()))
+            with logged("The run's last state was not stored."):
+                yield from strategy.cut_short()
+            raise
 
     def _shoot(self, strategy: Strategy) -> MsgGenerator[None]:
         engine, failures = self.engine, 0
@@ -164,3 +172,91 @@ class Executor:
                     raise Fault(
                         f"Stopped after {what} from {shots[-1].fault.rstrip('.')}.{strategy.advice}"
                     )
+
+    def _start(
+        self,
+        strategy: Strategy,
+        name: str,
+        args: Mapping[str, Any],
+        md: Any,
+        last: StoredRun | None,
+    ) -> dict[str, Any]:
+        rig, md = self.rig, _checked_metadata(md)
+        detectors, controls = ([d.name for d in role] for role in (rig.detectors, rig.controls))
+        devices = {"detectors": rig.detectors, "controls": rig.controls}
+        if self.settings.basis and not isinstance(args.get("basis"), str):
+            args = {**args, "basis": self.settings.names}  # for its matrix is large
+        start = {
+            **strategy.start,
+            "plan_name": name,
+            "plan_args": plain({**devices, "objective": rig.objective_name, **args}),
+            "detectors": detectors,
+            "motors": controls,
+            "hints": {"dimensions": [([rig.prefix + "evaluation"], "primary")]},
+            "library_versions": dict(_versions()),
+            **md,
+        }
+        given = set(md)
+        if last:  # What a plan was given is about the run. What the RunEngine gave was of that day.
+            before, old = set(last.entry.get("md", ())) - _ACCESS, user_metadata(last.start)
+            today = {} if self.engine.dry else self.engine.RE.md
+            start = {k: v for k, v in old.items() if k in before or k not in today} | start
+            given |= before
+        if KEY in start:
+            start[KEY] = {
+                "format": FORMAT,
+                "strategy": STRATEGY,
+                "settings": self.settings.to_json(),
+                "handling": plain(vars(self.guard.policy)),
+                "detectors": list(detectors),
+                "controls": list(controls),
+                "readbacks": rig.readbacks,
+                "objective": rig.objective_name,
+                "prefix": rig.prefix,
+                "resumes": last and last.uid,
+                "earlier": strategy.evaluations,
+                "md": sorted(given),
+            } | start[KEY]
+        return start
+
+
+def _checked_metadata(md: Any) -> Mapping[str, Any]:
+    if not (md is None or (isinstance(md, Mapping) and all(isinstance(key, str) for key in md))):
+        raise TypeError(f"md must be a dictionary with text keys, not {md!r:.60}")
+    for key in {KEY, "uid", "time"} & set(md or {}):
+        raise ValueError(f"md cannot have the key {key!r}, which the run needs for itself")
+    check_keys(md or {}, "md has the key")
+    return md or {}
+
+
+def _carry_out(command: str, orders: list[Any]) -> MsgGenerator[None]:
+    """Stage or prepare devices. After a pause, a mere `wait` would not see them through."""
+    group, answers = short_uid(command), []
+    for order in orders:
+        answers.append((yield Msg(command, *order, group=group)))
+    if statuses := [answer for answer in answers if isinstance(answer, Status)]:
+        yield Msg("wait", None, group=group)
+    while not all(status.done for status in statuses):
+        yield Msg("sleep", None, 0.01)
+
+
+def plain(value: Any) -> Any:
+    """As JSON that any catalog keeps. Long integers, infinities and devices become text."""
+    if isinstance(value, HessianResult):
+        return vars(value)["_run"].get("uid", "a result")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name_of(key).translate(LOOKALIKES): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    exact = isinstance(value, int) and abs(value) < 2**53
+    exact |= isinstance(value, float) and math.isfinite(value)
+    return value if exact or isinstance(value, str | None) else repr(value)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("focal-orch", "bluesky", "ophyd", "numpy", "scipy")
+    installed = {name: version for name in libraries if (version := version_of(name))}
+    return {"python": platform.python_version()} | installed

@@ -118,16 +118,13 @@ def _search(
 ) -> MsgGenerator[str]:
     engine = yield from inspect(rig, options)
     executor = Executor.of(engine, rig, x0, options, evaluations)
-    settings, args = executor.settings, {"evaluations": evaluations, "x0": x0, **options}
-    if settings.basis and not isinstance(args.get("basis"), str | None):
-        args["basis"] = settings.names  # The settings hold its matrix.
-    free = settings.reduced
+    free, args = executor.settings.reduced, {"evaluations": evaluations, "x0": x0, **options}
     if rig.scalar and seeks_scales(free):
         logger.warning(
             "Without bounds, the search may try %s thousands of units away.",
             free.controls.listed(free.space.open_ended),
         )
-    searching = Searching(executor, new_search(settings, bool(rig.readbacks)))
+    searching = Searching(executor, new_search(executor.settings, bool(rig.readbacks)))
     return (yield from executor.run(searching, name, args, md))
 
 

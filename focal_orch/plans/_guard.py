@@ -34,13 +34,6 @@ class Handling(TypedDict, total=False):
     limits: Mapping[str, Any] | None
 
 
-class Moving(Handling, total=False):
-    """Those, and how the controls move, for plans that would otherwise do as an earlier run did."""
-
-    max_move: Any
-    approach: Any
-
-
 @dataclass(frozen=True)
 class Policy:
     timeout: float | None = None

@@ -13,11 +13,10 @@ from bluesky.utils import Msg, MsgGenerator
 from focal_orch._keywords import PerControl, real_number, whole_number
 from focal_orch._runs import KEY, StoredRun
 from focal_orch._shots import Request
-from focal_orch._space import Allowed, Array
+from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._executor import Executor, Strategy
-from focal_orch.plans._guard import Moving
-from focal_orch.plans._modes import warn_if_untrusted, with_hessian
+from focal_orch.plans._modes import Moving, warn_if_untrusted, with_hessian
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._shot import Taken
 from focal_orch.plans._signature import public_plan
@@ -48,14 +47,11 @@ def lock(
     interval: float | None = None,
     patience: float | None = None,
     modes: int | None = None,
-    basis: Any = None,
     x0: PerControl | None = None,
-    bounds: Any = None,
-    allowed: Allowed | None = None,
     seed: int | None = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
-    **handling: Unpack[Moving],
+    **keywords: Unpack[Moving],
 ) -> MsgGenerator[dict[str, Any]]:
     """Keep the controls on a wandering optimum, with as little dither as noise and drift allow.
 
@@ -97,17 +93,17 @@ def lock(
     schedule = Schedule(evaluations, duration, interval, patience)
     most = whole_number("modes", _USUAL_MODES if modes is None else modes, 1, MOST_DIRECTIONS)
     rig = Rig(detectors, controls, objective, LABELS)
-    options = {"prior": prior, "basis": basis, "bounds": bounds, "allowed": allowed, "seed": seed}
-    engine = yield from with_hessian(rig, options, handling)
-    executor = Executor.of(engine, rig, x0, {"on_abort": "best"} | options)
+    options = {"prior": prior, "seed": seed, "on_abort": "best", **keywords}
+    engine = yield from with_hessian(rig, options, "seed")
+    executor = Executor.of(engine, rig, x0, options)
     settings, result = executor.settings, options["prior"]
     assert settings.prior is not None
     rival = settings.coordinates.settings(settings.prior.optimum) if x0 is None else None
     locking = Locking(executor, most, schedule, SoFar(settings.x0, settings.prior.uid), rival)
     if not handed_on(result, settings):
         warn_if_untrusted(result)
-    args = {"prior": result, **vars(schedule), "modes": modes, "x0": x0, "bounds": bounds}
-    uid = yield from executor.run(locking, "lock", args | dict(handling), md)
+    args = {"prior": result, **vars(schedule), "modes": modes, "x0": x0, **keywords}
+    uid = yield from executor.run(locking, "lock", args, md)
     return {**locking.found, "uid": uid}
 
 

@@ -1,6 +1,7 @@
 """Finding the optimum again, in the few directions that matter."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -8,10 +9,9 @@ from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import CENTRE, DOWN, UP, Request
-from focal_orch._space import Allowed, Array
+from focal_orch._space import Array
 from focal_orch.hessian._display import measured
-from focal_orch.plans._guard import Moving
-from focal_orch.plans._modes import Walk
+from focal_orch.plans._modes import Moving, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
 from focal_orch.plans._signature import public_plan
@@ -33,12 +33,9 @@ def reoptimise(
     sweeps: int = 3,
     loss: float | None = None,
     x0: PerControl | None = None,
-    bounds: Any = None,
-    allowed: Allowed | None = None,
-    basis: Any = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
-    **handling: Unpack[Moving],
+    **keywords: Unpack[Moving],
 ) -> MsgGenerator[dict[str, Any]]:
     """Regain the optimum after a small disturbance, moving only along the leading eigenvectors.
 
@@ -75,18 +72,18 @@ def reoptimise(
         begins again with shorter steps.
     """
     sweeps = whole_number("sweeps", sweeps, 1, 10_000)
-    walk = Walk(Rig(detectors, controls, objective, ["sweep", "mode", "amplitude"]), handling)
-    yield from walk.prepare(run, x0, loss, bounds=bounds, allowed=allowed, basis=basis)
+    rig = Rig(detectors, controls, objective, ["sweep", "mode", "amplitude"])
+    walk = yield from Walk.along(run, rig, x0, loss, keywords)
     if modes is None and not walk.result.rank:
         raise ValueError("this Hessian has no curvature above the noise, so no modes to work in")
-    count = whole_number("modes", walk.result.rank if modes is None else modes, 1, len(walk.start))
+    count = whole_number("modes", walk.result.rank if modes is None else modes, 1, len(walk.home))
     if count > (usable := int((walk.result.eigenvalues > 0).sum())):
         raise ValueError(f"only {usable} modes have a positive curvature, not {count}")
-    args = {"modes": count, "sweeps": sweeps, "loss": walk.loss, "x0": x0, "bounds": bounds}
-    found = yield from walk.run(
-        "reoptimise", args, md, lambda: _steps(walk, count, sweeps, modes is None)
-    )
-    if not walk.executor.engine.dry:
+    args = {**walk.args, "modes": count, "sweeps": sweeps, "x0": x0, **keywords}
+    steps = partial(_steps, walk, count, sweeps, modes is None)
+    uid = yield from walk.run("reoptimise", args, md, steps)
+    found = {**walk.found, "uid": uid}
+    if not walk.engine.dry:
         first, last = (measured(found["signals"][i], found["signal_stderr"]) for i in (0, -1))
         text = f"The signal went from {first} to {last}; the run had {walk.result.signal:.4g}."
         print(text.replace("±", "+/-"))
@@ -95,7 +92,7 @@ def reoptimise(
 
 def _steps(walk: Walk, count: int, sweeps: int, smooth: bool) -> Steps[dict[str, Any]]:
     result, ways = walk.result, walk.ways
-    descent = Descent(walk.start, walk.widths(_REACH)[:count])
+    descent = Descent(walk.home, walk.widths(_REACH)[:count])
     misses = np.asarray(result.measured) - np.asarray(result.predicted)
     survey_noise = 1.48 * np.median(np.abs(misses))
     references = [(yield from _references(descent.centre, 0))]

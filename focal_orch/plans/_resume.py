@@ -15,13 +15,13 @@ from focal_orch._shots import Shots
 from focal_orch._space import Allowed
 from focal_orch.plans._declared import configuration_of
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._executor import Executor, Strategy
+from focal_orch.plans._executor import Executor, Strategy, plain
 from focal_orch.plans._focal import Searching
 from focal_orch.plans._guard import Handling
 from focal_orch.plans._limits import checked_limits, tighter
 from focal_orch.plans._lock import LABELS, SoFar, locking_again
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import check_names, plain
+from focal_orch.plans._run import check_names
 from focal_orch.plans._signature import public_plan
 from focal_orch.search._aids import allowed_again
 from focal_orch.search._bounds import Bounds, read_bounds

@@ -1,29 +1,21 @@
-"""What all our plans do around their shots: check, stage, open a run and close it."""
+"""What every plan does before its run: check its keywords against the devices and any prior."""
 
 import logging
-import math
-import platform
 from collections.abc import Mapping, Sized
 from dataclasses import replace
-from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky import plan_stubs as bps
-from bluesky import preprocessors as bpp
-from bluesky.protocols import Status
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.utils import MsgGenerator
 
-from focal_orch._extras import version_of
 from focal_orch._keywords import Controls, name_of, read_start, whole_number
-from focal_orch._runs import KEY, StoredRun, signal_name
+from focal_orch._runs import StoredRun, signal_name
 from focal_orch._runs._objective import is_function
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._records import drop
-from focal_orch.plans._rig import LOOKALIKES, Rig, check_keys
+from focal_orch.plans._rig import Rig
 from focal_orch.search._aids import Aids, earlier_result, read_aids, run_of
 from focal_orch.search._bounds import read_bounds
 from focal_orch.search._focal import checked
@@ -178,81 +170,3 @@ def _will_do(start: Array, options: Mapping[str, Any], aids: Aids) -> bool:
         "where they are. To start on that setting, give it as x0."
     )
     return True
-
-
-def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:
-    if not (md is None or (isinstance(md, Mapping) and all(isinstance(key, str) for key in md))):
-        raise TypeError(f"md must be a dictionary with text keys, not {md!r:.60}")
-    for key in {KEY, "uid", "time"} & set(md or {}):
-        raise ValueError(f"md cannot have the key {key!r}, which the run needs for itself")
-    check_keys(md or {}, "md has the key")
-    devices = {"detectors": rig.detectors, "controls": rig.controls}
-    return {
-        "plan_name": name,
-        "plan_args": plain({**devices, "objective": rig.objective_name, **args}),
-        "detectors": [device.name for device in rig.detectors],
-        "motors": [device.name for device in rig.controls],
-        "hints": {"dimensions": [([rig.prefix + "evaluation"], "primary")]},
-        "library_versions": dict(_versions()),
-        **(md or {}),
-    }
-
-
-def staged_run(
-    engine: Engine, rig: Rig, shots: MsgGenerator[None], start: dict[str, Any]
-) -> MsgGenerator[str]:
-    """Run `shots` between staging and unstaging, in a run of their own. Returns its uid."""
-
-    def watched() -> MsgGenerator[None]:
-        yield Msg("checkpoint")
-        with engine.watching():
-            try:
-                yield from shots
-            except Exception:
-                yield from drop(engine)  # A baseline could not be read with an event half made.
-                raise
-            yield from engine.send(Msg("checkpoint"))
-
-    def staged() -> MsgGenerator[str]:
-        with engine.watching():
-            yield from _carry_out("stage", [(device,) for device in rig.roots])
-            yield from _carry_out("prepare", rig.preparations)
-        return (yield from bpp.run_wrapper(watched(), md=start))
-
-    def unstage() -> MsgGenerator[None]:
-        yield from bps.unstage_all(*rig.roots[::-1])
-
-    return (yield from bpp.finalize_wrapper(staged(), unstage))
-
-
-def _carry_out(command: str, orders: list[Any]) -> MsgGenerator[None]:
-    """Stage or prepare devices. After a pause, a mere `wait` would not see them through."""
-    group, answers = short_uid(command), []
-    for order in orders:
-        answers.append((yield Msg(command, *order, group=group)))
-    if statuses := [answer for answer in answers if isinstance(answer, Status)]:
-        yield Msg("wait", None, group=group)
-    while not all(status.done for status in statuses):
-        yield Msg("sleep", None, 0.01)
-
-
-def plain(value: Any) -> Any:
-    """As JSON that any catalog keeps. Long integers, infinities and devices become text."""
-    if isinstance(value, HessianResult):
-        return vars(value)["_run"].get("uid", "a result")
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {name_of(key).translate(LOOKALIKES): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    exact = isinstance(value, int) and abs(value) < 2**53
-    exact |= isinstance(value, float) and math.isfinite(value)
-    return value if exact or isinstance(value, str | None) else repr(value)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    libraries = ("focal-orch", "bluesky", "ophyd", "numpy", "scipy")
-    installed = {name: version for name in libraries if (version := version_of(name))}
-    return {"python": platform.python_version()} | installed

@@ -8,11 +8,10 @@ from bluesky.utils import MsgGenerator
 
 from focal_orch._keywords import PerControl, whole_number
 from focal_orch._shots import Request, timeline
-from focal_orch._space import Allowed, Array
+from focal_orch._space import Array
 from focal_orch.hessian._controls import held
 from focal_orch.hessian._display import measured
-from focal_orch.plans._guard import Moving
-from focal_orch.plans._modes import Walk
+from focal_orch.plans._modes import Moving, Walk
 from focal_orch.plans._rig import Objective, Rig
 from focal_orch.plans._script import Steps
 from focal_orch.plans._signature import public_plan
@@ -32,12 +31,9 @@ def scan_modes(
     repeats: int = 4,
     loss: float | None = None,
     x0: PerControl | None = None,
-    bounds: Any = None,
-    allowed: Allowed | None = None,
-    basis: Any = None,
     objective: Objective = None,
     md: Mapping[str, Any] | None = None,
-    **handling: Unpack[Moving],
+    **keywords: Unpack[Moving],
 ) -> MsgGenerator[dict[str, Any]]:
     """Measure the signal along eigenvectors, and compare each curvature with its eigenvalue.
 
@@ -71,18 +67,15 @@ def scan_modes(
         As for `focal`, with the run's `limits` by default. After a shot beyond them, the plan
         begins again with shorter steps.
     """
-    points, repeats = (
-        whole_number("points", points, 7, 1000),
-        whole_number("repeats", repeats, 2, 1000),
-    )
-    walk = Walk(Rig(detectors, controls, objective, ["mode", "amplitude", "predicted"]), handling)
-    yield from walk.prepare(run, x0, loss, bounds=bounds, allowed=allowed, basis=basis)
-    n = len(walk.start)
+    points = whole_number("points", points, 7, 1000)
+    repeats = whole_number("repeats", repeats, 2, 1000)
+    rig = Rig(detectors, controls, objective, ["mode", "amplitude", "predicted"])
+    walk = yield from Walk.along(run, rig, x0, loss, keywords)
+    n = len(walk.home)
+    if modes is None:
+        modes = min(3, int((~held(walk.result)).sum()))
     if not isinstance(modes, Iterable):
-        free = int((~held(walk.result)).sum())
-        modes = range(
-            1, 1 + (min(3, free) if modes is None else whole_number("modes", modes, 1, n))
-        )
+        modes = range(1, 1 + whole_number("modes", modes, 1, n))
     numbers = [whole_number("a mode's number", number, 1, n) for number in modes]
     if not numbers:
         raise ValueError("modes must name at least one mode")
@@ -91,21 +84,20 @@ def scan_modes(
         return {number - 1: _amplitudes(walk, number - 1, points, repeats) for number in numbers}
 
     scans()  # A mode with no room must be refused before anything moves.
-    args = {"modes": numbers, "points": points, "repeats": repeats, "loss": walk.loss}
-    args |= {"x0": x0, "bounds": bounds}
-    found = yield from walk.run("scan_modes", args, md, lambda: _steps(walk, scans()))
-    if not walk.executor.engine.dry:
-        print(_table(found))
-    return found
+    args = {"modes": numbers, "points": points, "repeats": repeats, "x0": x0, **keywords}
+    uid = yield from walk.run("scan_modes", walk.args | args, md, lambda: _steps(walk, scans()))
+    if not walk.engine.dry:
+        print(_table(walk.found))
+    return {**walk.found, "uid": uid}
 
 
 def _amplitudes(walk: Walk, mode: int, points: int, repeats: int) -> Array:
     width = walk.widths()[mode]
-    low, high = walk.ways.room(walk.start, mode, width)
+    low, high = walk.ways.room(walk.home, mode, width)
     if high - low < _LEAST_ROOM * width:
         raise ValueError(f"the bounds or `allowed` leave no room along mode {mode + 1}")
     one_pass = np.array(
-        [walk.ways.permitted(walk.start, mode, a) for a in np.linspace(low, high, points)]
+        [walk.ways.permitted(walk.home, mode, a) for a in np.linspace(low, high, points)]
     )
     return np.concatenate([one_pass[:: (-1) ** i] for i in range(repeats)])
 
@@ -119,12 +111,12 @@ def _steps(walk: Walk, scans: Mapping[int, Array]) -> Steps[dict[str, Any]]:
                 result.signal + walk.settings.sign * result.eigenvalues[mode] * amplitude**2 / 2
             )
             labels = {"mode": mode + 1, "amplitude": amplitude, "predicted": float(predicted)}
-            point = walk.ways.point(walk.start, mode, amplitude)
+            point = walk.ways.point(walk.home, mode, amplitude)
             requests.append(Request(point, "scan", labels=labels))
         shots = yield requests
         if (whole := walk.executor.guard.whole) and not walk.settings.basis:
             places = np.array([whole.nearest(request.point) for request in requests])
-            amplitudes = walk.ways.space.steps(places, walk.start) @ walk.ways.vectors[:, mode]
+            amplitudes = walk.ways.space.steps(places, walk.home) @ walk.ways.vectors[:, mode]
         values, times = np.array([(shot.value, shot.time) for shot in shots]).T
         fits.append(_curvature(amplitudes, walk.settings.sign * values, timeline(times)[0]))
     chosen = list(scans)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from focal_orch._shots import Request
+from focal_orch._shots import CENTRE, Request
 from focal_orch._space import Array
 from focal_orch.plans._actions import Fault
 from focal_orch.plans._executor import Executor, Strategy
@@ -20,39 +20,41 @@ Steps = Generator[Request | list[Request], Any, T]
 
 
 class Script(Strategy):
-    """Runs `steps`, which return what they found. `best` picks a setting from their good outcomes.
+    """Runs steps, which return what they found.
 
     After a suspension it makes the steps afresh and sends them the outcomes that still count, so
-    they must do nothing but yield. A shot beyond the limits stops the run, unless there is a
-    `retreat`: that is told of the request, and the steps then begin again.
+    they must do nothing but yield.
     """
 
-    def __init__(
-        self,
-        executor: Executor,
-        steps: Callable[[], Steps[Mapping[str, Any]]],
-        best: Callable[[list[Taken]], Array],
-        retreat: Callable[[Request], None] | None = None,
-    ) -> None:
+    def __init__(self, executor: Executor, home: Array) -> None:
         super().__init__(executor)
-        self._make_steps, self._best, self._retreat, self._breaches = steps, best, retreat, 0
-        self._begin([])
+        self.home, self._breaches = home, 0
 
-    def run(self, name: str, args: Mapping[str, Any], md: Any) -> MsgGenerator[str]:
+    def run(
+        self, name: str, args: Mapping[str, Any], md: Any, steps: Callable[[], Steps[Any]]
+    ) -> MsgGenerator[str]:
         """It stores no settings, so what it keeps to goes among the plan's `args`."""
         executor, real = self.executor, self.executor.settings.real
         kept = {
-            "basis": executor.settings.names if executor.settings.basis else None,
             "bounds": (real.low, real.high) if np.isfinite([real.low, real.high]).any() else None,
+            "allowed": real.restricted or None,
             "limits": executor.guard.policy.limits,
             "max_move": real.max_move,
             "approach": real.approach,
         }
         args = {**args, **{name: value for name, value in kept.items() if value is not None}}
+        self._make_steps = steps
+        self._begin([])
         return (yield from executor.run(self, name, args, md))
 
     def best(self) -> Array:
-        return self._best([taken for taken in self._outcomes if not taken.fault])
+        """The last good shot in the role `CENTRE`, or else `home`."""
+        good = (taken.request for taken in reversed(self.outcomes) if not taken.fault)
+        return next((request.point for request in good if request.role == CENTRE), self.home)
+
+    def retreat(self, request: Request) -> bool:
+        """After a shot beyond the limits: whether the steps may begin again, and keep clear."""
+        return False
 
     def ask(self) -> MsgGenerator[list[Request]]:
         yield from ()
@@ -67,20 +69,19 @@ class Script(Strategy):
 
     def forget(self, count: int) -> MsgGenerator[None]:
         yield from ()
-        self._begin(self._outcomes[:-count])
+        self._begin(self.outcomes[:-count])
 
     def _breached(self, taken: Taken) -> None:
         self._breaches += 1
         most = self.executor.guard.policy.max_failures
-        if not self._retreat or self._breaches >= most:
+        if self._breaches >= most or not self.retreat(taken.request):
             count = f"{self._breaches} shots" if self._breaches > 1 else "a shot"
             raise Fault(f"Stopped after {count} beyond the limits. {taken.fault}")
-        self._retreat(taken.request)
         self._begin([])
 
     def _begin(self, outcomes: list[Taken]) -> None:
         self._steps, self.evaluations = self._make_steps(), 0
-        self._outcomes: list[Taken] = []
+        self.outcomes: list[Taken] = []
         self._await(next(self._steps))
         for taken in outcomes:
             self._send(taken)
@@ -92,7 +93,7 @@ class Script(Strategy):
         self._answers: dict[int, Taken] = {}
 
     def _send(self, taken: Taken) -> None:
-        self._outcomes.append(taken)
+        self.outcomes.append(taken)
         if taken.fault:  # The same request is made again.
             return
         del self._waiting[taken.id]

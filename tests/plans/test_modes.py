@@ -13,7 +13,7 @@ from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
 
 from designs import Design, scattered
-from focal_orch import learn_hessian
+from focal_orch import learn_hessian, recover_hessian
 from focal_orch.devices import simulated_bench
 from focal_orch.physics import Rubidium
 from focal_orch.plans import focal, reoptimise, scan_modes, survey
@@ -234,3 +234,13 @@ def test_an_abort_goes_to_no_centre_that_gave_only_bad_readings(RE, lab, known):
     with pytest.raises(RuntimeError, match="bad readings"):
         RE(reoptimise(known, *lab.devices, max_failures=2, on_abort="best"))
     assert np.array_equal(lab.knobs.value, known.optimum)
+
+
+@pytest.mark.parametrize("plan", [scan_modes, reoptimise])
+def test_a_result_of_other_controls_is_refused(RE, lab, plan):
+    documents = []
+    RE(focal(*lab.devices, evaluations=60), lambda *pair: documents.append(pair))
+    lab.knobs.name, lab.knobs.moves = "others", 0
+    with pytest.raises(ValueError, match="had the controls knobs, not others"):
+        RE(plan(recover_hessian(documents), *lab.devices))
+    assert not lab.knobs.moves
