@@ -64,7 +64,8 @@ def check_names(rig: Rig, run: StoredRun) -> None:
     stored = signal_name(run.entry)
     if is_function(run.entry):
         if not callable(rig.objective):
-            raise ValueError(f"the run's objective was the function {stored}; give it again")
+            called = f"{stored}()" if stored.isidentifier() else stored
+            raise ValueError(f"the run's objective was the function {called}; give it again")
     elif rig.objective not in (None, stored):
         given = "a function" if callable(rig.objective) else rig.objective
         raise ValueError(f"the run's objective was {stored}, not {given}")
