@@ -10,6 +10,7 @@ from typing import Any
 
 from focal_orch import plans
 from focal_orch._runs import StoredRun
+from focal_orch._runs._objective import is_function
 from focal_orch.cli._acquire import acquire, run_engine
 from focal_orch.cli._arguments import given
 from focal_orch.cli._bench import bench_for
@@ -61,7 +62,7 @@ def resume(args: argparse.Namespace) -> int:
             bench, _ = bench_for(args, last)
         options = given(args, ["evaluations", "duration", "force", *HANDLING])
         if callable(objective := bench.options.get("objective")):
-            options["objective"] = objective if last.entry["objective"].endswith("()") else None
+            options["objective"] = objective if is_function(last.entry) else None
         options = safety_of_today(bench.options, last) | options
         node = store.catalog[last.uid]
         plan = plans.resume(node, bench.detectors, bench.controls, md=dict(args.md), **options)

@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from focal_orch._runs import StoredRun
+from focal_orch._runs import StoredRun, same_signal, signal_name
 from focal_orch._runs._kinds import SCRIPTS, kind_of
 from focal_orch.cli._output import check_page, emit, emit_result, run_name
 from focal_orch.cli._shell import say
@@ -40,11 +40,15 @@ def _check_comparable(runs: list[Any]) -> None:
         raise ValueError(
             f"both hold the shots of run {first.uid[:8]}; name two runs that were taken separately"
         )
-    for role in "controls", "objective":
-        if first.entry[role] != second.entry[role]:
-            raise ValueError(
-                f"the runs differ in their {role}: {first.entry[role]} and {second.entry[role]}"
-            )
+    one, other = first.entry, second.entry
+    if one["controls"] != other["controls"]:
+        raise ValueError(
+            f"the runs differ in their controls: {one['controls']} and {other['controls']}"
+        )
+    if not same_signal(one, other):
+        raise ValueError(
+            f"the runs differ in their objective: {signal_name(one)} and {signal_name(other)}"
+        )
 
 
 def report(args: argparse.Namespace) -> None:

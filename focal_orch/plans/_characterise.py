@@ -1,5 +1,6 @@
 """The first-day plan: how noisy is the detector, how slow are the controls, how long is a run."""
 
+import logging
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -13,11 +14,13 @@ from focal_orch._shots import Request
 from focal_orch._space import Allowed, Array
 from focal_orch.plans._executor import Executor
 from focal_orch.plans._rig import Objective, Rig
-from focal_orch.plans._run import inspect, settings_for, start_document
+from focal_orch.plans._run import inspect
 from focal_orch.plans._script import Script, Steps
 from focal_orch.plans._shot import Taken
 from focal_orch.plans._signature import public_plan
 from focal_orch.search._settings import Settings, check_budget
+
+logger = logging.getLogger("focal_orch")
 
 _STEPS, _ROWS = 3, 20  # and in a burst, the rows for which a step is held
 _LOOKS = np.concatenate([[0], np.geomspace(1e-3, 1, 30)])  # after a step, as shares of max_wait
@@ -69,21 +72,25 @@ def characterise(
     engine = yield from inspect(rig, options := options | {"basis": basis})
     if (home := rig.present) is None:
         raise ValueError(f"the present setting of {rig.control_names} cannot be read")
-    settings = settings_for(rig, home, options)
     check_budget(evaluations, len(home))
     handling = {"retake": 0, "max_failures": 1, "on_abort": "start", "limits": limits}
-    executor = Executor(engine, rig, settings, handling)
+    executor = Executor.of(engine, rig, home, options | handling)
+    settings = executor.settings
     home = settings.x0 if settings.basis else np.asarray(executor.guard.start)
-    away = _away(settings.reachable)
+    away, whole = _away(settings.reachable), executor.guard.whole
+    ends = settings.setting(np.array([home, away]))
+    if np.array_equal(*(map(whole.nearest, ends) if whole else ends)):
+        logger.warning(
+            "Nothing will move, so only the noise and the time of a reading are measured. The step "
+            "must be at least one count, and have room within the bounds and `allowed`."
+        )
     steps = partial(_steps, home, away, int(shots), max_wait, evaluations)
     if settings.burst:
         steps = partial(_bursts, home, away, int(shots), settings.burst, evaluations)
-    script = Script(executor, steps, lambda _: home)
+    script = Script(executor, home)
     script.stream = "characterisation"
     args = {"shots": shots, "step": step, "max_wait": max_wait, "evaluations": evaluations}
-    kept_to = {"bounds": bounds, "limits": executor.guard.policy.limits, "max_move": max_move}
-    args |= {name: value for name, value in kept_to.items() if value is not None}
-    yield from executor.run(script, start_document("characterise", rig, args, md))
+    yield from script.run("characterise", args, md, steps)
     if not engine.dry:
         print(_in_words(script.found, evaluations))
     return dict(script.found)

@@ -34,13 +34,6 @@ class Handling(TypedDict, total=False):
     limits: Mapping[str, Any] | None
 
 
-class Moving(Handling, total=False):
-    """Those, and how the controls move, for plans that would otherwise do as an earlier run did."""
-
-    max_move: Any
-    approach: Any
-
-
 @dataclass(frozen=True)
 class Policy:
     timeout: float | None = None
@@ -56,12 +49,10 @@ class Guard:
     def __init__(
         self, rig: Rig, settings: Settings, handling: Mapping[str, Any], dry: bool = False
     ) -> None:
-        for name in handling.keys() - Handling.__annotations__.keys():
-            raise TypeError(f"unknown keyword {name!r}")
         self.setting, self.in_basis = settings.setting, settings.basis is not None
         self._settings = settings = settings.real
         self._allowed = settings.allowed or (lambda _: True)
-        self.whole = WholeNumbers(settings, rig.whole) if any(rig.whole) else None
+        self.whole = WholeNumbers(settings, rig) if rig.whole.any() else None
         self.start = rig.present  # or as near to that as the bounds allow
         if rig.flyers and rig.present is None:
             self.start = settings.x0

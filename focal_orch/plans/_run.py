@@ -1,28 +1,21 @@
-"""What all our plans do around their shots: check, stage, open a run and close it."""
+"""What every plan does before its run: check its keywords against the devices and any prior."""
 
 import logging
-import math
-import platform
 from collections.abc import Mapping, Sized
 from dataclasses import replace
-from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky import plan_stubs as bps
-from bluesky import preprocessors as bpp
-from bluesky.protocols import Status
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.utils import MsgGenerator
 
-from focal_orch._extras import version_of
 from focal_orch._keywords import Controls, name_of, read_start, whole_number
-from focal_orch._runs import KEY
+from focal_orch._runs import StoredRun, signal_name
+from focal_orch._runs._objective import is_function
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.plans._engine import Engine
-from focal_orch.plans._records import drop
-from focal_orch.plans._rig import LOOKALIKES, Rig, check_keys
+from focal_orch.plans._rig import Rig
 from focal_orch.search._aids import Aids, earlier_result, read_aids, run_of
 from focal_orch.search._bounds import read_bounds
 from focal_orch.search._focal import checked
@@ -31,29 +24,53 @@ from focal_orch.search._settings import Settings
 logger = logging.getLogger("focal_orch")
 
 
-def inspect(
-    rig: Rig, options: dict[str, Any] | None = None, engine: Engine | None = None
-) -> MsgGenerator[Engine]:
-    """Ask the devices what they are. A `prior` among the `options` is read, in its place."""
-    engine, options = engine or (yield from Engine.attached()), options or {}
+def inspect(rig: Rig, options: dict[str, Any], strict: bool = False) -> MsgGenerator[Engine]:
+    """Ask the devices what they are. A `prior` among the `options` is read, in its place.
+
+    If `strict`, there must be one, and a run must have had these very devices and this objective.
+    """
+    engine, given = (yield from Engine.attached()), options.get("prior")
     with engine.watching():
-        if (prior := options.get("prior")) is not None:
-            prior = yield from engine.compute(lambda: earlier_result(options["prior"]))
-            rig.objective = rig.objective or _same_objective(rig, vars(prior)["_run"])
+        if given is None and not strict:
+            yield from rig.inspect(engine)
+            return engine
+        if strict and not isinstance(given, HessianResult):
+            given = yield from engine.compute(lambda: StoredRun.of(options["prior"]).latest())
+            check_names(rig, given)
+        prior = yield from engine.compute(lambda: earlier_result(given))
+        entry, detectors = vars(prior)["_run"], {device.name for device in rig.detectors}
+        if detectors == set(entry.get("detectors", ())) and not is_function(entry):
+            rig.objective = rig.objective or entry["objective"]
         yield from rig.inspect(engine)
-        if prior is not None or isinstance(options.get("basis"), str):
-            rig.nm = yield from rig.wavelengths(engine, rig.size or 0)
-    if prior is not None:
-        lacks_nm = prior.wavelengths is None and len(prior.optimum) == rig.size
-        options["prior"] = replace(prior, wavelengths=rig.nm) if lacks_nm else prior
-        _keep_limits(options, vars(prior)["_run"].get("handling", {}).get("limits"), rig)
+    if strict:
+        rig.check_size("the Hessian", len(prior.setting))
+    # A Hessian of other devices would send these to places that mean nothing for them.
+    if (before := ", ".join(entry.get("controls", ()))) not in ("", rig.control_names):
+        raise ValueError(f"the earlier run had the controls {before}, not {rig.control_names}")
+    lacks_nm = prior.wavelengths is None and len(prior.optimum) == rig.size
+    options["prior"] = replace(prior, wavelengths=rig.nm) if lacks_nm else prior
+    _keep_limits(options, entry.get("handling", {}).get("limits"), rig)
     return engine
 
 
-def _same_objective(rig: Rig, entry: Mapping[str, Any]) -> str | None:
-    """An earlier run's field, if it was of these detectors."""
-    same = {device.name for device in rig.detectors} == set(entry.get("detectors", ()))
-    return entry["objective"] if same and not entry["objective"].endswith("()") else None
+def check_names(rig: Rig, run: StoredRun) -> None:
+    for role, devices, order in ("controls", rig.controls, list), ("detectors", rig.detectors, set):
+        names = [device.name for device in devices]
+        if order(names) != order(run.entry[role]):
+            raise ValueError(
+                f"run {run.uid[:8]} had the {role} {', '.join(run.entry[role])}, "
+                f"not {', '.join(names)}"
+            )
+    stored = signal_name(run.entry)
+    if is_function(run.entry):
+        if not callable(rig.objective):
+            called = f"{stored}()" if stored.isidentifier() else stored
+            raise ValueError(f"the run's objective was the function {called}; give it again")
+    elif rig.objective not in (None, stored):
+        given = "a function" if callable(rig.objective) else rig.objective
+        raise ValueError(f"the run's objective was {stored}, not {given}")
+    else:
+        rig.objective = stored
 
 
 def _keep_limits(options: dict[str, Any], before: Mapping[str, Any] | None, rig: Rig) -> None:
@@ -65,21 +82,12 @@ def _keep_limits(options: dict[str, Any], before: Mapping[str, Any] | None, rig:
         options["limits"] = kept | {name_of(key): pair for key, pair in given.items()}
 
 
-def check_controls(rig: Rig, prior: HessianResult | None) -> None:
-    """A Hessian of other devices would send these to places that mean nothing for them."""
-    names = [device.name for device in rig.controls]
-    if prior is not None and (before := vars(prior)["_run"].get("controls", names)) != names:
-        raise ValueError(
-            f"the earlier run had the controls {', '.join(before)}, not {rig.control_names}"
-        )
-
-
 def settings_for(
-    rig: Rig, x0: Any, options: Mapping[str, Any], evaluations: int = 1, dry: bool = False
+    rig: Rig, x0: Any, options: Mapping[str, Any], evaluations: int, dry: bool
 ) -> Settings:
     """A plan's `x0` and its keywords of the search, checked, with what the devices declare."""
     if x0 is None and rig.present is None and options.get("prior") is not None:
-        x0 = earlier_result(options["prior"]).setting
+        x0 = options["prior"].setting
     at_zeros = (dry and rig.scalar) or (rig.flyers and rig.size)
     if x0 is None and rig.present is None and not at_zeros:
         raise ValueError(f"give x0, as the present setting of {rig.control_names} cannot be read")
@@ -94,13 +102,19 @@ def settings_for(
     given, travel = options, rig.travel(len(start))
     aids, options = read_aids(given, controls, travel, rig.nm)
     controls = Controls(controls.count, controls.names or options.get("names"))
-    known = {"names": controls.names, "units": controls.units(options.get("units"), rig.units)}
+    units = controls.units(options.get("units"), [axis.unit for axis in rig.declared])
     bounds = rig.bounds(*read_bounds(options.get("bounds"), controls, start))
     if (period := options.get("period")) is None or isinstance(period, Mapping):
         period = controls.numbers("period", period, controls.numbers("period", rig.period, 0.0))
     if x0 is None and rig.present is None:  # a dry run's asyncio devices, or a new Sequencer
         start = np.clip(start, *bounds)
-    options = {**options, **known, "bounds": bounds, "period": period}
+    options = {
+        **options,
+        "names": controls.names,
+        "units": units,
+        "bounds": bounds,
+        "period": period,
+    }
     options["burst"] = _burst(rig, options.get("burst"))
     if rig.flyers and rig.present is None:
         rig.present = start
@@ -113,19 +127,19 @@ def settings_for(
     settings = checked(rig.inset(start), evaluations, options, aids)
     if settings.basis:  # What each motor reads says nothing of one coefficient.
         rig.readbacks = []
-        if any(rig.whole):
+        if rig.whole.any():
             logger.warning(
                 "Some controls are rounded to whole numbers, which the fit of a basis cannot see. "
                 "Its result holds only if the peak is tens of them wide."
             )
         return settings
-    return replace(settings, speeds=tuple(rig.speeds) if rig.scalar and any(rig.speeds) else None)
+    speeds = tuple(axis.speed for axis in rig.declared)
+    return replace(settings, speeds=speeds if rig.scalar and any(speeds) else None)
 
 
 def _names(rig: Rig, prior: HessianResult | None) -> tuple[str, ...] | None:
     """The devices' own, unless an earlier run of the same devices gave them others."""
-    same = prior and vars(prior)["_run"].get("controls") == [device.name for device in rig.controls]
-    before = run_of(prior) if same and rig.scalar else None
+    before = run_of(prior) if prior and "controls" in vars(prior)["_run"] and rig.scalar else None
     return (before.real.names if before else None) or rig.names
 
 
@@ -157,81 +171,3 @@ def _will_do(start: Array, options: Mapping[str, Any], aids: Aids) -> bool:
         "where they are. To start on that setting, give it as x0."
     )
     return True
-
-
-def start_document(name: str, rig: Rig, args: Mapping[str, Any], md: Any) -> dict[str, Any]:
-    if not (md is None or (isinstance(md, Mapping) and all(isinstance(key, str) for key in md))):
-        raise TypeError(f"md must be a dictionary with text keys, not {md!r:.60}")
-    for key in {KEY, "uid", "time"} & set(md or {}):
-        raise ValueError(f"md cannot have the key {key!r}, which the run needs for itself")
-    check_keys(md or {}, "md has the key")
-    devices = {"detectors": rig.detectors, "controls": rig.controls}
-    return {
-        "plan_name": name,
-        "plan_args": plain({**devices, "objective": rig.objective_name, **args}),
-        "detectors": [device.name for device in rig.detectors],
-        "motors": [device.name for device in rig.controls],
-        "hints": {"dimensions": [([rig.prefix + "evaluation"], "primary")]},
-        "library_versions": dict(_versions()),
-        **(md or {}),
-    }
-
-
-def staged_run(
-    engine: Engine, rig: Rig, shots: MsgGenerator[None], start: dict[str, Any]
-) -> MsgGenerator[str]:
-    """Run `shots` between staging and unstaging, in a run of their own. Returns its uid."""
-
-    def watched() -> MsgGenerator[None]:
-        yield Msg("checkpoint")
-        with engine.watching():
-            try:
-                yield from shots
-            except Exception:
-                yield from drop(engine)  # A baseline could not be read with an event half made.
-                raise
-            yield from engine.send(Msg("checkpoint"))
-
-    def staged() -> MsgGenerator[str]:
-        with engine.watching():
-            yield from _carry_out("stage", [(device,) for device in rig.roots])
-            yield from _carry_out("prepare", rig.preparations)
-        return (yield from bpp.run_wrapper(watched(), md=start))
-
-    def unstage() -> MsgGenerator[None]:
-        yield from bps.unstage_all(*rig.roots[::-1])
-
-    return (yield from bpp.finalize_wrapper(staged(), unstage))
-
-
-def _carry_out(command: str, orders: list[Any]) -> MsgGenerator[None]:
-    """Stage or prepare devices. After a pause, a mere `wait` would not see them through."""
-    group, answers = short_uid(command), []
-    for order in orders:
-        answers.append((yield Msg(command, *order, group=group)))
-    if statuses := [answer for answer in answers if isinstance(answer, Status)]:
-        yield Msg("wait", None, group=group)
-    while not all(status.done for status in statuses):
-        yield Msg("sleep", None, 0.01)
-
-
-def plain(value: Any) -> Any:
-    """As JSON that any catalog keeps. Long integers, infinities and devices become text."""
-    if isinstance(value, HessianResult):
-        return vars(value)["_run"].get("uid", "a result")
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {name_of(key).translate(LOOKALIKES): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    exact = isinstance(value, int) and abs(value) < 2**53
-    exact |= isinstance(value, float) and math.isfinite(value)
-    return value if exact or isinstance(value, str | None) else repr(value)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    libraries = ("focal-orch", "bluesky", "ophyd", "numpy", "scipy")
-    installed = {name: version for name in libraries if (version := version_of(name))}
-    return {"python": platform.python_version()} | installed

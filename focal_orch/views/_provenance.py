@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._runs import StoredRun, user_metadata
+from focal_orch._runs import StoredRun, signal_name, user_metadata
 from focal_orch._runs._kinds import kind_of
 from focal_orch._runs._schema import SPARE_FRAME
 from focal_orch.hessian._controls import LISTABLE
@@ -95,7 +95,9 @@ def _link(run: StoredRun) -> dict[str, Any]:
 
 def _settings(run: StoredRun) -> dict[str, Any]:
     entry, kind = run.entry, kind_of(run.start)
-    roles = {key: entry[key] for key in ("controls", "detectors", "objective")}
+    roles = {key: entry[key] for key in ("controls", "detectors")} | {
+        "objective": signal_name(entry)
+    }
     if "settings" not in entry:
         return roles | run.start["plan_args"] | roles
     settings = {name: value for name, value in entry["settings"].items() if name not in _DERIVED}
@@ -171,7 +173,7 @@ def _varied(subject: Subject) -> Iterator[str]:
         controls = _named(settings.real.names, int(settings.real.free.sum()), "control")
     else:
         controls = _named(*subject.controls, "device" if run else "control")
-    name = run.entry["objective"] if run else subject.signal_name
+    name = signal_name(run.entry) if run else subject.signal_name
     details = ", in ".join(filter(None, [name, subject.signal_unit])) * (name != "Signal")
     yield f"The signal{f' ({details})' * bool(details)} was measured while varying {controls}."
     if settings and settings.basis:

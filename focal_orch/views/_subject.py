@@ -13,6 +13,7 @@ from focal_orch._runs import (
     StoredRun,
     generations,
     read_history,
+    signal_name,
     stored_result,
     wavelengths,
 )
@@ -120,7 +121,7 @@ class Subject:
             return f"Simulated {self.simulation}, {counted(len(settings.real.x0))}{shapes}"
         if self.simulation:
             return f"Simulated {self.simulation}"
-        return system_name(run.entry["objective"] if run else self.signal_name, *self.controls)
+        return system_name(signal_name(run.entry) if run else self.signal_name, *self.controls)
 
     @property
     def controls(self) -> tuple[Sequence[str] | None, int]:
