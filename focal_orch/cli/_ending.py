@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from focal_orch._runs import StoredRun
 from focal_orch.cli._output import emit, emit_result, run_name
 from focal_orch.cli._shell import command_line, say
@@ -16,6 +18,7 @@ from focal_orch.cli._terminal import waiting
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._budget import longer_budget
 from focal_orch.hessian._display import measured, plain
+from focal_orch.search._generation import signal_before
 from focal_orch.store._location import server_at
 
 _ROWS = 8  # of a table in the summary
@@ -98,15 +101,13 @@ def _end(args: argparse.Namespace, lines: list[str], steps: dict[str, str]) -> N
 
 def _gain(run: StoredRun, result: HessianResult) -> list[str]:
     names = ["stage", "evaluations", "yield_mean", "yield_std"]
-    parts = filter(None, (part.read("generations", names) for part in run.chain()))
-    rows = [row for part in parts for row in zip(*map(part.get, names), strict=True)]
-    # A resume that finds the optimum moved measures a new start.
-    first = max((k for k, row in enumerate(rows) if row[0] == "start"), default=0)
-    if not rows or not math.isfinite(rows[first][2] + result.signal):
+    parts = list(filter(None, (part.read("generations", names) for part in run.chain())))
+    if not any(len(part["stage"]) for part in parts):
         return []
-    stage, used, before, spread = rows[first]
-    count = used - (rows[first - 1][1] if first else 0)
-    stderr, after = spread / math.sqrt(max(1, count - 1)), result.signal
+    batches = {name: np.concatenate([part[name] for part in parts]) for name in names}
+    (stage, before, stderr), after = signal_before(batches), result.signal
+    if not math.isfinite(before + after):
+        return []
     unit = f" {run.unit(run.entry['objective'])}".rstrip()
     place = "at" if stage in ("start", "probe") else "about"
     lines = [

@@ -1,11 +1,12 @@
 """What is recorded of each generation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from focal_orch._shots import START
 from focal_orch._space import Array
 from focal_orch.hessian._matrices import rms
 
@@ -61,6 +62,15 @@ def describe(
         "step_high": float(step * np.sqrt(n * variances.max())),
         "real_step": float(real_step),
     }
+
+
+def signal_before(batches: Mapping[str, Array]) -> tuple[str, float, float]:
+    """From the generations' columns: the stage that read the start, its mean, and its error."""
+    # A resume that finds the optimum moved measures a new start.
+    first = np.flatnonzero(np.asarray(batches["stage"]) == START).max(initial=0)
+    count = np.diff(batches["evaluations"], prepend=0)[first]
+    stderr = batches["yield_std"][first] / np.sqrt(max(1, count - 1))
+    return batches["stage"][first], float(batches["yield_mean"][first]), float(stderr)
 
 
 def learning_rate(evaluations: Sequence[float], conditions: Sequence[float]) -> float:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from focal_orch._shots import START
 from focal_orch.hessian import HessianResult, _controls
 from focal_orch.hessian._card import card, clearly_negative, listed, usual_cost
 from focal_orch.hessian._dispersion import is_shaper
 from focal_orch.hessian._display import Table, measured
 from focal_orch.hessian._draws import has_errors
 from focal_orch.hessian._scaling import leading
+from focal_orch.search._generation import signal_before
 from focal_orch.views import _search
 from focal_orch.views._account import Account, Picture, Section, plotted, setting_table
 from focal_orch.views._hessian import (
@@ -110,10 +110,7 @@ def gain(subject: Subject) -> dict[str, str]:
     after = {"Signal after": measured(result.signal, result.signal_stderr) + unit}
     if not subject.has_search or not (batches := subject.all_generations):
         return after
-    # A resume that finds the optimum moved measures a new start.
-    first = np.flatnonzero(batches["stage"] == START).max(initial=0)
-    before, count = batches["yield_mean"][first], np.diff(batches["evaluations"], prepend=0)[first]
-    stderr = batches["yield_std"][first] / np.sqrt(max(1, count - 1))
+    _, before, stderr = signal_before(batches)
     figures = {"Signal before": measured(before, stderr) + unit} | after
     if result.maximize and 4 * stderr < min(before, result.signal - before):
         figures["Gain"] = f"× {float(f'{result.signal / before:.3g}'):,g}"
