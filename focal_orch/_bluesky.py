@@ -52,22 +52,6 @@ def find_run_engine() -> MsgGenerator[RunEngine | None]:
     return found[0] if found else None
 
 
-def pardon_late_statuses(RE: RunEngine) -> None:
-    """A pause cancels the future of a status that is waited for, and Bluesky then sets it.
-
-    That would print an InvalidStateError, which may be after the plan has ended. So this lasts.
-    """
-
-    def completed(*arguments: Any) -> None:
-        usable = (
-            RE.loop.create_future() if asyncio.isfuture(one) and one.cancelled() else one
-            for one in arguments
-        )
-        type(RE)._status_object_completed(RE, *usable)
-
-    RE._status_object_completed = completed  # type: ignore[assignment, method-assign]
-
-
 def is_pausing(RE: RunEngine) -> bool:
     """Within a device's `pause`: whether that is for a pause, and not for a suspension."""
     return RE.state == "pausing"

@@ -67,9 +67,8 @@ class Engine:
     @classmethod
     def attached(cls) -> MsgGenerator[Self]:
         yield Msg("checkpoint")
-        if (RE := (yield from _bluesky.find_run_engine())) is not None:
-            _bluesky.pardon_late_statuses(RE)
-        yield Msg("null", engine := cls(RE))
+        engine = cls((yield from _bluesky.find_run_engine()))
+        yield Msg("null", engine)
         return engine
 
     @contextlib.contextmanager

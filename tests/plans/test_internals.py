@@ -80,25 +80,6 @@ def test_a_device_can_tell_a_pause_from_a_suspension_and_forbid_the_replay(RE):
         assert (messages.count("null"), messages.count("sleep")) == (1, 1)
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_a_status_that_ends_during_a_pause_prints_nothing(RE, lab, fails):
-    def plan():
-        yield Msg("null", Held(RE))
-        yield Msg("trigger", lab.diode, group="a")
-        RE.loop.call_later(0.02, lambda: RE.loop.create_task(RE._request_pause_coro(False)))
-        yield Msg("wait", group="a")
-
-    lab.diode.faults[1], printed = (status := Status()), []
-    RE.loop.set_exception_handler(lambda _, context: printed.append(context))
-    with relied_on(_bluesky.pardon_late_statuses):
-        _bluesky.pardon_late_statuses(RE)
-        with pytest.raises(RunEngineInterrupted):
-            RE(plan())
-        status.set_exception(OSError()) if fails else status.set_finished()
-        call_in_bluesky_event_loop(asyncio.sleep(0.1))
-        assert not printed
-
-
 def test_a_suspender_that_trips_in_a_pause_is_overheard(RE):
     laser, heard = Signal(name="laser", value=1), []
     RE.install_suspender(suspender := SuspendBoolLow(laser, pre_plan="before", post_plan="after"))
