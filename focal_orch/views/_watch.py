@@ -4,9 +4,8 @@ import contextlib
 import logging
 import sys
 import time
-from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 from rich.console import Console, Group
@@ -51,9 +50,11 @@ class Seen:
                 self.track = []
         stream = self.status.update(name, doc) if self.status else None
         if self.status and stream == "generations":
-            kinds: dict[str, Any] = {"int": int, "float": float, "str": str, "Array": np.array}
             new = Generation(
-                **{f.name: kinds[str(f.type)](doc["data"][f.name]) for f in fields(Generation)}
+                **{
+                    name: (kind if kind in (int, float, str) else np.array)(doc["data"][name])
+                    for name, kind in get_type_hints(Generation).items()
+                }
             )
             while self.generations and self.generations[-1].generation >= new.generation:
                 self.generations.pop()  # taken again after a suspension
