@@ -105,13 +105,13 @@ def _gain(run: StoredRun, result: HessianResult) -> list[str]:
     if not any(len(part["stage"]) for part in parts):
         return []
     batches = {name: np.concatenate([part[name] for part in parts]) for name in names}
-    (stage, before, stderr), after = signal_before(batches), result.signal
+    unit = f" {run.unit(run.entry['objective'])}".rstrip()
+    (stage, before, stderr, text), after = signal_before(batches, unit), result.signal
     if not math.isfinite(before + after):
         return []
-    unit = f" {run.unit(run.entry['objective'])}".rstrip()
     place = "at" if stage in ("start", "probe") else "about"
     lines = [
-        f"Signal before: {measured(before, stderr)}{unit}, {place} the starting setting",
+        f"Signal before: {text}, {place} the starting setting",
         f"Signal after:  {measured(after, result.signal_stderr)}{unit}",
     ]
     if before > 4 * stderr and after > 1.5 * before and result.maximize:

@@ -9,9 +9,9 @@ from focal_orch._space import Array
 from . import _controls as controls
 from ._budget import longer_budget
 from ._dispersion import dispersion_of, dispersion_offsets
-from ._display import ROUNDING, Card, Table, measured
+from ._display import ROUNDING, Card, Table, measured, setting_table
 from ._draws import has_errors, matrix_draws
-from ._figures import ROUGH, Figures
+from ._figures import Figures, is_rough
 from ._matrices import rms
 from ._scaling import leading
 
@@ -25,6 +25,16 @@ def card(result: Figures) -> Card:
     """The verdict, the headline figures, the optimum and the leading modes."""
     n, lead = len(result.eigenvalues), leading(result)
     figures = {"Signal at the optimum": measured(result.signal, result.signal_stderr)}
+    count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
+    if vars(result)["_embedding"]:
+        count = count.replace("control", "shape") + f" of {len(result.setting):,} controls"
+    subject = f"{count} from {result.evaluations:,} evaluations"
+    if is_rough(result):  # What so poor a Hessian says of errors and modes would mislead.
+        best = setting_table("The best setting", result.optimum, result.names, result.units)
+        shown = [best] if n <= controls.LISTABLE else []
+        return Card(
+            f"Best setting of {subject}", "found", True, result.warnings, figures, shown, []
+        )
     if result.method == "fit":
         if np.isfinite(result.error):
             error = _percent(result.error)
@@ -35,20 +45,14 @@ def card(result: Figures) -> Card:
         figures["Rank"] = f"{result.rank} of {n - held} directions curve above the noise"
         figures["Rank"] += f", with {held} more held" * bool(held)
     tables = [_optimum(result), _couplings(result)] if n <= controls.LISTABLE else []
-    count = f"{n}{' scaled' * (result.scales is not None)} control{'s' * (n != 1)}"
-    if vars(result)["_embedding"]:
-        count = count.replace("control", "shape") + f" of {len(result.setting):,} controls"
-    rough = "" if result.method == "fit" else ", from the climb alone"
-    title = f"Hessian of {count} from {result.evaluations:,} evaluations{rough}"
-    if any(finding.code == ROUGH.code for finding in result.findings):
-        title = f"Best setting of {count} from {result.evaluations:,} evaluations. Its Hessian"
     return Card(
-        title,
+        f"Hessian of {subject}" + ", from the climb alone" * (result.method != "fit"),
+        "trusted" if result.trusted else "NOT trusted",
         result.trusted,
         (*result.warnings, *_extension(result)),
         figures,
         [table for table in (*tables, _dispersion(result)) if table],
-        _modes(lead, by_default=lead is not result),
+        [_modes(lead, by_default=lead is not result)],
     )
 
 

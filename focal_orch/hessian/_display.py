@@ -10,6 +10,10 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from html import escape
 
+import numpy as np
+
+from focal_orch._space import Array
+
 _ASCII = str.maketrans({"±": "+/-"} | {sign: f"^{n}" for n, sign in enumerate("²³⁴⁵⁶⁷⁸⁹", 2)})
 _WIDTH = 80
 _FOLDED = 100  # characters, beyond which a cell must be unfolded
@@ -55,32 +59,38 @@ class Card:
     """A verdict, its warnings, headline figures and tables."""
 
     title: str
-    trusted: bool
+    verdict: str
+    good: bool
     warnings: tuple[str, ...]
     headlines: dict[str, str]
     optimum: list[Table]
-    modes: Table
-
-    @property
-    def verdict(self) -> str:
-        return "trusted" if self.trusted else "NOT trusted"
+    modes: list[Table]
 
     def text(self) -> str:
         lines = [f"{self.title}: {self.verdict}", *map(warning_lines, self.warnings)]
         lines += [plain(f"{name}: {value}") for name, value in self.headlines.items()]
-        return "\n\n".join(["\n".join(lines), *(t.text() for t in (*self.optimum, self.modes))])
+        return "\n\n".join(["\n".join(lines), *(t.text() for t in self.optimum + self.modes)])
 
     def html(self) -> str:
         """It takes the page's own colours."""
-        colour = "#0072B2" if self.trusted else "#D55E00"
+        colour = "#0072B2" if self.good else "#D55E00"
         warnings = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
-        tables = Table("", list(self.headlines.items())), *self.optimum, self.modes
+        tables = Table("", list(self.headlines.items())), *self.optimum, *self.modes
         return (
             f'<div style="border-left:4px solid {colour};padding-left:1em;max-width:50em">'
             f"<p>{escape(self.title)}: <b>{self.verdict}</b></p>"
             + f"<ul>{warnings}</ul>" * bool(warnings)
             + f"{''.join(table.html() for table in tables)}</div>"
         )
+
+
+def setting_table(
+    caption: str, setting: Array, names: Sequence[str] | None, units: Sequence[str] | None
+) -> Table:
+    values = np.ravel(setting)
+    labels = names or [f"control {i}" for i in range(len(values))]
+    rows = zip(labels, map("{:.6g}".format, values), units or [""] * len(values), strict=True)
+    return Table(caption, list(rows), right=[1])
 
 
 def _cell(text: str) -> str:
@@ -111,5 +121,5 @@ def measured(value: float, stderr: float) -> str:
     size = math.floor(math.log10(max(abs(value), stderr)))
     power = 0 if -4 <= size < 5 else max(size, sys.float_info.min_10_exp)
     places = min(max(power + 1 - math.floor(math.log10(stderr)), 0), 8)
-    text = f"{value / 10**power:.{places}f} ± {stderr / 10**power:.{places}f}"
+    text = f"{value / 10**power:z.{places}f} ± {stderr / 10**power:.{places}f}"
     return f"({text})e{power:+03}" if power else text

@@ -122,5 +122,10 @@ def judged(result: Result, findings: Iterable[Finding]) -> Result:
     return replace(result, findings=found, trusted=trusted, warnings=warnings)
 
 
+def is_rough(result: Figures) -> bool:
+    """Whether the run found the best setting, and was not for the Hessian."""
+    return {f.code for f in result.findings if f.fault or f.code == ROUGH.code} == {ROUGH.code}
+
+
 def has_fault(result: Figures, *codes: str) -> bool:
     return any(finding.fault and finding.code in codes for finding in result.findings)

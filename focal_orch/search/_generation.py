@@ -8,7 +8,10 @@ import numpy as np
 
 from focal_orch._shots import START
 from focal_orch._space import Array
+from focal_orch.hessian._display import measured
 from focal_orch.hessian._matrices import rms
+
+_FEWEST_FOR_AN_ERROR = 5  # The spread of fewer shots is often several times too small.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +67,17 @@ def describe(
     }
 
 
-def signal_before(batches: Mapping[str, Array]) -> tuple[str, float, float]:
-    """From the generations' columns: the stage that read the start, its mean, and its error."""
+def signal_before(batches: Mapping[str, Array], unit: str) -> tuple[str, float, float, str]:
+    """From the generations' columns: the stage that read the start, its mean, error and text."""
     # A resume that finds the optimum moved measures a new start.
     first = np.flatnonzero(np.asarray(batches["stage"]) == START).max(initial=0)
     count = np.diff(batches["evaluations"], prepend=0)[first]
     stderr = batches["yield_std"][first] / np.sqrt(max(1, count - 1))
-    return batches["stage"][first], float(batches["yield_mean"][first]), float(stderr)
+    mean = float(batches["yield_mean"][first])
+    text = measured(mean, stderr) + unit
+    if count < _FEWEST_FOR_AN_ERROR:
+        text = f"{measured(mean, 0)}{unit} (from {count} shot{'s' * int(count > 1)})"
+    return batches["stage"][first], mean, float(stderr), text
 
 
 def learning_rate(evaluations: Sequence[float], conditions: Sequence[float]) -> float:

@@ -4,11 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from focal_orch._runs import StoredRun
-from focal_orch._space import Array
 from focal_orch.hessian._display import Table
 from focal_orch.views._style import axes
 
@@ -45,12 +43,3 @@ class Account(Section):
 def plotted(caption: str, plot: Callable[..., Any], *first: Any, **options: Any) -> Picture:
     """Of a function that takes axes after its `first` arguments."""
     return Picture(caption, lambda figure: plot(*first, axes(figure.subplots()), **options))
-
-
-def setting_table(
-    caption: str, setting: Array, names: Sequence[str] | None, units: Sequence[str] | None
-) -> Table:
-    values = np.ravel(setting)
-    labels = names or [f"control {i}" for i in range(len(values))]
-    rows = zip(labels, map("{:.6g}".format, values), units or [""] * len(values), strict=True)
-    return Table(caption, list(rows), right=[1])

@@ -8,12 +8,12 @@ import numpy as np
 from focal_orch.hessian import HessianResult, _controls
 from focal_orch.hessian._card import card, clearly_negative, listed, usual_cost
 from focal_orch.hessian._dispersion import is_shaper
-from focal_orch.hessian._display import Table, measured
+from focal_orch.hessian._display import Table, measured, setting_table
 from focal_orch.hessian._draws import has_errors
 from focal_orch.hessian._scaling import leading
 from focal_orch.search._generation import signal_before
 from focal_orch.views import _search
-from focal_orch.views._account import Account, Picture, Section, plotted, setting_table
+from focal_orch.views._account import Account, Picture, Section, plotted
 from focal_orch.views._hessian import (
     MAX_WRITTEN,
     corner_plot,
@@ -39,9 +39,9 @@ _CAPTIONS = {
     "corner": "Each pair of controls, with the others at the optimum. Stay inside the solid "
     "contour to keep the signal. If it is tilted, one control can make up for the other.",
     "spectrum": "How sharply the signal worsens along each mode, which is a way of moving the "
-    "controls together. The highest points matter most. Hollow ones are too small to measure.",
+    "controls together. The highest points matter most. Any hollow one is too small to measure.",
     "modes": "What the stiffest modes are made of, and how far each direction may be off. Read "
-    "nothing into the shape of a pink one: modes of nearly equal curvature may be mixed.",
+    "nothing into the shape of any pink one: modes of nearly equal curvature may be mixed.",
     "matrix": f"The Hessian. The diagonal says how much each control matters alone. {_PAIRS}",
     "scaled": "The Hessian, as couplings. Each control is scaled to a curvature of 1, as their "
     f"units differ, so the scaling sets the diagonal. {_PAIRS}",
@@ -110,8 +110,8 @@ def gain(subject: Subject) -> dict[str, str]:
     after = {"Signal after": measured(result.signal, result.signal_stderr) + unit}
     if not subject.has_search or not (batches := subject.all_generations):
         return after
-    _, before, stderr = signal_before(batches)
-    figures = {"Signal before": measured(before, stderr) + unit} | after
+    _, before, stderr, text = signal_before(batches, unit)
+    figures = {"Signal before": text} | after
     if result.maximize and 4 * stderr < min(before, result.signal - before):
         figures["Gain"] = f"× {float(f'{result.signal / before:.3g}'):,g}"
     return figures
@@ -138,7 +138,7 @@ def _best_setting(subject: Subject, tables: list[Table], spectrum: Any) -> Secti
     return section
 
 
-def _hessian(subject: Subject, modes: Table) -> Section:
+def _hessian(subject: Subject, modes: list[Table]) -> Section:
     result, lead = subject.result, subject.leading()
     plots: dict[str, Any] = {}
     if (~_controls.held(result)).sum() > 2:  # Two controls' contours show all that there is.
@@ -150,12 +150,14 @@ def _hessian(subject: Subject, modes: Table) -> Section:
     pictures.append(
         Picture(_CAPTIONS["corner"], partial(corner_plot, subject), corner_size(result))
     )
-    tables = [modes]
+    tables = [*modes]
     if has_errors(result) and len(result.matrix) <= MAX_WRITTEN:
         names = list(map(_controls.named(result).label, range(len(result.matrix))))
         entries = zip(names, result.matrix, np.asarray(result.stderr), strict=True)
         rows = [(name, *map(measured, row, errors)) for name, row, errors in entries]
-        tables.insert(0, Table("The Hessian, in the controls' own units", rows, ["", *names]))
+        units = zip(names, _controls.units_of(result), strict=True)
+        heading = ["", *(f"{name} ({unit})" if unit else name for name, unit in units)]
+        tables.insert(0, Table("The Hessian, in the controls' own units", rows, heading))
     return Section(title="The Hessian and its modes", pictures=pictures, tables=tables)
 
 

@@ -98,12 +98,15 @@ def _write_entries(
     side = min(style.inches(ax) - [0.4, 0]) - names
     room = style.letters(side / len(matrix), 1)  # of one point each
     digits = 3 if room > 60 else 2
-    size = min(9, room / (digits + 7))
-    for (row, column), value in np.ndenumerate(matrix) if size > _SMALLEST else ():
-        text = f"{value:#.{digits}g}".rstrip(".").replace("-", "−")
+    texts = {}
+    for cell, value in np.ndenumerate(matrix):
+        texts[cell] = f"{value:#.{digits}g}".rstrip(".").replace("-", "−")
         if errors is not None:
-            text += f"\n± {errors[row, column]:#.2g}".rstrip(".").replace("inf", "∞")
-        ink = "white" if abs(value) > 0.6 * limit else "black"
+            texts[cell] += f"\n± {errors[cell]:#.2g}".rstrip(".").replace("inf", "∞")
+    longest = max(len(line) for text in texts.values() for line in text.splitlines())
+    size = min(9, room / max(digits + 7, longest + 3))
+    for (row, column), text in texts.items() if size > _SMALLEST else ():
+        ink = "white" if abs(matrix[row, column]) > 0.6 * limit else "black"
         x, y = float(places[column]), float(places[row])
         ax.text(x, y, text, ha="center", va="center", c=ink, size=size)
 

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from focal_orch._runs._night import Outage, outages, read_track, thinned
 from focal_orch._space import Array
 from focal_orch.hessian._controls import LISTABLE
-from focal_orch.hessian._display import Table
+from focal_orch.hessian._display import Table, setting_table
 from focal_orch.live._status import clock
 from focal_orch.views import _style as style
-from focal_orch.views._account import Account, Picture, setting_table
+from focal_orch.views._account import Account, Picture
 from focal_orch.views._provenance import when
 from focal_orch.views._subject import NothingToShow, Subject
 
@@ -193,7 +193,8 @@ def night_account(subject: Subject, settings: bool = False) -> Account:
     account.values |= {"evaluations": shots, "seconds": seconds, "outages": len(outages), **means}
     account.headlines = {"Lasted": clock(seconds), "Shots": f"{shots:,}"}
     if np.isfinite(means["signal"]):
-        before = f"; the run before had {lock['signal']:#.4g}" if lock["signal"] else ""
+        then = lock["signal"]  # A short run knows it only roughly.
+        before = f"; the run before had about {float(f'{then:.2g}'):g}" if then else ""
         account.headlines["Mean signal"] = f"{means['signal']:#.4g}{before}"
     if np.isfinite(means["loss"]):
         text = "about {loss:.2%} along the lock's own directions, with {dither:.2%} of dither"

@@ -21,6 +21,7 @@ from focal_orch.views._subject import Subject, counted
 
 _DERIVED = {"probe", "automatic", "csa_budget", "restricted", "limits_since"}  # no user sets them
 _DERIVED |= {"homes", "workers", "speeds"}
+_OF_THE_CLIMB = {"climb", "kernel", "c_cov", "alpha", "population", "parents", "periodic"}
 _OF_A_LOCK = ("prior", "evaluations", "duration", "interval", "patience")
 _OF_THE_CONTROLS = ("names", "units", "x0", "low", "high", "period", "max_move", "approach")
 _PLANS = {
@@ -100,7 +101,8 @@ def _settings(run: StoredRun) -> dict[str, Any]:
     }
     if "settings" not in entry:
         return roles | run.start["plan_args"] | roles
-    settings = {name: value for name, value in entry["settings"].items() if name not in _DERIVED}
+    unused = _DERIVED | (_OF_THE_CLIMB if entry["settings"].get("homes") else set())
+    settings = {name: value for name, value in entry["settings"].items() if name not in unused}
     if prior := settings.get("prior"):
         settings["prior"] = prior["uid"] or "a result"
     if basis := settings.get("basis"):  # The other settings are then those of its coefficients.

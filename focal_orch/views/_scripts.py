@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from focal_orch._runs._kinds import ScriptRun
 from focal_orch._space import Array
 from focal_orch.hessian._controls import LISTABLE
-from focal_orch.hessian._display import Table, measured
+from focal_orch.hessian._display import Table, measured, setting_table
 from focal_orch.plans._characterise import _in_words
 from focal_orch.views import _style as style
-from focal_orch.views._account import Account, plotted, setting_table
+from focal_orch.views._account import Account, plotted
 from focal_orch.views._subject import Subject
 
 

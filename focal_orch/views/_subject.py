@@ -23,7 +23,7 @@ from focal_orch._shots import ASIDES, CENTRE, FINAL, HOME, START, TARGET, Shots
 from focal_orch._space import Array
 from focal_orch.hessian import HessianResult
 from focal_orch.hessian._controls import moving_units
-from focal_orch.hessian._figures import ROUGH
+from focal_orch.hessian._figures import is_rough
 from focal_orch.hessian._scaling import leading
 from focal_orch.search import Focal
 from focal_orch.search._focal import search_of
@@ -134,9 +134,7 @@ class Subject:
 
     @property
     def rough(self) -> bool:
-        """Whether the run found the best setting, and was not for the Hessian."""
-        codes = {f.code for f in self.result.findings if f.fault or f.code == ROUGH.code}
-        return codes == {ROUGH.code}
+        return is_rough(self.result)
 
     @property
     def doubt(self) -> str:

@@ -50,12 +50,11 @@ class Seen:
                 self.track = []
         stream = self.status.update(name, doc) if self.status else None
         if self.status and stream == "generations":
-            new = Generation(
-                **{
-                    name: (kind if kind in (int, float, str) else np.array)(doc["data"][name])
-                    for name, kind in get_type_hints(Generation).items()
-                }
-            )
+            values: dict[str, Any] = {
+                name: (kind if kind in (int, float, str) else np.array)(doc["data"][name])
+                for name, kind in get_type_hints(Generation).items()
+            }
+            new = Generation(**values)
             while self.generations and self.generations[-1].generation >= new.generation:
                 self.generations.pop()  # taken again after a suspension
             self.generations.append(new)

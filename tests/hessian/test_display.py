@@ -8,10 +8,11 @@ import xarray as xr
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from designs import Design, peak
 from focal_orch.fit._verdict import too_few
-from focal_orch.hessian import HessianResult
+from focal_orch.hessian import Finding, HessianResult
 from focal_orch.hessian._display import measured
-from focal_orch.hessian._figures import judged
+from focal_orch.hessian._figures import ROUGH, judged
 
 VALUES = np.r_[100.0, 10.0, np.zeros(78)]
 RESULT = HessianResult(
@@ -110,3 +111,17 @@ def test_the_dataset_is_labelled_and_survives_netcdf(tmp_path):
     assert (data.attrs["trusted"], data.attrs["rank"]) == (0, 2)
     data.to_netcdf(tmp_path / "h.nc", engine="h5netcdf")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "h.nc", engine="h5netcdf"), data)
+
+
+def test_a_run_for_the_best_setting_prints_that_and_no_rough_modes():
+    design = Design()
+    result = design.fit(peak(design.points) + 0.01 * design.noise)
+    text = str(judged(result, [ROUGH]))
+    assert text.splitlines()[0].endswith("evaluations: found") and "only rough" in text
+    assert f"{result.optimum[0]:.6g}" in text and "eigenvalues" not in text
+    fault = Finding("worse_than_start", "It read worse.")
+    assert "NOT trusted" in str(judged(result, [ROUGH, fault]))
+
+
+def test_a_value_that_rounds_to_zero_has_no_sign():
+    assert measured(-1e-7, 0.00021) == "0.00000 ± 0.00021"

@@ -23,6 +23,7 @@ from focal_orch.cli._ending import _gain
 from focal_orch.fit import fit_hessian
 from focal_orch.hessian._figures import ROUGH, judged
 from focal_orch.plans import focal
+from focal_orch.search._generation import signal_before
 from focal_orch.views import write_report
 from focal_orch.views._answer import search_account, what_matters
 from focal_orch.views._board import Board
@@ -209,3 +210,9 @@ def test_a_browser_reads_it_the_same_way(runs, tmp_path):
     dom = Page(subprocess.run(command, capture_output=True, timeout=120).stdout.decode())
     assert "script" not in dom.tags and runs.md["sample"] in dom.text
     assert "not finished" in dom.text and dom.links
+
+
+@pytest.mark.parametrize(("count", "text"), [(2, "1.800 V (from 2 shots)"), (5, "1.800 ± 0.010 V")])
+def test_the_signal_before_has_an_error_only_if_enough_shots_show_it(count, text):
+    batches = {"stage": ["start"], "evaluations": [count], "yield_mean": [1.8], "yield_std": [0.02]}
+    assert signal_before(batches, " V")[-1] == text
