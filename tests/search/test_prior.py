@@ -132,7 +132,8 @@ def test_a_warm_start_for_the_optimum_hands_its_prior_on(pulse, rng):
     for day in 1, 2:
         light = noisy(lambda x, day=day: signal(x + day * chirp), rng)
         result = learn_hessian(light, result.setting, evaluations=30, prior=result, goal="optimum")
-    assert signal(result.setting + 2 * chirp) > 0.98 and "None were measured" in str(result)
+    assert signal(result.setting + 2 * chirp) > 0.98
+    assert not result.matrix.any() and ": found" in str(result)
 
 
 def test_in_the_dark_it_says_so_and_goes_back(motors, rng):

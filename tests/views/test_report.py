@@ -62,7 +62,8 @@ def test_the_verdict_comes_first_and_the_page_needs_nothing_else(runs, tmp_path)
     assert f"focal-orch {version('focal-orch')}." in methods and "passed its checks" in methods
     places = [report.text.index(words) for words in order]
     assert places == sorted(places)
-    assert all(words in report.text for words in ("c_cov", "bluesky", "slm_pixel_nm"))
+    assert all(words in report.text for words in ("sigma0", "bluesky", "slm_pixel_nm"))
+    assert "c_cov" not in report.text  # It had no climb.
     assert len(report.links) in (8, 9)  # Modes that are all mixed are not drawn.
     for link in report.links:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
