@@ -8,10 +8,10 @@ from bluesky.utils import RunEngineInterrupted
 from ophyd.sim import SynAxis, SynSignal
 
 from focal_orch import recover_hessian
-from focal_orch._runs import StoredRun
-from focal_orch.cli._ending import _gain
+from focal_orch._runs import StoredRun, generations, read_history
 from focal_orch.plans import focal, reoptimise, resume
 from focal_orch.plans._resume import safety_of_today
+from focal_orch.search._generation import signal_before
 from seeds import always, usually
 
 H = np.array([[6.0, 2, 0], [2, 5, -1.5], [0, -1.5, 6]])
@@ -227,8 +227,8 @@ def test_the_gain_goes_by_todays_start_once_the_optimum_has_moved(RE, rng):
     table.run(resume, list(table.documents), evaluations=90)
     rows = [doc["data"] for _, doc in table.documents if "flux" in doc.get("data", ())]
     then, now = np.array_split([row["flux"] for row in rows if row["stage"] == "start"], 2)
-    before = _gain(StoredRun(table.documents), table.result)[0].split()[2]
-    assert float(before) == pytest.approx(now.mean(), abs=0.02) != then.mean()
+    before = signal_before(generations(read_history(table.documents)), "")[1]
+    assert before == pytest.approx(now.mean(), abs=0.02) != then.mean()
 
 
 def test_a_bench_with_another_approach_is_not_passed_over_in_silence(RE, rng, caplog):
