@@ -9,7 +9,7 @@ from focal_orch._space import Array
 
 from .._frame import LEADING, cosine_waves
 from .._least_squares import Couplings, Learnt, Normal, Prior
-from .._model import Block, Linearisation, Term
+from .._model import Block, Linearisation, Solution, Term
 
 _WAVE_SHELLS = (0, 4, 7, 10, 14)  # cosine waves, in groups that each have a prior of their own
 _PROFILE_SHELLS = (0, 4, 10, 20)  # the same, along the diagonal
@@ -74,6 +74,12 @@ class StructuredMatrix(Term):
             yield from _unexplained(at)
 
 
+def modes_part(solution: Solution) -> Array:
+    """The part of the matrix that follows no pattern of neighbours."""
+    none = 0 * solution.surface.matrix
+    return np.sum([solution.matrices.get(name, none) for name in _DENSE], axis=0)
+
+
 def _size(at: Linearisation) -> float:
     return max(at.last.surface.size, 1.0)
 
@@ -89,7 +95,7 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     news = (frame.modes.T * (pull / information).astype(frame.modes.dtype)) @ frame.modes
     news = news - np.trace(news) / n * np.eye(n)
     noise = pull**2 @ fourth / information**2 + 1e-300
-    known = colouring.T @ sum(last.matrices.get(name, 0 * whitening) for name in _DENSE) @ colouring
+    known = colouring.T @ modes_part(last) @ colouring
 
     values, axes = np.linalg.eigh(known + news)
     order = np.argsort(-np.abs(values))
