@@ -9,6 +9,7 @@ from scipy.optimize import rosen, rosen_hess
 
 from designs import TRUE, assert_right, form, peak
 from focal_orch import Focal, learn_hessian
+from focal_orch.physics import Ellipse
 from focal_orch.search._focal import search_of
 from seeds import always, fresh, usually
 
@@ -212,3 +213,13 @@ def test_a_large_fit_goes_on_until_its_link_has_settled(rng):
         drops = ((search.ask() - centre) @ axes) ** 2 @ curvatures / 2
         search.tell(np.exp(-drops) + rng.normal(0, 0.01, len(drops)))
     assert_right(search.result(), 0.03, (axes * curvatures) @ axes.T)
+
+
+@pytest.mark.slow
+@usually
+def test_a_long_survey_is_planned_again_until_its_softest_modes_show(rng):
+    ellipse = Ellipse(80, rotated=True, seed=fresh())
+    result = learn(ellipse, 30_000, x0=rng.uniform(-1, 1, 80), bounds=(-5, 5), maximize=False)
+    true = np.linalg.eigvalsh(ellipse.hessian(result.optimum))
+    assert result.rank == 80
+    np.testing.assert_allclose(np.sort(result.eigenvalues), true, rtol=0.4)

@@ -92,12 +92,17 @@ def _holding(found: Estimate, factor: Array) -> Array:
     return np.linalg.qr(factor.T).R.T
 
 
+def typical_drop(found: Estimate, factor: Array) -> np.floating:
+    """The mean of the quadratic over a round's steps."""
+    factor = factor / found.sample.space.unit[:, None]
+    return np.sum(factor * (found.matrix @ factor)) / 2
+
+
 def check_steps(found: Estimate, factor: Array, count: int) -> Array:
     """Short steps along the stiffest modes, a row each; zeros for those that are not clear."""
     unit, steps = found.sample.space.unit, np.zeros((count, len(factor)))
     values, axes = np.linalg.eigh(found.matrix)
-    factor = factor / unit[:, None]
-    drop = _CHECK_DROP * np.sum(factor * (found.matrix @ factor)) / 2
+    drop, factor = _CHECK_DROP * typical_drop(found, factor), factor / unit[:, None]
     for k, (value, axis) in enumerate(zip(values[::-1][:count], axes.T[::-1], strict=False)):
         if drop > 0 and value > 3 * np.std(found.errors @ axis @ axis):
             reach = 2 / np.linalg.norm(np.linalg.solve(factor, axis))  # in the round's own widths

@@ -20,13 +20,14 @@ from .._prior import WIDEST
 from .._sampling import on_shells, place, smooth_steps
 from .._settings import Settings
 from .._stage import Progress, Region, Stage
-from ._design import check_steps, next_factor
+from ._design import check_steps, next_factor, typical_drop
 
 _BATCH = 100
 _REFERENCE_EVERY = 25  # and as often, a check
 _GROWTH = 0.55  # each round adds this share of the survey so far
 _SLOW_GROWTH, _ON_THE_MOVE = 0.1, 1.2  # or this, while its centre moves by so many widths a round
 _MOST_WORK = 1_000_000  # shots × controls
+_SAME_SIZE = 2  # a factor on the typical drop, from one round to the next
 _MOST_SHOTS = 25_000  # that the fit between two rounds looks back
 _INNER_RADII, _OUTER_SQUARES = (0.15, 0.8), (0.8, 1.2)
 _SMOOTH_SHARE, _SMOOTH_RADIUS = 0.1, 0.8
@@ -108,14 +109,18 @@ class Survey(Stage):
         settings, shots = progress.settings, progress.shots
         latest, done = shots[progress.restarted :], progress.surveyed
         then = self._as_fitted(progress)
-        # A long survey has settled, and its fits are slow.
+        # A long survey's fits are slow, so it makes fewer, once its steps have found their size.
         growth = _GROWTH if done < _MOST_SHOTS and done * len(self.centre) < _MOST_WORK else 1
         if scale := _rescue(latest[np.flatnonzero(latest.surveyed)[-_BATCH:]], settings.sign):
             self.factor = self.factor * self._room(progress, scale)
             growth = _SLOW_GROWTH
         elif found := self._ahead.result(self.fit_at, _fit_of(then)):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # go on as before
-                growth = _SLOW_GROWTH if self._move(found, then) > _ON_THE_MOVE else growth
+                drop = typical_drop(found, self.factor)
+                if self._move(found, then) > _ON_THE_MOVE:
+                    growth = _SLOW_GROWTH
+                elif not 1 / _SAME_SIZE < typical_drop(found, self.factor) / drop < _SAME_SIZE:
+                    growth = _GROWTH
                 self.noise = _noise(found)
                 self.error = found.error * np.sqrt(min(then.surveyed, _MOST_SHOTS) / done)
         size = done * growth
