@@ -49,6 +49,13 @@ class Space:
     def steps(self, points: Array, centre: Array) -> Array:
         return shortest_arc(points - centre, self.period)
 
+    def middle(self, points: Array) -> Array:
+        """The mean of a cloud. Its phases must not be unwrapped about one point, far to a side."""
+        steps = points - points[0]
+        turns = np.exp(2j * np.pi * steps / np.where(self.periodic, self.period, np.inf))
+        circular = self.period * np.angle(turns.sum(axis=0)) / (2 * np.pi)
+        return points[0] + np.where(self.periodic, circular, steps.mean(axis=0))
+
     def confine(self, points: Array) -> Array:
         """Wrap the periodic controls and clip the others."""
         turns = np.floor((points - self.origin) / np.where(self.periodic, self.period, np.inf))

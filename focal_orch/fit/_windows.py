@@ -75,7 +75,8 @@ def fit_search(shots: Shots, space: Space, sign: int, final: bool) -> Estimate |
     # They were placed by the fit so far, so they would bear out patterns that are not there.
     if good.sum() < _fewest_for_each_entry(len(space.unit)) or not np.ptp(shots.values[good]):
         return None
-    points = shots.points[-1] + space.steps(shots.points, shots.points[-1])
+    middle = space.middle(shots.points[len(shots) // 2 :])
+    points = middle + space.steps(shots.points, middle)
     if spanned(points[good]).shape[1] < len(space.unit):
         return None
     shots = replace(

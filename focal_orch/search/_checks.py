@@ -142,7 +142,7 @@ def repeat_shots(settings: Settings, shots: Shots) -> Shots | None:
     fewest, most = (1, _GLANCE) if opening else (_FEWEST, _REPEATS)
     if (count := min(most, left, len(rows))) < fewest:
         return None
-    steps = settings.space.steps(shots.points[rows], shots.points[rows[-1]])
+    steps = settings.space.steps(shots.points[rows], settings.space.middle(shots.points[rows]))
     steps, gaps = steps / (steps.std(axis=0) + 1e-300), np.full(len(rows), np.inf)
     chosen = [np.argmin(settings.sign * shots.values[rows])]
     while len(chosen) < count:

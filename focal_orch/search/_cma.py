@@ -95,8 +95,8 @@ class Strategy(Saved):
         space, count = self.settings.space, (np.isfinite(values).sum() + 1) // 2
         best = points[np.argsort(self.settings.sign * values)[:count]]
         if count > len(self.mean) + 1 and self.full:
-            steps = space.steps(best, best[0])
-            self.mean = space.confine(best[0] + steps.mean(axis=0))
+            self.mean = space.confine(space.middle(best))
+            steps = space.steps(best, self.mean)
             self.covariance = np.atleast_2d(np.cov((steps / (self.sigma * self.scale)).T))
             self._decompose()
 

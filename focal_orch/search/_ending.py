@@ -206,7 +206,7 @@ def safe_optimum(result: HessianResult, settings: Settings, shots: Shots) -> Hes
     space, centres = settings.space, shots.points[shots.stages == "reference"]
     if homed := not len(centres) and HOME in shots.stages:  # A round's middle is its centre.
         last = shots.points[shots.generations == shots.generations[shots.stages == HOME][-1]]
-        centres = space.confine(last[:1] + space.steps(last, last[0]).mean(axis=0))
+        centres = space.confine(space.middle(last)[None])
     fitted = result.method == "fit" and len(centres) > 0
     if stepwise := fitted and np.isfinite(settings.max_step).any():
         step = space.steps(result.optimum, centres[-1]).clip(-settings.max_step, settings.max_step)

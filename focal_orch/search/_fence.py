@@ -54,8 +54,8 @@ def fenced(settings: Settings, shots: Shots) -> Settings:
     shots = shots[np.isfinite(shots.values) | (shots.beyond & ~outage)]
     if not shots.beyond.any():
         return settings
-    space = settings.space
-    scale = space.steps(shots.points[-_RECENT:], shots.points[-1]).std(axis=0) + 1e-6 * space.unit
+    space, recent = settings.space, shots.points[-_RECENT:]
+    scale = space.steps(recent, space.middle(recent)).std(axis=0) + 1e-6 * space.unit
 
     def safe(point: Array) -> bool:
         distances = np.square(space.steps(shots.points, point) / scale).sum(axis=1)
@@ -150,8 +150,8 @@ class Fence:
         return next(filter(self._allowed, nearer), anchor)
 
     def _middle(self, points: Array) -> Array:
-        space = self._settings.space
-        return space.confine(points[0] + np.median(space.steps(points, points[0]), axis=0))
+        space, mean = self._settings.space, self._settings.space.middle(points)
+        return space.confine(mean + np.median(space.steps(points, mean), axis=0))
 
     def _by_distance(self, shots: Shots, point: Array) -> Iterator[Array]:
         space = self._settings.space

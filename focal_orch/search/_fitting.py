@@ -109,7 +109,7 @@ def _peak(settings: Settings, shots: Shots, result: HessianResult) -> tuple[Arra
     space, n, size = settings.space, len(settings.x0), np.ptp(shots.values)
     late, loss = shots[len(shots) // 2 :], settings.sign * shots.values / size
     best = late.points[np.argsort(settings.sign * late.values)[: max(2, len(late) // 4)]]
-    centre = result.optimum if result.trusted else best[0] + space.steps(best, best[0]).mean(axis=0)
+    centre = result.optimum if result.trusted else space.middle(best)
     widths = np.sqrt(n) * rms(space.steps(late.points, centre))
     peak = prior = Peak.suited_to(n, loss[len(shots) // 2 :], 0.0)
     for turn in range(_TURNS):

@@ -65,8 +65,8 @@ def _reached(settings: Settings, shots: Shots) -> tuple[Region, str]:
         return replace(region, centre=best), "focus" if suits_a_focus(settings) else "ladder"
     surveyed = shots[shots.surveyed]
     last = surveyed[-max(100, 10 * n) :] if len(surveyed) else shots[-settings.population :]
-    steps = settings.space.steps(last.points, last.points[-1])
-    centre = settings.space.confine(last.points[-1] + np.median(steps, axis=0))
+    steps = settings.space.steps(last.points, middle := settings.space.middle(last.points))
+    centre = settings.space.confine(middle + np.median(steps, axis=0))
     if len(surveyed) <= 2 * n + 10 or "reference" not in centres.stages:
         return replace(climb_region(settings, shots), centre=centre), HOME
     covariance = np.atleast_2d(np.cov(steps.T))
