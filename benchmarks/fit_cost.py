@@ -2,7 +2,7 @@
 
 python benchmarks/fit_cost.py shg 80 30000
 python benchmarks/fit_cost.py rank-six 640 100000
-python benchmarks/fit_cost.py shg-near 640 100000
+python benchmarks/fit_cost.py shg-near 640 60000 --seed 1
 """
 
 import argparse
@@ -30,9 +30,10 @@ def main() -> None:
     parser.add_argument("landscape", choices=LANDSCAPES)
     parser.add_argument("controls", type=int)
     parser.add_argument("evaluations", type=int)
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    case = LANDSCAPES[args.landscape](np.random.default_rng(0), args.controls)
-    search = Focal(case.x0, evaluations=args.evaluations, seed=0, **case.options)
+    case = LANDSCAPES[args.landscape](np.random.default_rng(args.seed), args.controls)
+    search = Focal(case.x0, evaluations=args.evaluations, seed=args.seed, **case.options)
     started, simulating = time.perf_counter(), 0.0
     while len(points := search.ask()):
         simulating -= time.perf_counter()
