@@ -10,7 +10,6 @@ from ._noise import Noise, first_guess
 from ._pass import Pass, improve
 from ._sample import Sample
 from ._terms import make_model
-from ._terms._quadratic import modes_part
 from ._weights import UNSEEN
 
 _DIVERGED = 0.5  # in log variance, above the best pass so far
@@ -19,7 +18,6 @@ _MAX_WIDENING = 6.0  # of the link's prior
 _CLEAR_NOISE = 0.25  # of the readings' spread
 _FEWEST_PASSES = 5  # Some terms join only in the fourth.
 _GOOD_ENOUGH = 3e-4  # of the matrix
-_STEADY = 0.02  # of the modes that stand out, from one pass to the next
 
 
 def solve(sample: Sample, most_passes: int, hold_out: bool) -> tuple[Model, Solution, Pass]:
@@ -48,8 +46,7 @@ def _iterate(
         elif scatter < least + _DIVERGED / 3:
             best, least = solution, min(least, scatter)
         passes = done.solution.passes
-        settled = passes > model.link_from and _settled(solution, done)
-        if passes >= most_passes or (settled and not (hold_out and _fading(solution, done))):
+        if passes >= most_passes or (passes > model.link_from and _settled(solution, done)):
             return model, solution, done
         solution = done.solution
         del done
@@ -93,16 +90,3 @@ def _settled(before: Solution, done: Pass) -> bool:
     growth = abs(np.vdot(new - old, new)) / (np.vdot(new, new) + 1e-300)
     scaled = growth < max(done.scale_error / 2, _GOOD_ENOUGH)
     return after.passes >= _FEWEST_PASSES and bool(scaled and np.linalg.norm(new - old) < limit)
-
-
-def _fading(before: Solution, done: Pass) -> bool:
-    """Whether the modes that stand out have yet to hold still, where the shots are far too few.
-
-    With under half a shot for each entry, a false mode fits the noise and feeds on itself. It fades
-    by less in a pass than the whole matrix's error, which it also swells.
-    """
-    after = done.solution
-    if 4 * len(after.fitted.q) > after.surface.matrix.size:
-        return False
-    old, new = modes_part(before), modes_part(after)
-    return bool(np.linalg.norm(new - old) > _STEADY * np.linalg.norm(new))

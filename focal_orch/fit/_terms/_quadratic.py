@@ -9,12 +9,13 @@ from focal_orch._space import Array
 
 from .._frame import LEADING, cosine_waves
 from .._least_squares import Couplings, Learnt, Normal, Prior
-from .._model import Block, Linearisation, Solution, Term
+from .._model import Block, Linearisation, Term
 
 _WAVE_SHELLS = (0, 4, 7, 10, 14)  # cosine waves, in groups that each have a prior of their own
 _PROFILE_SHELLS = (0, 4, 10, 20)  # the same, along the diagonal
 _BANDS, _BAND_WAVES = 3, 4
 _SPIKE = 1.2  # times the edge of Wigner's semicircle, past which an eigenvalue is no noise
+_REFUTING_SIGMAS = 3
 _MAX_RANK, _MAX_PAIRS = 24, 160
 _WORTH_FITTING = 0.1  # the variance of the remaining entries, over that of their noise
 _FLOOR = 0.3
@@ -56,7 +57,7 @@ class StructuredMatrix(Term):
             shapes = waves[k:, :_BAND_WAVES] * (relative[k:] * relative[:-k])[:, None]
             scales = 1 / (widths[k:] * widths[:-k])
             yield _band(f"banded {k}", odd[:, k:] * odd[:, :-k], scales, k, Learnt(), shapes)
-        axes = waves[:, : min(_WAVE_SHELLS[-1], n // 3)] / np.median(widths) / np.sqrt(n)
+        axes = _smooth_waves(n) / np.median(widths) / np.sqrt(n)
         along, (i, j) = frame.times(axes), np.triu_indices(axes.shape[1])
         for low, high in pairwise(_WAVE_SHELLS):
             if (rows := (low <= j) & (j < high)).any():
@@ -74,10 +75,8 @@ class StructuredMatrix(Term):
             yield from _unexplained(at)
 
 
-def modes_part(solution: Solution) -> Array:
-    """The part of the matrix that follows no pattern of neighbours."""
-    none = 0 * solution.surface.matrix
-    return np.sum([solution.matrices.get(name, none) for name in _DENSE], axis=0)
+def _smooth_waves(n: int) -> Array:
+    return cosine_waves(n, min(_WAVE_SHELLS[-1], n // 3))
 
 
 def _size(at: Linearisation) -> float:
@@ -88,21 +87,17 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
     """Pairs, modes and a rest, from the last pass's and what its residuals add to them."""
     frame, last = at.frame, at.last
     (count, n), colouring, whitening = frame.modes.shape, frame.colouring, frame.whitening
-    # The last fit plus the residuals' pull is the truth plus even noise, however it was shrunk.
-    pull = at.weights * at.slope * (at.sample.loss - last.fitted.predicted)
-    fourth = frame.radius2**2 * n / (n + 2)
-    information = (at.weights * at.slope**2 * (1 - last.fitted.leverage)) @ fourth + 1e-300
-    news = (frame.modes.T * (pull / information).astype(frame.modes.dtype)) @ frame.modes
-    news = news - np.trace(news) / n * np.eye(n)
-    noise = pull**2 @ fourth / information**2 + 1e-300
-    known = colouring.T @ modes_part(last) @ colouring
-
+    news, noise = _news(at, at.weights)
+    dense = np.sum([last.matrices.get(name, np.zeros((n, n))) for name in _DENSE], axis=0)
+    known = colouring.T @ dense @ colouring
     values, axes = np.linalg.eigh(known + news)
+    most = min(_MAX_RANK, n // 3, count // (4 * n))
+    largest = np.argsort(-np.abs(values))[:most]
+    values[largest[_refuted(at, known, news, axes[:, largest])]] = 0
     order = np.argsort(-np.abs(values))
     values, axes = values[order], axes[:, order]
     left = n - np.arange(n)
     scatter = np.cumsum(values[::-1] ** 2)[::-1] / (left * (left + 1))  # of the entries left
-    most = min(_MAX_RANK, n // 3, count // (4 * n))
     edges = _SPIKE * 2 * np.sqrt(left * np.maximum(scatter, noise))
     rank = int(np.argmin(np.append((np.abs(values) > edges)[:most], False)))
 
@@ -131,6 +126,37 @@ def _unexplained(at: Linearisation) -> Iterator[Block | Couplings]:
         i, j = (index[(i == j) | (j < 6)] for index in (i, j))
         prior = Normal(0, np.sqrt(variance + np.where(j < rank, values[0] ** 2 / 100, 0)))
         yield _products("leading", frame.along, frame.axes, i, j, prior)
+
+
+def _news(at: Linearisation, weights: Array) -> tuple[Array, float]:
+    """The residuals' pull on the whitened matrix, and the variance of each entry.
+
+    The last fit plus this is the truth plus even noise, however that fit was shrunk.
+    """
+    frame, fitted, n = at.frame, at.last.fitted, len(at.frame.whitening)
+    pull = weights * at.slope * (at.sample.loss - fitted.predicted)
+    fourth = frame.radius2**2 * n / (n + 2)
+    information = (weights * at.slope**2 * (1 - fitted.leverage)) @ fourth + 1e-300
+    news = (frame.modes.T * (pull / information).astype(frame.modes.dtype)) @ frame.modes
+    return news - np.trace(news) / n * np.eye(n), pull**2 @ fourth / information**2 + 1e-300
+
+
+def _refuted(at: Linearisation, known: Array, news: Array, axes: Array) -> Array:
+    """Which modes the held-out shots show at less than half their size, and beyond chance.
+
+    With under half a shot for each entry, a mode can fit the noise and feed on itself. Only its
+    rough part is tested: the smooth forms cancel the rest, which every shot then seems to confirm.
+    """
+    unseen = (at.last.fitted.weights - at.weights) * at.sample.of("survey")
+    if 4 * len(unseen) > known.size or not unseen.any():
+        return np.zeros(axes.shape[1], bool)
+    smooth = np.linalg.qr(at.frame.colouring.T @ _smooth_waves(len(known)))[0]
+    rough = axes - smooth @ (smooth.T @ axes)
+    rough /= np.linalg.norm(rough, axis=0)
+    unseen_news, noise = _news(at, unseen)
+    fitted, shown = ((rough * ((known + one) @ rough)).sum(axis=0) for one in (news, unseen_news))
+    lacking = np.sign(fitted) * (fitted - shown)
+    return lacking > np.maximum(np.abs(fitted) / 2, _REFUTING_SIGMAS * np.sqrt(2 * noise))
 
 
 def _products(name: str, along: Array, axes: Array, i: Array, j: Array, prior: Prior) -> Block:
