@@ -7,6 +7,7 @@ from designs import Design, form
 from focal_orch._shots import HELD_OUT
 from focal_orch.fit._sample import take_sample
 from focal_orch.fit._solve import solve
+from seeds import SEED
 
 PIXELS = 140
 SMOOTH, ROUGH = np.ones(PIXELS) / PIXELS**0.5, np.resize([1, 1, -1, -1], PIXELS) / PIXELS**0.5
@@ -15,7 +16,7 @@ SMOOTH, ROUGH = np.ones(PIXELS) / PIXELS**0.5, np.resize([1, 1, -1, -1], PIXELS)
 def rough_curvature(mode, as_held_out):
     """What the passes find of `mode`, where the held-out shots meet `as_held_out` in its place."""
     design = Design(4800, PIXELS, width=0.1)
-    rng, survey = np.random.default_rng(0), design.stages == "survey"
+    rng, survey = np.random.default_rng(SEED), design.stages == "survey"
     design.points[survey] = rng.normal(0, 0.1, (survey.sum(), PIXELS))  # Even ones alias so many.
     points, hidden = design.points, design.run(design.noise)[1].roles == HELD_OUT
     along = np.where(hidden, points @ as_held_out, points @ mode)
