@@ -73,7 +73,7 @@ class Walls:
         along, left = self._normals[:, way], np.maximum(self._room - self._normals @ place, 0)
         step, found = np.eye(len(place))[way], []
         for side in -1, 1:
-            facing = side * along > 0
+            facing = side * along * amplitude > left  # Those that run alongside are out of reach.
             end = side * np.min(left[facing] / np.abs(along[facing]), initial=amplitude)
             found.append(backed_off(float(end), lambda a: self.allows(place + a * step)))
         return found[0], found[1]
